@@ -1,0 +1,80 @@
+"""How a fit ended, and the errors and warnings that report it."""
+
+import enum
+
+
+class InputError(ValueError):
+    """The data or the arguments cannot be fitted. The message names the cause and the remedy."""
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration stopped before it converged."""
+
+
+class FitWarning(UserWarning):
+    """The fit is usable, but it is not quite the one that was asked for."""
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. Of several problems, the one with the highest value is reported."""
+
+    OK = 0
+    REGULARIZED = 1
+    NOT_CONVERGED = 2
+    COVARIANCE_UNIDENTIFIED = 3
+    DISPERSION_UNIDENTIFIED = 4
+    FIXED_UNIDENTIFIED = 5
+    TOO_FEW_GROUPS = 6
+    RESPONSE_OUT_OF_RANGE = 7
+    GROUPS_NOT_NESTED = 8
+    GROUP_OUT_OF_RANGE = 9
+    NEGATIVE_WEIGHT = 10
+    NON_FINITE_INPUT = 11
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The fit converged.",
+    Status.REGULARIZED: (
+        "The likelihood has no finite maximum that the iteration could reach: the response is separated by "
+        "the predictors or the groups, or there are too few rows for this model. The estimates are those "
+        "under a weak prior. Remove the separating term, simplify the random effects or add data."
+    ),
+    Status.NOT_CONVERGED: (
+        "The iteration did not converge. Raise the method's `max_steps`, use float64, try the log link, or "
+        "simplify the random effects."
+    ),
+    Status.COVARIANCE_UNIDENTIFIED: (
+        "The data cannot identify the random-effect covariance: a column of `z` is zero, collinear with the "
+        "others, or varies too little within groups. Remove that random slope, or use a diagonal covariance."
+    ),
+    Status.DISPERSION_UNIDENTIFIED: (
+        "The data cannot identify the dispersion: the groups' own effects fit every row exactly. Use fewer "
+        "random effects, or data with more rows in a group."
+    ),
+    Status.FIXED_UNIDENTIFIED: (
+        "The data cannot identify the fixed effects: the columns of `x` are collinear, or outnumber the "
+        "rows. Remove the redundant columns."
+    ),
+    Status.TOO_FEW_GROUPS: (
+        "Fewer than two groups have a row of positive weight. Check `groups` and `weights`, or fit a model "
+        "without random effects."
+    ),
+    Status.RESPONSE_OUT_OF_RANGE: (
+        "`y` lies outside the family's range: binomial takes 0 to 1 (proportions, with the trials as "
+        "`weights`), counts are not negative, and gamma and inverse Gaussian responses are positive."
+    ),
+    Status.GROUPS_NOT_NESTED: (
+        "An inner group of `groups` has rows in more than one outer group. Crossed factors are not supported "
+        "yet; if the factors are nested, give each inner group its own code."
+    ),
+    Status.GROUP_OUT_OF_RANGE: "`groups` has a code outside [0, num_groups). Recode it or raise `num_groups`.",
+    Status.NEGATIVE_WEIGHT: "`weights` has a negative value. Use weights of zero or more.",
+    Status.NON_FINITE_INPUT: (
+        "`x`, `z`, `y`, `weights` or `offset` holds NaN or infinity. Remove those rows or give them weight 0."
+    ),
+}
