@@ -1,0 +1,96 @@
+"""What the studies share: their options, seeded tasks that resume, and tables in Markdown."""
+
+import argparse
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+ROOT = Path(__file__).parents[1]
+
+Task = Mapping[str, Any]
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """The options of every study. Add a study's own, then call `parse_args`."""
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--quick", action="store_true", help="a small run that only shows that all works")
+    options.add_argument("--seed", type=int, default=0, help="default: 0")
+    options.add_argument("--fresh", action="store_true", help="start again instead of resuming")
+    options.add_argument("--output", type=Path, help="default: results/, or .cache/quick/ with --quick")
+    return options
+
+
+def output_folder(args: argparse.Namespace) -> Path:
+    """Where the study writes. By default a quick run never replaces the results of a full one."""
+    folder = args.output or ROOT / (".cache/quick" if args.quick else "results")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def seed_of(seed: int, task: Task) -> int:
+    """A 31-bit seed that depends on nothing but `seed` and the task."""
+    return int.from_bytes(hashlib.sha256(_dumps([seed, task]).encode()).digest()[:4]) >> 1
+
+
+def run(
+    name: str,
+    tasks: Sequence[Task],
+    work: Callable[[Task, int], Any],
+    args: argparse.Namespace,
+    label: Callable[[Task], str] | None = None,
+) -> list[Any]:
+    """Calls `work(task, seed)` for each task that no earlier run finished, and returns all results in order.
+
+    Tasks and results are JSON values; arrays become lists. Each result is appended at once to
+    `.cache/NAME.jsonl` in the output folder, so an interrupted run loses one task at most. A task must hold
+    every setting that its result depends on. After a change to the code, use `--fresh`.
+    """
+    journal = output_folder(args) / ".cache" / f"{name}.jsonl"
+    journal.parent.mkdir(exist_ok=True)
+    keys = [_dumps([args.seed, args.quick, task]) for task in tasks]
+    done = _read_journal(journal)
+    if args.fresh:
+        done = {key: result for key, result in done.items() if key not in keys}
+    write_text(journal, "".join(_dumps(entry, sort_keys=False) + "\n" for entry in done.items()))
+
+    todo = {key: task for key, task in zip(keys, tasks, strict=True) if key not in done}
+    total = len(set(keys))
+    with tqdm(todo.items(), desc=name, total=total, initial=total - len(todo)) as bar:
+        for key, task in bar:
+            if label:
+                bar.set_postfix_str(label(task))
+            line = _dumps([key, work(task, seed_of(args.seed, task))], sort_keys=False)
+            with journal.open("a", encoding="utf-8") as file:
+                file.write(line + "\n")
+            done[key] = json.loads(line)[1]
+    return [done[key] for key in keys]
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(
+        "| " + " | ".join(str(cell).replace("|", r"\|") for cell in line) + " |\n" for line in lines
+    )
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replaces the file whole or not at all."""
+    partial = path.with_name(path.name + ".partial")
+    partial.write_text(text, encoding="utf-8")
+    os.replace(partial, path)
+
+
+def _read_journal(path: Path) -> dict[str, Any]:
+    if not path.exists():
+        return {}
+    *lines, _cut_short = path.read_text(encoding="utf-8").split("\n")
+    return dict(json.loads(line) for line in lines)
+
+
+def _dumps(value: Any, sort_keys: bool = True) -> str:
+    return json.dumps(value, sort_keys=sort_keys, default=lambda array: array.tolist())
