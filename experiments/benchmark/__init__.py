@@ -1,0 +1,1 @@
+"""mhglm and its peers side by side: `python -m experiments.benchmark --help`."""

@@ -1,0 +1,125 @@
+"""mhglm as a contestant, named `mhglm METHOD INPUT`. Every fit starts from unsorted data on the host."""
+
+import itertools
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import mhglm
+
+from .data import Data, read, read_description
+from .worker import Fit
+
+
+def prepare(contestant: str, folder: Path) -> Fit:
+    _, method, form = contestant.split()
+    fit = _FORMS[form](folder, method)
+    compiling: list[tuple[float, float]] = []
+
+    def note(event: str, start: float, end: float, **_: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            compiling.append((start, end))
+
+    jax.monitoring.register_event_time_span_listener(note)
+
+    def fit_and_time_compilation() -> dict[str, Any]:
+        compiling.clear()
+        return {**fit(), "compile_seconds": covered(compiling), "device": jax.devices()[0].device_kind}
+
+    return fit_and_time_compilation
+
+
+def covered(spans: list[tuple[float, float]]) -> float:
+    """The length of their union: traces nest, and threads compile at the same time."""
+    total, reached = 0.0, -math.inf
+    for start, end in sorted(spans):
+        total += max(0.0, end - max(start, reached))
+        reached = max(reached, end)
+    return total
+
+
+def _arrays(folder: Path, method: str, dtype: type = np.float64) -> Fit:
+    data = read(folder)
+    x, y = data.x[0].astype(dtype, copy=False), data.y[0].astype(dtype, copy=False)
+    z, groups, num_groups = (
+        [tuple(range(data.q))] * len(data.groups[0]),
+        list(data.groups[0]),
+        data.num_groups,
+    )
+    if len(groups) == 1:
+        z, groups, num_groups = z[0], groups[0], num_groups[0]
+    family = data.family
+
+    def fit() -> dict[str, Any]:
+        with jax.enable_x64(dtype is np.float64):
+            grouped = mhglm.group(x, z, y, groups, num_groups=num_groups)
+            est = jax.block_until_ready(mhglm.estimate(grouped, family=family, method=method))
+        return _result(est.fixed, est.fixed_cov, est.status) | {"steps": est.steps}
+
+    return fit
+
+
+def _vmap(folder: Path, method: str) -> Fit:
+    data = read(folder)
+    (num_groups,) = data.num_groups
+
+    @jax.jit
+    @jax.vmap
+    def fit_all(x: jax.Array, y: jax.Array, groups: jax.Array) -> "mhglm.Estimate":
+        grouped = mhglm.group(x, tuple(range(data.q)), y, groups, num_groups=num_groups)
+        return mhglm.estimate(grouped, family=data.family, method=method, throw=False)
+
+    def fit() -> dict[str, Any]:
+        with jax.enable_x64(True):
+            est = jax.device_get(fit_all(data.x, data.y, data.groups[:, 0]))
+        return _result(est.fixed[0], est.fixed_cov[0], est.status)
+
+    return fit
+
+
+def _table(folder: Path, method: str) -> Fit:
+    return partial(_fit_table, _labelled_frame(read(folder)), read_description(folder), method)
+
+
+def _refit(folder: Path, method: str) -> Fit:
+    """The first call fits the whole table, and later calls a random 90% of it."""
+    table, about = _labelled_frame(read(folder)), read_description(folder)
+    tables = itertools.chain([table], itertools.repeat(table.sample(frac=0.9, random_state=0)))
+    return lambda: _fit_table(next(tables), about, method)
+
+
+def _dask(folder: Path, method: str) -> Fit:
+    import dask.dataframe as dd
+
+    return lambda: _fit_table(dd.read_parquet(folder / "parquet"), read_description(folder), method)
+
+
+def _labelled_frame(data: Data) -> Any:
+    import pandas as pd
+
+    labels = pd.Series([f"user-{code}" for code in range(data.num_groups[0])]).array
+    return pd.DataFrame(data.columns() | {"g0": labels.take(data.groups[0, 0])})
+
+
+def _fit_table(table: Any, about: dict[str, Any], method: str) -> dict[str, Any]:
+    model = mhglm.fit(about["formula"], table, family=about["family"], method=method)
+    return _result(model.fixef(), model.vcov(), model.status)
+
+
+def _result(fixed: Any, fixed_cov: Any, status: Any) -> dict[str, Any]:
+    se = np.sqrt(np.diag(np.asarray(fixed_cov)))
+    return {"fixed": np.asarray(fixed), "se": se, "converged": np.mean(np.asarray(status) == mhglm.Status.OK)}
+
+
+_FORMS = {
+    "arrays": _arrays,
+    "float32": partial(_arrays, dtype=np.float32),
+    "vmap": _vmap,
+    "table": _table,
+    "refit": _refit,
+    "dask": _dask,
+}

@@ -1,0 +1,72 @@
+"""Fits the paper's MovieLens model, in which each user has their own logistic regression."""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mhglm
+
+from . import movielens_data
+
+METHODS = ("moments", "refined")
+
+
+def fit(table: pd.DataFrame, method: str) -> "mhglm.Model":
+    return mhglm.fit(movielens_data.FORMULA, table, family="binomial", method=method)
+
+
+def misclassified(probability: np.ndarray | float, table: pd.DataFrame) -> float:
+    return float(np.mean((probability > 0.5) != table["liked"].to_numpy()))
+
+
+def held_out_errors(table: pd.DataFrame, seed: int) -> dict[str, float]:
+    """The share of a random half of the ratings that each model, fitted to the other half, gets wrong."""
+    train, test = movielens_data.split(table, seed)
+    models = {method: fit(train, method) for method in METHODS}
+    return {
+        "the commoner answer": misclassified(train["liked"].mean(), test),
+        "fixed effects alone": misclassified(models["refined"].predict(test, random=False), test),
+        **{method: misclassified(model.predict(test), test) for method, model in models.items()},
+    }
+
+
+def timed_fit(table: pd.DataFrame, method: str) -> tuple["mhglm.Model", float]:
+    start = time.perf_counter()
+    return fit(table, method), time.perf_counter() - start
+
+
+def report(table: pd.DataFrame, seed: int) -> None:
+    print(f"Fitting {len(table):,} MovieLens ratings by {table['user'].nunique():,} users.\n", flush=True)
+    model, first = timed_fit(table, "refined")
+    print(model.summary(), flush=True)
+    _, warm = timed_fit(table, "refined")
+    print(f"\nTime to fit: {first:.2f} s with compilation, {warm:.2f} s once compiled.", flush=True)
+    print("\nHeld-out error: the share misclassified in a random half, after a fit to the other half.")
+    for name, error in held_out_errors(table, seed).items():
+        print(f"  {name:<20} {error:.1%}")
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "folder",
+        nargs="?",
+        type=Path,
+        help="an unzipped MovieLens download; default: 100,004 bundled ratings",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="of the held-out half; default: 0")
+    args = parser.parse_args(argv)
+    try:
+        report(movielens_data.load(args.folder), args.seed)
+    except mhglm.InputError as error:
+        print(error, file=sys.stderr)
+        return 2
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,146 @@
+"""Columns of labels: integer codes for the rows, and one entry for each distinct label."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mhglm.core.status import InputError
+
+
+@dataclass(frozen=True)
+class Factor:
+    codes: np.ndarray  # -1 where the label is missing
+    levels: pd.Index
+    declared: bool = True  # False for plain text, which may be numbers that were not read as such
+    contrast: str = "treatment"
+
+    def reorder(self, order: np.ndarray) -> "Factor":
+        """Keep the levels at these positions, in this order. Rows of other levels become missing."""
+        new_codes = np.full(len(self.levels) + 1, -1, np.int32)
+        new_codes[order] = np.arange(len(order))
+        return replace(self, codes=new_codes[self.codes], levels=self.levels[order])
+
+    def without_unused(self) -> "Factor":
+        used = np.zeros(len(self.levels) + 1, bool)
+        used[self.codes] = True
+        return self if used[:-1].all() else self.reorder(np.flatnonzero(used[:-1]))
+
+
+def factorize(values: pd.Series | np.ndarray, declared: bool = True) -> Factor:
+    """A categorical keeps the order of its levels; other labels are sorted."""
+    if isinstance(values, pd.Series) and isinstance(values.dtype, pd.CategoricalDtype):
+        return _distinct(Factor(values.cat.codes.to_numpy(), _plain(values.cat.categories)))
+    codes, uniques = pd.factorize(values)
+    factor = _distinct(Factor(codes, _plain(pd.Index(uniques, tupleize_cols=False)), declared))
+    return factor.reorder(np.asarray(factor.levels.argsort()))
+
+
+def _distinct(factor: Factor) -> Factor:
+    """Merge levels that became equal as plain labels, such as 1 and "1"."""
+    if factor.levels.is_unique:
+        return factor
+    merged, levels = pd.factorize(factor.levels)
+    return replace(factor, codes=np.append(merged, -1)[factor.codes], levels=pd.Index(levels))
+
+
+def _plain(levels: pd.Index) -> pd.Index:
+    """Labels as text, integers, floats, booleans or times, whichever library's types they came in."""
+    if isinstance(levels.dtype, pd.StringDtype):
+        return levels.astype(str).rename(None)
+    if not isinstance(levels.dtype, np.dtype) or levels.dtype == object:
+        levels = pd.Index(levels.to_numpy(dtype=object), dtype=object, tupleize_cols=False)
+    kind = pd.api.types.infer_dtype(levels)
+    if kind in ("floating", "mixed-integer-float", "decimal"):
+        values = levels.tolist()
+        if all(abs(value) < 1e38 and value == int(value) for value in values):
+            return pd.Index([int(value) for value in values])
+        # Through text, so that 0.1 is the same label in single and in double precision.
+        return pd.Index(levels.to_numpy().astype(str).astype(float))
+    if kind in ("integer", "boolean"):
+        return pd.Index(levels.tolist())
+    if kind in ("date", "datetime", "datetime64"):
+        try:
+            return pd.DatetimeIndex(levels).rename(None)
+        except (TypeError, ValueError):
+            pass  # several time zones
+    return pd.Index([v.decode(errors="backslashreplace") if isinstance(v, bytes) else str(v) for v in levels])
+
+
+def kind_of(levels: pd.Index) -> str:
+    if isinstance(levels, pd.DatetimeIndex):
+        return "time"
+    kind = pd.api.types.infer_dtype(levels)
+    return {"integer": "number", "floating": "number", "boolean": "boolean"}.get(kind, "text")
+
+
+def spell(levels: pd.Index) -> list[str]:
+    """Labels as they appear in names and messages."""
+    return [str(label) for label in levels.astype(str)]
+
+
+def locate(known: pd.Index, new: pd.Index, name: str) -> np.ndarray:
+    """The position of each new label among the known ones, or -1.
+
+    A label is the same however it was read: 308, 308.0 and "308" match.
+    """
+    if known.dtype == new.dtype and kind_of(known) == kind_of(new):
+        return known.get_indexer(new)
+    known_labels, new_labels = _comparable(known, new), _comparable(new, known)
+    positions: dict[Any, int] = {}
+    for position, label in enumerate(known_labels):
+        positions[label] = -2 if label in positions else position
+    found = np.array([-1 if label is None else positions.get(label, -1) for label in new_labels], np.intp)
+    if (found == -2).any():
+        raise InputError(
+            f"The label {spell(new[found == -2])[0]} of `{name}` matches several labels of the fit, which "
+            f"were text. Read `{name}` as text."
+        )
+    return found
+
+
+def _comparable(levels: pd.Index, other: pd.Index) -> list[Any]:
+    """Text is read as the other side's kind of label, with None where it is not one."""
+    labels = levels.tolist()
+    if kind_of(levels) == "text" and kind_of(other) != "text":
+        labels = [_attempt(_READERS[kind_of(other)], label) for label in labels]
+    if zone := getattr(other, "tz", None):
+        labels = [
+            label.tz_localize(zone, "NaT", "NaT") if isinstance(label, pd.Timestamp) and not label.tz else label
+            for label in labels
+        ]
+    return labels
+
+
+def _attempt(read: Callable[[str], Any], text: str) -> Any:
+    try:
+        return read(text)
+    except (ValueError, KeyError, OverflowError):
+        return None
+
+
+_READERS: dict[str, Callable[[str], Any]] = {
+    "number": lambda text: int(text) if text.lstrip("+-").isdigit() else float(text.replace(",", ".")),
+    "boolean": lambda text: {"true": True, "false": False, "1": True, "0": False}[text.lower()],
+    "time": lambda text: pd.to_datetime(text, format="ISO8601"),
+}
+
+
+def to_json(levels: pd.Index) -> dict[str, Any]:
+    if isinstance(levels, pd.DatetimeIndex):
+        zone = None if levels.tz is None else str(levels.tz)
+        return {"kind": "time", "zone": zone, "values": [label.isoformat() for label in levels]}
+    return {"kind": kind_of(levels), "values": levels.tolist()}
+
+
+def from_json(stored: dict[str, Any]) -> pd.Index:
+    if stored["kind"] != "time":
+        return pd.Index(stored["values"])
+    times = pd.DatetimeIndex(pd.to_datetime(stored["values"], format="ISO8601", utc=bool(stored["zone"])))
+    # pandas opens a "dateutil/" zone as a path. Without the zone the instants are still right.
+    if not stored["zone"] or "dateutil" in stored["zone"]:
+        return times
+    converted = _attempt(times.tz_convert, stored["zone"])
+    return times if converted is None else converted

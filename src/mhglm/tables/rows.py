@@ -1,0 +1,138 @@
+"""Apply a design to a table: choose the usable rows, and make the arrays and labels of a fit."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mhglm.core.status import InputError
+from mhglm.tables.columns import OFFSET, WEIGHTS, Table, as_numbers
+from mhglm.tables.design import Design, DesignColumn
+from mhglm.tables.expressions import Evaluator, require_finite
+from mhglm.tables.formula import Formula
+from mhglm.tables.labels import Factor, locate, spell
+from mhglm.tables.response import trials
+
+
+@dataclass(frozen=True)
+class Rows:
+    x: np.ndarray  # in column order
+    z: dict[str, tuple[int | np.ndarray, ...]]  # by grouping factor; an integer is a column of x
+    offset: np.ndarray | None
+
+    def z_columns(self, factor: str) -> list[np.ndarray]:
+        return [self.x[:, column] if isinstance(column, int) else column for column in self.z[factor]]
+
+    def without_fixed(self, dropped: list[int]) -> "Rows":
+        """Close up x in place: a copy would double the memory of a large fit."""
+        kept = [j for j in range(self.x.shape[1]) if j not in dropped]
+
+        def moved(column: int | np.ndarray) -> int | np.ndarray:
+            if not isinstance(column, int):
+                return column
+            return kept.index(column) if column in kept else self.x[:, column].copy()
+
+        z = {factor: tuple(map(moved, columns)) for factor, columns in self.z.items()}
+        for new, old in enumerate(kept):
+            if new != old:
+                self.x[:, new] = self.x[:, old]
+        return replace(self, x=self.x[:, : len(kept)], z=z)
+
+
+@dataclass(frozen=True)
+class Omitted:
+    """How many rows a fit left out."""
+
+    missing: int = 0
+    weightless: int = 0
+
+
+def usable_rows(formula: Formula, table: Table, functions: dict | None = None) -> tuple[Table, Omitted]:
+    """Drop rows with a missing value, then rows of weight zero, so that neither shapes the design."""
+    complete = table.without(table.missing(table.columns))
+    weightless = np.zeros(complete.size, bool)
+    if WEIGHTS in complete.columns:
+        weightless |= read_weights(complete) == 0
+    usable = complete.without(weightless)
+    if len(formula.response) == 2 and usable.size:
+        usable = usable.without(trials(formula, Evaluator(usable, {}, functions or {}, learning=True))[1] == 0)
+    return usable, Omitted(table.size - complete.size, complete.size - usable.size)
+
+
+def read_weights(table: Table) -> np.ndarray:
+    weights = as_numbers(table.columns[WEIGHTS], "weights")
+    require_finite(weights, "weights", table)
+    if (negative := weights < 0).any():
+        raise InputError(
+            f"`weights` is negative in {table.row(negative.argmax())}: {weights[negative][0]:g}. "
+            "Use weights of zero or more."
+        )
+    return weights
+
+
+def variables_of(columns: Iterable[DesignColumn]) -> list[str]:
+    return list(dict.fromkeys(key for column in columns for key, *_ in column.parts))
+
+
+def apply_design(design: Design, table: Table, random: bool = True) -> Rows:
+    """The design matrices of rows that have no missing predictor."""
+    evaluator = Evaluator(table, design.states, design.functions)
+    parts = design.random if random else {}
+    needed = variables_of([*design.fixed, *(column for part in parts.values() for column in part.columns)])
+    values = {key: _variable(design, evaluator, key) for key in needed}
+
+    def fill(column: DesignColumn, out: np.ndarray) -> np.ndarray:
+        if not column.parts:
+            out[:] = 1
+        for position, (key, kind, j) in enumerate(column.parts):
+            value = values[key]
+            if kind == "value":
+                part = value.reshape(table.size, -1)[:, j]
+            else:
+                part = value == j if kind == "level" else design.contrasts[key][value, j]
+            if position:
+                with np.errstate(all="ignore"):
+                    out *= part
+                require_finite(out, column.name, table)
+            else:
+                out[:] = part
+        return out
+
+    estimated = design.estimated
+    x = np.empty((table.size, len(estimated)), order="F")
+    for j, column in enumerate(estimated):
+        fill(column, x[:, j])
+    made: dict[frozenset, int | np.ndarray] = {frozenset(c.parts): j for j, c in enumerate(estimated)}
+    for column in (column for part in parts.values() for column in part.columns):
+        if frozenset(column.parts) not in made:
+            made[frozenset(column.parts)] = fill(column, np.empty(table.size))
+    z = {name: tuple(made[frozenset(c.parts)] for c in part.columns) for name, part in parts.items()}
+
+    offsets = [evaluator.vector(design.formula.variables[key]) for key in design.formula.offsets]
+    if OFFSET in table.columns:
+        offsets.append(as_numbers(table.columns[OFFSET], "offset"))
+        require_finite(offsets[-1], "offset", table)
+    return Rows(x, z, np.sum(offsets, axis=0) if offsets else None)
+
+
+def group_labels(design: Design, table: Table) -> dict[str, Factor]:
+    """The labels of each variable that makes up a grouping factor."""
+    evaluator = Evaluator(table, design.states, design.functions)
+    return {key: evaluator.factor(design.formula.variables[key]) for key in design.formula.grouping}
+
+
+def _variable(design: Design, evaluator: Evaluator, key: str) -> np.ndarray:
+    """Numbers, or a factor's codes among the training levels."""
+    node, name = design.formula.variables[key], design.formula.title(key)
+    if key not in design.levels:
+        return evaluator.numbers(node)
+    factor, known = evaluator.factor(node), design.levels[key]
+    codes = np.append(locate(known, factor.levels, name), -1).astype(np.int32)[factor.codes]
+    if (unseen := codes < 0).any():
+        row = unseen.argmax()
+        label = "no value" if factor.codes[row] < 0 else f"the level {spell(factor.levels)[factor.codes[row]]!r}"
+        raise InputError(
+            f"`{name}` has {label} in {evaluator.table.row(row)}, which the fit has not seen. Use one of "
+            f"{', '.join(map(repr, spell(known[:10])))}{' ...' * (len(known) > 10)}, or refit with that level."
+        )
+    return codes
