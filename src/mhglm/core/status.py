@@ -1,6 +1,11 @@
 """How a fit ended, and the errors and warnings that report it."""
 
 import enum
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 
 
 class InputError(ValueError):
@@ -78,3 +83,8 @@ _MESSAGES = {
         "`x`, `z`, `y`, `weights` or `offset` holds NaN or infinity. Remove those rows or give them weight 0."
     ),
 }
+
+
+def first_of(problems: Mapping[Status, Any]) -> jax.Array:
+    """The highest status whose condition holds."""
+    return jnp.max(jnp.stack([jnp.asarray(found, jnp.int32) * int(s) for s, found in problems.items()]))

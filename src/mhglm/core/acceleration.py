@@ -1,0 +1,70 @@
+"""Anderson acceleration of a fixed point whose state is spread over shards.
+
+Each part of the state keeps its own `History`. Their residuals' inner products are summed, one small
+least-squares problem gives the mixing coefficients, and every part is mixed with the same ones.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .algebra import dot, epsilon, identity, inverse
+
+DEPTH = 4
+
+
+class History(NamedTuple):
+    value: Any  # the map's last output
+    residual: Array
+    value_changes: tuple[Any, ...]  # newest first
+    residual_changes: tuple[Array, ...]
+
+
+@jax.jit
+def _blank(value: Any, residual: Array) -> tuple[Any, Array]:
+    # Changes are small beside the values, so single precision holds them to many more digits than it seems.
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, jnp.float32), value), jnp.zeros_like(residual)
+
+
+def begin(value: Any, like_residual: Array) -> History:
+    change, residual = _blank(value, like_residual)
+    return History(value, residual, (change,) * DEPTH, (residual,) * DEPTH)
+
+
+@jax.jit
+def mix(history: History, coefficients: Float[Array, " depth"]) -> Any:
+    def leaf(value: Array, *changes: Array) -> Array:
+        return value - sum(weight * change.astype(value.dtype) for weight, change in zip(coefficients, changes, strict=True))
+
+    return jax.tree.map(leaf, history.value, *history.value_changes)
+
+
+@jax.jit
+def _compare(history: History, value: Any, residual: Array, metric: Array | None) -> tuple[Any, Array, Array]:
+    def change(new: Array, old: Array) -> Array:
+        return jnp.nan_to_num((new - old).astype(jnp.float32), posinf=0, neginf=0)
+
+    newest = residual - history.residual
+    stack = jnp.stack([residual, newest, *history.residual_changes[:-1]]).reshape(DEPTH + 1, -1)
+    products = dot(stack if metric is None else dot(stack, metric), stack.T)
+    return jax.tree.map(change, value, history.value), newest, products
+
+
+def push(history: History, value: Any, residual: Array, metric: Array | None = None) -> tuple[History, Array]:
+    """The longer history, and the inner products of the residual and, after it, its changes."""
+    change, newest, products = _compare(history, value, residual, metric)
+    return History(value, residual, (change, *history.value_changes[:-1]), (newest, *history.residual_changes[:-1])), products
+
+
+def coefficients_from(products: Array, depth: Array) -> Float[Array, " depth"]:
+    """The mix of the newest `depth` changes that leaves the least residual."""
+    squares = jnp.diagonal(products)[1:]
+    usable = (jnp.arange(DEPTH) < depth) & (squares > 0) & jnp.isfinite(squares)
+    scale = jnp.where(usable, jax.lax.rsqrt(squares), 0)
+    products = jnp.where(jnp.isfinite(products), products, 0)
+    gram = products[1:, 1:] * scale * scale[:, None]
+    ridge = jnp.where(usable, max(1e-6, 100 * epsilon(gram)), 1)
+    found = scale * dot(inverse(gram + identity(gram) * ridge), scale * products[1:, 0])
+    return jnp.where(jnp.all(jnp.isfinite(found)), found, 0)

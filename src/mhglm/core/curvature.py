@@ -1,0 +1,103 @@
+"""The observed information, which counts how the sites respond to the parameters.
+
+Ω holds the sites fixed. That is enough while a group's posterior is nearly normal, but in small groups of
+binary rows the fixed effects and the covariance trade off, and Ω⁻¹ is far too small.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array
+
+from . import cone, hierarchy
+from .algebra import dot, einsum, identity, inverse, is_degenerate, positive_projector, symmetric
+from .basis import Setting, fixed_part, whiten
+from .passes import COV_PRIOR_SD, FIXED_PRIOR_SD, Options, Problem
+from .report import is_singular
+from .search import Solution
+from .sites import Node, Parameters, Sites, marginals, tilt
+from .tiles import Rows, Shard, group_products
+
+_RESPONSE_ROUNDS = 5
+_WIDEST = 12  # random columns; beyond this the cost, a few passes for each parameter, is out of proportion
+# The typical posterior variance on the link's scale over which the correction fades in.
+_BLUR_RANGE = (0.35, 0.5)
+
+
+@jax.jit
+def _observed(rows: Rows, sites: Sites, parameters: Parameters, setting: Setting, options: Options) -> Array:
+    width, p = setting.structure.random_width, len(parameters.fixed)
+    random, tree = rows.columns[:width], rows.tree
+    last_column = jnp.eye(width + 1, dtype=setting.dtype)[:, -1:]
+
+    def respond(point: Array, tau: Array, nu: Array) -> tuple[Array, Array, Array]:
+        fixed, cov = point[:p], point[p:]
+        residual = nu - tau * fixed_part(rows, fixed, setting)
+        cross = group_products(random, jnp.concatenate([random * tau, residual[None]]), tree)
+        levels = hierarchy.ascend(cross, tree, hierarchy.priors(cov, setting))
+        posteriors = hierarchy.descend(levels, tree, last_column)
+        mean, variance = marginals(rows, fixed, posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov, setting)
+        square, _, trace = hierarchy.score_parts(levels, posteriors, hierarchy.directions(setting))
+        fixed_score = dot(einsum("akt,kt->a", rows.columns, nu - tau * mean), setting.basis.fixed)
+        return mean, variance, jnp.concatenate([fixed_score, (square - trace) / 2])
+
+    point = jnp.concatenate([parameters.fixed, parameters.cov])
+    (mean, variance, _), linear = jax.linearize(respond, point, *sites)
+
+    def hermite_terms(node: Node) -> tuple[Array, Array]:
+        second = node.curvature + node.slope**2
+        return node.position * second, (node.position**2 - 1) * second
+
+    # The tilted distribution's third and fourth cumulants, over the variance's third and fourth powers.
+    floored, family = jnp.maximum(variance, 1e-3), setting.family.at(parameters.overdispersion)
+    _, (third, fourth) = tilt(rows, sites, mean, floored, 1.0, family, options.nodes, hermite_terms)
+    third, fourth = third * rows.live / jnp.sqrt(floored), fourth * rows.live / floored
+
+    def column(direction: Array) -> Array:
+        def update(d_sites: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            d_tau, d_slope = d_sites
+            d_mean, d_variance, d_score = linear(direction, d_tau, d_slope + mean * d_tau)
+            # What the other rows changed, without this row's own site.
+            d_mean, d_variance = d_mean - variance * d_slope, d_variance + variance**2 * d_tau
+            return (-third * d_mean - fourth * d_variance / 2, third * d_variance / 2), d_score
+
+        return -jax.lax.scan(update, (jnp.zeros_like(mean),) * 2, length=_RESPONSE_ROUNDS)[1][-1]
+
+    return jax.lax.map(jax.checkpoint(column), jnp.eye(len(point), dtype=point.dtype))  # pyright: ignore[reportPrivateImportUsage]
+
+
+def _kernel(shard: Shard, sites: Sites, parameters: Parameters, setting: Setting, options: Options) -> tuple[None, Array]:
+    return None, _observed(whiten(shard, setting), sites, parameters, setting, options)
+
+
+@jax.jit
+def _blend(observed: Array, expected: tuple[Array, Array], solution: Solution, setting: Setting) -> tuple[Array, Array]:
+    structure, cov = setting.structure, solution.parameters.cov
+    p = len(solution.parameters.fixed)
+    prior = jnp.concatenate([jnp.full(p, FIXED_PRIOR_SD**-2, cov.dtype), jnp.full(len(cov), COV_PRIOR_SD**-2, cov.dtype)])
+    observed = symmetric(observed) + solution.penalty * jnp.diag(prior)
+    # On the boundary only the face that holds the estimate is free.
+    singular = is_singular(cov, setting)
+    face = cone.congruence(positive_projector(structure.unpack(cov)), structure)
+    free = block_diag(jnp.eye(p, dtype=cov.dtype), face)
+    observed = dot(free, dot(observed, free)) + (identity(free) - free) * jnp.max(jnp.diagonal(observed))
+    failed = is_degenerate(observed, jnp.abs(jnp.diagonal(observed)), 1e-4)
+    joint = inverse(jnp.where(failed, identity(observed), observed))
+    low, high = _BLUR_RANGE
+    share = jnp.clip((solution.assessment.blur - low) / (high - low), 0, 1)
+    share = jnp.where(failed, 0, share**2 * (3 - 2 * share))
+    fixed_cov, cov_cov = expected
+    return fixed_cov + share * (joint[:p, :p] - fixed_cov), cov_cov + share * ~singular * (joint[p:, p:] - cov_cov)
+
+
+def correct(problem: Problem, solution: Solution, expected: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The covariances of the fixed effects and of the covariance parameters, given their `expected` forms."""
+    engine, data, setting, options = problem
+    if setting.family.has_dispersion or not options.nodes or setting.structure.random_width > _WIDEST:
+        return expected
+
+    def corrected() -> tuple[Array, Array]:
+        _, observed = engine.map(_kernel, [data, solution.sites], solution.parameters, setting, options)
+        return _blend(observed, expected, solution._replace(sites=None), setting)
+
+    return engine.when(solution.assessment.blur > _BLUR_RANGE[0], corrected, expected)

@@ -1,0 +1,120 @@
+"""`estimate`: choose an engine, run a method on it, and raise what its status calls for."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from .arguments import is_traced
+from .basis import settle
+from .engines import Engine, Threads, Traced
+from .families import as_family
+from .family import Family
+from .methods import Method, as_method
+from .report import Effects, report
+from .result import Estimate
+from .status import ConvergenceError, FitWarning, InputError, Status
+from .structure import Structure
+from .tiles import Grouped
+
+
+def estimate(
+    data: Grouped,
+    family: str | Family = "gaussian",
+    method: str | Method = "refined",
+    *,
+    covariance: Any = "full",
+    throw: bool = True,
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """Fits a hierarchical model. It is a pure function, for `jit`, `vmap` and `grad`.
+
+    Args:
+        data: what `group` returns.
+        family: a name such as "binomial", or an object such as `Binomial(link="probit")`.
+        method: a name such as "moments", or an object such as `Refined(reml=True)`.
+        covariance: "full", "diagonal", or the sizes of the diagonal blocks; for nested levels, one name or
+            a list with an entry for each.
+        throw: whether a failed fit raises an error. With False it only sets `status`.
+        mesh: devices to share the groups among. Under `jax.distributed`, each process passes its own groups.
+    """
+    family, method = as_family(family), as_method(method)
+    if mesh is None:
+        result, _ = fit_grouped(data, family, method, covariance)
+    else:
+        from ..scale.devices import fit_on_mesh
+
+        result = fit_on_mesh(data, checked_structure(data, method, covariance), family, method, mesh)
+    return raise_status(result) if throw else result
+
+
+def require_single(data: Any) -> None:
+    if not isinstance(data, Grouped):
+        raise InputError(f"`data` is a {type(data).__name__}. Pass what `mhglm.group` returns.")
+    if np.ndim(data.status):
+        raise InputError("`data` is a batch of data sets. Fit it under jax.vmap.")
+
+
+def checked_structure(data: Grouped, method: Method, covariance: Any) -> Structure:
+    require_single(data)
+    if len(data.num_groups) > 1 and not method.takes_nesting:
+        raise InputError(f'The method "{method.name}" cannot fit nested levels. Use "refined" or "moments".')
+    return data.structure.with_covariance(covariance)
+
+
+def inside_a_trace(tree: Any) -> bool:
+    """Under jit even known values become traced as soon as they are used."""
+    return is_traced(tree) or is_traced(jax.device_put(np.int32(0)))
+
+
+def dtype_of(data: Grouped) -> np.dtype:
+    dtype = data.shards[0].y.dtype
+    if dtype != jax.dtypes.canonicalize_dtype(dtype):
+        raise InputError("`data` is in float64, but JAX's 64-bit mode is off. Group and fit in the same mode.")
+    return dtype
+
+
+def stacked(shards: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *shards)
+
+
+def fit_grouped(data: Grouped, family: Family, method: Method, covariance: Any, paths: bool = False) -> tuple[Estimate, list[Effects]]:
+    structure, dtype = checked_structure(data, method, covariance), dtype_of(data)
+    if method.needs_one_program or inside_a_trace(data):
+        return _in_one_program(data.shards, structure, family, method, data.status, data.num_groups, paths)
+    return run(Threads(data.shards), structure, family, method, data.status, dtype, data.num_groups, paths)
+
+
+@jax.jit(static_argnums=(5, 6))
+def _in_one_program(shards: Sequence[Any], structure: Structure, family: Family, method: Method, status: Array, num_groups: tuple[int, ...], paths: bool) -> tuple[Estimate, list[Effects]]:
+    return run(Traced(stacked(shards)), structure, family, method, status, shards[0].y.dtype, num_groups, paths)
+
+
+def run(engine: Engine, structure: Structure, family: Family, method: Method, status: Array, dtype: np.dtype, num_groups: Sequence[int], paths: bool = False) -> tuple[Estimate, list[Effects]]:
+    setting = settle(engine, structure, family, status, dtype)
+    return report(engine, method.fit(engine, setting), setting, family, method, num_groups, paths)
+
+
+def raise_for(status: Status) -> None:
+    if status == Status.REGULARIZED:
+        warnings.warn(status.message, FitWarning, stacklevel=4)
+    elif status == Status.NOT_CONVERGED:
+        raise ConvergenceError(status.message)
+    elif status != Status.OK:
+        raise InputError(status.message)
+
+
+def raise_status(result: Estimate) -> Estimate:
+    try:
+        status = Status(int(result.status))
+    except jax.errors.ConcretizationTypeError:
+        failed = result.status > Status.REGULARIZED
+        return eqx.branched_error_if(result, failed, result.status, [status.message for status in Status])
+    raise_for(status)
+    return result

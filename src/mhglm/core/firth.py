@@ -1,0 +1,180 @@
+"""Firth's estimate of every group in a shard, by safeguarded Newton steps on all groups at once.
+
+The equations are those of mean bias reduction (Kosmidis and Firth 2009). Families with a dispersion in
+their likelihood estimate it for each group too, as the last unknown.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .algebra import apply, epsilon, half_solve, identity, inner, transpose
+from .family import Family, with_slope, with_two_slopes
+from .tiles import Rows, combine_by_group, group_products, linear_form, spread
+
+_MOST_STEPS = 300
+_LONGEST_MOVE = 3.0  # as the root mean square change of a group's linear predictor
+
+
+class Problem(NamedTuple):
+    """`rows.columns` are orthonormal within each group; those beyond its rank are zero, and `spare`."""
+
+    rows: Rows
+    spare: Bool[Array, "width slots"]
+    overdispersion: Array
+    tolerance: Array
+    family: Family
+
+    @property
+    def has_dispersion(self) -> bool:
+        return self.family.has_dispersion and self.family.has_likelihood
+
+    def products(self, weights: Array, others: Array) -> tuple[Array, Array]:
+        """The groups' weighted Gram matrices, made invertible, and their products with other columns."""
+        columns, width = self.rows.columns, len(self.spare)
+        both = group_products(columns, jnp.concatenate([columns * weights, others]), self.rows.tree)
+        gram = both[:, :width]
+        return gram + identity(gram) * (self.spare + 4 * epsilon(gram) * gram), both[:, width:]
+
+    def regress(self, weights: Array, pull: Array) -> tuple[Array, Array]:
+        """The Newton step for these row curvatures and slopes, and its squared length."""
+        gram, score = self.products(weights, pull[None])
+        solved, _ = half_solve(gram, jnp.concatenate([score, jnp.broadcast_to(identity(gram), gram.shape)], axis=1))
+        return apply(transpose(solved[:, 1:]), solved[:, 0]), inner(solved[:, 0], solved[:, 0])
+
+    def predictor(self, unknowns: Array) -> tuple[Array, Array]:
+        """The linear predictor, made harmless where it has no mean, and the groups in which that happened."""
+        rows = self.rows
+        eta = linear_form(unknowns[: len(self.spare)], rows.columns, rows.tree) + rows.offset
+        if not self.family.functions.positive:
+            return eta, jnp.zeros(rows.tree.slots, bool)
+        return jnp.where(eta > 0, eta, 1), rows.by_group((eta <= 0).astype(eta.dtype)) > 0
+
+
+def _newton_step(problem: Problem, unknowns: Array) -> tuple[Float[Array, "unknowns slots"], Array]:
+    """The step, which is zero at the solution, and its squared length in standard errors."""
+    rows, family = problem.rows, problem.family.at(problem.overdispersion)
+    eta, invalid = problem.predictor(unknowns)
+    kernel, slope, curvature = family.derivatives(rows.y, eta)
+    weights = rows.weights * family.information(eta)
+    gram, _ = problem.products(weights, rows.columns[:0])
+    root, _ = half_solve(gram, jnp.broadcast_to(identity(gram), gram.shape))
+    whitened = combine_by_group(root, rows.columns, rows.tree)
+    leverage = weights * inner(whitened, whitened)
+    bend, bend_slope = with_slope(family.functions.bend, eta)
+    adjustment, unit = leverage * bend / 2, 1
+    if problem.has_dispersion:
+        unit, dispersion_step = _dispersion_step(problem, unknowns[-1], -2 * rows.weights * kernel)
+        dispersion = spread(unknowns[-1] * unit, rows.tree.owner)[:, None]
+        # Beyond this bound, which only wildly dispersed small groups reach, the equations have no solution.
+        bound = jnp.abs(weights / with_slope(family.functions.log_mean, eta)[1]) / 2
+        adjustment, leverage = jnp.clip(dispersion * adjustment, -bound, bound), dispersion * leverage
+    stiffness = jnp.maximum(-rows.weights * curvature, weights / 4) + leverage * jnp.maximum(-bend_slope / 2, 0)
+    step, length = problem.regress(stiffness, rows.weights * slope + adjustment)
+    step, length = step - problem.spare * unknowns[: len(step)], length / unit
+    if problem.has_dispersion:
+        step = jnp.concatenate([step, dispersion_step[None]])  # pyright: ignore[reportPossiblyUnboundVariable]
+        length += step[-1] ** 2
+    return step, jnp.where(invalid, jnp.inf, length)
+
+
+def _dispersion_step(problem: Problem, relative: Array, deviance: Array) -> tuple[Array, Array]:
+    """The unit of a group's dispersion, at which its coefficient of variation is 1, and the step in it."""
+    rows, family = problem.rows, problem.family
+    nobs, rank = rows.by_group(jnp.ones_like(rows.y)), jnp.sum(~problem.spare, axis=0)
+    unit = rows.by_group(rows.weights * rows.y**2 / family.variance(rows.y)) / jnp.maximum(nobs, 1)
+    unit = jax.lax.stop_gradient(jnp.where(nobs > 0, unit, 1))
+    dispersion = jnp.maximum(relative, epsilon(unit)) * unit
+    expected, slope, curvature = with_two_slopes(
+        lambda phi: rows.by_group(family.expected_deviance(rows.safe_weights, spread(phi, rows.tree.owner)[:, None])),
+        dispersion,
+    )
+    free = nobs > rank
+    slope = jnp.where(free, slope, rank + 1)
+    equation = rows.by_group(deviance) - expected + dispersion * (rank + dispersion * curvature / slope)
+    return unit, jnp.where(free, jnp.maximum(dispersion + equation / (slope - rank), 0) / unit, 0) - relative
+
+
+def _start(problem: Problem) -> Array:
+    rows, family = problem.rows, problem.family.at(problem.overdispersion)
+    mean, weights = family.start_mean(rows.y, rows.safe_weights), rows.weights
+    if family.functions.positive:
+        # Only a constant predictor is sure to be positive in every row.
+        total = rows.by_group(weights)
+        average = jnp.where(total > 0, rows.by_group(weights * mean) / jnp.where(total > 0, total, 1), 1)
+        mean = jnp.broadcast_to(spread(average, rows.tree.owner)[:, None], mean.shape)
+    eta = family.functions.of_mean(mean)
+    weights = weights * family.information(eta)
+    start, _ = problem.regress(weights, weights * (eta - rows.offset))
+    return jnp.pad(start, ((0, int(problem.has_dispersion)), (0, 0)))
+
+
+class _Search(NamedTuple):
+    point: Array
+    base: Array  # the last accepted point
+    base_step: Array
+    base_length: Array
+    retreats: Array
+    active: Array
+    count: Array
+
+
+@jax.custom_jvp
+def solve(problem: Problem) -> tuple[Array, Array]:
+    """Each group's unknowns, and its last squared step in standard errors. A group that is done stays put."""
+
+    def iterate(search: _Search) -> _Search:
+        point, base = search.point, search.base
+        step, length = _newton_step(problem, point)
+        accepted = (length < 9 * search.base_length) | ((search.retreats > 4) & jnp.isfinite(length))
+        still = inner(step, step) <= (16 * epsilon(step)) ** 2 * inner(point, point)
+        done = accepted & ((length <= problem.tolerance**2) | still)
+        # The leverages lag a step behind, which leaves linear convergence; a secant removes most of it.
+        change = step - search.base_step
+        secant = inner(step, change) / inner(change, change)
+        secant = jnp.where((search.count > 0) & (secant < 1) & ~done, jnp.clip(secant, -4, 0.9), 0)
+        move = step - secant * (point - base + change)
+        if not problem.family.functions.positive:
+            move *= jnp.minimum(1, _LONGEST_MOVE * jax.lax.rsqrt(inner(move, move)))
+        # A retreat follows the plain step: the secant's direction may be the fault.
+        retreat = base + search.base_step * 0.5 ** (search.retreats + 1).astype(step.dtype) * jnp.minimum(
+            1, jnp.sqrt(inner(point - base, point - base) / (inner(search.base_step, search.base_step) + jnp.finfo(step.dtype).tiny)) * 2 ** search.retreats.astype(step.dtype)
+        )
+        moved = search.active & accepted
+        return _Search(
+            jnp.where(moved, point + move, jnp.where(search.active, retreat, point)),
+            jnp.where(moved, point, base),
+            jnp.where(moved, step, search.base_step),
+            jnp.where(moved, length, search.base_length),
+            jnp.where(accepted, 0, search.retreats + 1),
+            search.active & ~done & (search.retreats < 40),
+            search.count + 1,
+        )
+
+    start = _start(problem)
+    slots = start.shape[1]
+    first = _Search(
+        start,
+        start,
+        jnp.zeros_like(start),
+        jnp.full(slots, jnp.inf, start.dtype),
+        jnp.zeros(slots, jnp.int32),
+        jnp.ones(slots, bool),
+        jnp.zeros((), jnp.int32),
+    )
+    last = jax.lax.while_loop(lambda search: jnp.any(search.active) & (search.count < _MOST_STEPS), iterate, first)
+    return jnp.where(last.retreats > 0, last.base, last.point), last.base_length
+
+
+@solve.defjvp
+def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[tuple, tuple]:
+    unknowns, length = solve(*primals)
+    _, pushed = jax.jvp(lambda problem: _newton_step(problem, unknowns)[0], primals, tangents)
+    # Groups do not interact, so one shift of every group's unknowns gives a column of all their Jacobians.
+    shift = jnp.zeros(len(unknowns), unknowns.dtype)
+    jacobians = jax.jacfwd(lambda by: _newton_step(primals[0], unknowns + by[:, None])[0].T)(shift)
+    inverses = jnp.linalg.inv(jacobians)
+    inverses = jnp.where(jnp.isfinite(inverses), inverses, 0)
+    return (unknowns, length), (-apply(jnp.moveaxis(inverses, 0, -1), pushed), jnp.zeros_like(length))

@@ -1,0 +1,192 @@
+"""`group`: arrays in any row order to shards of padded tiles."""
+
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from . import layout
+from .arguments import Arguments, column_of, is_count, is_traced, read_arguments
+from .engines import in_threads
+from .status import InputError, Status, first_of
+from .tiles import Grouped, Shard, Tree
+
+
+def group(
+    x: Any,
+    z: Any,
+    y: Any,
+    groups: Any,
+    *,
+    num_groups: Any,
+    weights: Any = None,
+    offset: Any = None,
+    tile_length: int | None = None,
+) -> Grouped:
+    """Arranges rows by group, for `estimate` or `summarize`.
+
+    Args:
+        x: (n, p) fixed-effect columns.
+        z: (n, q) random-effect columns, or a tuple of column indices into `x`.
+        y: (n,) responses.
+        groups: (n,) integer codes in [0, num_groups), in any order. Groups may be empty.
+        num_groups: a static integer. For nested levels, `z`, `groups` and `num_groups` are lists with the
+            outermost level first, and each inner group has a code of its own.
+        weights: (n,) prior weights. A row of weight 0 is padding, whatever it holds.
+        offset: (n,) a known part of the linear predictor.
+        tile_length: the rows in a tile. It changes the speed only; the default suits the mean group size.
+
+    Bad values raise `InputError`; when they are traced, they set the status of the fit instead.
+    """
+    given = read_arguments(x, z, y, groups, num_groups, weights, offset)
+    if tile_length is not None and not is_count(tile_length):
+        raise InputError(f"`tile_length` is {tile_length!r}. Use a positive integer, or None.")
+    if not len(given.y):
+        raise InputError("`x` has no rows.")
+    return arrange(given, tile_length)
+
+
+def arrange(given: Arguments, tile_length: int | None = None) -> Grouped:
+    values = [source[0] for source in given.sources], given.y, given.weights, given.offset
+    if is_traced((given.groups, given.weights)):
+        shards, status = _place_traced(given, tile_length)
+    else:
+        order, census = _sort(given)
+        shape = layout.choose_shape(census, len(given.sources), tile_length)
+        placements = layout.place(census, shape)
+        if not is_traced(values):
+            filled = in_threads(lambda placement: _fill(given, order, placement, shape.length), placements)
+            structure = replace(given.structure, binary=all(binary for _, binary in filled))
+            return Grouped(tuple(shard for shard, _ in filled), np.int32(0), structure, given.num_groups)  # pyright: ignore[reportArgumentType]
+        index = np.stack([_rows_of(order, placement, shape.length) for placement in placements])
+        stacked, status = _gather(given, index, np.stack([placement.fill for placement in placements]))
+        shards = tuple(
+            Shard(stacked[0][:, k], *(None if v is None else v[k] for v in stacked[1:]), placement.fill, placement.tree)  # pyright: ignore
+            for k, placement in enumerate(placements)
+        )
+    return Grouped(shards, status, given.structure, given.num_groups)
+
+
+def _sort(given: Arguments) -> tuple[np.ndarray, layout.Census]:
+    kept, groups = None, given.groups
+    if given.weights is not None and not (given.weights > 0).all():
+        _require_finite(given.weights, "weights", np.arange(len(given.weights)))
+        if (given.weights < 0).any():
+            raise InputError(f"{Status.NEGATIVE_WEIGHT.message} The first is at index {given.weights.argmin()}.")
+        kept = np.flatnonzero(given.weights)
+        if not len(kept):
+            raise InputError(Status.TOO_FEW_GROUPS.message)
+        groups = [codes[kept] for codes in groups]
+    for codes, size in zip(groups, given.num_groups, strict=True):
+        if codes.min() < 0 or codes.max() >= size:
+            raise InputError(
+                f"{Status.GROUP_OUT_OF_RANGE.message} Its codes run from {codes.min()} to {codes.max()}, and "
+                f"`num_groups` is {size}."
+            )
+    ancestors = [np.arange(given.num_groups[-1])]
+    for level in range(len(groups) - 1, 0, -1):
+        parent = np.zeros(given.num_groups[level], np.int32)
+        parent[groups[level]] = groups[level - 1]
+        if not np.array_equal(parent.take(groups[level]), groups[level - 1]):
+            raise InputError(Status.GROUPS_NOT_NESTED.message)
+        ancestors.insert(0, parent[ancestors[0]])
+    codes = groups[-1].astype(np.int64) if groups[-1].dtype == np.uint64 else groups[-1]
+    tasks = (lambda: layout.sort_rows(codes), lambda: np.bincount(codes, minlength=given.num_groups[-1]))
+    order, counts = in_threads(lambda task: task(), tasks)
+    return order if kept is None else kept[order], layout.take_census(counts, ancestors[:-1])
+
+
+def _rows_of(order: np.ndarray, placement: layout.Placement, length: int) -> np.ndarray:
+    return order.take(placement.start[:, None] + np.arange(length), mode="clip")
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """JAX adopts a host array without a copy if it starts on a 64-byte boundary."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def _fill(given: Arguments, order: np.ndarray, placement: layout.Placement, length: int) -> tuple[Shard, bool]:
+    index = _rows_of(order, placement, length)
+    padding = np.flatnonzero(np.arange(length) >= placement.fill[:, None])
+    columns = _aligned((len(given.sources), *index.shape), given.dtype)
+    whole_rows: dict[int, np.ndarray] = {}
+    with np.errstate(over="ignore"):
+        for out, (array, j) in zip(columns, given.sources, strict=True):
+            if j is None or not array.flags.c_contiguous:
+                column = column_of((array, j))
+                out[:] = column.take(index) if column.flags.c_contiguous else column[index]
+            else:
+                if id(array) not in whole_rows:
+                    whole_rows[id(array)] = array.take(index, axis=0)
+                out[:] = whole_rows[id(array)][..., j]
+            out.reshape(-1)[padding] = 0
+            _require_finite(out, "x` or `z", index)
+
+        def vector(values: np.ndarray | None, name: str, pad: int) -> Any:
+            if values is None:
+                return None
+            out = _aligned(index.shape, given.dtype)
+            out[:] = values.take(index) if values.flags.c_contiguous else values[index]
+            out.reshape(-1)[padding] = pad
+            _require_finite(out, name, index)
+            return out
+
+        y, weights = vector(given.y, "y", 1), vector(given.weights, "weights", 0)
+        shard = Shard(columns, y, weights, vector(given.offset, "offset", 0), placement.fill, placement.tree)  # pyright: ignore[reportArgumentType]
+    return jax.device_put(shard, may_alias=True), weights is None and bool(((y == 0) | (y == 1)).all())
+
+
+def _require_finite(values: np.ndarray, name: str, index: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"`{name}` holds NaN or infinity (as {values.dtype}) at row index {index[~np.isfinite(values)][0]}. "
+            "Remove that row or give it weight 0."
+        )
+
+
+def _gather(given: Arguments, index: Any, fill: Any) -> tuple[tuple[Any, ...], Array]:
+    """The values of traced rows. Those that are not finite become padding values, and set the status."""
+    live = np.arange(index.shape[-1]) < fill[..., None]
+    finite = []
+
+    def take(values: Any, pad: int) -> Any:
+        if values is None:
+            return None
+        taken = jnp.take(jnp.asarray(values, given.dtype), index, axis=-1, mode="clip")
+        finite.append(jnp.all(jnp.isfinite(taken) | ~live))
+        return jnp.where(live & jnp.isfinite(taken), taken, pad)
+
+    columns = jnp.stack([jnp.asarray(column_of(source), given.dtype) for source in given.sources])
+    values = take(columns, 0), take(given.y, 1), take(given.weights, 0), take(given.offset, 0)
+    return values, first_of({Status.NON_FINITE_INPUT: ~jnp.all(jnp.stack(finite))})
+
+
+def _place_traced(given: Arguments, tile_length: int | None) -> tuple[tuple[Shard], Array]:
+    sizes, problems = given.num_groups, {}
+    used = jnp.ones(len(given.y), bool)
+    if given.weights is not None:
+        used = jnp.asarray(given.weights > 0)
+        problems[Status.NON_FINITE_INPUT] = ~jnp.all(jnp.isfinite(given.weights))
+        problems[Status.NEGATIVE_WEIGHT] = jnp.any(given.weights < 0)
+    inside = jnp.all(jnp.stack([(c >= 0) & (c <= min(n - 1, np.iinfo(c.dtype).max)) for c, n in zip(given.groups, sizes, strict=True)]), axis=0)
+    problems[Status.GROUP_OUT_OF_RANGE] = jnp.any(used & ~inside)
+    used &= inside
+    codes = [jnp.where(used, jnp.asarray(c.astype(np.int32)), n) for c, n in zip(given.groups, sizes, strict=True)]
+    ancestors, crossed = [], jnp.zeros((), bool)
+    for (outer, inner), size in zip(itertools.pairwise(codes), sizes[1:], strict=True):
+        ancestors.append(jnp.zeros(size, jnp.int32).at[inner].max(outer, mode="drop"))
+        crossed |= jnp.any(used & (jnp.take(ancestors[-1], inner, mode="clip") != outer))
+    problems[Status.GROUPS_NOT_NESTED] = crossed
+
+    slot, parents, slot_codes = layout.traced_tree(ancestors, sizes)
+    length = tile_length or max(layout.tile_length_for(len(used), sizes[-1]) // 2, 1)  # Every group may pad.
+    slots = jnp.take(slot, codes[-1], mode="fill", fill_value=sizes[-1])
+    index, fill, owner = layout.traced_placement(slots, sizes[-1], length)
+    values, status = _gather(given, index, fill)
+    return (Shard(*values, fill, Tree(owner, parents, slot_codes)),), jnp.maximum(status, first_of(problems))  # pyright: ignore

@@ -1,0 +1,227 @@
+"""The linear mixed model in information form, for any depth of nesting, at unit dispersion.
+
+Going up, each group's own effects are integrated out, and what is left is summed into its parent. Going
+down gives every group's posterior. In the names of docs/method.md, `gram` is Gzz, `cov` is C, `keep` is K
+and `precision` is P. All are in whitened columns, which every level shares.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .algebra import apply, dot, einsum, epsilon, identity, inner, is_degenerate, product, square_root, symmetric, transpose
+from .basis import Setting
+from .tiles import Rows, Tree, group_products, spread, sum_into
+
+
+class Information(NamedTuple):
+    """Weighted products of the columns and, last, the working response."""
+
+    cross: Float[Array, "random_width width+1 slots"]  # of each innermost group's random columns with all
+    total: Float[Array, "width+1 width+1"]  # over the shard
+    tree: Tree
+
+
+class Level(NamedTuple):
+    cross: Array
+    cov: Array
+    keep: Array
+    logdet: Array
+
+    @property
+    def gram(self) -> Array:
+        return self.cross[:, : len(self.cross)]
+
+
+class Posterior(NamedTuple):
+    """Of one level's groups. Means have a column for each residual; a path adds the ancestors' effects."""
+
+    mean: Float[Array, "random_width residuals slots"]
+    score: Float[Array, "random_width residuals slots"]  # Z' V⁻¹ residual
+    path_mean: Float[Array, "random_width residuals slots"]
+    path_cov: Float[Array, "random_width random_width slots"]
+    parent_cov: Float[Array, "random_width random_width slots"] | None
+
+
+class Sums(NamedTuple):
+    """Sums over groups. With V the marginal covariance of the rows, E_k is its derivative by parameter k."""
+
+    total: Float[Array, "width+1 width+1"]  # products of the columns in V⁻¹
+    logdet: Array
+    square: Float[Array, " k"]  # r' V⁻¹ E_k V⁻¹ r for the residual r
+    restriction: Float[Array, " k"]  # the same, summed over the columns that REML adds
+    trace: Float[Array, " k"]  # tr(V⁻¹ E_k)
+    information: Float[Array, "k k"]  # tr(V⁻¹ E_k V⁻¹ E_l)
+
+
+@jax.jit
+def inform(rows: Rows, tau: Array, nu: Array, setting: Setting) -> Information:
+    """The information of rows whose log-likelihoods are nu·η - tau·η²/2."""
+    split = setting.structure.random_width
+    weighted = jnp.concatenate([rows.columns * tau, nu[None]])
+    cross = group_products(rows.columns[:split], weighted, rows.tree)
+    top = jnp.sum(cross, axis=-1)
+    rest = einsum("akt,bkt->ab", rows.columns[split:], weighted[split:])
+    square = jnp.sum(nu**2 / jnp.where(tau > 0, tau, jnp.inf))
+    corner = jnp.concatenate([rest, jnp.append(rest[:, -1], square)[None]])
+    return Information(cross, jnp.block([[top], [top[:, split:].T, corner]]), rows.tree)
+
+
+@jax.custom_jvp
+def _shrink(gram: Array, prior: Array) -> tuple[Array, Array]:
+    """(prior⁻¹ + gram)⁻¹ and log det(I + gram·prior), by one rank of the prior at a time."""
+
+    def add_rank(cov: Array, direction: Array) -> tuple[Array, Array]:
+        pulled = apply(gram, direction[:, None])
+        rest = direction[:, None] - apply(cov, pulled)
+        gain = jnp.maximum(inner(pulled, rest), 0)
+        return cov + rest[:, None] * (rest / (1 + gain)), gain
+
+    cov, gains = jax.lax.scan(add_rank, jnp.zeros_like(gram), square_root(prior).T)
+    return cov, jnp.sum(jnp.log1p(gains), axis=0)
+
+
+@_shrink.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple, tuple]:
+    # The prior's root has no derivative where the prior is singular, but the result has.
+    gram, d_gram, d_prior = primals[0], symmetric(tangents[0]), tangents[1][..., None]
+    cov, logdet = _shrink(*primals)
+    keep = identity(gram) - product(gram, cov)
+    d_cov = product(transpose(keep), d_prior, keep) - product(cov, d_gram, cov)
+    return (cov, logdet), (d_cov, jnp.sum(product(keep, gram) * d_prior + cov * d_gram, axis=(0, 1)))
+
+
+def priors(parameters: Array, setting: Setting) -> list[Array]:
+    """Each level's covariance, in whitened columns."""
+    cov, random = setting.structure.unpack(parameters), setting.basis.random
+    return [dot(dot(random[:, span], cov[span, span]), random[:, span].T) for span in setting.structure.spans]
+
+
+def directions(setting: Setting) -> list[Array]:
+    """For each level, the derivatives of its prior by its own parameters."""
+    structure, random = setting.structure, setting.basis.random
+    every = einsum("ai,kij,bj->kab", random, structure.units(random.dtype), random)
+    return [every[structure.parameters_of(level)] for level in range(len(structure.random))]
+
+
+def residuals(fixed: Array, others: Array | None, setting: Setting) -> Array:
+    """Combinations of the columns: the residual at `fixed`, then the fixed columns times `others`."""
+    first = jnp.append(-dot(setting.basis.fixed, fixed), 1)[:, None]
+    if others is None:
+        return first
+    return jnp.concatenate([first, jnp.pad(dot(setting.basis.fixed, others), ((0, 1), (0, 0)))], axis=1)
+
+
+def ascend(cross: Array, tree: Tree, covs: Sequence[Array]) -> list[Level]:
+    levels: list[Level] = []
+    for depth in reversed(range(len(covs))):
+        gram = cross[:, : len(cross)]
+        cov, logdet = _shrink(gram, covs[depth])
+        levels.insert(0, Level(cross, cov, identity(gram) - product(gram, cov), logdet))
+        if depth:
+            cross = sum_into(product(levels[0].keep, cross), tree.parents[depth - 1], len(tree.codes[depth - 1]))
+    return levels
+
+
+def descend(levels: Sequence[Level], tree: Tree, combinations: Array) -> list[Posterior]:
+    found: list[Posterior] = []
+    for depth, level in enumerate(levels):
+        residual = product(level.cross, combinations[..., None])
+        above, parent_cov, path_cov = 0, None, level.cov
+        if depth:
+            above = spread(found[-1].path_mean, tree.parents[depth - 1])
+            parent_cov = spread(found[-1].path_cov, tree.parents[depth - 1])
+            residual -= product(level.gram, above)
+            path_cov += product(transpose(level.keep), parent_cov, level.keep)
+        mean = product(level.cov, residual)
+        found.append(Posterior(mean, product(level.keep, residual), above + mean, path_cov, parent_cov))
+    return found
+
+
+def marginal_precision(level: Level, posterior: Posterior) -> tuple[Array, Array]:
+    """Z' V⁻¹ Z given the ancestors' effects, and with them integrated out too."""
+    precision = product(level.keep, level.gram)
+    if posterior.parent_cov is None:
+        return precision, precision
+    return precision, precision - product(precision, posterior.parent_cov, precision)
+
+
+def _information(levels: Sequence[Level], posteriors: Sequence[Posterior], tree: Tree, units: Sequence[Array]) -> Array:
+    """Minus the Hessian of log det V, by the chain rule up the tree."""
+    total = jnp.zeros((0, 0), units[0].dtype)
+    below = None  # minus the derivatives of each group's gram by the deeper levels' parameters
+    for depth in reversed(range(len(levels))):
+        level, own, parent_cov = levels[depth], units[depth], posteriors[depth].parent_cov
+        precision, marginal = marginal_precision(level, posteriors[depth])
+        kronecker = einsum("bcm,dam->abcd", precision, 2 * marginal - precision)
+        own_block = einsum("kab,abcd,lcd->kl", own, kronecker, own)
+        wide = precision[:, :, None]
+        passed = product(wide, jnp.moveaxis(own, 0, -1)[..., None], wide)
+        if below is None:
+            total = own_block
+        else:
+            keep, cov = level.keep[:, :, None], level.cov[:, :, None]
+            through = mixed = product(keep, below, transpose(keep))
+            if parent_cov is not None:
+                mixed = through - 2 * product(through, product(parent_cov, precision)[:, :, None])
+            between = einsum("kab,bal->kl", own, jnp.sum(mixed, axis=-1))
+            doubled = 2 * posteriors[depth].path_cov[:, :, None] - cov
+            total += einsum("abkm,balm->kl", product(below, cov), product(below, doubled))
+            total = jnp.block([[own_block, between], [between.T, total]])
+            passed = jnp.concatenate([passed, through], axis=2)
+        if depth:
+            below = sum_into(passed, tree.parents[depth - 1], len(tree.codes[depth - 1]))
+    return symmetric(total)
+
+
+def score_parts(levels: Sequence[Level], posteriors: Sequence[Posterior], units: Sequence[Array]) -> list[Array]:
+    """The `square`, `restriction` and `trace` of `Sums`."""
+    parts = []
+    for level, posterior, own in zip(levels, posteriors, units, strict=True):
+        first, others = posterior.score[:, :1], posterior.score[:, 1:]
+        sums = [einsum("aem,bem->ab", part, part) for part in (first, others)]
+        sums.append(jnp.sum(marginal_precision(level, posterior)[1], axis=-1))
+        parts.append(einsum("sab,kab->sk", jnp.stack(sums), own))
+    return list(jnp.concatenate(parts, axis=1))
+
+
+def marginal_total(information: Information, levels: Sequence[Level]) -> Array:
+    explained = (einsum("aim,ajm->ij", level.cross, product(level.cov, level.cross)) for level in levels)
+    return symmetric(information.total - sum(explained))
+
+
+@jax.jit
+def sweep(information: Information, fixed: Array, parameters: Array, others: Array | None, setting: Setting) -> tuple[tuple[Array, Array], Sums]:
+    """The mean and covariance of each innermost group's summed effects, and the moment sums."""
+    tree, units = information.tree, directions(setting)
+    levels = ascend(information.cross, tree, priors(parameters, setting))
+    posteriors = descend(levels, tree, residuals(fixed, others, setting))
+    square, restriction, trace = score_parts(levels, posteriors, units)
+    logdet = jnp.sum(jnp.concatenate([level.logdet for level in levels]))
+    fisher = _information(levels, posteriors, tree, units)
+    moments = Sums(marginal_total(information, levels), logdet, square, restriction, trace, fisher)
+    return (posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov), moments
+
+
+def normal_equations(total: Array, setting: Setting) -> tuple[Array, Array]:
+    """Ω and the right-hand side of the fixed effects."""
+    projected = dot(setting.basis.fixed.T, total[:-1])
+    return dot(projected[:, :-1], setting.basis.fixed), projected[:, -1]
+
+
+def residual_square(total: Array, fixed: Array, setting: Setting) -> Array:
+    combination = residuals(fixed, None, setting)[:, 0]
+    return dot(combination, dot(total, combination))
+
+
+def sweep_sums(information: Information, fixed: Array, parameters: Array, others: Array | None, setting: Setting) -> tuple[None, Sums]:
+    return None, sweep(information, fixed, parameters, others, setting)[1]
+
+
+def is_unidentified(information: Array, scale: Array | None = None) -> Array:
+    """Whether some direction of the covariance parameters has no information beyond rounding."""
+    scale = jnp.diagonal(information) if scale is None else scale
+    return is_degenerate(information, scale + 1e-3 * jnp.max(scale) * epsilon(scale) ** 0.25, 20 * epsilon(scale) ** 0.75)

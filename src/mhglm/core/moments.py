@@ -1,0 +1,228 @@
+"""The paper's second stage: combine the groups' fits by matching moments."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from . import hierarchy
+from .algebra import (
+    dot,
+    einsum,
+    epsilon,
+    half_solve,
+    identity,
+    inverse,
+    inverse_root,
+    positive_inverse_sqrt,
+    positive_part,
+    positive_projector,
+    product,
+    transpose,
+)
+from .basis import Setting, whiten
+from .engines import Engine, Local
+from .family import Family
+from .group_fits import GroupFits, Tally, fit_groups, pilot_overdispersion
+from .hierarchy import Information, Sums, inform, sweep_sums
+from .methods import Method
+from .report import Fitted, Outcome, covariance_of_parameters
+from .status import Status, first_of
+from .tiles import Rows, Shard
+
+
+@dataclass(frozen=True)
+class Moments(Method):
+    """Perry's moment estimator. It is biased towards zero for binary and count data in small groups.
+
+    Attributes:
+        weighting: of the first step: "semi", "weighted" or "unweighted". Later steps are semi-weighted.
+        steps: how many times the moments are matched.
+        psd: the repair of a covariance that is not positive semidefinite: "shrink" scales down the noise
+            that is subtracted, and "project" clips the eigenvalues.
+    """
+
+    weighting: str = "semi"
+    steps: int = 2
+    psd: str = "shrink"
+    name: ClassVar = "moments"
+
+    def __post_init__(self) -> None:
+        self.require_choice("weighting", "semi", "weighted", "unweighted")
+        self.require_choice("psd", "shrink", "project")
+        self.require_counts("steps")
+
+    def fit(self, engine: Engine, setting: Setting) -> Fitted:
+        overdispersion = pilot_overdispersion(engine, setting)
+        keep = self.weighting == "unweighted"
+        local, (total, tally) = engine.map(_first_stage, [engine.shards], overdispersion, setting, _KEEP_ROWS if keep else None)
+        return combine_fits(engine, local, total, tally, setting, setting.family, self, overdispersion)
+
+
+_KEEP_ROWS = ()  # A flag that is part of a pytree's structure, and so never traced.
+
+
+class Reduced(NamedTuple):
+    information: Information
+    pseudo_rows: Rows | None  # kept only for the unweighted method
+
+
+@jax.jit
+def _reduce(fits: GroupFits, setting: Setting, keep: tuple | None) -> tuple[Reduced, tuple[Array, Tally]]:
+    rows = fits.as_rows()
+    information = inform(rows, rows.weights, rows.y, setting)
+    return Reduced(information, None if keep is None else rows), (information.total, fits.tally.summed())
+
+
+def _first_stage(shard: Shard, overdispersion: Array, setting: Setting, keep: tuple | None) -> tuple[Reduced, tuple]:
+    return _reduce(fit_groups(whiten(shard, setting), overdispersion, setting), setting, keep)
+
+
+class _Start(NamedTuple):
+    dispersion: Array
+    standardizer: Array  # W with W·(mean Gzz)·W' = I
+    cov: Array
+    metric: Array  # the Gram matrix of the standardised columns of [X Z], in whitened ones
+    status: Array
+
+
+@jax.jit
+def _start(total: Array, tally: Tally, setting: Setting, family: Family) -> _Start:
+    structure, basis = setting.structure, setting.basis
+    groups = jnp.maximum(setting.survey.groups, 1).astype(total.dtype)
+    width, failed = structure.random_width, setting.status > 0
+    per_level = jnp.repeat(groups, np.array([len(columns) for columns in structure.random]))
+    mean_gram = dot(basis.random.T, dot(total[:width, :width], basis.random)) * structure.free / per_level
+    standardizer, _ = inverse_root(mean_gram + failed * identity(mean_gram))
+    cov = dot(standardizer.T, standardizer)
+    fixed_gram = hierarchy.normal_equations(total, setting)[0] / groups[-1]
+    metric = dot(basis.fixed, dot(inverse(fixed_gram + failed * identity(fixed_gram)), basis.fixed.T))
+    metric = metric.at[:width, :width].add(dot(basis.random, dot(cov, basis.random.T)))
+    dispersion, exact = jnp.ones((), total.dtype), jnp.zeros((), bool)
+    if family.has_dispersion:
+        free = tally.nobs - tally.rank
+        size = total[-1, -1] + jnp.sum(basis.origin**2) * setting.survey.weight
+        exact = (free <= 0) | ~(tally.pearson > (16 * epsilon(total)) ** 2 * size)
+        dispersion = jnp.where(exact, 1, tally.pearson / jnp.maximum(free, 1))
+    status = first_of({Status.DISPERSION_UNIDENTIFIED: exact, Status.NOT_CONVERGED: tally.unconverged > 0})
+    return _Start(dispersion, standardizer, structure.pack(cov), metric, jnp.maximum(status, setting.status))
+
+
+@jax.jit
+def _unweighted(reduced: Reduced, metric: Array, setting: Setting) -> tuple[Reduced, Array]:
+    """The information when each group's estimate has weight I, and the products that its noise then has.
+
+    Each group's pseudo-rows must lie in one tile.
+    """
+    rows = reduced.pseudo_rows
+    assert rows is not None
+    both = jnp.moveaxis(jnp.concatenate([rows.columns, rows.y[None]]), -1, 0)
+    root = both[:, :-1]
+    squares = product(root, metric[..., None], transpose(root))
+    squares += identity(squares) * jnp.all(root == 0, axis=1)
+    solved, _ = half_solve(squares, jnp.concatenate([both, jnp.broadcast_to(identity(squares), squares.shape)], axis=1))
+    once, lower = jnp.split(solved, [both.shape[1]], axis=1)
+    twice = product(transpose(lower), once)
+    once = jnp.moveaxis(once, 0, -1)
+    information = inform(rows._replace(columns=once[:-1]), jnp.ones_like(once[-1]), once[-1], setting)
+    return Reduced(information, None), einsum("rim,rjm->ij", twice, twice)
+
+
+def _sums(reduced: Reduced, fixed: Array, cov: Array, setting: Setting) -> tuple[None, Sums]:
+    return sweep_sums(reduced.information, fixed, cov, None, setting)
+
+
+@jax.jit
+def _fixed_step(total: Array, status: Array, setting: Setting) -> tuple[Array, Array]:
+    omega, right = hierarchy.normal_equations(total, setting)
+    unit_cov = inverse(omega + (status > Status.NOT_CONVERGED) * identity(omega))
+    return dot(unit_cov, right), unit_cov
+
+
+@jax.jit
+def _cov_step(sums: Sums, used: Array, noise: Array | None, start: _Start, setting: Setting, method: Moments) -> tuple[Array, Array]:
+    """The new covariance at unit dispersion, from the sums under the weights that `used` gives."""
+    structure, width = setting.structure, setting.structure.random_width
+    degenerate = hierarchy.is_unidentified(sums.information)
+    solver = inverse(sums.information + degenerate * identity(sums.information))
+    trace = sums.trace
+    if noise is not None:
+        trace = einsum("kab,ab->k", jnp.concatenate(hierarchy.directions(setting)), noise[:width, :width])
+    lower = jax.lax.linalg.triangular_solve(start.standardizer, identity(start.standardizer), left_side=True, lower=True)
+    raw = structure.unpack(jnp.stack([dot(solver, sums.square) / start.dispersion, dot(solver, trace) - used]))
+    spread, bias = einsum("ia,sij,jb->sab", lower, raw, lower)
+    if method.psd == "project":
+        repaired = positive_part(spread - bias)
+    else:
+        root, projector = positive_inverse_sqrt(spread), positive_projector(spread)
+        blocks = structure.block_of == np.unique(structure.block_of)[:, None]
+        ratios = jnp.linalg.eigvalsh(dot(root, dot(bias, root)) * (blocks[:, None] & blocks[..., None]))[:, -1]
+        repaired = dot(projector, dot(spread - bias / jnp.maximum(ratios, 1)[structure.block_of], projector))
+    return structure.pack(dot(start.standardizer.T, dot(repaired, start.standardizer))), degenerate
+
+
+@jax.jit
+def _between(reduced: Reduced, cov: Array, setting: Setting) -> tuple[None, Array]:
+    """What the random effects add to the covariance of the weighted sums."""
+    information = reduced.information
+    covs = hierarchy.priors(cov, setting)
+    levels = hierarchy.ascend(information.cross, information.tree, [jnp.zeros_like(prior) for prior in covs])
+    pairs = zip(levels, covs, strict=True)
+    return None, jnp.sum(jnp.stack([einsum("aim,ab,bjm->ij", level.cross, prior, level.cross) for level, prior in pairs]), axis=0)
+
+
+@jax.jit
+def _sandwich(bread: Array, within: Array, between: Array, setting: Setting) -> Array:
+    return dot(bread, dot(hierarchy.normal_equations(within + between, setting)[0], bread))
+
+
+@jax.jit
+def _conclude(fixed: Array, unit_cov: Array, cov: Array, sums: Sums, degenerate: Array, start: _Start, tally: Tally, setting: Setting, family: Family) -> tuple[Array, Array, Array, Array]:
+    dispersion, nobs = start.dispersion, jnp.maximum(tally.nobs, 1).astype(cov.dtype)
+    quadratic = hierarchy.residual_square(sums.total, fixed, setting)
+    loglik = (tally.kernel - quadratic / 2) / dispersion + tally.constant - (nobs * jnp.log(dispersion) + sums.logdet) / 2
+    loglik += nobs * family.excess(tally.weight / nobs / dispersion)
+    cov_cov = covariance_of_parameters(sums, cov, dispersion, nobs, family)
+    status = jnp.maximum(start.status, first_of({Status.COVARIANCE_UNIDENTIFIED: degenerate}))
+    return dispersion * unit_cov, cov_cov, loglik, status
+
+
+def combine_fits(engine: Engine, local: Local, total: Array, tally: Tally, setting: Setting, family: Family, method: Moments, overdispersion: Array) -> Fitted:
+    """`local` holds each shard's `Reduced`. `family` is that of the data, whatever `setting` says."""
+    start = _start(total, tally, setting, family)
+    fixed = np.zeros(len(setting.structure.fixed), setting.dtype)
+    cov = start.cov if method.weighting == "semi" else np.zeros(start.cov.shape, setting.dtype)
+    weighted, noise = local, None
+    if method.weighting == "unweighted":
+        weighted, noise = engine.map(_unweighted, [local], start.metric, setting)
+
+    def step(weighted: Local, noise: Array | None, fixed: Array, cov: Array) -> tuple[Array, Array, Array, Array]:
+        _, sums = engine.map(_sums, [weighted], fixed, cov, setting)
+        fixed, unit_cov = _fixed_step(sums.total, start.status, setting)
+        _, sums = engine.map(_sums, [weighted], fixed, cov, setting)
+        return fixed, unit_cov, *_cov_step(sums, cov, noise, start, setting, method)
+
+    def later_step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        *new, degenerate = step(local, None, state[0], state[2])
+        return *new, degenerate | state[3]  # pyright: ignore[reportReturnType]
+
+    if method.weighting == "semi":
+        state = engine.repeat(method.steps, later_step, (fixed, np.zeros(fixed.shape * 2, fixed.dtype), cov, np.False_))
+    else:
+        state = engine.repeat(method.steps - 1, later_step, step(weighted, noise, fixed, cov))  # pyright: ignore[reportArgumentType]
+    fixed, unit_cov, cov, degenerate = state
+    if method.steps == 1 and method.weighting != "semi":
+        _, between = engine.map(_between, [weighted], cov, setting)
+        unit_cov = _sandwich(unit_cov, total if noise is None else noise, between, setting)
+    _, sums = engine.map(_sums, [local], fixed, cov, setting)
+    fixed_cov, cov_cov, loglik, status = _conclude(fixed, unit_cov, cov, sums, degenerate, start, tally, setting, family)
+
+    outcome = Outcome(fixed, fixed_cov, cov, cov_cov, start.dispersion, overdispersion, loglik, status, np.int32(method.steps))
+    return Fitted(outcome, _information, [local])
+
+
+def _information(reduced: Reduced, setting: Setting) -> Information:
+    return reduced.information

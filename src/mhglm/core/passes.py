@@ -1,0 +1,160 @@
+"""One refinement pass: new sites from the posterior, then the moment step on the information that they give."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array
+
+from . import acceleration, cone, hierarchy
+from .algebra import dot, identity, inverse_root
+from .basis import Setting, whiten
+from .engines import Engine, Local
+from .group_fits import least_overdispersion
+from .hierarchy import Information, Sums, inform, sweep
+from .sites import Parameters, RowSums, Sites, update_sites
+from .tiles import Shard
+
+# The weak priors of the guard, for predictors of unit scale on the link's scale.
+FIXED_PRIOR_SD = 2.5
+COV_PRIOR_SD = 2.5
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Options:
+    """What the iteration needs to know of its method."""
+
+    reml: bool
+    nodes: int
+    tolerance: float | None
+    max_steps: int
+
+
+class Problem(NamedTuple):
+    engine: Engine
+    data: Local  # the shards; for a linear model, their information
+    setting: Setting
+    options: Options
+
+
+def tolerance_of(setting: Setting, options: Options) -> Array:
+    return setting.tolerance if options.tolerance is None else jnp.asarray(options.tolerance, setting.dtype)
+
+
+class Evidence(NamedTuple):
+    """All that crosses between shards in a pass."""
+
+    sums: Sums  # under the new sites
+    gram: Array  # the new sites' products of the columns
+    rows: RowSums | None = None
+    before: tuple[Array, Array] | None = None  # `square` and `logdet` under the old sites
+
+
+class Assessment(NamedTuple):
+    """What a pass says about the point where it began."""
+
+    loglik: Array
+    omega: Array  # the information for the fixed effects, with the prior
+    sums: Sums
+    blur: Array  # the typical posterior variance of a group's effects, on the link's scale
+
+
+def site_information(shard: Shard, sites: Sites, setting: Setting) -> Information:
+    return inform(whiten(shard, setting), *sites, setting)
+
+
+def linear_pass(information: Information, parameters: Parameters, setting: Setting) -> tuple[None, Evidence]:
+    _, sums = sweep(information, parameters.fixed, parameters.cov, parameters.fixed_root, setting)
+    return None, Evidence(sums, information.total)
+
+
+def _site_pass(shard: Shard, sites: Sites, parameters: Parameters, damping: Array, setting: Setting, options: Options) -> tuple[Sites, Array, Evidence]:
+    rows, point = whiten(shard, setting), (parameters.fixed, parameters.cov, parameters.fixed_root, setting)
+    posterior, before = sweep(inform(rows, *sites, setting), *point)
+    sites, sketch, row_sums = update_sites(rows, sites, posterior, parameters, damping, setting, options.nodes)
+    information = inform(rows, *sites, setting)
+    return sites, sketch, Evidence(sweep(information, *point)[1], information.total, row_sums, (before.square, before.logdet))
+
+
+def plain_pass(shard: Shard, sites: Sites, parameters: Parameters, setting: Setting, options: Options) -> tuple[Sites, Evidence]:
+    sites, _, evidence = _site_pass(shard, sites, parameters, setting.dtype.type(1), setting, options)
+    return sites, evidence
+
+
+@jax.jit
+def _mixed_sites(history: acceleration.History, coefficients: Array) -> Sites:
+    tau, nu = acceleration.mix(history, coefficients)
+    return Sites(jnp.where(tau < 0, history.value.tau, tau), jnp.where(tau < 0, history.value.nu, nu))
+
+
+def accelerated_pass(shard: Shard, history: acceleration.History, coefficients: Array, parameters: Parameters, damping: Array, setting: Setting, options: Options) -> tuple[acceleration.History, tuple[Evidence, Array]]:
+    sites, sketch, evidence = _site_pass(shard, _mixed_sites(history, coefficients), parameters, damping, setting, options)
+    history, products = acceleration.push(history, sites, sketch)
+    return history, (evidence, products)
+
+
+def fixed_step(total: Array, ridge: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
+    """The fixed effects, Ω with the ridge, a root of its inverse, and its log determinant."""
+    omega, right = hierarchy.normal_equations(total, setting)
+    omega += ridge * identity(omega)
+    root, logdet = inverse_root(omega)
+    return dot(dot(root, right), root), omega, root.T, logdet
+
+
+def cov_information(sums: Sums, setting: Setting) -> Array:
+    """For the covariance parameters, with an unknown dispersion profiled out."""
+    if setting.family.has_dispersion:
+        return (sums.information - jnp.outer(sums.trace, sums.trace) / setting.nobs) / 2
+    return sums.information / 2
+
+
+def propose(point: Parameters, evidence: Evidence, penalty: Array, setting: Setting, options: Options) -> tuple[Parameters, Assessment, Array]:
+    """The next parameters, the assessment, and the metric of `flatten`, in which a standard error is 1."""
+    family, sums, rows = setting.family, evidence.sums, evidence.rows
+    dispersion, p = jnp.exp(point.log_dispersion), len(point.fixed)
+    penalty = penalty * family.can_separate
+    ridge = penalty * dispersion / FIXED_PRIOR_SD**2 + (setting.status > 0)
+    fixed, omega, root, logdet = fixed_step(sums.total, ridge, setting)
+    restricted, zero = p * options.reml, jnp.zeros_like(dispersion)
+    overdispersion, blur = point.overdispersion, zero
+    if rows is None or evidence.before is None:
+        free = jnp.maximum(setting.nobs - restricted, 1)
+        square = hierarchy.residual_square(sums.total, fixed, setting)
+        dispersion = new_dispersion = jnp.where(square > 0, square / free, 1)
+        loglik = -(setting.nobs * jnp.log(dispersion) + free + sums.logdet) / 2
+    else:
+        square, old_logdet = evidence.before
+        prior_square = dot(point.cov, square)
+        loglik, new_dispersion = rows.loglik - (prior_square / dispersion + old_logdet) / 2, dispersion
+        blur = rows.blur / jnp.where(rows.leverage > 0, rows.leverage, 1)
+        if family.has_dispersion:
+            new_dispersion = (rows.misfit + dot(point.cov, sums.square)) / jnp.maximum(rows.count - restricted, 1)
+            new_dispersion = jnp.clip(new_dispersion, dispersion / 8, dispersion * 8)
+        if family.estimates_shape:
+            stepped = overdispersion + rows.shape_score / jnp.maximum(rows.shape_information, 1e-12)
+            overdispersion = jnp.clip(stepped, overdispersion / 8, 4 * overdispersion + 0.1)
+            overdispersion = jnp.maximum(overdispersion, least_overdispersion(overdispersion))
+    if options.reml:
+        back = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(setting.basis.fixed_back))))
+        loglik += (p * jnp.log(2 * math.pi * dispersion) - logdet) / 2 + back
+
+    stiffness = penalty * (new_dispersion / COV_PRIOR_SD) ** 2
+    score = (sums.square / new_dispersion + sums.restriction - sums.trace) / 2 - stiffness * point.cov
+    information = cov_information(sums, setting) + stiffness * identity(sums.information)
+    cov = cone.scoring_step(point.cov, score, information, sums.trace, setting.structure, tolerance_of(setting, options))
+    proposal = Parameters(fixed, cov, jnp.log(new_dispersion), overdispersion, root if options.reml else None)
+
+    # Separation moves a coefficient for ever by steps that shrink in standard errors, but not in themselves.
+    drift = 10 * setting.nobs * tolerance_of(setting, options) ** 2 * family.can_separate
+    scalars = [zero, zero] if rows is None else [setting.nobs / 2, rows.shape_information]
+    metric = block_diag(omega / dispersion + drift * identity(omega), information, jnp.diag(jnp.stack(scalars)))
+    return proposal, Assessment(loglik + setting.survey.constant, omega / dispersion, sums, blur), metric
+
+
+def flatten(parameters: Parameters) -> Array:
+    """All but REML's root, which only follows the covariance."""
+    return jnp.concatenate([parameters.fixed, parameters.cov, jnp.stack([parameters.log_dispersion, parameters.overdispersion])])

@@ -1,0 +1,96 @@
+"""The refined method: the moment step, repeated to its fixed point on sites from expectation propagation."""
+
+import numbers
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from . import curvature, implicit, search
+from .algebra import inverse
+from .basis import Setting, whiten
+from .engines import Engine, Traced
+from .hierarchy import Information, inform
+from .methods import Method
+from .passes import Options, Problem, site_information
+from .report import Fitted, Outcome, covariance_of_parameters
+from .search import Solution
+from .status import InputError
+from .tiles import Rows, Shard
+
+
+@dataclass(frozen=True)
+class Refined(Method):
+    """Maximum likelihood for Gaussian data, and a close approximation to it for other families.
+
+    Attributes:
+        reml: whether to integrate the fixed effects out when estimating the covariance and dispersion.
+        tolerance: the iteration stops when its step is under this many standard errors. By default it
+            runs from 1e-9 for a thousand rows to 1e-3 for a million.
+        max_steps: the most passes before the fit counts as not converged.
+        nodes: Gauss-Hermite nodes for each row.
+    """
+
+    reml: bool = False
+    tolerance: float | None = None
+    max_steps: int = 500
+    nodes: int = 12
+    name: ClassVar = "refined"
+
+    def __post_init__(self) -> None:
+        self.require_choice("reml", False, True)
+        self.require_counts("max_steps")
+        self.require_counts("nodes", least=3)
+        check_tolerance(self.tolerance)
+
+    def fit(self, engine: Engine, setting: Setting) -> Fitted:
+        return refine(engine, setting, Options(bool(self.reml), self.nodes, self.tolerance, self.max_steps))
+
+
+def check_tolerance(tolerance: object) -> None:
+    if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 < float(tolerance) <= 1):
+        raise InputError(f"`tolerance` is {tolerance!r}. Use a number of standard errors in (0, 1], or None.")
+
+
+@jax.jit
+def _inform_linear(rows: Rows, setting: Setting) -> Information:
+    return inform(rows, rows.weights, rows.weights * rows.y, setting)
+
+
+def linear_information(shard: Shard, setting: Setting) -> tuple[Information, None]:
+    return _inform_linear(whiten(shard, setting), setting), None
+
+
+def as_is(information: Information, setting: Setting) -> Information:
+    return information
+
+
+@jax.jit
+def _outcome(solution: Solution, setting: Setting) -> Outcome:
+    parameters, assessment = solution.parameters, solution.assessment
+    dispersion: Array = jnp.exp(parameters.log_dispersion)
+    return Outcome(
+        parameters.fixed,
+        inverse(assessment.omega),
+        parameters.cov,
+        covariance_of_parameters(assessment.sums, parameters.cov, dispersion, setting.nobs, setting.family),
+        dispersion,
+        parameters.overdispersion,
+        assessment.loglik,
+        solution.status,
+        solution.steps,
+    )
+
+
+def refine(engine: Engine, setting: Setting, options: Options) -> Fitted:
+    linear = setting.family.is_linear
+    data = engine.map(linear_information, [engine.shards], setting)[0] if linear else engine.shards
+    problem = Problem(engine, data, setting, options)
+    solution = (implicit.solve if isinstance(engine, Traced) else search.solve)(problem)
+    outcome = _outcome(solution._replace(sites=None), setting)
+    if linear:
+        return Fitted(outcome, as_is, [data])
+    fixed_cov, cov_cov = curvature.correct(problem, solution, (outcome.fixed_cov, outcome.cov_cov))
+    return Fitted(outcome._replace(fixed_cov=fixed_cov, cov_cov=cov_cov), site_information, [data, solution.sites])

@@ -1,0 +1,156 @@
+"""From a method's working coordinates to an `Estimate` in the user's."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from . import hierarchy
+from .algebra import dot, einsum, epsilon, identity, inverse, product, symmetric, transpose
+from .basis import Setting
+from .engines import Engine, Local
+from .family import Family
+from .hierarchy import Information, Sums
+from .methods import Method
+from .result import Estimate
+from .status import Status, first_of
+
+
+class Outcome(NamedTuple):
+    """In working coordinates."""
+
+    fixed: Float[Array, " p"]
+    fixed_cov: Float[Array, "p p"]
+    cov: Float[Array, " k"]  # at unit dispersion
+    cov_cov: Float[Array, "k k"]  # of the dispersion times `cov`
+    dispersion: Array
+    overdispersion: Array
+    loglik: Array
+    status: Array
+    steps: Any
+
+
+class Fitted(NamedTuple):
+    outcome: Outcome
+    inform: Callable[..., Information]  # takes a shard's part of `local`, then the setting
+    local: Sequence[Local]
+    means: Any = None  # the method's own random effects, as (shards, slots, q), if not the posterior means
+
+
+class Effects(NamedTuple):
+    """Of one level's groups, in the user's coordinates. The last two serve prediction intervals."""
+
+    mean: Float[Array, "m q"]
+    var: Float[Array, "m q q"]
+    # The effects of the group and its ancestors, summed on the stored columns that are random:
+    path_var: Float[Array, "m r r"] | None = None  # their covariance, if there are ancestors
+    path_slope: Float[Array, "m r p"] | None = None  # their mean's derivative by the fixed effects
+
+
+def covariance_of_parameters(sums: Sums, cov: Array, dispersion: Array, nobs: Array, family: Family) -> Array:
+    """The inverse expected information for the covariance parameters on the scale of the data."""
+    information = sums.information
+    if family.has_dispersion:
+        information -= jnp.outer(sums.trace, sums.trace) / nobs
+    degenerate = hierarchy.is_unidentified(information, jnp.diagonal(sums.information))
+    unit = 2 * inverse(information + degenerate * identity(information) * (jnp.diagonal(sums.information) + jnp.finfo(cov.dtype).tiny ** 0.25))
+    if not family.has_dispersion:
+        return unit
+    scaled = identity(unit) - jnp.outer(cov, sums.trace) / nobs
+    return dispersion**2 * (dot(scaled, dot(unit, scaled.T)) + 2 * jnp.outer(cov, cov) / nobs)
+
+
+def is_singular(cov: Array, setting: Setting) -> Array:
+    values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(setting.structure.unpack(cov) * setting.row_information))
+    return values[0] <= jnp.maximum(16 * epsilon(cov) * values[-1], 1e-10)
+
+
+def _finite(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.zeros_like(leaf)), tree)
+
+
+@jax.jit(static_argnums=3)
+def _effects(information: Information, outcome: Outcome, setting: Setting, paths: bool) -> list[tuple[Array, Effects]]:
+    basis, width, tree = setting.basis, setting.structure.random_width, information.tree
+    levels = hierarchy.ascend(information.cross, tree, hierarchy.priors(outcome.cov, setting))
+    unwind = inverse_of_upper(basis.fixed_back) if paths else None
+    posteriors = hierarchy.descend(levels, tree, hierarchy.residuals(outcome.fixed, unwind, setting))
+    stored = basis.transform[:width, :width].T
+
+    def both_sides(matrix: Array, cov: Array) -> Array:
+        return outcome.dispersion * einsum("ia,abm,jb->mij", matrix, cov, matrix)
+
+    found = []
+    for level, posterior, span, codes in zip(levels, posteriors, setting.structure.spans, tree.codes, strict=True):
+        back, var = dot(basis.random_back[span, span], basis.random[:, span].T), level.cov
+        if posterior.parent_cov is not None:
+            gain = product(level.cov, level.gram)
+            var += product(gain, posterior.parent_cov, transpose(gain))
+        effects = Effects(dot(back, posterior.mean[:, 0]).T, both_sides(back, var))
+        if paths:
+            effects = effects._replace(
+                path_var=None if posterior.parent_cov is None else both_sides(stored, posterior.path_cov),
+                path_slope=-einsum("ia,apm->mip", stored, posterior.path_mean[:, 1:]),
+            )
+        found.append((codes, _finite(effects)))
+    return found
+
+
+def inverse_of_upper(matrix: Array) -> Array:
+    return jax.lax.linalg.triangular_solve(matrix, identity(matrix), left_side=True) if len(matrix) else matrix
+
+
+@jax.jit(static_argnums=4)
+def _population(outcome: Outcome, setting: Setting, family: Family, method: Method, paths: bool) -> tuple[dict[str, Any], list[Effects]]:
+    """The fields of the estimate that are not per group, and the effects of a group without rows."""
+    structure, basis = setting.structure, setting.basis
+    units = einsum("ai,kij,bj->kab", basis.random_back, structure.units(setting.dtype), basis.random_back)
+    cov = symmetric(outcome.dispersion * einsum("k,kab->ab", outcome.cov, units))
+    cov = jnp.where(identity(cov) > 0, jnp.maximum(cov, 0), cov)
+    parts = [(span, structure.parameters_of(level)) for level, span in enumerate(structure.spans)]
+    shape = getattr(family.at(outcome.overdispersion), "shape", None)
+    fields = {
+        "fixed": dot(basis.fixed_back, outcome.fixed + basis.origin),
+        "fixed_cov": symmetric(dot(basis.fixed_back, dot(outcome.fixed_cov, basis.fixed_back.T))),
+        "random_cov": tuple(cov[span, span] for span, _ in parts),
+        "dispersion": outcome.dispersion,
+        "shape": None if shape is None else jnp.asarray(shape, setting.dtype),
+        "loglik": outcome.loglik if family.has_likelihood and method.has_likelihood() else None,
+    }
+    finite = jnp.all(jnp.concatenate([jnp.isfinite(leaf).ravel() for leaf in jax.tree.leaves(fields)]))
+    # Its fourth powers of the response's scale may overflow float32 where the rest does not.
+    fields["random_cov_cov"] = tuple(
+        jnp.nan_to_num(einsum("kab,kl,lcd->abcd", units[own, span, span], outcome.cov_cov[own, own], units[own, span, span]))
+        for span, own in parts
+    )
+    fields = _finite(fields)
+    fields["status"] = jnp.maximum(outcome.status, first_of({Status.NOT_CONVERGED: ~finite}))
+    fields |= {"singular": is_singular(outcome.cov, setting), "steps": outcome.steps, "nobs": setting.survey.nobs}
+    empty = [Effects(jnp.zeros_like(prior[0]), prior) for prior in fields["random_cov"]]
+    if paths:
+        width, p = structure.random_width, len(structure.fixed)
+        for level, effects in enumerate(empty):
+            var = jnp.zeros((width, width), setting.dtype) if level else None
+            empty[level] = effects._replace(path_var=var, path_slope=jnp.zeros((width, p), setting.dtype))
+    return fields, empty
+
+
+def _effects_kernel(inform: Callable[..., Information], paths: bool, *arguments: Any) -> tuple[Any, None]:
+    *local, outcome, setting = arguments
+    return _effects(inform(*local, setting), outcome, setting, paths), None
+
+
+def report(engine: Engine, fitted: Fitted, setting: Setting, family: Family, method: Method, num_groups: Sequence[int], paths: bool = False) -> tuple[Estimate, list[Effects]]:
+    fields, empty = _population(fitted.outcome, setting, family, method, paths)
+    kernel = jax.tree_util.Partial(_effects_kernel, fitted.inform, paths)
+    local, _ = engine.map(kernel, fitted.local, fitted.outcome, setting)
+    if fitted.means is not None:
+        ((codes, found),) = local
+        local = [(codes, found._replace(mean=_finite(dot(fitted.means, setting.basis.random_back.T))))]
+    effects = engine.by_code(local, empty, num_groups)
+    fields |= {"random": tuple(e.mean for e in effects), "random_var": tuple(e.var for e in effects)}
+    if not setting.structure.nested:
+        fields = {name: value[0] if isinstance(value, tuple) else value for name, value in fields.items()}
+    return Estimate(**fields, family=family, method=method), effects

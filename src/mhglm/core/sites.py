@@ -1,0 +1,185 @@
+"""Expectation propagation for the rows: each has a Gaussian site exp((nu·η - tau·η²/2) / φ) in place of its likelihood.
+
+η leaves out the offset. A site is matched when tilting the row's posterior by likelihood over site moves
+neither its mean nor its variance. Both moves are computed from the ratio's log-derivatives (Stein's lemma),
+which stays exact as the posterior variance goes to zero.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .basis import Setting, fixed_part
+from .family import Family, with_slope
+from .tiles import Rows, linear_form, quadratic_form, sum_into
+
+_FAR = 2.5  # posterior standard deviations, beyond which the nodes cannot follow the tilted mean
+
+
+class Sites(NamedTuple):
+    tau: Float[Array, "tiles length"]
+    nu: Float[Array, "tiles length"]
+
+
+class Parameters(NamedTuple):
+    """In working coordinates."""
+
+    fixed: Float[Array, " p"]
+    cov: Float[Array, " k"]  # at unit dispersion
+    log_dispersion: Array
+    overdispersion: Array  # 1 / shape of the negative binomial
+    fixed_root: Float[Array, "p p"] | None  # under REML, a root of Ω⁻¹
+
+
+class RowSums(NamedTuple):
+    loglik: Array  # the rows' part
+    misfit: Array  # the deviance or Pearson sum, less what the posterior's spread adds to it
+    count: Array  # the rows' expected deviance over the dispersion
+    shape_score: Array
+    shape_information: Array
+    leverage: Array  # the sum of tau·variance, which counts the effects that the rows pin down
+    blur: Array  # the sum of tau·variance²
+
+
+def _at_own_response(rows: Rows, family: Family) -> tuple[Array, Array]:
+    eta = family.functions.of_mean(family.start_mean(rows.y, rows.safe_weights))
+    return eta, rows.weights * family.information(eta)
+
+
+@jax.jit
+def first_sites(rows: Rows, overdispersion: Array, setting: Setting) -> Sites:
+    """Each row's likelihood, expanded about its own response."""
+    family = setting.family.at(overdispersion)
+    eta, tau = _at_own_response(rows, family)
+    return Sites(tau, tau * (eta - rows.offset) + rows.weights * family.derivatives(rows.y, eta)[1])
+
+
+def marginals(rows: Rows, fixed: Array, mean: Array, cov: Array, setting: Setting) -> tuple[Array, Array]:
+    """Each row's posterior mean of η, and its variance at unit dispersion."""
+    random = rows.columns[: len(mean)]
+    eta = fixed_part(rows, fixed, setting) + linear_form(mean, random, rows.tree)
+    return eta, jnp.maximum(quadratic_form(cov, random, rows.tree), 0)
+
+
+class Node(NamedTuple):
+    position: Array  # in posterior standard deviations
+    eta: Array  # with the offset
+    kernel: Array
+    slope: Array  # of the log of likelihood over site
+    curvature: Array
+
+
+def tilt(
+    rows: Rows,
+    sites: Sites,
+    mean: Array,
+    variance: Array,
+    dispersion: Array | float,
+    family: Family,
+    nodes: int,
+    integrands: Callable[[Node], Any],
+    binary: bool = False,
+) -> tuple[Array, Any]:
+    """By Gauss-Hermite quadrature: each row's log-likelihood term, and the tilted means of the integrands.
+
+    `variance` is on the scale of the data. The term is the log of the posterior mean of likelihood over
+    site, with the site scaled to 1 at `mean`.
+    """
+    deviation = jnp.sqrt(variance + jnp.finfo(variance.dtype).tiny ** 0.5)
+    precision, tau = rows.weights / dispersion, sites.tau / dispersion
+    site_slope, centre = sites.nu / dispersion - tau * mean, mean + rows.offset
+    positive = family.functions.positive
+    binary = binary and family.link == "logit" and not family.has_dispersion
+    reference = 0 if binary else precision * family.kernel(rows.y, jnp.where(centre > 0, centre, 1) if positive else centre)
+
+    def term(position: Array, weight: Array) -> tuple[Array, Any]:
+        shift = position * deviation
+        eta = centre + shift
+        if positive:
+            weight, eta = jnp.where(eta > 0, weight, 0), jnp.where(eta > 0, eta, 1)
+        exponent = shift * (tau * shift / 2 - site_slope)
+        if binary:
+            # The likelihood of a 0/1 row needs no logarithm.
+            sign = 2 * rows.y - 1
+            chance = 1 / (1 + jnp.exp(jnp.minimum(-sign * eta, 60)))
+            kernel, slope, curvature, weight = chance, sign * (1 - chance), chance * (chance - 1), weight * chance
+        else:
+            kernel, slope, curvature = family.derivatives(rows.y, eta)
+            exponent += precision * kernel - reference
+        weight = weight * jnp.exp(jnp.minimum(exponent, 30))
+        node = Node(position, eta, kernel, precision * slope - site_slope + tau * shift, precision * curvature + tau)
+        return weight, jax.tree.map(lambda value: jnp.where(weight > 0, weight * value, 0), integrands(node))
+
+    positions, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    rule = positions.astype(mean.dtype), (weights / weights.sum()).astype(mean.dtype)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, rule[0][0], rule[1][0]))
+    add = jax.checkpoint(lambda sums, node: (jax.tree.map(jnp.add, sums, term(*node)), None), prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    (mass, sums), _ = jax.lax.scan(add, zeros, rule)
+    mass = jnp.maximum(mass, jnp.finfo(mass.dtype).tiny ** 0.5)
+    return reference + jnp.log(mass), jax.tree.map(lambda value: value / mass, sums)
+
+
+@jax.jit(static_argnums=6)
+def update_sites(rows: Rows, sites: Sites, posterior: tuple[Array, Array], parameters: Parameters, damping: Array, setting: Setting, nodes: int) -> tuple[Sites, Array, RowSums]:
+    """New sites, each group's change in posterior standard deviations, and the sums that the rows give.
+
+    With no nodes the sites are the working weights and responses of iteratively reweighted least squares.
+    """
+    base = setting.family
+    family, y = base.at(parameters.overdispersion), rows.y
+    dispersion = jnp.exp(parameters.log_dispersion) if base.has_dispersion else 1.0
+    by_deviance = base.has_dispersion and base.has_likelihood and nodes > 0
+    mean, variance = marginals(rows, parameters.fixed, *posterior, setting)
+    variance, eta = variance * dispersion, mean + rows.offset
+    valid = eta > 0 if family.functions.positive else True
+    eta = jnp.where(valid, eta, 1)
+    site_slope = sites.nu - sites.tau * mean
+    slope = rows.weights * family.derivatives(y, eta)[1]
+    tau = rows.weights * family.information(eta)
+    nu = tau * mean + slope
+
+    def shape_score(eta: Array) -> Array:
+        return with_slope(lambda alpha: base.at(alpha).kernel(y, eta), parameters.overdispersion)[1]
+
+    def integrands(node: Node) -> tuple[Array, Array, Array | None]:
+        extra = node.kernel if by_deviance else shape_score(node.eta) if base.estimates_shape else None
+        return node.slope, node.curvature + node.slope**2, extra
+
+    terms, extra = jnp.zeros_like(y), shape_score(eta) if base.estimates_shape else family.kernel(y, eta)
+    if nodes:
+        terms, (first, second, tilted) = tilt(rows, sites, mean, variance, dispersion, family, nodes, integrands, setting.structure.binary and base.name == "binomial")
+        second -= first**2
+        matched = jnp.maximum(sites.tau - dispersion * second / jnp.maximum(1 + variance * second, 0.1), 0)
+        near = (slope - site_slope) ** 2 * variance < (_FAR * dispersion) ** 2
+        nu = jnp.where(near, sites.nu + (matched - sites.tau) * (mean + variance * first) + dispersion * first, nu)
+        tau = jnp.where(near, matched, tau)
+        extra = extra if tilted is None else jnp.where(near, tilted, extra)
+    if family.functions.positive:
+        # A row whose mean has left the link's range pulls back towards its own response, harder each time.
+        own, stiffness = _at_own_response(rows, family)
+        tau = jnp.where(valid, tau, 4 * sites.tau + stiffness)
+        nu = jnp.where(valid, nu, tau * (own - rows.offset))
+    tau, nu = (jnp.where(rows.live, new - old, 0) for new, old in zip((tau, nu), sites, strict=True))
+    changes = jax.lax.stop_gradient(jnp.stack([(nu - tau * mean) * jnp.sqrt(variance), tau * variance]) / dispersion)
+    sketch = sum_into(jnp.sum(changes, axis=-1), rows.tree.owner, rows.tree.slots)
+
+    zero, weights = jnp.zeros((), y.dtype), rows.safe_weights
+    leverage = sites.tau * variance / dispersion
+    misfit = count = score = information = zero
+    if by_deviance:
+        misfit = rows.total(-2 * weights * extra - dispersion * leverage)
+        count = rows.total(family.expected_deviance(weights, jnp.asarray(dispersion))) / dispersion
+        terms += family.excess(weights / dispersion) - parameters.log_dispersion / 2
+    elif base.has_dispersion:
+        misfit, count = rows.total(weights * family.pearson(y, eta)), rows.total(jnp.ones_like(y))
+    if base.estimates_shape:
+        constant, constant_slope = with_slope(lambda alpha: base.at(alpha).constant(y, weights), parameters.overdispersion)
+        counts = family.functions.mean(eta)
+        terms, score = terms + constant, rows.total(weights * extra + constant_slope)
+        information = rows.total(weights * (counts / (1 + parameters.overdispersion * counts)) ** 2) / 2
+    sums = RowSums(rows.total(terms), misfit, count, score, information, rows.total(leverage), rows.total(leverage * variance))
+    return Sites(sites.tau + damping * tau, sites.nu + damping * nu), sketch, sums
