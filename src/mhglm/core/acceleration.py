@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .algebra import dot, epsilon, identity, inverse
+from .algebra import dot, epsilon, identity
+from .factorizations import inverse
+from . import compilation
 
 DEPTH = 4
 
@@ -22,7 +24,7 @@ class History(NamedTuple):
     residual_changes: tuple[Array, ...]
 
 
-@jax.jit
+@compilation.kernel
 def _blank(value: Any, residual: Array) -> tuple[Any, Array]:
     # Changes are small beside the values, so single precision holds them to many more digits than it seems.
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, jnp.float32), value), jnp.zeros_like(residual)
@@ -33,7 +35,7 @@ def begin(value: Any, like_residual: Array) -> History:
     return History(value, residual, (change,) * DEPTH, (residual,) * DEPTH)
 
 
-@jax.jit
+@compilation.kernel
 def mix(history: History, coefficients: Float[Array, " depth"]) -> Any:
     def leaf(value: Array, *changes: Array) -> Array:
         return value - sum(weight * change.astype(value.dtype) for weight, change in zip(coefficients, changes, strict=True))
@@ -41,7 +43,7 @@ def mix(history: History, coefficients: Float[Array, " depth"]) -> Any:
     return jax.tree.map(leaf, history.value, *history.value_changes)
 
 
-@jax.jit
+@compilation.kernel
 def _compare(history: History, value: Any, residual: Array, metric: Array | None) -> tuple[Any, Array, Array]:
     def change(new: Array, old: Array) -> Array:
         return jnp.nan_to_num((new - old).astype(jnp.float32), posinf=0, neginf=0)

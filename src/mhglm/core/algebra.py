@@ -1,6 +1,5 @@
 """Small dense algebra. A batch of matrices has its batch axis last, where it vectorises."""
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -60,68 +59,3 @@ def half_solve(matrix: Float[Array, "n n m"], right: Float[Array, "n k m"]) -> t
 
     _, rows = jax.lax.scan(eliminate, jnp.concatenate([matrix, right], axis=1), jnp.arange(size))
     return rows[:, size:], jnp.diagonal(rows[:, :size]).T
-
-
-def inverse_root(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
-    """W with W' W the inverse of one positive definite matrix, and that matrix's log determinant."""
-    if not len(matrix):
-        return matrix, jnp.zeros((), matrix.dtype)
-    lower = jnp.linalg.cholesky(matrix)
-    root = jax.lax.linalg.triangular_solve(lower, identity(matrix), left_side=True, lower=True)
-    return root, 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
-
-
-def inverse(matrix: Float[Array, "n n"]) -> Array:
-    root, _ = inverse_root(matrix)
-    return dot(root.T, root)
-
-
-def is_degenerate(matrix: Float[Array, "n n"], scale: Float[Array, " n"], floor: float) -> Array:
-    """Whether the matrix, with `scale` as its unit diagonal, has an eigenvalue under `floor`."""
-    if not len(matrix):
-        return jnp.zeros((), bool)
-    shifted = jax.lax.stop_gradient(matrix - floor * jnp.diag(scale))
-    return ~jnp.all(jnp.diagonal(jnp.linalg.cholesky(shifted)) > 0)
-
-
-def _spectral(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """A function of a symmetric matrix's eigenvalues, with a derivative that survives repeated ones."""
-
-    @jax.custom_jvp
-    def of_matrix(matrix: Array) -> Array:
-        values, vectors = jnp.linalg.eigh(matrix)
-        return dot(vectors * function(values), vectors.T)
-
-    @of_matrix.defjvp
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        values, vectors = jnp.linalg.eigh(primals[0])
-        mapped, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
-        gaps = values[:, None] - values
-        sizes = jnp.abs(values)
-        close = jnp.abs(gaps) <= epsilon(values) ** 0.5 * (sizes[:, None] + sizes)
-        secants = (mapped[:, None] - mapped) / jnp.where(close, 1, gaps)
-        rotated = dot(dot(vectors.T, symmetric(tangents[0])), vectors)
-        change = jnp.where(close, (slopes[:, None] + slopes) / 2, secants) * rotated
-        return dot(vectors * mapped, vectors.T), dot(dot(vectors, change), vectors.T)
-
-    return of_matrix
-
-
-def _above_rounding(values: Array) -> Array:
-    return values > 64 * epsilon(values) * jnp.max(jnp.abs(values))
-
-
-def _inverse_sqrt(values: Array) -> Array:
-    kept = _above_rounding(values)
-    return jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, values, 1)), 0)
-
-
-positive_part = _spectral(lambda values: jnp.where(values > 0, values, 0))
-positive_projector = _spectral(lambda values: _above_rounding(values).astype(values.dtype))
-positive_inverse_sqrt = _spectral(_inverse_sqrt)
-
-
-def square_root(cov: Float[Array, "n n"]) -> Array:
-    """A matrix S with S S' the positive part of `cov`. It has no derivative where `cov` is singular."""
-    values, vectors = jnp.linalg.eigh(cov)
-    return vectors * jnp.sqrt(jnp.maximum(values, 0))

@@ -3,19 +3,21 @@
 The estimates do not depend on these coordinates, so no derivative passes through them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .algebra import dot, einsum, epsilon, identity, inverse, is_degenerate
+from .algebra import dot, einsum, epsilon, identity
+from .factorizations import inverse, is_degenerate, lower_inverse, upper_inverse, qr_upper
+from . import compilation
 from .engines import Engine
 from .family import Family
 from .status import Status, first_of
 from .structure import Structure
-from .tiles import Rows, Shard, combine_columns, sum_into
+from .tiles import Rows, Shard, combine_columns, combine_lower, sum_into, total_products
 
 
 class Survey(NamedTuple):
@@ -68,22 +70,22 @@ class Setting(NamedTuple):
         return jnp.maximum(jnp.minimum(1e-15 * self.nobs**2, 1e-3), floor)
 
 
-def _rows(shard: Shard, transform: Array, family: Family) -> Rows:
+def _rows(shard: Shard, transform: Array | None, family: Family) -> Rows:
     weights = shard.weights
     if weights is None:
         weights = (jnp.arange(shard.y.shape[1]) < shard.fill[:, None]).astype(shard.y.dtype)
-    offset = jnp.zeros_like(shard.y) if shard.offset is None else shard.offset
+    offset = jnp.zeros((), shard.y.dtype) if shard.offset is None else shard.offset
     y = jnp.where(family.accepts(shard.y), shard.y, 1)
-    return Rows(combine_columns(transform, shard.columns), y, weights, offset, shard.tree)
+    return Rows(shard.columns if transform is None else combine_lower(transform, shard.columns), y, weights, offset, shard.tree)
 
 
-@jax.jit
+@compilation.kernel
 def whiten(shard: Shard, setting: Setting) -> Rows:
     rows = _rows(shard, setting.basis.transform, setting.family)
     if not setting.family.is_linear:
         return rows
     residual = rows.y - rows.offset - fixed_part(rows, setting.basis.origin, setting)
-    return rows._replace(y=residual, offset=jnp.zeros_like(residual))
+    return rows._replace(y=residual, offset=jnp.zeros((), residual.dtype))
 
 
 def fixed_part(rows: Rows, fixed: Array, setting: Setting) -> Array:
@@ -98,11 +100,10 @@ def count_groups(live_rows: Array, shard: Shard | Rows) -> Array:
     return jnp.stack(counts)
 
 
-@jax.jit
-def _survey(shard: Shard, transform: Array, structure: Structure, family: Family) -> tuple[None, Survey]:
+@compilation.kernel
+def _survey(shard: Shard, transform: Array | None, structure: Structure, family: Family) -> tuple[None, Survey]:
     rows = _rows(shard, transform, family)
-    columns = jnp.concatenate([rows.columns, (rows.y - rows.offset)[None]])
-    gram = einsum("akt,bkt->ab", rows.columns * rows.weights, columns)
+    gram = total_products(rows.columns, rows.weights, rows.weights * (rows.y - rows.offset))
     curvature = constant = jnp.zeros((), gram.dtype)
     if family.has_dispersion:
         eta = family.functions.of_mean(family.start_mean(rows.y, rows.safe_weights))
@@ -133,7 +134,7 @@ def _orthonormalize(gram: Array, floors: Array, last: Array) -> tuple[Array, Arr
     return jax.lax.scan(step, jnp.zeros_like(gram), jnp.arange(len(gram)))[1]
 
 
-@jax.jit
+@compilation.step
 def _settle(survey: Survey, earlier: Array, norms: Array, structure: Structure, family: Family, status: Array) -> tuple[Setting, Array, Array]:
     """The setting from a survey of the columns as `earlier` transforms them, and whether to survey again.
 
@@ -149,16 +150,16 @@ def _settle(survey: Survey, earlier: Array, norms: Array, structure: Structure, 
     in_rows = jnp.where(last, (eps**0.75 * 2) ** 2 * dot(earlier**2, norms), 0)
     update, added = _orthonormalize(gram, jnp.maximum(in_rows, 32 * eps * jnp.diagonal(gram)), last)
     transform = dot(update, earlier)
-    stored = jax.lax.linalg.triangular_solve(transform, identity(gram), left_side=True, lower=True)
+    stored = lower_inverse(transform)
 
     # One QR serves the fixed columns and every block of random ones.
     chosen = np.concatenate([structure.fixed, *structure.random]).astype(int)
     block = np.concatenate([np.zeros(len(structure.fixed), int), 1 + structure.block_of])
     apart = stored[chosen].T * (block == np.arange(block.max() + 1)[:, None, None])
-    upper = jnp.linalg.qr(jnp.pad(apart.reshape(-1, len(block)), ((0, len(block)), (0, 0))), mode="r")
+    upper = qr_upper(jnp.pad(apart.reshape(-1, len(block)), ((0, len(block)), (0, 0))))
     repeated = jnp.abs(jnp.diagonal(upper)) <= 4 * eps * jnp.max(jnp.abs(upper), axis=0)
     upper = (upper + jnp.diag(repeated)) * (block[:, None] == block)
-    back = jax.lax.linalg.triangular_solve(upper, identity(upper), left_side=True)
+    back = upper_inverse(upper)
     working, p = dot(stored[chosen].T, back), len(structure.fixed)
 
     projected = dot(working.T, update)
@@ -183,10 +184,10 @@ def _settle(survey: Survey, earlier: Array, norms: Array, structure: Structure, 
 def settle(engine: Engine, structure: Structure, family: Family, status: Array, dtype: np.dtype) -> Setting:
     """A Gram matrix squares the condition number, so ill-conditioned columns get a second round."""
 
-    def survey_with(transform: Array, norms: Array) -> tuple[Setting, Array, Array]:
+    def survey_with(transform: Array | None, norms: Any) -> tuple[Setting, Array, Array]:
         _, survey = engine.map(_survey, [engine.shards], transform, structure, family)
-        return _settle(survey, transform, norms, structure, family, status)
+        earlier: Any = np.eye(structure.width, dtype=dtype) if transform is None else transform
+        return _settle(survey, earlier, norms, structure, family, status)
 
-    width = structure.width
-    first, norms, again = survey_with(np.eye(width, dtype=dtype), np.full(width, -1, dtype))  # pyright: ignore[reportArgumentType]
+    first, norms, again = survey_with(None, np.full(structure.width, -1, dtype))
     return engine.when(again, lambda: survey_with(first.basis.transform, norms)[0], first)

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .algebra import dot, einsum, epsilon, identity, inverse_root, positive_part
+from .algebra import dot, einsum, epsilon, identity
+from .factorizations import inverse_root, positive_part, eigh, general_inverse
 from .structure import Structure
 
 _MOST_ITERATIONS = 1000
@@ -33,7 +34,7 @@ def _maximize(structure: Structure, pull: Array, curvature: Array, tolerance: Ar
 
 def _split(structure: Structure, pull: Array, curvature: Array, tolerance: Array) -> tuple[Array, Array]:
     """Douglas-Rachford splitting. Returns a point that clips to the maximum, and the step's stiffness."""
-    values, vectors = jnp.linalg.eigh(curvature)
+    values, vectors = eigh(curvature)
     values = jnp.maximum(values, 16 * epsilon(pull) * values[-1])
     stiffness = jnp.sqrt(jnp.maximum(values[0], 1e-3 * values[-1]) * values[-1])
 
@@ -54,7 +55,7 @@ def _(structure: Structure, primals: tuple[Array, ...], tangents: tuple[Array, .
     point, stiffness = _split(structure, *primals)
     slope = jax.jacfwd(clip)(point, structure)
     system = dot(curvature, slope) + stiffness * (identity(slope) - slope)
-    return clip(point, structure), dot(jnp.linalg.solve(system.T, slope.T).T, tangents[0])
+    return clip(point, structure), dot(dot(slope, general_inverse(system)), tangents[0])
 
 
 def scoring_step(parameters: Array, score: Array, information: Array, trace: Array, structure: Structure, tolerance: Array) -> Array:
@@ -63,6 +64,6 @@ def scoring_step(parameters: Array, score: Array, information: Array, trace: Arr
     The work is done where `trace`, the groups' summed precision, is the identity: the metric is then round.
     """
     information, trace, tolerance = jax.lax.stop_gradient((information, trace, tolerance))
-    back = congruence(inverse_root(structure.unpack(trace))[0].T, structure)
+    back = congruence(inverse_root(structure.unpack(trace)).T, structure)
     pull = dot(score + dot(information, parameters), back)
     return dot(back, _maximize(structure, pull, dot(back.T, dot(information, back)), tolerance))

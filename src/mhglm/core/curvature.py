@@ -10,7 +10,9 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from . import cone, hierarchy
-from .algebra import dot, einsum, identity, inverse, is_degenerate, positive_projector, symmetric
+from .algebra import dot, einsum, identity, symmetric
+from .factorizations import inverse, is_degenerate, positive_projector
+from . import compilation
 from .basis import Setting, fixed_part, whiten
 from .passes import COV_PRIOR_SD, FIXED_PRIOR_SD, Options, Problem
 from .report import is_singular
@@ -24,7 +26,7 @@ _WIDEST = 12  # random columns; beyond this the cost, a few passes for each para
 _BLUR_RANGE = (0.35, 0.5)
 
 
-@jax.jit
+@compilation.kernel
 def _observed(rows: Rows, sites: Sites, parameters: Parameters, setting: Setting, options: Options) -> Array:
     width, p = setting.structure.random_width, len(parameters.fixed)
     random, tree = rows.columns[:width], rows.tree
@@ -33,7 +35,7 @@ def _observed(rows: Rows, sites: Sites, parameters: Parameters, setting: Setting
     def respond(point: Array, tau: Array, nu: Array) -> tuple[Array, Array, Array]:
         fixed, cov = point[:p], point[p:]
         residual = nu - tau * fixed_part(rows, fixed, setting)
-        cross = group_products(random, jnp.concatenate([random * tau, residual[None]]), tree)
+        cross = group_products(random, width, tau, residual, tree)
         levels = hierarchy.ascend(cross, tree, hierarchy.priors(cov, setting))
         posteriors = hierarchy.descend(levels, tree, last_column)
         mean, variance = marginals(rows, fixed, posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov, setting)
@@ -70,7 +72,7 @@ def _kernel(shard: Shard, sites: Sites, parameters: Parameters, setting: Setting
     return None, _observed(whiten(shard, setting), sites, parameters, setting, options)
 
 
-@jax.jit
+@compilation.step
 def _blend(observed: Array, expected: tuple[Array, Array], solution: Solution, setting: Setting) -> tuple[Array, Array]:
     structure, cov = setting.structure, solution.parameters.cov
     p = len(solution.parameters.fixed)

@@ -5,6 +5,7 @@ new local value and its share of some sums. Only the sums ever leave a shard.
 """
 
 import abc
+import contextvars
 import functools
 import os
 from collections.abc import Callable, Iterable, Sequence
@@ -76,11 +77,12 @@ def in_threads(function: Callable[[Any], State], items: Iterable[Any]) -> list[S
     items = list(items)
     if len(items) == 1:
         return [function(items[0])]
+    context = contextvars.copy_context()
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
 
     def in_callers_settings(item: Any) -> State:
         with jax.enable_x64(x64), jax.default_device(device):
-            return function(item)
+            return context.copy().run(function, item)
 
     return list(_pool(os.getpid()).map(in_callers_settings, items))
 

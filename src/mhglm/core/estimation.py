@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from . import compilation
 from .arguments import is_traced
 from .basis import settle
 from .engines import Engine, Threads, Traced
@@ -86,14 +88,17 @@ def stacked(shards: Sequence[Any]) -> Any:
 
 def fit_grouped(data: Grouped, family: Family, method: Method, covariance: Any, paths: bool = False) -> tuple[Estimate, list[Effects]]:
     structure, dtype = checked_structure(data, method, covariance), dtype_of(data)
-    if method.needs_one_program or inside_a_trace(data):
-        return _in_one_program(data.shards, structure, family, method, data.status, data.num_groups, paths)
-    return run(Threads(data.shards), structure, family, method, data.status, dtype, data.num_groups, paths)
+    traced = inside_a_trace(data)
+    if method.needs_one_program or traced:
+        with nullcontext() if traced else compilation.outside_any_trace():
+            return _in_one_program(data.shards, structure, family, method, data.status, compilation.Static((data.num_groups, paths)))
+    with compilation.outside_any_trace():
+        return run(Threads(data.shards), structure, family, method, data.status, dtype, data.num_groups, paths)
 
 
-@jax.jit(static_argnums=(5, 6))
-def _in_one_program(shards: Sequence[Any], structure: Structure, family: Family, method: Method, status: Array, num_groups: tuple[int, ...], paths: bool) -> tuple[Estimate, list[Effects]]:
-    return run(Traced(stacked(shards)), structure, family, method, status, shards[0].y.dtype, num_groups, paths)
+@compilation.kernel
+def _in_one_program(shards: Sequence[Any], structure: Structure, family: Family, method: Method, status: Array, layout: compilation.Static) -> tuple[Estimate, list[Effects]]:
+    return run(Traced(stacked(shards)), structure, family, method, status, shards[0].y.dtype, *layout.value)
 
 
 def run(engine: Engine, structure: Structure, family: Family, method: Method, status: Array, dtype: np.dtype, num_groups: Sequence[int], paths: bool = False) -> tuple[Estimate, list[Effects]]:

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .algebra import apply, epsilon, half_solve, identity, inner, transpose
+from .algebra import apply, epsilon, half_solve, identity, inner, product, transpose
+from .factorizations import general_inverse
 from .family import Family, with_slope, with_two_slopes
-from .tiles import Rows, combine_by_group, group_products, linear_form, spread
+from .tiles import Rows, group_products, linear_form, quadratic_form, spread
 
 _MOST_STEPS = 300
 _LONGEST_MOVE = 3.0  # as the root mean square change of a group's linear predictor
@@ -31,16 +32,16 @@ class Problem(NamedTuple):
     def has_dispersion(self) -> bool:
         return self.family.has_dispersion and self.family.has_likelihood
 
-    def products(self, weights: Array, others: Array) -> tuple[Array, Array]:
-        """The groups' weighted Gram matrices, made invertible, and their products with other columns."""
-        columns, width = self.rows.columns, len(self.spare)
-        both = group_products(columns, jnp.concatenate([columns * weights, others]), self.rows.tree)
+    def products(self, weights: Array, other: Array | None) -> tuple[Array, Array]:
+        """The groups' weighted Gram matrices, made invertible, and their products with one more column."""
+        width = len(self.spare)
+        both = group_products(self.rows.columns, width, weights, other, self.rows.tree)
         gram = both[:, :width]
         return gram + identity(gram) * (self.spare + 4 * epsilon(gram) * gram), both[:, width:]
 
     def regress(self, weights: Array, pull: Array) -> tuple[Array, Array]:
         """The Newton step for these row curvatures and slopes, and its squared length."""
-        gram, score = self.products(weights, pull[None])
+        gram, score = self.products(weights, pull)
         solved, _ = half_solve(gram, jnp.concatenate([score, jnp.broadcast_to(identity(gram), gram.shape)], axis=1))
         return apply(transpose(solved[:, 1:]), solved[:, 0]), inner(solved[:, 0], solved[:, 0])
 
@@ -59,10 +60,9 @@ def _newton_step(problem: Problem, unknowns: Array) -> tuple[Float[Array, "unkno
     eta, invalid = problem.predictor(unknowns)
     kernel, slope, curvature = family.derivatives(rows.y, eta)
     weights = rows.weights * family.information(eta)
-    gram, _ = problem.products(weights, rows.columns[:0])
+    gram, _ = problem.products(weights, None)
     root, _ = half_solve(gram, jnp.broadcast_to(identity(gram), gram.shape))
-    whitened = combine_by_group(root, rows.columns, rows.tree)
-    leverage = weights * inner(whitened, whitened)
+    leverage = weights * quadratic_form(product(transpose(root), root), rows.columns, rows.tree)
     bend, bend_slope = with_slope(family.functions.bend, eta)
     adjustment, unit = leverage * bend / 2, 1
     if problem.has_dispersion:
@@ -139,9 +139,8 @@ def solve(problem: Problem) -> tuple[Array, Array]:
         if not problem.family.functions.positive:
             move *= jnp.minimum(1, _LONGEST_MOVE * jax.lax.rsqrt(inner(move, move)))
         # A retreat follows the plain step: the secant's direction may be the fault.
-        retreat = base + search.base_step * 0.5 ** (search.retreats + 1).astype(step.dtype) * jnp.minimum(
-            1, jnp.sqrt(inner(point - base, point - base) / (inner(search.base_step, search.base_step) + jnp.finfo(step.dtype).tiny)) * 2 ** search.retreats.astype(step.dtype)
-        )
+        went, plain = inner(point - base, point - base), inner(search.base_step, search.base_step)
+        retreat = base + search.base_step * jnp.where(went < plain, jnp.sqrt(went / plain), 1) / 2
         moved = search.active & accepted
         return _Search(
             jnp.where(moved, point + move, jnp.where(search.active, retreat, point)),
@@ -175,6 +174,6 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[tuple, tuple]:
     # Groups do not interact, so one shift of every group's unknowns gives a column of all their Jacobians.
     shift = jnp.zeros(len(unknowns), unknowns.dtype)
     jacobians = jax.jacfwd(lambda by: _newton_step(primals[0], unknowns + by[:, None])[0].T)(shift)
-    inverses = jnp.linalg.inv(jacobians)
+    inverses = jax.vmap(general_inverse)(jacobians)
     inverses = jnp.where(jnp.isfinite(inverses), inverses, 0)
     return (unknowns, length), (-apply(jnp.moveaxis(inverses, 0, -1), pushed), jnp.zeros_like(length))

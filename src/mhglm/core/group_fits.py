@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from . import firth
-from .algebra import epsilon, half_solve, inner, product, transpose
+from .algebra import epsilon, half_solve, identity, inner, product, transpose
+from .factorizations import batched_svd
+from . import compilation
 from .basis import Setting, whiten
 from .engines import Engine
 from .families import Poisson
@@ -21,10 +23,8 @@ class Tally(NamedTuple):
 
     nobs: Array
     rank: Array
-    weight: Array
     pearson: Array
-    kernel: Array  # of the log-likelihood, at the group's own estimate
-    constant: Array
+    constant: Array  # of a linear model's log-likelihood
     unconverged: Array
 
     def summed(self) -> "Tally":
@@ -42,7 +42,7 @@ class GroupFits(NamedTuple):
     def as_rows(self) -> Rows:
         """A linear model with the same information."""
         y, owner = self.effects.T, jnp.arange(self.tree.slots, dtype=jnp.int32)
-        return Rows(jnp.moveaxis(self.root, 0, -1), y, jnp.ones_like(y), jnp.zeros_like(y), self.tree._replace(owner=owner))
+        return Rows(jnp.moveaxis(self.root, 0, -1), y, jnp.ones_like(y), jnp.zeros((), y.dtype), self.tree._replace(owner=owner))
 
 
 def _row_space(rows: Rows, nobs: Array) -> tuple[Array, Array]:
@@ -51,16 +51,14 @@ def _row_space(rows: Rows, nobs: Array) -> tuple[Array, Array]:
     The fitted values do not depend on this basis, so it needs no derivative: it has none at repeated values.
     """
     columns, weights = jax.lax.stop_gradient((rows.columns, rows.weights))
-    gram = group_products(columns, columns * weights, rows.tree)
-    gram = jnp.where(jnp.isfinite(gram), gram, 0)
-    vectors, squares, _ = jnp.linalg.svd(jnp.moveaxis(gram, -1, 0), hermitian=True)
-    squares = squares.T
+    gram = group_products(columns, len(columns), weights, None, rows.tree)
+    squares, vectors = batched_svd(jnp.where(jnp.isfinite(gram), gram, 0))
     kept = (squares > 64 * epsilon(gram) * squares[0]) & (jnp.arange(len(gram))[:, None] < nobs)
     scale = jnp.sqrt(rows.by_group(weights) / jnp.where(kept, squares, jnp.inf))
-    return vectors.T * scale[:, None], ~kept
+    return vectors * scale[:, None], ~kept
 
 
-@jax.jit
+@compilation.kernel
 def fit_groups(rows: Rows, overdispersion: Array, setting: Setting) -> GroupFits:
     family, tree = setting.family.at(overdispersion), rows.tree
     nobs = rows.by_group(jnp.ones(rows.y.shape, jnp.int32)).astype(jnp.int32)
@@ -73,29 +71,25 @@ def fit_groups(rows: Rows, overdispersion: Array, setting: Setting) -> GroupFits
         unknowns, length = firth.solve(problem)
         eta, _ = problem.predictor(unknowns)
         weights = rows.weights * family.information(eta)
-    right = jnp.concatenate([rows.columns, (eta - rows.offset)[None]]) * weights
-    cross = group_products(own.columns, right, tree)
-    gram = product(cross[:, :-1], transpose(basis)) + jnp.eye(len(spare), dtype=basis.dtype)[..., None] * spare
-    solved, _ = half_solve(gram, jnp.concatenate([cross, jnp.broadcast_to(jnp.eye(len(spare), dtype=basis.dtype)[..., None], gram.shape)], axis=1))
     width = len(spare)
+    cross = product(basis, group_products(rows.columns, width, weights, weights * (eta - rows.offset), tree))
+    gram = product(cross[:, :-1], transpose(basis)) + identity(basis) * spare
+    solved, _ = half_solve(gram, jnp.concatenate([cross, basis], axis=1))
     root, effects = solved[:, :width], solved[:, width]
     if family.is_linear:
-        eta = linear_form(inner(solved[:, width + 1 :], effects[:, None]), own.columns, tree)
+        eta = linear_form(inner(solved[:, width + 1 :], effects[:, None]), rows.columns, tree)
     zeros = jnp.zeros_like(length)
-    needs_constant = family.has_likelihood and not (setting.structure.binary and family.name == "binomial")
     tally = Tally(
         nobs,
         jnp.sum(~spare, axis=0, dtype=jnp.int32),
-        rows.by_group(rows.weights),
         rows.by_group(rows.weights * family.pearson(rows.y, eta)),
-        rows.by_group(rows.weights * family.kernel(rows.y, eta)),
-        rows.by_group(family.constant(rows.y, rows.safe_weights)) if needs_constant else zeros,
+        rows.by_group(family.constant(rows.y, rows.safe_weights)) if family.is_linear else zeros,
         (~(length < _UNCONVERGED**2)).astype(jnp.int32),
     )
     return GroupFits(root, effects, tally, tree)
 
 
-@jax.jit
+@compilation.kernel
 def _excess_variance(rows: Rows, tally: Tally) -> tuple[Array, Array]:
     free = tally.nobs - tally.rank
     exposure = rows.by_group(rows.y) * free / jnp.maximum(tally.nobs, 1)

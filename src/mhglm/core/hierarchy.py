@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .algebra import apply, dot, einsum, epsilon, identity, inner, is_degenerate, product, square_root, symmetric, transpose
+from .algebra import apply, dot, einsum, epsilon, half_solve, identity, product, symmetric, transpose
+from .factorizations import is_degenerate, square_root
+from . import compilation
 from .basis import Setting
-from .tiles import Rows, Tree, group_products, spread, sum_into
+from .tiles import Rows, Tree, group_products, spread, sum_into, total_products
 
 
 class Information(NamedTuple):
@@ -57,14 +59,13 @@ class Sums(NamedTuple):
     information: Float[Array, "k k"]  # tr(V⁻¹ E_k V⁻¹ E_l)
 
 
-@jax.jit
+@compilation.kernel
 def inform(rows: Rows, tau: Array, nu: Array, setting: Setting) -> Information:
     """The information of rows whose log-likelihoods are nu·η - tau·η²/2."""
     split = setting.structure.random_width
-    weighted = jnp.concatenate([rows.columns * tau, nu[None]])
-    cross = group_products(rows.columns[:split], weighted, rows.tree)
+    cross = group_products(rows.columns, split, tau, nu, rows.tree)
     top = jnp.sum(cross, axis=-1)
-    rest = einsum("akt,bkt->ab", rows.columns[split:], weighted[split:])
+    rest = total_products(rows.columns[split:], tau, nu)
     square = jnp.sum(nu**2 / jnp.where(tau > 0, tau, jnp.inf))
     corner = jnp.concatenate([rest, jnp.append(rest[:, -1], square)[None]])
     return Information(cross, jnp.block([[top], [top[:, split:].T, corner]]), rows.tree)
@@ -72,16 +73,11 @@ def inform(rows: Rows, tau: Array, nu: Array, setting: Setting) -> Information:
 
 @jax.custom_jvp
 def _shrink(gram: Array, prior: Array) -> tuple[Array, Array]:
-    """(prior⁻¹ + gram)⁻¹ and log det(I + gram·prior), by one rank of the prior at a time."""
-
-    def add_rank(cov: Array, direction: Array) -> tuple[Array, Array]:
-        pulled = apply(gram, direction[:, None])
-        rest = direction[:, None] - apply(cov, pulled)
-        gain = jnp.maximum(inner(pulled, rest), 0)
-        return cov + rest[:, None] * (rest / (1 + gain)), gain
-
-    cov, gains = jax.lax.scan(add_rank, jnp.zeros_like(gram), square_root(prior).T)
-    return cov, jnp.sum(jnp.log1p(gains), axis=0)
+    """(prior⁻¹ + gram)⁻¹ and log det(I + gram·prior), for a prior of any rank."""
+    root = square_root(prior)[..., None]
+    inside = identity(gram) + product(transpose(root), product(gram, root))
+    half, diagonal = half_solve(inside, jnp.broadcast_to(transpose(root), gram.shape))
+    return product(transpose(half), half), 2 * jnp.sum(jnp.log(diagonal), axis=0)
 
 
 @_shrink.defjvp
@@ -193,7 +189,7 @@ def marginal_total(information: Information, levels: Sequence[Level]) -> Array:
     return symmetric(information.total - sum(explained))
 
 
-@jax.jit
+@compilation.kernel
 def sweep(information: Information, fixed: Array, parameters: Array, others: Array | None, setting: Setting) -> tuple[tuple[Array, Array], Sums]:
     """The mean and covariance of each innermost group's summed effects, and the moment sums."""
     tree, units = information.tree, directions(setting)

@@ -9,20 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from . import hierarchy
-from .algebra import (
-    dot,
-    einsum,
-    epsilon,
-    half_solve,
-    identity,
-    inverse,
-    inverse_root,
-    positive_inverse_sqrt,
-    positive_part,
-    positive_projector,
-    product,
-    transpose,
-)
+from .algebra import dot, einsum, epsilon, half_solve, identity, product, transpose
+from .factorizations import inverse, inverse_root, positive_inverse_sqrt, positive_part, positive_projector, largest_eigenvalue
+from . import compilation
 from .basis import Setting, whiten
 from .engines import Engine, Local
 from .family import Family
@@ -30,6 +19,7 @@ from .group_fits import GroupFits, Tally, fit_groups, pilot_overdispersion
 from .hierarchy import Information, Sums, inform, sweep_sums
 from .methods import Method
 from .report import Fitted, Outcome, covariance_of_parameters
+from .sites import marginals
 from .status import Status, first_of
 from .tiles import Rows, Shard
 
@@ -57,12 +47,15 @@ class Moments(Method):
 
     def fit(self, engine: Engine, setting: Setting) -> Fitted:
         overdispersion = pilot_overdispersion(engine, setting)
-        keep = self.weighting == "unweighted"
-        local, (total, tally) = engine.map(_first_stage, [engine.shards], overdispersion, setting, _KEEP_ROWS if keep else None)
-        return combine_fits(engine, local, total, tally, setting, setting.family, self, overdispersion)
+        keep = compilation.Static(self.weighting == "unweighted")
+        local, (total, tally) = engine.map(_first_stage, [engine.shards], overdispersion, setting, keep)
+        fitted = combine_fits(engine, local, total, tally, setting, setting.family, self, overdispersion)
+        if setting.family.is_linear or not setting.family.has_likelihood:
+            return fitted
+        _, loglik = engine.map(_loglik, [engine.shards, local], fitted.outcome, setting)
+        return fitted._replace(outcome=fitted.outcome._replace(loglik=loglik + setting.survey.constant))
 
 
-_KEEP_ROWS = ()  # A flag that is part of a pytree's structure, and so never traced.
 
 
 class Reduced(NamedTuple):
@@ -70,33 +63,34 @@ class Reduced(NamedTuple):
     pseudo_rows: Rows | None  # kept only for the unweighted method
 
 
-@jax.jit
-def _reduce(fits: GroupFits, setting: Setting, keep: tuple | None) -> tuple[Reduced, tuple[Array, Tally]]:
+@compilation.kernel
+def _reduce(fits: GroupFits, setting: Setting, keep: compilation.Static) -> tuple[Reduced, tuple[Array, Tally]]:
     rows = fits.as_rows()
     information = inform(rows, rows.weights, rows.y, setting)
-    return Reduced(information, None if keep is None else rows), (information.total, fits.tally.summed())
+    return Reduced(information, rows if keep.value else None), (information.total, fits.tally.summed())
 
 
-def _first_stage(shard: Shard, overdispersion: Array, setting: Setting, keep: tuple | None) -> tuple[Reduced, tuple]:
+def _first_stage(shard: Shard, overdispersion: Array, setting: Setting, keep: compilation.Static) -> tuple[Reduced, tuple]:
     return _reduce(fit_groups(whiten(shard, setting), overdispersion, setting), setting, keep)
 
 
 class _Start(NamedTuple):
     dispersion: Array
     standardizer: Array  # W with W·(mean Gzz)·W' = I
+    mean_gram: Array
     cov: Array
     metric: Array  # the Gram matrix of the standardised columns of [X Z], in whitened ones
     status: Array
 
 
-@jax.jit
+@compilation.step
 def _start(total: Array, tally: Tally, setting: Setting, family: Family) -> _Start:
     structure, basis = setting.structure, setting.basis
     groups = jnp.maximum(setting.survey.groups, 1).astype(total.dtype)
     width, failed = structure.random_width, setting.status > 0
     per_level = jnp.repeat(groups, np.array([len(columns) for columns in structure.random]))
     mean_gram = dot(basis.random.T, dot(total[:width, :width], basis.random)) * structure.free / per_level
-    standardizer, _ = inverse_root(mean_gram + failed * identity(mean_gram))
+    standardizer = inverse_root(mean_gram + failed * identity(mean_gram))
     cov = dot(standardizer.T, standardizer)
     fixed_gram = hierarchy.normal_equations(total, setting)[0] / groups[-1]
     metric = dot(basis.fixed, dot(inverse(fixed_gram + failed * identity(fixed_gram)), basis.fixed.T))
@@ -108,10 +102,10 @@ def _start(total: Array, tally: Tally, setting: Setting, family: Family) -> _Sta
         exact = (free <= 0) | ~(tally.pearson > (16 * epsilon(total)) ** 2 * size)
         dispersion = jnp.where(exact, 1, tally.pearson / jnp.maximum(free, 1))
     status = first_of({Status.DISPERSION_UNIDENTIFIED: exact, Status.NOT_CONVERGED: tally.unconverged > 0})
-    return _Start(dispersion, standardizer, structure.pack(cov), metric, jnp.maximum(status, setting.status))
+    return _Start(dispersion, standardizer, mean_gram, structure.pack(cov), metric, jnp.maximum(status, setting.status))
 
 
-@jax.jit
+@compilation.kernel
 def _unweighted(reduced: Reduced, metric: Array, setting: Setting) -> tuple[Reduced, Array]:
     """The information when each group's estimate has weight I, and the products that its noise then has.
 
@@ -135,14 +129,14 @@ def _sums(reduced: Reduced, fixed: Array, cov: Array, setting: Setting) -> tuple
     return sweep_sums(reduced.information, fixed, cov, None, setting)
 
 
-@jax.jit
+@compilation.step
 def _fixed_step(total: Array, status: Array, setting: Setting) -> tuple[Array, Array]:
     omega, right = hierarchy.normal_equations(total, setting)
     unit_cov = inverse(omega + (status > Status.NOT_CONVERGED) * identity(omega))
     return dot(unit_cov, right), unit_cov
 
 
-@jax.jit
+@compilation.step
 def _cov_step(sums: Sums, used: Array, noise: Array | None, start: _Start, setting: Setting, method: Moments) -> tuple[Array, Array]:
     """The new covariance at unit dispersion, from the sums under the weights that `used` gives."""
     structure, width = setting.structure, setting.structure.random_width
@@ -151,7 +145,7 @@ def _cov_step(sums: Sums, used: Array, noise: Array | None, start: _Start, setti
     trace = sums.trace
     if noise is not None:
         trace = einsum("kab,ab->k", jnp.concatenate(hierarchy.directions(setting)), noise[:width, :width])
-    lower = jax.lax.linalg.triangular_solve(start.standardizer, identity(start.standardizer), left_side=True, lower=True)
+    lower = dot(start.mean_gram, start.standardizer.T)
     raw = structure.unpack(jnp.stack([dot(solver, sums.square) / start.dispersion, dot(solver, trace) - used]))
     spread, bias = einsum("ia,sij,jb->sab", lower, raw, lower)
     if method.psd == "project":
@@ -159,12 +153,12 @@ def _cov_step(sums: Sums, used: Array, noise: Array | None, start: _Start, setti
     else:
         root, projector = positive_inverse_sqrt(spread), positive_projector(spread)
         blocks = structure.block_of == np.unique(structure.block_of)[:, None]
-        ratios = jnp.linalg.eigvalsh(dot(root, dot(bias, root)) * (blocks[:, None] & blocks[..., None]))[:, -1]
+        ratios = jax.vmap(largest_eigenvalue)(dot(root, dot(bias, root)) * (blocks[:, None] & blocks[..., None]))
         repaired = dot(projector, dot(spread - bias / jnp.maximum(ratios, 1)[structure.block_of], projector))
     return structure.pack(dot(start.standardizer.T, dot(repaired, start.standardizer))), degenerate
 
 
-@jax.jit
+@compilation.kernel
 def _between(reduced: Reduced, cov: Array, setting: Setting) -> tuple[None, Array]:
     """What the random effects add to the covariance of the weighted sums."""
     information = reduced.information
@@ -174,17 +168,36 @@ def _between(reduced: Reduced, cov: Array, setting: Setting) -> tuple[None, Arra
     return None, jnp.sum(jnp.stack([einsum("aim,ab,bjm->ij", level.cross, prior, level.cross) for level, prior in pairs]), axis=0)
 
 
-@jax.jit
+@compilation.step
 def _sandwich(bread: Array, within: Array, between: Array, setting: Setting) -> Array:
     return dot(bread, dot(hierarchy.normal_equations(within + between, setting)[0], bread))
 
 
-@jax.jit
-def _conclude(fixed: Array, unit_cov: Array, cov: Array, sums: Sums, degenerate: Array, start: _Start, tally: Tally, setting: Setting, family: Family) -> tuple[Array, Array, Array, Array]:
+def _loglik(shard: Shard, reduced: Reduced, outcome: Outcome, setting: Setting) -> tuple[None, Array]:
+    posterior, sums = hierarchy.sweep(reduced.information, outcome.fixed, outcome.cov, None, setting)
+    return None, _laplace(whiten(shard, setting), posterior, sums, outcome, setting)
+
+
+@compilation.kernel
+def _laplace(rows: Rows, posterior: tuple[Array, Array], sums: Sums, outcome: Outcome, setting: Setting) -> Array:
+    """Laplace's formula at the empirical Bayes means. The summaries alone give a far too hopeful value."""
+    family, dispersion, weights = setting.family.at(outcome.overdispersion), outcome.dispersion, rows.safe_weights
+    eta = marginals(rows, outcome.fixed, *posterior, setting)[0] + rows.offset
+    if family.functions.positive:
+        eta = jnp.maximum(eta, epsilon(eta) * family.functions.of_mean(rows.y))
+    terms = weights * family.kernel(rows.y, eta) / dispersion + family.excess(weights / dispersion) - jnp.log(dispersion) / 2
+    if setting.family.estimates_shape:
+        terms += family.constant(rows.y, weights)
+    return rows.total(terms) - (dot(outcome.cov, sums.square) / dispersion + sums.logdet) / 2
+
+
+@compilation.step
+def _conclude(fixed: Array, unit_cov: Array, cov: Array, sums: Sums, degenerate: Array, start: _Start, tally: Tally, setting: Setting, family: Family) -> tuple[Array, Array, Array | None, Array]:
     dispersion, nobs = start.dispersion, jnp.maximum(tally.nobs, 1).astype(cov.dtype)
-    quadratic = hierarchy.residual_square(sums.total, fixed, setting)
-    loglik = (tally.kernel - quadratic / 2) / dispersion + tally.constant - (nobs * jnp.log(dispersion) + sums.logdet) / 2
-    loglik += nobs * family.excess(tally.weight / nobs / dispersion)
+    loglik = None
+    if family.is_linear:
+        square = tally.pearson + hierarchy.residual_square(sums.total, fixed, setting)
+        loglik = tally.constant - (square / dispersion + nobs * jnp.log(dispersion) + sums.logdet) / 2
     cov_cov = covariance_of_parameters(sums, cov, dispersion, nobs, family)
     status = jnp.maximum(start.status, first_of({Status.COVARIANCE_UNIDENTIFIED: degenerate}))
     return dispersion * unit_cov, cov_cov, loglik, status

@@ -10,7 +10,9 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from . import acceleration, cone, hierarchy
-from .algebra import dot, identity, inverse_root
+from .algebra import dot, identity
+from .factorizations import inverse_root
+from . import compilation
 from .basis import Setting, whiten
 from .engines import Engine, Local
 from .group_fits import least_overdispersion
@@ -32,6 +34,7 @@ class Options:
     nodes: int
     tolerance: float | None
     max_steps: int
+    coarse: bool = False  # whether the tolerance is so loose that quadrature in single precision will do
 
 
 class Problem(NamedTuple):
@@ -75,7 +78,7 @@ def linear_pass(information: Information, parameters: Parameters, setting: Setti
 def _site_pass(shard: Shard, sites: Sites, parameters: Parameters, damping: Array, setting: Setting, options: Options) -> tuple[Sites, Array, Evidence]:
     rows, point = whiten(shard, setting), (parameters.fixed, parameters.cov, parameters.fixed_root, setting)
     posterior, before = sweep(inform(rows, *sites, setting), *point)
-    sites, sketch, row_sums = update_sites(rows, sites, posterior, parameters, damping, setting, options.nodes)
+    sites, sketch, row_sums = update_sites(rows, sites, posterior, parameters, damping, setting, compilation.Static((options.nodes, options.coarse)))
     information = inform(rows, *sites, setting)
     return sites, sketch, Evidence(sweep(information, *point)[1], information.total, row_sums, (before.square, before.logdet))
 
@@ -85,7 +88,7 @@ def plain_pass(shard: Shard, sites: Sites, parameters: Parameters, setting: Sett
     return sites, evidence
 
 
-@jax.jit
+@compilation.kernel
 def _mixed_sites(history: acceleration.History, coefficients: Array) -> Sites:
     tau, nu = acceleration.mix(history, coefficients)
     return Sites(jnp.where(tau < 0, history.value.tau, tau), jnp.where(tau < 0, history.value.nu, nu))
@@ -101,8 +104,8 @@ def fixed_step(total: Array, ridge: Array, setting: Setting) -> tuple[Array, Arr
     """The fixed effects, Ω with the ridge, a root of its inverse, and its log determinant."""
     omega, right = hierarchy.normal_equations(total, setting)
     omega += ridge * identity(omega)
-    root, logdet = inverse_root(omega)
-    return dot(dot(root, right), root), omega, root.T, logdet
+    root = inverse_root(omega)
+    return dot(dot(root, right), root), omega, root.T, -2 * jnp.sum(jnp.log(jnp.diagonal(root)))
 
 
 def cov_information(sums: Sums, setting: Setting) -> Array:

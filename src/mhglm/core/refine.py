@@ -1,7 +1,7 @@
 """The refined method: the moment step, repeated to its fixed point on sites from expectation propagation."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import jax
@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from . import curvature, implicit, search
-from .algebra import inverse
+from .factorizations import inverse
+from . import compilation
 from .basis import Setting, whiten
 from .engines import Engine, Traced
 from .hierarchy import Information, inform
@@ -19,6 +20,8 @@ from .report import Fitted, Outcome, covariance_of_parameters
 from .search import Solution
 from .status import InputError
 from .tiles import Rows, Shard
+
+_COARSE_ROWS = 200_000
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ def check_tolerance(tolerance: object) -> None:
         raise InputError(f"`tolerance` is {tolerance!r}. Use a number of standard errors in (0, 1], or None.")
 
 
-@jax.jit
+@compilation.kernel
 def _inform_linear(rows: Rows, setting: Setting) -> Information:
     return inform(rows, rows.weights, rows.weights * rows.y, setting)
 
@@ -67,7 +70,7 @@ def as_is(information: Information, setting: Setting) -> Information:
     return information
 
 
-@jax.jit
+@compilation.step
 def _outcome(solution: Solution, setting: Setting) -> Outcome:
     parameters, assessment = solution.parameters, solution.assessment
     dispersion: Array = jnp.exp(parameters.log_dispersion)
@@ -87,6 +90,8 @@ def _outcome(solution: Solution, setting: Setting) -> Outcome:
 def refine(engine: Engine, setting: Setting, options: Options) -> Fitted:
     linear = setting.family.is_linear
     data = engine.map(linear_information, [engine.shards], setting)[0] if linear else engine.shards
+    if not isinstance(engine, Traced) and not linear and options.tolerance is None and int(setting.survey.nobs) > _COARSE_ROWS:
+        options = replace(options, coarse=True)
     problem = Problem(engine, data, setting, options)
     solution = (implicit.solve if isinstance(engine, Traced) else search.solve)(problem)
     outcome = _outcome(solution._replace(sites=None), setting)

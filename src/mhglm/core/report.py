@@ -1,5 +1,6 @@
 """From a method's working coordinates to an `Estimate` in the user's."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from . import hierarchy
-from .algebra import dot, einsum, epsilon, identity, inverse, product, symmetric, transpose
+from .algebra import dot, einsum, epsilon, identity, product, symmetric, transpose
+from .factorizations import inverse, eigh, upper_inverse
+from . import compilation
 from .basis import Setting
 from .engines import Engine, Local
 from .family import Family
@@ -27,7 +30,7 @@ class Outcome(NamedTuple):
     cov_cov: Float[Array, "k k"]  # of the dispersion times `cov`
     dispersion: Array
     overdispersion: Array
-    loglik: Array
+    loglik: Array | None
     status: Array
     steps: Any
 
@@ -63,7 +66,7 @@ def covariance_of_parameters(sums: Sums, cov: Array, dispersion: Array, nobs: Ar
 
 
 def is_singular(cov: Array, setting: Setting) -> Array:
-    values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(setting.structure.unpack(cov) * setting.row_information))
+    values = eigh(setting.structure.unpack(cov) * setting.row_information)[0]
     return values[0] <= jnp.maximum(16 * epsilon(cov) * values[-1], 1e-10)
 
 
@@ -71,11 +74,11 @@ def _finite(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.zeros_like(leaf)), tree)
 
 
-@jax.jit(static_argnums=3)
-def _effects(information: Information, outcome: Outcome, setting: Setting, paths: bool) -> list[tuple[Array, Effects]]:
+@compilation.kernel
+def _effects(information: Information, outcome: Outcome, setting: Setting, paths: compilation.Static) -> list[tuple[Array, Effects]]:
     basis, width, tree = setting.basis, setting.structure.random_width, information.tree
     levels = hierarchy.ascend(information.cross, tree, hierarchy.priors(outcome.cov, setting))
-    unwind = inverse_of_upper(basis.fixed_back) if paths else None
+    unwind = upper_inverse(basis.fixed_back) if paths.value else None
     posteriors = hierarchy.descend(levels, tree, hierarchy.residuals(outcome.fixed, unwind, setting))
     stored = basis.transform[:width, :width].T
 
@@ -89,7 +92,7 @@ def _effects(information: Information, outcome: Outcome, setting: Setting, paths
             gain = product(level.cov, level.gram)
             var += product(gain, posterior.parent_cov, transpose(gain))
         effects = Effects(dot(back, posterior.mean[:, 0]).T, both_sides(back, var))
-        if paths:
+        if paths.value:
             effects = effects._replace(
                 path_var=None if posterior.parent_cov is None else both_sides(stored, posterior.path_cov),
                 path_slope=-einsum("ia,apm->mip", stored, posterior.path_mean[:, 1:]),
@@ -98,12 +101,10 @@ def _effects(information: Information, outcome: Outcome, setting: Setting, paths
     return found
 
 
-def inverse_of_upper(matrix: Array) -> Array:
-    return jax.lax.linalg.triangular_solve(matrix, identity(matrix), left_side=True) if len(matrix) else matrix
 
 
-@jax.jit(static_argnums=4)
-def _population(outcome: Outcome, setting: Setting, family: Family, method: Method, paths: bool) -> tuple[dict[str, Any], list[Effects]]:
+@compilation.step
+def _population(outcome: Outcome, setting: Setting, family: Family, method: Method, paths: compilation.Static) -> tuple[dict[str, Any], list[Effects]]:
     """The fields of the estimate that are not per group, and the effects of a group without rows."""
     structure, basis = setting.structure, setting.basis
     units = einsum("ai,kij,bj->kab", basis.random_back, structure.units(setting.dtype), basis.random_back)
@@ -129,7 +130,7 @@ def _population(outcome: Outcome, setting: Setting, family: Family, method: Meth
     fields["status"] = jnp.maximum(outcome.status, first_of({Status.NOT_CONVERGED: ~finite}))
     fields |= {"singular": is_singular(outcome.cov, setting), "steps": outcome.steps, "nobs": setting.survey.nobs}
     empty = [Effects(jnp.zeros_like(prior[0]), prior) for prior in fields["random_cov"]]
-    if paths:
+    if paths.value:
         width, p = structure.random_width, len(structure.fixed)
         for level, effects in enumerate(empty):
             var = jnp.zeros((width, width), setting.dtype) if level else None
@@ -139,12 +140,12 @@ def _population(outcome: Outcome, setting: Setting, family: Family, method: Meth
 
 def _effects_kernel(inform: Callable[..., Information], paths: bool, *arguments: Any) -> tuple[Any, None]:
     *local, outcome, setting = arguments
-    return _effects(inform(*local, setting), outcome, setting, paths), None
+    return _effects(inform(*local, setting), outcome, setting, compilation.Static(paths)), None
 
 
 def report(engine: Engine, fitted: Fitted, setting: Setting, family: Family, method: Method, num_groups: Sequence[int], paths: bool = False) -> tuple[Estimate, list[Effects]]:
-    fields, empty = _population(fitted.outcome, setting, family, method, paths)
-    kernel = jax.tree_util.Partial(_effects_kernel, fitted.inform, paths)
+    fields, empty = _population(fitted.outcome, setting, family, method, compilation.Static(paths))
+    kernel = functools.partial(_effects_kernel, fitted.inform, paths)
     local, _ = engine.map(kernel, fitted.local, fitted.outcome, setting)
     if fitted.means is not None:
         ((codes, found),) = local

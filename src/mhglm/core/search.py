@@ -9,7 +9,9 @@ from jaxtyping import Array
 
 from . import acceleration, cone, hierarchy, passes
 from .acceleration import DEPTH, History
-from .algebra import dot, epsilon, is_degenerate
+from .algebra import dot, epsilon
+from .factorizations import is_degenerate
+from . import compilation
 from .basis import Setting, whiten
 from .engines import Local
 from .group_fits import least_overdispersion
@@ -62,7 +64,7 @@ def _first_pass(shard: Shard, parameters: Parameters, setting: Setting) -> tuple
     return acceleration.begin(sites, np.zeros((2, rows.tree.slots), setting.dtype)), evidence  # pyright: ignore[reportArgumentType]
 
 
-@jax.jit
+@compilation.step
 def _guess(setting: Setting, options: Options) -> Parameters:
     """The paper's start: after standardising, a multiple of the identity."""
     structure, dtype = setting.structure, setting.dtype
@@ -72,7 +74,7 @@ def _guess(setting: Setting, options: Options) -> Parameters:
     return Parameters(jnp.zeros(p, dtype), cov, jnp.zeros((), dtype), jnp.asarray(_FIRST_OVERDISPERSION, dtype), root)
 
 
-@jax.jit
+@compilation.step
 def _begin(guess: Parameters, evidence: Evidence, setting: Setting, options: Options) -> _Search:
     sums, family = evidence.sums, setting.family
     fixed, omega, root, _ = passes.fixed_step(sums.total, (setting.status > 0).astype(setting.dtype), setting)
@@ -108,6 +110,12 @@ def _begin(guess: Parameters, evidence: Evidence, setting: Setting, options: Opt
     )
 
 
+@compilation.step
+def _with_fixed(point: Parameters, total: Array, setting: Setting) -> Parameters:
+    fixed, _, root, _ = passes.fixed_step(total, jnp.zeros((), total.dtype), setting)
+    return point._replace(fixed=fixed, fixed_root=root)
+
+
 def _choose(condition: Array, first: object, second: object) -> object:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
@@ -134,7 +142,7 @@ def _trouble(proposal: Parameters, evidence: Evidence, converged: Array, setting
     return away, first_of(problems)
 
 
-@jax.jit
+@compilation.step
 def _advance(search: _Search, evidence: Evidence, site_products: Array | None, setting: Setting, options: Options) -> _Search:
     point, single = search.point, setting.dtype == np.float32
     proposal, assessment, metric = passes.propose(point, evidence, search.penalty, setting, options)
@@ -179,6 +187,7 @@ def _advance(search: _Search, evidence: Evidence, site_products: Array | None, s
     converged &= search.steps > 0
     retreats = jnp.where(rejected, search.retreats + 1 + ((search.retreats == 0) & (search.depth <= 0)), 0)
     retreat = _between(search.base, search.proposal, 0.5 ** (retreats - 1).astype(length.dtype))
+    retreat = retreat._replace(fixed=search.proposal.fixed)
 
     steps = search.steps + 1
     away, unidentified = _trouble(proposal, evidence, converged, setting, options)
@@ -217,6 +226,10 @@ def solve(problem: Problem) -> Solution:
         search, histories = state
         if linear:
             _, evidence = engine.map(passes.linear_pass, [data], search.point, setting)
+            if options.reml:
+                # With Ω⁻¹ a step behind, the restricted score need not point uphill.
+                search = search._replace(point=_with_fixed(search.point, evidence.sums.total, setting))
+                _, evidence = engine.map(passes.linear_pass, [data], search.point, setting)
             return _advance(search, evidence, None, setting, options), None
         shared = search.coefficients, search.point, search.damping, setting, options
         histories, (evidence, products) = engine.map(passes.accelerated_pass, [data, histories], *shared)

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from . import compilation
 from .basis import Setting, fixed_part
 from .family import Family, with_slope
 from .tiles import Rows, linear_form, quadratic_form, sum_into
 
+import os; UNR=int(os.environ.get('U',1))
 _FAR = 2.5  # posterior standard deviations, beyond which the nodes cannot follow the tilted mean
 
 
@@ -50,7 +52,7 @@ def _at_own_response(rows: Rows, family: Family) -> tuple[Array, Array]:
     return eta, rows.weights * family.information(eta)
 
 
-@jax.jit
+@compilation.kernel
 def first_sites(rows: Rows, overdispersion: Array, setting: Setting) -> Sites:
     """Each row's likelihood, expanded about its own response."""
     family = setting.family.at(overdispersion)
@@ -73,6 +75,12 @@ class Node(NamedTuple):
     curvature: Array
 
 
+def gauss_hermite(nodes: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and weights for the standard normal."""
+    positions, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    return positions.astype(dtype), (weights / weights.sum()).astype(dtype)
+
+
 def tilt(
     rows: Rows,
     sites: Sites,
@@ -82,7 +90,6 @@ def tilt(
     family: Family,
     nodes: int,
     integrands: Callable[[Node], Any],
-    binary: bool = False,
 ) -> tuple[Array, Any]:
     """By Gauss-Hermite quadrature: each row's log-likelihood term, and the tilted means of the integrands.
 
@@ -93,29 +100,20 @@ def tilt(
     precision, tau = rows.weights / dispersion, sites.tau / dispersion
     site_slope, centre = sites.nu / dispersion - tau * mean, mean + rows.offset
     positive = family.functions.positive
-    binary = binary and family.link == "logit" and not family.has_dispersion
-    reference = 0 if binary else precision * family.kernel(rows.y, jnp.where(centre > 0, centre, 1) if positive else centre)
+    reference = precision * family.kernel(rows.y, jnp.where(centre > 0, centre, 1) if positive else centre)
 
     def term(position: Array, weight: Array) -> tuple[Array, Any]:
         shift = position * deviation
         eta = centre + shift
         if positive:
             weight, eta = jnp.where(eta > 0, weight, 0), jnp.where(eta > 0, eta, 1)
-        exponent = shift * (tau * shift / 2 - site_slope)
-        if binary:
-            # The likelihood of a 0/1 row needs no logarithm.
-            sign = 2 * rows.y - 1
-            chance = 1 / (1 + jnp.exp(jnp.minimum(-sign * eta, 60)))
-            kernel, slope, curvature, weight = chance, sign * (1 - chance), chance * (chance - 1), weight * chance
-        else:
-            kernel, slope, curvature = family.derivatives(rows.y, eta)
-            exponent += precision * kernel - reference
+        kernel, slope, curvature = family.derivatives(rows.y, eta)
+        exponent = precision * kernel - reference + shift * (tau * shift / 2 - site_slope)
         weight = weight * jnp.exp(jnp.minimum(exponent, 30))
         node = Node(position, eta, kernel, precision * slope - site_slope + tau * shift, precision * curvature + tau)
         return weight, jax.tree.map(lambda value: jnp.where(weight > 0, weight * value, 0), integrands(node))
 
-    positions, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    rule = positions.astype(mean.dtype), (weights / weights.sum()).astype(mean.dtype)
+    rule = gauss_hermite(nodes, mean.dtype)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, rule[0][0], rule[1][0]))
     add = jax.checkpoint(lambda sums, node: (jax.tree.map(jnp.add, sums, term(*node)), None), prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     (mass, sums), _ = jax.lax.scan(add, zeros, rule)
@@ -123,13 +121,33 @@ def tilt(
     return reference + jnp.log(mass), jax.tree.map(lambda value: value / mass, sums)
 
 
-@jax.jit(static_argnums=6)
-def update_sites(rows: Rows, sites: Sites, posterior: tuple[Array, Array], parameters: Parameters, damping: Array, setting: Setting, nodes: int) -> tuple[Sites, Array, RowSums]:
+def _tilt_bernoulli(rows: Rows, sites: Sites, mean: Array, variance: Array, nodes: int, dtype: Any) -> tuple[Array, Array, Array]:
+    """`tilt` for 0/1 rows under the logit, whose likelihood needs no logarithm. The commonest case, thrice as fast."""
+    sign, deviation = 2 * rows.y - 1, jnp.sqrt(variance + jnp.finfo(variance.dtype).tiny ** 0.5)
+    # With the sign folded into η, every row is a success.
+    inputs = sign * (mean + rows.offset), deviation, sites.tau, sign * (sites.nu - sites.tau * mean)
+    centre, deviation, tau, site_slope = (value.astype(dtype) for value in inputs)
+
+    def add(sums: tuple[Array, Array, Array], node: tuple[Array, Array]) -> tuple[tuple[Array, Array, Array], None]:
+        shift = node[0] * deviation
+        chance = 1 / (1 + jnp.exp(jnp.minimum(-centre - shift, 30)))
+        weight = node[1] * chance * jnp.exp(jnp.minimum(shift * (tau * shift / 2 - site_slope), 30))
+        slope = 1 - chance - site_slope + tau * shift
+        return (sums[0] + weight, sums[1] + weight * slope, sums[2] + weight * (slope**2 + chance * (chance - 1) + tau)), None
+
+    rule = gauss_hermite(nodes, dtype)
+    sums, _ = jax.lax.scan(jax.checkpoint(add, prevent_cse=False), (jnp.zeros_like(centre),) * 3, rule, unroll=UNR)  # pyright: ignore[reportPrivateImportUsage]
+    mass, first, second = (value.astype(mean.dtype) for value in sums)
+    return jnp.log(mass / float(rule[1].sum(dtype=float))), sign * first / mass, second / mass
+
+
+@compilation.kernel
+def update_sites(rows: Rows, sites: Sites, posterior: tuple[Array, Array], parameters: Parameters, damping: Array, setting: Setting, rule: compilation.Static) -> tuple[Sites, Array, RowSums]:
     """New sites, each group's change in posterior standard deviations, and the sums that the rows give.
 
     With no nodes the sites are the working weights and responses of iteratively reweighted least squares.
     """
-    base = setting.family
+    base, (nodes, coarse) = setting.family, rule.value
     family, y = base.at(parameters.overdispersion), rows.y
     dispersion = jnp.exp(parameters.log_dispersion) if base.has_dispersion else 1.0
     by_deviance = base.has_dispersion and base.has_likelihood and nodes > 0
@@ -151,7 +169,11 @@ def update_sites(rows: Rows, sites: Sites, posterior: tuple[Array, Array], param
 
     terms, extra = jnp.zeros_like(y), shape_score(eta) if base.estimates_shape else family.kernel(y, eta)
     if nodes:
-        terms, (first, second, tilted) = tilt(rows, sites, mean, variance, dispersion, family, nodes, integrands, setting.structure.binary and base.name == "binomial")
+        if setting.structure.binary and base.name == "binomial" and base.link == "logit":
+            terms, first, second = _tilt_bernoulli(rows, sites, mean, variance, nodes, np.float32 if coarse else y.dtype)
+            tilted = None
+        else:
+            terms, (first, second, tilted) = tilt(rows, sites, mean, variance, dispersion, family, nodes, integrands)
         second -= first**2
         matched = jnp.maximum(sites.tau - dispersion * second / jnp.maximum(1 + variance * second, 0.1), 0)
         near = (slope - site_slope) ** 2 * variance < (_FAR * dispersion) ** 2

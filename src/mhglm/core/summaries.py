@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .algebra import dot, einsum, identity
+from .factorizations import lower_inverse
+from . import compilation
 from .arguments import is_traced, read_arguments
 from .basis import Setting, settle, whiten
 from .engines import Threads, Traced
@@ -58,10 +60,10 @@ class Summaries(eqx.Module):
         return self._tally.pearson
 
 
-@jax.jit
+@compilation.kernel
 def _in_user_columns(fits: GroupFits, setting: Setting) -> list[tuple[Array, tuple]]:
     structure, basis, tree = setting.structure, setting.basis, fits.tree
-    stored = jax.lax.linalg.triangular_solve(basis.transform, identity(basis.transform), left_side=True, lower=True)
+    stored = lower_inverse(basis.transform)
     chosen = np.concatenate([structure.fixed, *structure.random]).astype(int)
     root = einsum("rwm,cw->mrc", fits.root, stored)[..., chosen]
     effects = fits.effects.T + einsum("rwm,w->mr", fits.root, dot(basis.fixed, basis.origin))
@@ -99,7 +101,7 @@ def summarize(data: Grouped, family: str | Family = "gaussian") -> Summaries:
     empty = (
         np.zeros((sum(widths),) * 2, dtype),
         np.zeros(sum(widths), dtype),
-        Tally(count, count, zero, zero, zero, zero, count),  # pyright: ignore[reportArgumentType]
+        Tally(count, count, zero, zero, count),  # pyright: ignore[reportArgumentType]
         np.zeros(len(widths) - 2, np.int32),
     )
     (leaves,) = engine.by_code(local, [empty], [size])

@@ -8,10 +8,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .algebra import UNROLLED, apply, einsum, inner
 from .structure import Structure
+
+_MOST_FUSED_PRODUCTS = 128
 
 
 class Tree(NamedTuple):
@@ -52,7 +55,7 @@ class Rows(NamedTuple):
     columns: Float[Array, "width tiles length"]
     y: Float[Array, "tiles length"]
     weights: Float[Array, "tiles length"]
-    offset: Float[Array, "tiles length"]
+    offset: Array  # a scalar 0 if there is none
     tree: Tree
 
     @property
@@ -82,9 +85,52 @@ def spread(values: Float[Array, "... size"], index: Int[Array, " n"]) -> Float[A
     return values.at[..., index].get(indices_are_sorted=True, mode="promise_in_bounds")
 
 
-def group_products(left: Float[Array, "a tiles length"], right: Float[Array, "b tiles length"], tree: Tree) -> Array:
-    """Each group's sums of products of columns, as (a, b, slots)."""
-    return sum_into(einsum("akt,bkt->abk", left, right), tree.owner, tree.slots)
+@jax.custom_jvp
+def _tile_sums(terms: list[Float[Array, "tiles length"]]) -> Float[Array, "terms tiles"]:
+    """As one reduction, which XLA makes into one loop over the rows with nothing stored between."""
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return jnp.stack(jax.lax.reduce(terms, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (1,)))
+
+
+@_tile_sums.defjvp
+def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Array, Array]:
+    return _tile_sums(*primals), jnp.sum(jnp.stack(tangents[0]), axis=-1)
+
+
+def _distinct_products(columns: Array, count: int, weights: Array, other: Array | None) -> tuple[Array, np.ndarray] | None:
+    """Tile sums of the distinct products, and where each entry is among them. None if they are too many."""
+    width = len(columns)
+    pairs = [(i, j) for i in range(count) for j in range(i, width + (other is not None))]
+    if not 0 < len(pairs) <= _MOST_FUSED_PRODUCTS:
+        return None
+    left = list(columns)
+    right = [column * weights for column in left] + [other]
+    index = [[pairs.index((min(i, j), max(i, j))) for j in range(width + (other is not None))] for i in range(count)]
+    return _tile_sums([left[i] * right[j] for i, j in pairs]), np.array(index)
+
+
+def _weighted(columns: Array, weights: Array, other: Array | None) -> Array:
+    return columns * weights if other is None else jnp.concatenate([columns * weights, other[None]])
+
+
+def group_products(columns: Float[Array, "width tiles length"], count: int, weights: Array, other: Array | None, tree: Tree) -> Float[Array, "count products slots"]:
+    """Each group's sums of products: the first `count` columns times every weighted column, then times `other`."""
+    if distinct := _distinct_products(columns, count, weights, other):
+        return sum_into(distinct[0], tree.owner, tree.slots)[distinct[1]]
+    return sum_into(einsum("akt,bkt->abk", columns[:count], _weighted(columns, weights, other)), tree.owner, tree.slots)
+
+
+def total_products(columns: Float[Array, "width tiles length"], weights: Array, other: Array) -> Float[Array, "width width+1"]:
+    if distinct := _distinct_products(columns, len(columns), weights, other):
+        return jnp.sum(distinct[0], axis=-1)[distinct[1]]
+    return einsum("akt,bkt->ab", columns, _weighted(columns, weights, other))
+
+
+def combine_lower(matrix: Float[Array, "b b"], columns: Float[Array, "b tiles length"]) -> Array:
+    """`combine_columns` for a lower triangular matrix."""
+    if len(columns) > 8:
+        return einsum("ab,bkt->akt", matrix, columns)
+    return jnp.stack([inner(matrix[i, : i + 1, None, None], columns[: i + 1]) for i in range(len(columns))])
 
 
 def combine_columns(matrix: Float[Array, "a b"], columns: Float[Array, "b tiles length"]) -> Array:

@@ -1,0 +1,80 @@
+"""`jit`, with the CPU compiler's options set for each kind of program.
+
+JAX takes compiler options only for an outermost program, so elsewhere these are plain `jit`.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# XLA's older loop emitter compiles these programs in half the time, and they run no slower.
+_KERNEL = {"xla_cpu_use_fusion_emitters": False}
+_STEP = _KERNEL | {"xla_backend_optimization_level": 0}
+
+_outermost = contextvars.ContextVar("outermost", default=False)
+
+
+@functools.cache
+def _accepts_options() -> bool:
+    """The options are not part of JAX's stable interface, and they mean nothing to an accelerator."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda x: x, compiler_options=_STEP).lower(np.int32(0)).compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def outside_any_trace() -> Iterator[None]:
+    """The caller's promise that it runs with known values."""
+    token = _outermost.set(_accepts_options())
+    try:
+        yield
+    finally:
+        _outermost.reset(token)
+
+
+def _compiled(function: Callable[Arguments, Result], options: dict[str, Any]) -> Callable[Arguments, Result]:
+    inner = jax.jit(function)
+    outer = jax.jit(function, compiler_options=options)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if not _outermost.get():
+            return inner(*args, **kwargs)
+        token = _outermost.set(False)
+        try:
+            return outer(*args, **kwargs)
+        finally:
+            _outermost.reset(token)
+
+    return call
+
+
+def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For work on a shard."""
+    return _compiled(function, _KERNEL)
+
+
+def step(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For work on the sums, which is too brief to repay optimisation."""
+    return _compiled(function, _STEP)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Static:
+    """An argument that chooses between programs, and so is never traced."""
+
+    value: Any

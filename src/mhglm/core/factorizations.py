@@ -1,0 +1,121 @@
+"""Factorisations of one small matrix, and functions built on them, with derivatives that stay finite."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .algebra import dot, epsilon, identity, symmetric
+
+
+def _serial_on_cpu(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """jaxlib's batched LAPACK calls wait on the pool that runs them, so two at once can hang a small machine."""
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def _(size: int, batched: Any, matrices: Array) -> tuple[Any, Any]:
+        found = jax.lax.platform_dependent(matrices, cpu=lambda m: jax.lax.map(wrapped, m), default=jax.vmap(function))
+        return found, jax.tree.map(lambda _: True, found)
+
+    return lambda matrix: wrapped(jax.lax.stop_gradient(matrix))
+
+
+def _upper_inverse(upper: Array) -> Array:
+    return jax.lax.linalg.triangular_solve(upper, identity(upper), left_side=True)
+
+
+# These have no derivative.
+eigh = _serial_on_cpu(lambda matrix: jax.lax.linalg.eigh(matrix)[::-1])
+qr_upper = _serial_on_cpu(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
+general_inverse = _serial_on_cpu(jnp.linalg.inv)
+_cholesky = _serial_on_cpu(lambda matrix: jax.lax.linalg.cholesky(matrix))
+_invert_upper = _serial_on_cpu(_upper_inverse)
+
+
+def upper_inverse(upper: Float[Array, "n n"]) -> Array:
+    return _invert_upper(upper) if len(upper) else upper
+
+
+def lower_inverse(lower: Float[Array, "n n"]) -> Array:
+    return upper_inverse(lower.T).T
+
+
+@jax.custom_jvp
+def inverse_root(matrix: Float[Array, "n n"]) -> Array:
+    """The lower triangular W for which W'W is the inverse of a positive definite matrix."""
+    return lower_inverse(_cholesky(matrix)) if len(matrix) else matrix
+
+
+@inverse_root.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = inverse_root(*primals)
+    half = jnp.tri(len(root), dtype=root.dtype) - identity(root) / 2
+    return root, -dot(half * dot(root, dot(symmetric(tangents[0]), root.T)), root)
+
+
+def inverse(matrix: Float[Array, "n n"]) -> Array:
+    root = inverse_root(matrix)
+    return dot(root.T, root)
+
+
+def is_degenerate(matrix: Float[Array, "n n"], scale: Float[Array, " n"], floor: float) -> Array:
+    """Whether the matrix, with `scale` as its unit diagonal, has an eigenvalue under `floor`."""
+    if not len(matrix):
+        return jnp.zeros((), bool)
+    return ~jnp.all(jnp.diagonal(_cholesky(matrix - floor * jnp.diag(scale))) > 0)
+
+
+def _spectral(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A function of a symmetric matrix's eigenvalues, with a derivative that survives repeated ones."""
+
+    @jax.custom_jvp
+    def of_matrix(matrix: Array) -> Array:
+        values, vectors = eigh(matrix)
+        return dot(vectors * function(values), vectors.T)
+
+    @of_matrix.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        values, vectors = eigh(primals[0])
+        mapped, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
+        gaps = values[:, None] - values
+        sizes = jnp.abs(values)
+        close = jnp.abs(gaps) <= epsilon(values) ** 0.5 * (sizes[:, None] + sizes)
+        secants = (mapped[:, None] - mapped) / jnp.where(close, 1, gaps)
+        rotated = dot(dot(vectors.T, symmetric(tangents[0])), vectors)
+        change = jnp.where(close, (slopes[:, None] + slopes) / 2, secants) * rotated
+        return dot(vectors * mapped, vectors.T), dot(dot(vectors, change), vectors.T)
+
+    return of_matrix
+
+
+def _above_rounding(values: Array) -> Array:
+    return values > 64 * epsilon(values) * jnp.max(jnp.abs(values))
+
+
+def _inverse_sqrt(values: Array) -> Array:
+    kept = _above_rounding(values)
+    return jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, values, 1)), 0)
+
+
+positive_part = _spectral(lambda values: jnp.where(values > 0, values, 0))
+positive_projector = _spectral(lambda values: _above_rounding(values).astype(values.dtype))
+positive_inverse_sqrt = _spectral(_inverse_sqrt)
+
+
+def square_root(cov: Float[Array, "n n"]) -> Array:
+    """A matrix S with S S' the positive part of `cov`. It has no derivative."""
+    values, vectors = eigh(cov)
+    return vectors * jnp.sqrt(jnp.maximum(values, 0))
+
+
+def largest_eigenvalue(matrix: Float[Array, "n n"]) -> Array:
+    vector = eigh(matrix)[1][:, -1]
+    return dot(vector, dot(matrix, vector))
+
+
+def batched_svd(grams: Float[Array, "n n m"]) -> tuple[Float[Array, "n m"], Float[Array, "n n m"]]:
+    """From matrices' Gram matrices: their squared singular values, largest first, and right vectors as rows."""
+    values, vectors = jax.vmap(eigh, in_axes=-1)(grams)
+    return values.T[::-1], vectors.T[::-1]
