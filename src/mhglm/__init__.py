@@ -24,7 +24,7 @@ from .core.summaries import combine, summarize
 
 if TYPE_CHECKING:
     from . import baselines, simulate
-    from .core.bootstrap import bootstrap
+    from .core.resampling import bootstrap
     from .tables.comparison import compare
     from .tables.fitting import fit
     from .tables.model import Model
@@ -66,7 +66,7 @@ __all__ = [
 _LAZY = {
     "Model": "tables.model",
     "baselines": "baselines",
-    "bootstrap": "core.bootstrap",
+    "bootstrap": "core.resampling",
     "compare": "tables.comparison",
     "fit": "tables.fitting",
     "load": "tables.storage",

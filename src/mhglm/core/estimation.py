@@ -106,9 +106,9 @@ def run(engine: Engine, structure: Structure, family: Family, method: Method, st
     return report(engine, method.fit(engine, setting), setting, family, method, num_groups, paths)
 
 
-def raise_for(status: Status) -> None:
+def raise_for(status: Status, stacklevel: int = 4) -> None:
     if status == Status.REGULARIZED:
-        warnings.warn(status.message, FitWarning, stacklevel=4)
+        warnings.warn(status.message, FitWarning, stacklevel=stacklevel)
     elif status == Status.NOT_CONVERGED:
         raise ConvergenceError(status.message)
     elif status != Status.OK:

@@ -154,4 +154,4 @@ def report(engine: Engine, fitted: Fitted, setting: Setting, family: Family, met
     fields |= {"random": tuple(e.mean for e in effects), "random_var": tuple(e.var for e in effects)}
     if not setting.structure.nested:
         fields = {name: value[0] if isinstance(value, tuple) else value for name, value in fields.items()}
-    return Estimate(**fields, family=family, method=method), effects
+    return Estimate(**fields, family=family, method=method, blocks=setting.structure.blocks), effects

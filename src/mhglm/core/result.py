@@ -30,6 +30,7 @@ class Estimate(eqx.Module):
         singular: whether `random_cov` lies on the boundary.
         nobs: the number of rows of positive weight.
         steps: the number of iterations.
+        family, method, blocks: how it was fitted; `blocks` are the sizes of the covariance's free blocks.
 
     For nested levels, `random_cov`, `random_cov_cov`, `random` and `random_var` are tuples.
     """
@@ -49,6 +50,7 @@ class Estimate(eqx.Module):
     steps: Int[Array, ""]
     family: Family = eqx.field(static=True)
     method: Method = eqx.field(static=True)
+    blocks: tuple[int, ...] = eqx.field(static=True)
 
     def predict(self, x: Any, z: Any, groups: Any, *, offset: Any = None, kind: str = "response") -> Array:
         """The mean of each row, or with `kind="link"` its linear predictor.

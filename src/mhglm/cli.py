@@ -1,0 +1,191 @@
+"""The `mhglm` command. Results go to standard output, and everything else to standard error."""
+
+import argparse
+import contextlib
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import jax
+
+from . import __version__
+from .core.families import FAMILIES, as_family
+from .core.methods import METHOD_NAMES, as_method
+from .core.refine import Refined
+from .core.status import ConvergenceError, FitWarning, InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from .tables.model import Model
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _parser() -> _Parser:
+    parser = _Parser(prog="mhglm", description="Fit hierarchical linear and generalized linear models.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"mhglm {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(run: Any, name: str, description: str) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=description, description=description, allow_abbrev=False)
+        own.set_defaults(run=run)
+        return own
+
+    table = "CSV, TSV, xlsx or Parquet, or a folder of Parquet files"
+    fit = command(_fit, "fit", "fit a model and print its summary")
+    fit.add_argument("file", metavar="FILE", help=table)
+    fit.add_argument("formula", metavar="FORMULA", help='as in lme4: "y ~ x + (x | group)"')
+    fit.add_argument("--family", default="gaussian", metavar="F", help=f"{', '.join(FAMILIES)}; default: gaussian")
+    fit.add_argument("--link", help="default: the family's first")
+    fit.add_argument("--method", default="refined", metavar="M", help=f"{', '.join(METHOD_NAMES)}; default: refined")
+    fit.add_argument("--reml", action="store_true", help="restricted maximum likelihood")
+    fit.add_argument("--weights", metavar="COLUMN", help="prior weights")
+    fit.add_argument("--offset", metavar="COLUMN", help="a known part of the linear predictor")
+    fit.add_argument("--save", metavar="MODEL", help="write the model to this file")
+    fit.add_argument("--json", action="store_true", help="print JSON in place of the summary")
+    fit.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
+
+    predict = command(_predict, "predict", "print a prediction for each row, as CSV")
+    predict.add_argument("model", metavar="MODEL")
+    predict.add_argument("file", metavar="FILE", help=table)
+    predict.add_argument("--kind", choices=("response", "link"), default="response", help="default: response")
+    predict.add_argument("--no-random", action="store_true", help="use the fixed effects alone")
+    predict.add_argument("--interval", type=float, metavar="LEVEL", help="add an interval for the mean, such as 0.95")
+
+    summary = command(_summary, "summary", "print the summary of a saved model")
+    summary.add_argument("model", metavar="MODEL")
+    form = summary.add_mutually_exclusive_group()
+    form.add_argument("--json", action="store_true", help="print JSON")
+    form.add_argument("--ranef", action="store_true", help="print the random effects, as CSV")
+    return parser
+
+
+def _keep_compiled_programs() -> None:
+    if jax.config.jax_compilation_cache_dir:  # pyright: ignore[reportAttributeAccessIssue]
+        return
+    from platformdirs import user_cache_path
+
+    folder = user_cache_path("mhglm", appauthor=False) / f"{__version__}-jax-{jax.__version__}"
+    with contextlib.suppress(OSError):  # Without a cache it is only slower.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _as_json(model: "Model") -> str:
+    def plain(values: Any) -> Any:
+        return {name: None if value != value else value for name, value in values.items()}
+
+    fixed = model.fixef()
+    facts = ("formula", "nobs", "num_dropped", "dispersion", "shape", "loglik", "aic", "bic", "singular")
+    result = {name: getattr(model, name) for name in facts}
+    result |= {"family": model.family.name, "link": model.family.link, "method": model.method.name}
+    result |= {
+        "reml": getattr(model.method, "reml", False),
+        "status": model.status.name.lower(),
+        "fixed": plain(fixed),
+        "std_error": plain(dict(zip(fixed.index, model.vcov().to_numpy().diagonal() ** 0.5, strict=True))),
+        "random_cov": {name: cov.to_dict() for name, cov in model.random_cov().items()},
+        "num_groups": {name: len(effects) for name, effects in model.ranef().items()},
+    }
+    return json.dumps(result, indent=2, allow_nan=False)
+
+
+def _fit(args: argparse.Namespace) -> None:
+    from .tables.fitting import fit_in_scope
+
+    family, method = as_family(args.family), as_method(args.method)
+    if args.link:
+        family = replace(family, link=args.link)
+    if args.reml:
+        if not isinstance(method, Refined):
+            raise InputError("--reml goes only with --method refined.")
+        method = Refined(reml=True)
+    if args.save:
+        # Checked first, so that a long fit is not lost.
+        target = Path(args.save).expanduser().resolve()
+        if target == Path(args.file).expanduser().resolve():
+            raise InputError("--save names the data file. Choose another name for the model.")
+        if target.is_dir() or not os.access(target.parent, os.W_OK):
+            raise InputError(f"The model cannot be saved as {args.save}. Name a file in a folder that you can write to.")
+    progress = sys.stderr.isatty() if args.progress is None else args.progress
+    model = fit_in_scope({}, args.formula, args.file, family, method, args.weights, args.offset, progress)
+    if args.save:
+        model.save(args.save)
+    print(_as_json(model) if args.json else model.summary())
+
+
+def _predict(args: argparse.Namespace) -> None:
+    import pandas as pd
+
+    from .tables.storage import load
+
+    model, given = load(args.model), (args.file, args.kind, not args.no_random)
+    if args.interval is None:
+        table = pd.DataFrame({"estimate": model.predict(*given)})
+    else:
+        table = model.predict_interval(*given, level=args.interval)
+    _print_csv(table)
+
+
+def _as_text(label: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{label}" if label.startswith(("=", "+", "-", "@", "\t", "\r")) and not label[1:].isdigit() else label
+
+
+def _print_csv(table: "pd.DataFrame") -> None:
+    table.to_csv(sys.stdout, index=False, na_rep="NA", lineterminator="\n")
+
+
+def _summary(args: argparse.Namespace) -> None:
+    import pandas as pd
+
+    from .tables.storage import load
+
+    model = load(args.model)
+    if not args.ranef:
+        print(_as_json(model) if args.json else model.summary())
+        return
+    errors, parts = model.ranef_se(), []
+    for factor, means in model.ranef().items():
+        labels = [_as_text(":".join(map(str, label)) if isinstance(label, tuple) else str(label)) for label in means.index]
+        for term in means:
+            names = {"factor": _as_text(factor), "group": labels, "term": _as_text(term)}
+            parts.append(pd.DataFrame(names | {"estimate": means[term].to_numpy(), "std_error": errors[factor][term].to_numpy()}))
+    _print_csv(pd.concat(parts))
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"mhglm: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0 on success, 1 if the fit did not converge, and 2 on bad input."""
+    try:
+        args = _parser().parse_args(argv)
+        _keep_compiled_programs()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FitWarning)
+            args.run(args)
+            sys.stdout.flush()
+    except (InputError, ConvergenceError) as error:
+        _say("error", error)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        _say("warning", message)
+    return 0

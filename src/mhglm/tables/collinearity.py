@@ -1,0 +1,31 @@
+"""Find the fixed columns that add nothing to those before them."""
+
+import numpy as np
+
+_BLOCK_ROWS = 1 << 16
+
+
+def triangular_factor(x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """R of the weighted rows' QR factorisation. Stacked factors of parts of the rows give that of them all."""
+    factor = np.zeros((x.shape[1],) * 2)
+    for start in range(0, len(x), _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        block = x[rows] if weights is None else x[rows] * np.sqrt(weights[rows, None])
+        factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+    return factor
+
+
+def dependent_columns(factor: np.ndarray) -> list[int]:
+    """By the strictest tolerance that finds any: a Unix time is only 1e-8 of its length from the intercept."""
+    norms = np.linalg.norm(factor, axis=0)
+    for tolerance in (1e-11, 1e-9, 1e-7):
+        rest, dropped = factor / np.where(norms > 0, norms, 1), []
+        for j in range(len(norms)):
+            if (length := np.linalg.norm(rest[:, j])) <= tolerance:
+                dropped.append(j)
+            else:
+                direction = rest[:, j] / length
+                rest -= np.outer(direction, direction @ rest)
+        if dropped:
+            return dropped
+    return []
