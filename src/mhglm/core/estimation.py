@@ -65,9 +65,13 @@ def require_single(data: Any) -> None:
 
 def checked_structure(data: Grouped, method: Method, covariance: Any) -> Structure:
     require_single(data)
-    if len(data.num_groups) > 1 and not method.takes_nesting:
-        raise InputError(f'The method "{method.name}" cannot fit nested levels. Use "refined" or "moments".')
+    check_method(method, len(data.num_groups))
     return data.structure.with_covariance(covariance)
+
+
+def check_method(method: Method, levels: int) -> None:
+    if levels > 1 and not method.takes_nesting:
+        raise InputError(f'The method "{method.name}" cannot fit nested levels. Use "refined" or "moments".')
 
 
 def inside_a_trace(tree: Any) -> bool:

@@ -1,6 +1,7 @@
 """Decide which row goes where in which shard: on the host for known codes, or in JAX for traced ones."""
 
 import collections
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -130,10 +131,14 @@ def choose_shape(census: Census, width: int, length: int | None, parts: int = 1)
     return ideal
 
 
-def place(census: Census, shape: Shape) -> list[Placement]:
+def place(census: Census, shape: Shape, parts: int = 1, shards_each: int = 1) -> list[Placement]:
+    """`parts` runs of shards with about equal rows. Empty shards make the runs equally long."""
     boundaries = _boundaries(census, shape.length)
-    cuts = _cuts(boundaries, shape)
-    assert cuts
+    middles = (boundaries[-1, :-1] + boundaries[-1, 1:]) / 2
+    edges = np.searchsorted(middles, np.linspace(0, boundaries[-1, -1], parts + 1))
+    runs = [low + np.array(_cuts(boundaries[:, low : high + 1], shape)) for low, high in itertools.pairwise(edges)]
+    longest = max(shards_each + 1, *map(len, runs))
+    cuts = np.concatenate([[0], *(np.pad(run, (0, longest - len(run)), "edge")[1:] for run in runs)])
     tiles = -(-census.counts // shape.length)
     owner = np.repeat(np.arange(len(tiles)), tiles)
     before = (np.arange(len(owner)) - (np.cumsum(tiles) - tiles)[owner]) * shape.length

@@ -30,6 +30,8 @@ METHOD_NAMES = tuple(_HOMES)
 @dataclass(frozen=True)
 class Method(abc.ABC):
     name: ClassVar[str]
+    has_likelihood: ClassVar[bool] = True
+    takes_mesh: ClassVar[bool] = True
     takes_nesting: ClassVar[bool] = True
     needs_one_program: ClassVar[bool] = False  # whether it can run only on the `Traced` engine
 
@@ -38,9 +40,6 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def fit(self, engine: "Engine", setting: "Setting") -> "Fitted": ...
-
-    def has_likelihood(self) -> bool:
-        return True
 
     def require_counts(self, *names: str, least: int = 1) -> None:
         for name in names:

@@ -18,7 +18,7 @@ from .engines import Engine, Local
 from .group_fits import least_overdispersion
 from .hierarchy import Information, Sums, inform, sweep
 from .sites import Parameters, RowSums, Sites, update_sites
-from .tiles import Shard
+from .tiles import Rows, Shard
 
 # The weak priors of the guard, for predictors of unit scale on the link's scale.
 FIXED_PRIOR_SD = 2.5
@@ -68,6 +68,15 @@ class Assessment(NamedTuple):
 
 def site_information(shard: Shard, sites: Sites, setting: Setting) -> Information:
     return inform(whiten(shard, setting), *sites, setting)
+
+
+@compilation.kernel
+def _inform_linear(rows: Rows, setting: Setting) -> Information:
+    return inform(rows, rows.weights, rows.weights * rows.y, setting)
+
+
+def linear_information(shard: Shard, setting: Setting) -> tuple[Information, None]:
+    return _inform_linear(whiten(shard, setting), setting), None
 
 
 def linear_pass(information: Information, parameters: Parameters, setting: Setting) -> tuple[None, Evidence]:

@@ -15,7 +15,7 @@ from .basis import Setting, whiten
 from .engines import Engine, Traced
 from .hierarchy import Information, inform
 from .methods import Method
-from .passes import Options, Problem, site_information
+from .passes import Options, Problem, linear_information, site_information
 from .report import Fitted, Outcome, covariance_of_parameters
 from .search import Solution
 from .status import InputError
@@ -55,15 +55,6 @@ class Refined(Method):
 def check_tolerance(tolerance: object) -> None:
     if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 < float(tolerance) <= 1):
         raise InputError(f"`tolerance` is {tolerance!r}. Use a number of standard errors in (0, 1], or None.")
-
-
-@compilation.kernel
-def _inform_linear(rows: Rows, setting: Setting) -> Information:
-    return inform(rows, rows.weights, rows.weights * rows.y, setting)
-
-
-def linear_information(shard: Shard, setting: Setting) -> tuple[Information, None]:
-    return _inform_linear(whiten(shard, setting), setting), None
 
 
 def as_is(information: Information, setting: Setting) -> Information:

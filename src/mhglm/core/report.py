@@ -19,6 +19,7 @@ from .hierarchy import Information, Sums
 from .methods import Method
 from .result import Estimate
 from .status import Status, first_of
+from .structure import Structure
 
 
 class Outcome(NamedTuple):
@@ -118,7 +119,7 @@ def _population(outcome: Outcome, setting: Setting, family: Family, method: Meth
         "random_cov": tuple(cov[span, span] for span, _ in parts),
         "dispersion": outcome.dispersion,
         "shape": None if shape is None else jnp.asarray(shape, setting.dtype),
-        "loglik": outcome.loglik if family.has_likelihood and method.has_likelihood() else None,
+        "loglik": outcome.loglik if family.has_likelihood and method.has_likelihood else None,
     }
     finite = jnp.all(jnp.concatenate([jnp.isfinite(leaf).ravel() for leaf in jax.tree.leaves(fields)]))
     # Its fourth powers of the response's scale may overflow float32 where the rest does not.
@@ -143,15 +144,26 @@ def _effects_kernel(inform: Callable[..., Information], paths: bool, *arguments:
     return _effects(inform(*local, setting), outcome, setting, compilation.Static(paths)), None
 
 
-def report(engine: Engine, fitted: Fitted, setting: Setting, family: Family, method: Method, num_groups: Sequence[int], paths: bool = False) -> tuple[Estimate, list[Effects]]:
-    fields, empty = _population(fitted.outcome, setting, family, method, compilation.Static(paths))
+def report_by_shard(engine: Engine, fitted: Fitted, setting: Setting, family: Family, method: Method, paths: bool) -> tuple[Any, Local]:
+    shared = _population(fitted.outcome, setting, family, method, compilation.Static(paths))
     kernel = functools.partial(_effects_kernel, fitted.inform, paths)
     local, _ = engine.map(kernel, fitted.local, fitted.outcome, setting)
     if fitted.means is not None:
         ((codes, found),) = local
         local = [(codes, found._replace(mean=_finite(dot(fitted.means, setting.basis.random_back.T))))]
+    return shared, local
+
+
+def assemble(engine: Engine, shared: Any, local: Local, structure: Structure, family: Family, method: Method, num_groups: Sequence[int]) -> tuple[Estimate, list[Effects]]:
+    fields, empty = shared
     effects = engine.by_code(local, empty, num_groups)
-    fields |= {"random": tuple(e.mean for e in effects), "random_var": tuple(e.var for e in effects)}
-    if not setting.structure.nested:
+    fields = fields | {"random": tuple(e.mean for e in effects), "random_var": tuple(e.var for e in effects)}
+    if not structure.nested:
         fields = {name: value[0] if isinstance(value, tuple) else value for name, value in fields.items()}
-    return Estimate(**fields, family=family, method=method, blocks=setting.structure.blocks), effects
+    return Estimate(**fields, family=family, method=method, blocks=structure.blocks), effects
+
+
+def report(engine: Engine, fitted: Fitted, setting: Setting, family: Family, method: Method, num_groups: Sequence[int], paths: bool = False) -> tuple[Estimate, list[Effects]]:
+    """With `paths`, the effects also hold what prediction intervals need."""
+    parts = report_by_shard(engine, fitted, setting, family, method, paths)
+    return assemble(engine, *parts, setting.structure, family, method, num_groups)

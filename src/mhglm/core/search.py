@@ -216,11 +216,17 @@ def _advance(search: _Search, evidence: Evidence, site_products: Array | None, s
     )
 
 
-def solve(problem: Problem) -> Solution:
+def start(problem: Problem) -> tuple[_Search, Local]:
+    """The first moment step, and the sites that it used."""
     engine, data, setting, options = problem
     guess, linear = _guess(setting, options), setting.family.is_linear
     histories, evidence = engine.map(passes.linear_pass if linear else _first_pass, [data], guess, setting)
-    first = _begin(guess, evidence, setting, options), None if linear else histories
+    return _begin(guess, evidence, setting, options), None if linear else histories
+
+
+def solve(problem: Problem) -> Solution:
+    engine, data, setting, options = problem
+    first, linear = start(problem), setting.family.is_linear
 
     def iterate(state: tuple[_Search, Local]) -> tuple[_Search, Local]:
         search, histories = state

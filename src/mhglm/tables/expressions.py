@@ -83,6 +83,10 @@ class Evaluator:
             raise InputError(f"`{title(node)}` does not give a value for each row. Use a column in it.")
         return value
 
+    def argument(self, node: Node) -> Any:
+        """A transform's argument, which need not have a value for each row."""
+        return self._evaluate(node)
+
     def numbers(self, node: Node, value: Any = None) -> np.ndarray:
         numbers = as_numbers(self.value(node) if value is None else value, title(node))
         require_finite(numbers, title(node), self.table)

@@ -1,0 +1,129 @@
+"""A shard's marginal log-likelihood by Laplace's method or adaptive quadrature.
+
+A group's effects are `root` times standard normal ones, so that nothing breaks when `root` is singular.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core import hierarchy
+from ..core.algebra import apply, dot, einsum, epsilon, half_solve, identity, inner, product, transpose
+from ..core.basis import Setting, fixed_part, whiten
+from ..core.sites import gauss_hermite
+from ..core.tiles import Rows, Shard, combine_columns, group_products, linear_form
+
+_MOST_NEWTON_STEPS = 100
+
+
+class Point(NamedTuple):
+    fixed: Float[Array, " p"]
+    root: Float[Array, "q q"]  # of the covariance at unit dispersion
+    log_dispersion: Array
+    log_overdispersion: Array
+
+
+class _Groups(NamedTuple):
+    """`rows.columns` multiply the standard normal effects, and `rows.offset` holds the fixed part too."""
+
+    rows: Rows
+    point: Point
+    setting: Setting
+
+    def row_terms(self, effects: Array) -> tuple[Array, Array, Array]:
+        """Each row's weighted log-likelihood kernel, its slope, and minus its curvature."""
+        rows, family = self.rows, self.setting.family.at(jnp.exp(self.point.log_overdispersion))
+        eta = rows.offset + linear_form(effects, rows.columns, rows.tree)
+        valid = eta > 0 if family.functions.positive else True
+        kernel, slope, curvature = family.derivatives(rows.y, jnp.where(valid, eta, 1))
+        precision = rows.weights * jnp.exp(-self.point.log_dispersion)
+        return precision * jnp.where(valid, kernel, -1e30), precision * slope, precision * jnp.maximum(-curvature, 0)
+
+    def height(self, effects: Array, kernel: Array) -> Array:
+        return self.rows.by_group(kernel) - inner(effects, effects) / 2
+
+    def newton(self, effects: Array) -> tuple[Array, Array, Array, Array]:
+        """The log posterior, the step, its squared length, and the inverse root of the curvature."""
+        kernel, slope, curvature = self.row_terms(effects)
+        both = group_products(self.rows.columns, len(effects), curvature, slope, self.rows.tree)
+        unit = jnp.broadcast_to(identity(both[:, :-1]), both[:, :-1].shape)
+        solved, _ = half_solve(both[:, :-1] + unit, jnp.concatenate([both[:, -1:] - effects[:, None], unit], axis=1))
+        score, root = solved[:, 0], solved[:, 1:]
+        return self.height(effects, kernel), apply(transpose(root), score), inner(score, score), root
+
+
+def _groups(rows: Rows, point: Point, setting: Setting) -> _Groups:
+    scaled = dot(setting.basis.random, point.root).T * jnp.exp(point.log_dispersion / 2)
+    columns = combine_columns(scaled, rows.columns[: setting.structure.random_width])
+    return _Groups(rows._replace(columns=columns, offset=rows.offset + fixed_part(rows, point.fixed, setting)), point, setting)
+
+
+def _modes(groups: _Groups, start: Array) -> Array:
+    """By Newton's method, halving a group's step when its posterior falls."""
+
+    def iterate(state: tuple) -> tuple:
+        trial, base, best, _, count = state
+        height, step, length, _ = groups.newton(trial)
+        rose = height >= best - 64 * epsilon(height) * (1 + jnp.abs(best))
+        moving = jnp.any(~rose | (length > epsilon(height) ** 0.5))
+        return jnp.where(rose, trial + step, (base + trial) / 2), jnp.where(rose, trial, base), jnp.where(rose, height, best), moving, count + 1
+
+    first = start, start, jnp.full(start.shape[1], -jnp.inf, start.dtype), jnp.ones((), bool), jnp.zeros((), jnp.int32)
+    return jax.lax.while_loop(lambda state: state[3] & (state[4] < _MOST_NEWTON_STEPS), iterate, first)[0]
+
+
+def fixed_step_sums(shard: Shard, start: Array, point: Point, setting: Setting) -> tuple[Array, tuple[Array, Array, Array]]:
+    """The modes; and the joint log density's height, gradient and curvature in the fixed effects along them."""
+    rows = whiten(shard, setting)
+    groups = _groups(rows, point, setting)
+    modes = _modes(jax.lax.stop_gradient(groups), start)
+    kernel, slope, curvature = groups.row_terms(modes)
+    # The score at the modes, after the Newton step that carries their derivative.
+    information = hierarchy.inform(rows, jax.lax.stop_gradient(curvature), slope, setting)
+    cov = jnp.exp(point.log_dispersion) * dot(dot(setting.basis.random, point.root), dot(setting.basis.random, point.root).T)
+    levels = hierarchy.ascend(jax.lax.stop_gradient(information.cross), rows.tree, [jax.lax.stop_gradient(cov)])
+    omega, _ = hierarchy.normal_equations(hierarchy.marginal_total(jax.lax.stop_gradient(information), levels), setting)
+    _, slope, _ = groups.row_terms(modes + groups.newton(modes)[1])
+    score = dot(einsum("akt,kt->a", rows.columns, slope), setting.basis.fixed)
+    return modes, (jnp.sum(groups.height(modes, kernel)), score, omega)
+
+
+def loglik(shard: Shard, start: Array, point: Point, setting: Setting, nodes: int) -> tuple[Array, Array]:
+    """The modes and the log-likelihood, less the survey's constant."""
+    groups = _groups(whiten(shard, setting), point, setting)
+    modes = _modes(jax.lax.stop_gradient(groups), jax.lax.stop_gradient(start))
+    # At a root, a Newton step has the root's implicit derivative.
+    _, step, _, root = groups.newton(modes)
+    modes += step
+    height, _, _, root = groups.newton(modes)
+    if nodes > 1:
+        height = _quadrature(groups, modes, root, nodes)
+    rows, family = groups.rows, setting.family.at(jnp.exp(point.log_overdispersion))
+    total = jnp.sum(height) + jnp.sum(jnp.log(jnp.diagonal(root)))
+    if family.has_dispersion:
+        total += rows.total(family.excess(rows.safe_weights * jnp.exp(-point.log_dispersion)) - point.log_dispersion / 2)
+    if setting.family.estimates_shape:
+        total += rows.total(family.constant(rows.y, rows.safe_weights))
+    return jax.lax.stop_gradient(modes), total
+
+
+def _quadrature(groups: _Groups, modes: Array, root: Array, nodes: int) -> Array:
+    positions, weights = gauss_hermite(nodes, float)
+    grid = np.array(list(itertools.product(range(nodes), repeat=len(modes))))
+    offsets = np.sum(np.log(weights[grid]) + positions[grid] ** 2 / 2, axis=1)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def at(position: Array) -> Array:
+        effects = modes + apply(transpose(root), position[:, None])
+        return groups.height(effects, groups.row_terms(effects)[0])
+
+    heights = jax.lax.map(at, positions[grid].astype(modes.dtype))
+    return jax.nn.logsumexp(heights + offsets[:, None].astype(modes.dtype), axis=0)
+
+
+def effects_from_modes(modes: Array, point: Point) -> tuple[Array, None]:
+    return product(point.root[..., None], modes[:, None])[:, 0].T * jnp.exp(point.log_dispersion / 2), None

@@ -1,0 +1,199 @@
+"""Stochastic gradient ascent of the regularised h-likelihood, as in the paper's appendix E."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from ..core.algebra import dot
+from ..core.basis import Setting, settle, whiten
+from ..core.engines import Engine, Traced
+from ..core.estimation import checked_structure, dtype_of, raise_for, stacked
+from ..core.families import as_family
+from ..core.family import Family
+from ..core.group_fits import pilot_overdispersion
+from ..core.methods import Method
+from ..core.report import Fitted
+from ..core.sites import Parameters
+from ..core.status import InputError, Status
+from ..core.structure import Structure
+from ..core.tiles import Grouped, Shard, combine_columns
+from .common import fitted_at, random_columns, shuffled_rows, without_derivative
+
+
+def _is_positive(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and 0 < float(value) < math.inf
+
+
+@dataclass(frozen=True)
+class SGD(Method):
+    """The h-likelihood with the penalty λ|u|²/2 on the effects of standardised predictors.
+
+    It runs for a set number of epochs, with no test of convergence, and has no log-likelihood. Its
+    `random_cov` is the one that the penalty implies.
+
+    Attributes:
+        penalty: λ. With None it is chosen among `candidates` by cross-validation; see `choose_penalty`.
+        epochs: by default the paper's 30 for Gaussian data and 100 otherwise.
+        batch_size: rows whose gradients are added before a step. The paper's is 1.
+        rate: the first learning rate, times N for the fixed effects and times n for a group of n rows.
+        folds: of the cross-validation, which splits the rows.
+        seed: of the order of the rows.
+    """
+
+    penalty: float | None = None
+    epochs: int | None = None
+    batch_size: int = 256
+    rate: float = 0.1
+    candidates: Sequence[float] = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
+    folds: int = 3
+    seed: int = 0
+    name: ClassVar = "sgd"
+    has_likelihood: ClassVar = False
+    takes_nesting: ClassVar = False
+    needs_one_program: ClassVar = True
+    takes_mesh: ClassVar = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "candidates", tuple(np.ravel(self.candidates).tolist()))
+        self.require_counts("batch_size", *(["epochs"] if self.epochs is not None else []))
+        self.require_counts("folds", least=2)
+        self.require_counts("seed", least=0)
+        values = (self.rate, 1 if self.penalty is None else self.penalty, *self.candidates)
+        if not self.candidates or not all(map(_is_positive, values)):
+            raise InputError("`penalty`, `rate` and all `candidates` must be positive numbers.")
+
+    def fit(self, engine: Engine, setting: Setting) -> Fitted:
+        engine = without_derivative(engine)
+        task = _task(engine, setting, self)
+        penalty = _cross_validate(task, self) if self.penalty is None else jnp.asarray(self.penalty, setting.dtype)
+        fixed, random = _ascend(task, jnp.ones_like(task.table.y), penalty, self)
+        dispersion = jnp.ones((), setting.dtype)
+        if setting.family.has_dispersion:
+            misfit = task.table.weights * task.family.pearson(task.table.y, task.predict(fixed, random, task.table))
+            dispersion = (jnp.sum(misfit) + penalty * jnp.sum(random**2)) / setting.nobs
+        cov = setting.structure.pack(jnp.eye(random.shape[1], dtype=random.dtype)) / penalty
+        point = Parameters(fixed, cov, jnp.log(dispersion), task.overdispersion, None)
+        means = random.reshape(len(engine.shards.y), -1, random.shape[1])
+        return fitted_at(engine, setting, point, means, setting.status, np.int32(_epochs(self, setting.family)))
+
+
+def choose_penalty(data: Grouped, family: str | Family = "gaussian", method: SGD | None = None) -> float:
+    """The candidate of `method` with the least held-out deviance, so that it can be timed and used apart."""
+    method = method or SGD()
+    structure = checked_structure(data, method, "full")
+    dtype_of(data)
+    penalty, status = _chosen_penalty(data, structure, as_family(family), method)
+    raise_for(Status(int(status)))
+    return float(penalty)
+
+
+@jax.jit
+def _chosen_penalty(data: Grouped, structure: Structure, family: Family, method: SGD) -> tuple[Array, Array]:
+    engine = Traced(stacked(data.shards))
+    setting = settle(engine, structure, family, data.status, engine.shards.y.dtype)
+    return _cross_validate(_task(engine, setting, method), method), setting.status
+
+
+class _Table(NamedTuple):
+    x: Float[Array, "*rows p"]
+    z: Float[Array, "*rows q"]
+    y: Array
+    weights: Array
+    offset: Array
+    slot: Array
+
+
+class _Task(NamedTuple):
+    table: _Table  # as (batches, batch size), shuffled, with the padding last
+    slots: int
+    overdispersion: Array
+    setting: Setting
+
+    @property
+    def family(self) -> Family:
+        return self.setting.family.at(self.overdispersion)
+
+    def predict(self, fixed: Array, random: Array, table: _Table) -> Array:
+        return dot(table.x, fixed) + jnp.sum(table.z * random[table.slot], axis=-1) + table.offset
+
+
+def _epochs(method: SGD, family: Family) -> int:
+    return method.epochs or (30 if family.is_linear else 100)
+
+
+def _as_table(shard: Shard, setting: Setting) -> tuple[_Table, None]:
+    rows = whiten(shard, setting)
+    x, z = (jnp.moveaxis(columns, 0, -1) for columns in (combine_columns(setting.basis.fixed.T, rows.columns), random_columns(rows, setting)))
+    offset, slot = (jnp.broadcast_to(values, rows.y.shape) for values in (rows.offset, rows.tree.owner[:, None]))
+    return _Table(x, z, rows.y, rows.weights, offset, slot), None
+
+
+def _task(engine: Engine, setting: Setting, method: SGD) -> _Task:
+    if setting.family.functions.positive:
+        raise InputError(f"SGD cannot keep the predictor within the {setting.family.link} link's range. Use the log link.")
+    table, _ = engine.map(_as_table, [engine.shards], setting)
+    shards, slots = len(table.y), engine.shards.tree.slots
+    table = table._replace(slot=table.slot + slots * jnp.arange(shards, dtype=jnp.int32)[:, None, None])
+    size = table.y.size
+    order = shuffled_rows(table.weights.ravel() > 0, method.seed)
+    order = jnp.pad(order, (0, -size % method.batch_size), constant_values=size).reshape(-1, method.batch_size)
+
+    def take(values: Array, fill: int = 0) -> Array:
+        return jnp.take(values.reshape(size, *values.shape[3:]), order, axis=0, mode="fill", fill_value=fill)
+
+    table = jax.tree.map(take, table)._replace(y=take(table.y, 1))
+    return _Task(table, shards * slots, jnp.asarray(pilot_overdispersion(engine, setting)), setting)
+
+
+def _ascend(task: _Task, used: Array, penalty: Array, method: SGD) -> tuple[Array, Array]:
+    """The fixed and random effects from the rows where `used` is 1."""
+    table, family, dtype = task.table, task.family, task.setting.dtype
+    used = used * (table.weights > 0)
+    counts = jnp.maximum(jnp.zeros(task.slots, dtype).at[table.slot].add(used), 1)
+    nobs, sizes = jnp.maximum(jnp.sum(used), 1), counts[table.slot]
+    batches = -(-task.setting.survey.nobs // method.batch_size).astype(jnp.int32)
+    # The paper's rates suit a curvature of at most 1 a row. Large counts or weights need smaller ones.
+    curvature = table.weights * family.information(family.functions.of_mean(family.start_mean(table.y, jnp.where(used > 0, table.weights, 1))))
+    rate = method.rate / jnp.maximum(jnp.sum(used * curvature**2) / jnp.maximum(jnp.sum(used * curvature), 1e-30), 1)
+    optimizer = optax.sgd(lambda count: rate / nobs / (1 + rate * count / jnp.maximum(batches, 1).astype(dtype) / nobs))
+
+    def run_epoch(epoch: Array, state: tuple) -> tuple:
+        order = shuffled_rows(jnp.arange(len(used)) < batches, method.seed + 1 + epoch)
+
+        def step(k: Array, state: tuple) -> tuple:
+            fixed, random, memory = state
+            batch, mask, size = jax.tree.map(lambda values: values[order[k]], (table, used, sizes))
+            slope = mask * batch.weights * family.derivatives(batch.y, task.predict(fixed, random, batch))[1]
+            update, memory = optimizer.update(-dot(slope, batch.x), memory)
+            rates = mask * rate / size / (1 + rate * penalty * epoch.astype(dtype) / size)
+            # No step may shrink past zero, however large the penalty.
+            shrink = jnp.minimum(rates * penalty, 1) / size
+            move = (rates * slope)[:, None] * batch.z - shrink[:, None] * random[batch.slot]
+            return optax.apply_updates(fixed, update), random.at[batch.slot].add(move, mode="promise_in_bounds"), memory
+
+        return jax.lax.fori_loop(0, batches, step, state)
+
+    fixed = jnp.zeros(table.x.shape[-1], dtype)
+    start = fixed, jnp.zeros((task.slots, table.z.shape[-1]), dtype), optimizer.init(fixed)
+    return jax.lax.fori_loop(np.int32(0), np.int32(_epochs(method, family)), run_epoch, start)[:2]
+
+
+def _cross_validate(task: _Task, method: SGD) -> Array:
+    table = task.table
+    fold = jnp.arange(table.y.size).reshape(table.y.shape) % method.folds
+
+    def held_out_loglik(held: Array, penalty: Array) -> Array:
+        eta = task.predict(*_ascend(task, (fold != held).astype(table.y.dtype), penalty, method), table)
+        return jnp.sum(jnp.where(fold == held, table.weights * task.family.kernel(table.y, eta), 0))
+
+    candidates = jnp.asarray(method.candidates, table.y.dtype)
+    scores = jax.lax.map(lambda held: jax.vmap(held_out_loglik, (None, 0))(held, candidates), jnp.arange(method.folds))
+    return candidates[jnp.argmax(jnp.nan_to_num(jnp.sum(scores, axis=0), nan=-jnp.inf))]

@@ -1,0 +1,1 @@
+"""Fits on many devices, processes or machines."""

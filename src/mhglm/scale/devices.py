@@ -1,0 +1,132 @@
+"""`estimate` over a mesh. Whole top-level groups go to each device, and only sums pass between devices."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from ..core import compilation, layout
+from ..core.arguments import is_traced
+from ..core.basis import settle
+from ..core.engines import Traced
+from ..core.estimation import dtype_of, stacked
+from ..core.family import Family
+from ..core.methods import Method
+from ..core.report import assemble, report_by_shard
+from ..core.result import Estimate
+from ..core.status import InputError
+from ..core.structure import Structure
+from ..core.tiles import Grouped, Shard
+
+_AXIS = "groups"
+_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+
+
+def fit_on_mesh(data: Grouped, structure: Structure, family: Family, method: Method, mesh: Any) -> Estimate:
+    """With several processes, each gets the shared estimates and the random effects of its own groups."""
+    if not isinstance(mesh, Mesh):
+        raise InputError(f"`mesh` is a {type(mesh).__name__}. Pass a jax.sharding.Mesh, as jax.make_mesh makes.")
+    if not method.takes_mesh:
+        raise InputError(f'The method "{method.name}" runs on one device only. Leave out `mesh`.')
+    dtype_of(data)
+    line = Mesh(np.array(sorted(mesh.devices.flat, key=lambda device: device.process_index)), (_AXIS,))
+    shards, status, local = stacked(data.shards), data.status, len(line.local_devices)
+    known = not is_traced((shards.fill, shards.tree))
+    if line.is_multi_process:
+        if not known:
+            raise InputError("With several processes, `estimate` cannot run under jit, and `groups` must be known values.")
+        if local * jax.process_count() != line.size:
+            raise InputError("`mesh` must have the same number of devices from every process.")
+        structure = _agreed_structure(structure, shards, family, method)
+    shards = _balanced(shards, local, line.is_multi_process) if known else _padded(shards, local)
+    inputs = shards, jnp.broadcast_to(status, (local,))
+    if line.is_multi_process:
+        inputs = multihost_utils.host_local_array_to_global_array(inputs, line, _SPLIT)
+    shared, by_shard = _program(*inputs, structure, family, method, compilation.Static(line))
+    if line.is_multi_process:
+        shared = multihost_utils.global_array_to_host_local_array(shared, line, _WHOLE)
+        by_shard = multihost_utils.global_array_to_host_local_array(by_shard, line, _SPLIT)
+    return _assembled(shared, by_shard, structure, family, method, compilation.Static(data.num_groups))
+
+
+@jax.jit
+def _program(shards: Shard, status: Array, structure: Structure, family: Family, method: Method, mesh: compilation.Static) -> tuple[Any, Any]:
+    split, whole = (NamedSharding(mesh.value, spec) for spec in (_SPLIT, _WHOLE))
+    engine = Traced(jax.lax.with_sharding_constraint(shards, split), mesh.value)
+    setting = settle(engine, structure, family, jnp.max(status), shards.y.dtype)
+    shared, by_shard = report_by_shard(engine, method.fit(engine, setting), setting, family, method, False)
+    return jax.lax.with_sharding_constraint(shared, whole), by_shard
+
+
+@jax.jit
+def _assembled(shared: Any, by_shard: Any, structure: Structure, family: Family, method: Method, num_groups: compilation.Static) -> Estimate:
+    return assemble(Traced(None), shared, by_shard, structure, family, method, num_groups.value)[0]
+
+
+def _greatest(values: Sequence[int]) -> list[int]:
+    return np.max(multihost_utils.process_allgather(np.array(values, np.int32)), axis=0).tolist()
+
+
+def _agreed_structure(structure: Structure, shards: Shard, family: Family, method: Method) -> Structure:
+    model = replace(structure, binary=False), family, method, shards.weights is None, shards.offset is None, shards.y.dtype
+    mark = zlib.crc32(repr(model).encode()) >> 1
+    highest, lowest, general = _greatest([mark, -mark, not structure.binary])
+    if highest != -lowest:
+        raise InputError(
+            "The processes have different models. All must pass the same columns, family and method, weights and "
+            "an offset or none, and the columns that `z` shares with `x` as indices."
+        )
+    return replace(structure, binary=not general)
+
+
+def _census(shards: Shard) -> tuple[layout.Census, np.ndarray]:
+    """The groups in the order that they lie in, and the flat positions of their rows."""
+    fill, tree = np.asarray(shards.fill), jax.tree.map(np.asarray, shards.tree)
+    positions = np.flatnonzero(np.arange(shards.y.shape[-1]) < fill[..., None])
+    used = [codes >= 0 for codes in tree.codes]
+    firsts = [(np.cumsum(mask.sum(axis=1)) - mask.sum(axis=1))[:, None] for mask in used]
+    counts = np.bincount((tree.owner + firsts[-1])[fill > 0], fill[fill > 0], used[-1].sum()).astype(np.int64)
+    parents = [(own + first)[mask] for own, first, mask in zip(tree.parents, firsts, used[1:], strict=False)]
+    codes = [own[mask] for own, mask in zip(tree.codes, used, strict=True)]
+    return layout.Census(counts, np.cumsum(counts) - counts, codes, parents), positions
+
+
+def _balanced(shards: Shard, devices: int, agree: bool) -> Shard:
+    """The same rows in new shards, of which each device gets a run with about its share of the rows."""
+    census, positions = _census(shards)
+    length = shards.y.shape[-1]
+    length = _greatest([length])[0] if agree else length
+    shape = layout.choose_shape(census, shards.columns.shape[1], length, devices)
+    if agree:
+        tiles, *slots = _greatest([shape.tiles, *shape.slots])
+        shape = layout.Shape(length, tiles, tuple(slots))
+    placements = layout.place(census, shape, devices)
+    if agree:
+        placements = layout.place(census, shape, devices, _greatest([len(placements) // devices])[0])
+    start, fill, tree = jax.tree.map(lambda *parts: np.stack(parts), *placements)
+    index = positions.take(start[..., None] + np.arange(length), mode="clip")
+    live = np.arange(length) < fill[..., None]
+
+    def take(values: Array | None, pad: int) -> Any:
+        return None if values is None else jnp.where(live, jnp.ravel(values)[index], pad)
+
+    columns = jnp.stack([take(shards.columns[:, j], 0) for j in range(shards.columns.shape[1])], axis=1)
+    return Shard(columns, take(shards.y, 1), take(shards.weights, 0), take(shards.offset, 0), fill, tree)
+
+
+def _padded(shards: Shard, devices: int) -> Shard:
+    """Traced groups cannot be laid out anew, so the shards are dealt as they are, with empty ones added."""
+
+    def pad(values: Array, value: int = 0) -> Array:
+        return jnp.pad(values, [(0, -len(values) % devices)] + [(0, 0)] * (values.ndim - 1), constant_values=value)
+
+    padded = jax.tree.map(pad, shards)
+    tree = padded.tree._replace(codes=tuple(pad(codes, -1) for codes in shards.tree.codes))
+    return padded._replace(y=pad(shards.y, 1), tree=tree)

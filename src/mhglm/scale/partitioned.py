@@ -1,0 +1,179 @@
+"""The rows of a Dask frame as the source of a fit: shuffled once by top-level group, and tiled on the workers."""
+
+import contextlib
+import functools
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import dask.dataframe as dd
+import jax
+import numpy as np
+import pandas as pd
+from distributed import Client
+
+from ..core import compilation
+from ..core.arguments import Arguments
+from ..core.estimation import check_method, run
+from ..core.family import Family
+from ..core.grouping import arrange
+from ..core.methods import Method
+from ..core.report import Effects
+from ..core.result import Estimate
+from ..core.status import FitWarning, InputError
+from ..core.structure import Structure
+from ..tables.collinearity import triangular_factor
+from ..tables.columns import find_column
+from ..tables.design import Design
+from ..tables.diagnostics import random_moments
+from ..tables.fitting import checked_response
+from ..tables.formula import Formula
+from ..tables.nesting import Groups, find_groups
+from ..tables.record import Digest
+from ..tables.response import fractional_counts, Response, response_name
+from ..tables.rows import apply_design, group_labels
+from .agreement import Reader, agree
+from .workers import Stored, Workers, some_client
+
+_PARTITION_VALUES = 6_000_000  # after the shuffle
+
+
+@contextlib.contextmanager
+def open_partitioned(formula: Formula, table: Any, functions: dict[str, Callable[..., Any]], family: Family, given: dict[str, Any]) -> Iterator["_Partitioned"]:
+    if not all(isinstance(value, str) for value in given.values()):
+        raise InputError("For a partitioned table, `weights` and `offset` must be the names of columns.")
+    if isinstance(table, str | os.PathLike):
+        try:
+            table = dd.read_parquet(os.fspath(table))
+        except (OSError, ValueError) as error:
+            raise InputError(f"{table} cannot be read as a folder of Parquet files: {error}.") from error
+    if not isinstance(table, dd.DataFrame):
+        raise InputError(f"The table is a Dask {type(table).__name__}. Pass a Dask DataFrame.")
+    available = [str(name) for name in table.columns]
+    names = dict.fromkeys([*formula.columns(formula.used), *given.values()])
+    frame = table[[table.columns[find_column(name, available)] for name in names]]
+    with some_client() as client:
+        yield _Partitioned(client, frame, Reader(formula, functions, given, {}), family)
+
+
+def _key(column: Any) -> str:
+    """Columns that are the same product are stored once, under this name."""
+    return repr(sorted(column.parts))
+
+
+@dataclass(frozen=True)
+class _Encoder:
+    """From a partition of the user's table to numbers and group codes."""
+
+    reader: Reader
+    design: Design
+    family: Family
+
+    @property
+    def empty(self) -> pd.DataFrame:
+        design, formula = self.design, self.design.formula
+        columns = [*design.fixed, *(column for part in design.random.values() for column in part.columns)]
+        names = [*(_key(column) for column in columns if column.parts), "y"]
+        names += ["weights"] * ("weights" in self.reader.arguments or len(formula.response) == 2)
+        names += ["offset"] * ("offset" in self.reader.arguments or bool(formula.offsets))
+        codes = {f"level {k}": np.empty(0, np.int32) for k in range(len(design.random))}
+        return pd.DataFrame(dict.fromkeys(names, np.empty(0)) | codes)
+
+    def __call__(self, frame: pd.DataFrame, hierarchy: tuple[Groups, ...]) -> pd.DataFrame:
+        design, (table, _) = self.design, self.reader.table(frame)
+        if not table.size:
+            return self.empty
+        rows, (response, _) = apply_design(design, table), checked_response(design, table, self.family)
+        values: dict[str, Any] = {"y": response.y, "weights": response.weights, "offset": rows.offset}
+        values |= dict(zip(map(_key, design.fixed), rows.x.T, strict=True))
+        for name, part in design.random.items():
+            values |= dict(zip(map(_key, part.columns), rows.z_columns(name), strict=True))
+        for k, codes in enumerate(find_groups(design, hierarchy, group_labels(design, table))):
+            if codes.min() < 0:
+                raise InputError("The table changed while it was read. Persist it, or write it to files first.")
+            values[f"level {k}"] = codes.astype(np.int32)
+        return pd.DataFrame({name: values[name] for name in self.empty.columns})
+
+
+def _column(frame: pd.DataFrame, name: str) -> Any:
+    """The intercept is not stored."""
+    return frame[name].to_numpy() if name in frame else np.ones(len(frame)) if name == "[]" else None
+
+
+def _describe(levels: list[list[str]], name: str, family: str, frame: pd.DataFrame) -> dict[str, Any]:
+    y, weights = _column(frame, "y"), _column(frame, "weights")
+    return {
+        "binary": weights is None and bool(((y == 0) | (y == 1)).all()),
+        "caution": fractional_counts(Response(y, weights), name, family),
+        "sums": np.array([len(y), y.sum()] if weights is None else [weights.sum(), y @ weights]),
+        "moments": [random_moments([_column(frame, key) for key in keys]) for keys in levels],
+    }
+
+
+def _factor_of(keys: list[str], frame: pd.DataFrame) -> np.ndarray:
+    return triangular_factor(np.column_stack([_column(frame, key) for key in keys]), _column(frame, "weights"))
+
+
+def _tile(stored: list[str], structure: Structure, frame: pd.DataFrame) -> Stored:
+    if not len(frame):
+        return Stored([])
+    factors = [pd.factorize(frame[f"level {k}"].to_numpy(), sort=True) for k in range(len(structure.random))]
+    values = (_column(frame, name) for name in ("y", "weights", "offset"))
+    groups, sizes = [own for own, _ in factors], tuple(len(codes) for _, codes in factors)
+    with jax.enable_x64(True):
+        data = arrange(Arguments([(_column(frame, key), None) for key in stored], *values, groups, sizes, structure, np.dtype(float)))  # pyright: ignore[reportCallIssue]
+    found = Stored(jax.tree.map(np.asarray, data.shards))
+    shards: Any = found.values
+    for own, (_, codes) in zip(shards.tree.codes, factors, strict=True):
+        own[:] = np.append(codes, -1)[own]
+    return found
+
+
+class _Partitioned:
+    def __init__(self, client: Client, frame: Any, reader: Reader, family: Family) -> None:
+        self.client, partitions = client, frame.to_delayed()
+        reader, self.design, self.hierarchy, self.omitted, self.size = agree(reader, partitions)
+        encode = _Encoder(reader, self.design, family)
+        delayed: Any = dask.delayed  # pyright: ignore[reportPrivateImportUsage]
+        hierarchy, task = delayed(self.hierarchy, traverse=False), delayed(encode.__call__, pure=False)
+        encoded = dd.from_delayed([task(part, hierarchy) for part in partitions], meta=encode.empty, verify_meta=False)
+        threads = sum(client.nthreads().values())  # pyright: ignore[reportAttributeAccessIssue]
+        count = max(-(-self.size * (encode.empty.shape[1] + 1) // _PARTITION_VALUES), min(threads, len(self.hierarchy[0])))
+        self.shuffled = encoded.shuffle(on="level 0", npartitions=count, ignore_index=True).to_delayed()
+        self.frames = client.compute(self.shuffled)
+        self.levels = [list(map(_key, self.design.random[groups.name].columns)) for groups in self.hierarchy]
+        self.facts = self._each(functools.partial(_describe, self.levels, response_name(reader.formula), family.name))
+        if cautions := [facts["caution"] for facts in self.facts if facts["caution"]]:
+            warnings.warn(cautions[0], FitWarning, stacklevel=6)
+
+    def _each(self, function: Callable[[pd.DataFrame], Any]) -> Any:
+        return self.client.gather(self.client.map(function, self.frames, pure=False, priority=10))  # pyright: ignore[reportArgumentType]
+
+    def estimate(self, family: Family, method: Method, covariance: list[Any]) -> tuple[Estimate, list[Effects], Structure]:
+        check_method(method, len(self.hierarchy))
+        if method.needs_one_program:
+            raise InputError(f'The method "{method.name}" needs the whole table in memory. Use "refined" or "moments".')
+        fixed = list(map(_key, self.design.estimated))
+        stored = list(dict.fromkeys([*(key for keys in self.levels for key in keys), *fixed]))
+        random = tuple(tuple(map(stored.index, keys)) for keys in self.levels)
+        binary = all(facts["binary"] for facts in self.facts)
+        structure = Structure(tuple(map(stored.index, fixed)), random, True, binary).with_covariance(covariance)
+        shards = self.client.map(functools.partial(_tile, stored, structure), self.frames, pure=False)  # pyright: ignore[reportArgumentType]
+        sizes = [len(groups) for groups in self.hierarchy]
+        with compilation.outside_any_trace():
+            found = run(Workers(self.client, shards), structure, family, method, np.int32(0), np.dtype(float), sizes, True)  # pyright: ignore[reportArgumentType]
+        return *found, structure
+
+    def triangular_factor(self) -> np.ndarray:
+        return triangular_factor(np.vstack(self._each(functools.partial(_factor_of, list(map(_key, self.design.estimated))))))
+
+    def drop_fixed(self, columns: list[int]) -> None:
+        """The design already says which columns are tiled."""
+
+    def for_model(self) -> Digest:
+        weight, total = np.sum([facts["sums"] for facts in self.facts], axis=0)
+        moments = zip(*(facts["moments"] for facts in self.facts), strict=True)
+        return Digest(float(total / weight), [(np.sum(parts, axis=0) / self.size).tolist() for parts in moments], None)

@@ -1,0 +1,91 @@
+"""The engine for Dask: a local value is a future for each partition, and it stays on the workers.
+
+Tasks are pure, so Dask computes a lost worker's values again from the files.
+"""
+
+import contextlib
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import dask.config
+import jax
+import numpy as np
+from distributed import Client, LocalCluster, get_client
+from distributed.system import MEMORY_LIMIT
+
+from ..core import compilation, progress
+from ..core.engines import Engine, Kernel, Local, add_up
+
+_DEFAULT_MEMORY = 1_200_000_000  # bytes of rows and state that the default cluster holds before it spills to disk
+
+
+@contextlib.contextmanager
+def some_client() -> Iterator[Client]:
+    """The user's client if there is one; else a cluster of threads in this process, for as long as the fit."""
+    try:
+        existing = get_client()
+    except ValueError:
+        existing = None
+    if existing is not None:
+        yield existing
+        return
+    # This process's own memory is not the worker's to manage, so only the size of its values counts.
+    memory = {"target": 1.0, "spill": False, "pause": False, "terminate": False}
+    settings = {f"distributed.worker.memory.{name}": value for name, value in memory.items()}
+    options: dict[str, Any] = {"processes": False, "n_workers": 1, "dashboard_address": None, "host": "127.0.0.1", "protocol": "inproc://"}
+    with (
+        dask.config.set(settings),
+        LocalCluster(memory_limit=min(_DEFAULT_MEMORY, MEMORY_LIMIT // 4), silence_logs=40, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+class Stored:
+    """A partition's shards as a few large NumPy arrays, which Dask can measure, spill and send cheaply."""
+
+    def __init__(self, values: Sequence[Any], sums: Any = None) -> None:
+        self.count, self.sums = len(values), sums
+        self.values = jax.tree.map(lambda *leaves: np.stack(leaves), *values) if values else None
+
+    def __iter__(self) -> Iterator[Any]:
+        return (jax.tree.map(lambda leaf, k=k: leaf[k], self.values) for k in range(self.count))
+
+    def __sizeof__(self) -> int:
+        return 1000 + sum(leaf.nbytes for leaf in jax.tree.leaves(self.values))
+
+
+def _run(kernel: Kernel, shared: Sequence[Any], *local: Stored) -> Stored:
+    with jax.enable_x64(True), compilation.outside_any_trace():
+        shared = jax.device_put(shared)
+        results = [jax.tree.map(np.asarray, kernel(*jax.device_put(mine), *shared)) for mine in zip(*local, strict=True)]
+    return Stored([kept for kept, _ in results], add_up([sums for _, sums in results]) if results else None)
+
+
+def _sums_of(stored: Stored) -> list[Any]:
+    return [stored.sums] * bool(stored.count)
+
+
+class Workers(Engine):
+    def __init__(self, client: Client, shards: Sequence[Any]) -> None:
+        self.client, self.shards = client, list(shards)
+
+    def map(self, kernel: Kernel, local: Sequence[Local], *shared: Any) -> tuple[Local, Any]:
+        # An opaque wrapper: Dask would otherwise look inside the arguments for tasks of its own.
+        task = _Task(kernel, jax.tree.map(np.asarray, shared))
+        kept = self.client.map(task, *local, key=f"mhglm-{uuid.uuid4().hex}", pure=False)
+        parts: Any = self.client.gather(self.client.map(_sums_of, kept, priority=10))
+        progress.note_pass()
+        return kept, add_up([sums for part in parts for sums in part])
+
+    def pieces(self, local: Local) -> Iterable[Any]:
+        return (piece for future in local for piece in future.result())
+
+
+class _Task:
+    def __init__(self, kernel: Kernel, shared: Sequence[Any]) -> None:
+        self.kernel, self.shared = kernel, shared
+
+    def __call__(self, *local: Stored) -> Stored:
+        return _run(self.kernel, self.shared, *local)
