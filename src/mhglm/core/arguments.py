@@ -126,7 +126,7 @@ def read_arguments(x: Any, z: Any, y: Any, groups: Any, num_groups: Any, weights
         offset,
         [as_codes(codes, rows) for codes in groups],
         tuple(map(int, sizes)),
-        Structure(places, random, nested),
+        Structure(places, random, nested, weights is not None),
         np.dtype(jax.dtypes.canonicalize_dtype(dtype)),
     )
 

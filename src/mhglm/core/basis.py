@@ -65,9 +65,9 @@ class Setting(NamedTuple):
 
     @property
     def tolerance(self) -> Array:
-        """In standard errors: near the limit of precision for small data, and 1e-3 from a million rows."""
+        """In standard errors: near the limit of precision for small data, and 1e-2 from a million rows."""
         floor = 1e-9 if self.dtype == np.float64 else 2e-4
-        return jnp.maximum(jnp.minimum(1e-15 * self.nobs**2, 1e-3), floor)
+        return jnp.maximum(jnp.minimum(1e-16 * self.nobs ** (7 / 3), 1e-2), floor)
 
 
 def _rows(shard: Shard, transform: Array | None, family: Family) -> Rows:
@@ -108,7 +108,8 @@ def _survey(shard: Shard, transform: Array | None, structure: Structure, family:
     if family.has_dispersion:
         eta = family.functions.of_mean(family.start_mean(rows.y, rows.safe_weights))
         curvature = rows.total(rows.weights * family.information(eta))
-    if family.has_likelihood and not family.estimates_shape and not (structure.binary and family.name == "binomial"):
+    single_trials = family.name == "binomial" and not structure.weighted
+    if family.has_likelihood and not family.estimates_shape and not single_trials:
         constant = rows.total(family.constant(rows.y, rows.safe_weights))
     live = jnp.sum(rows.live, axis=1, dtype=jnp.int32)
     rejected = jnp.sum(rows.live & ~family.accepts(shard.y), dtype=jnp.int32)

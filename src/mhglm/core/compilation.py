@@ -16,8 +16,9 @@ import numpy as np
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# XLA's older loop emitter compiles these programs in half the time, and they run no slower.
-_KERNEL = {"xla_cpu_use_fusion_emitters": False}
+# XLA's older loop emitter compiles these programs in half the time, and they run faster. The cores
+# are kept busy by shards, so a kernel is not split among them.
+_KERNEL = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _STEP = _KERNEL | {"xla_backend_optimization_level": 0}
 
 _outermost = contextvars.ContextVar("outermost", default=False)

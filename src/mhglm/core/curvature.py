@@ -28,16 +28,11 @@ _BLUR_RANGE = (0.35, 0.5)
 
 @compilation.kernel
 def _observed(rows: Rows, sites: Sites, parameters: Parameters, setting: Setting, options: Options) -> Array:
-    width, p = setting.structure.random_width, len(parameters.fixed)
-    random, tree = rows.columns[:width], rows.tree
-    last_column = jnp.eye(width + 1, dtype=setting.dtype)[:, -1:]
+    p = len(parameters.fixed)
 
     def respond(point: Array, tau: Array, nu: Array) -> tuple[Array, Array, Array]:
         fixed, cov = point[:p], point[p:]
-        residual = nu - tau * fixed_part(rows, fixed, setting)
-        cross = group_products(random, width, tau, residual, tree)
-        levels = hierarchy.ascend(cross, tree, hierarchy.priors(cov, setting))
-        posteriors = hierarchy.descend(levels, tree, last_column)
+        levels, posteriors = hierarchy.condition(rows, tau, nu, fixed, cov, setting)
         mean, variance = marginals(rows, fixed, posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov, setting)
         square, _, trace = hierarchy.score_parts(levels, posteriors, hierarchy.directions(setting))
         fixed_score = dot(einsum("akt,kt->a", rows.columns, nu - tau * mean), setting.basis.fixed)

@@ -9,14 +9,31 @@ from jaxtyping import Array, Float
 
 from .algebra import dot, epsilon, identity, symmetric
 
+_SERIAL_WORK = 7000  # matrices times their size cubed
+
 
 def _serial_on_cpu(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    """jaxlib's batched LAPACK calls wait on the pool that runs them, so two at once can hang a small machine."""
-    wrapped = jax.custom_batching.custom_vmap(function)
+    """Sends LAPACK batches so small that jaxlib does not share them among threads.
+
+    A shared batch waits on the pool that it runs in, so as many of them as there are cores hang for ever.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def wrapped(matrices: Array) -> Any:
+        batch, shape = matrices.shape[:-2], matrices.shape[-2:]
+        if not batch:
+            return function(matrices)
+        chunk = max(_SERIAL_WORK // max(shape) ** 3, 1)
+        found = jax.lax.platform_dependent(
+            matrices.reshape(-1, *shape),
+            cpu=lambda flat: jax.lax.map(function, flat, batch_size=min(chunk, len(flat))),
+            default=jax.vmap(function),
+        )
+        return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), found)
 
     @wrapped.def_vmap
     def _(size: int, batched: Any, matrices: Array) -> tuple[Any, Any]:
-        found = jax.lax.platform_dependent(matrices, cpu=lambda m: jax.lax.map(wrapped, m), default=jax.vmap(function))
+        found = wrapped(matrices)
         return found, jax.tree.map(lambda _: True, found)
 
     return lambda matrix: wrapped(jax.lax.stop_gradient(matrix))

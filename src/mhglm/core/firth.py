@@ -4,6 +4,7 @@ The equations are those of mean bias reduction (Kosmidis and Firth 2009). Famili
 their likelihood estimate it for each group too, as the last unknown.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,9 +14,10 @@ from jaxtyping import Array, Bool, Float
 from .algebra import apply, epsilon, half_solve, identity, inner, product, transpose
 from .factorizations import general_inverse
 from .family import Family, with_slope, with_two_slopes
-from .tiles import Rows, group_products, linear_form, quadratic_form, spread
+from .tiles import Rows, Tree, group_products, linear_form, quadratic_form, spread, stored
 
 _MOST_STEPS = 300
+_COMPACTED_ROWS = 1 << 13
 _LONGEST_MOVE = 3.0  # as the root mean square change of a group's linear predictor
 
 
@@ -35,6 +37,7 @@ class Problem(NamedTuple):
     def products(self, weights: Array, other: Array | None) -> tuple[Array, Array]:
         """The groups' weighted Gram matrices, made invertible, and their products with one more column."""
         width = len(self.spare)
+        weights, other = stored(lambda: (weights, other), self.rows.tree)
         both = group_products(self.rows.columns, width, weights, other, self.rows.tree)
         gram = both[:, :width]
         return gram + identity(gram) * (self.spare + 4 * epsilon(gram) * gram), both[:, width:]
@@ -118,53 +121,65 @@ class _Search(NamedTuple):
     base_length: Array
     retreats: Array
     active: Array
-    count: Array
+    steps: Array
+
+
+def _advance(problem: Problem, search: _Search) -> _Search:
+    """One step of every active group. A group that is done stays put, so no group depends on its neighbours."""
+    point, base = search.point, search.base
+    step, length = _newton_step(problem, point)
+    accepted = (length < 9 * search.base_length) | ((search.retreats > 4) & jnp.isfinite(length))
+    still = inner(step, step) <= (16 * epsilon(step)) ** 2 * inner(point, point)
+    done = accepted & ((length <= problem.tolerance**2) | still)
+    # The leverages lag a step behind, which leaves linear convergence; a secant removes most of it.
+    change = step - search.base_step
+    secant = inner(step, change) / inner(change, change)
+    secant = jnp.where((search.steps > 0) & ~done, jnp.where(secant < 1, jnp.clip(secant, -9, 0.9), -1), 0)
+    move = step - secant * (point - base + change)
+    if not problem.family.functions.positive:
+        move *= jnp.minimum(1, _LONGEST_MOVE * jax.lax.rsqrt(inner(move, move)))
+    # A retreat follows the plain step: the secant's direction may be the fault.
+    went, plain = inner(point - base, point - base), inner(search.base_step, search.base_step)
+    retreat = base + search.base_step * jnp.where(went < plain, jnp.sqrt(went / plain), 1) / 2
+    active = ~done & (search.retreats < 40) & (search.steps < _MOST_STEPS)
+    moved = _Search(point + move, point, step, length, jnp.zeros_like(search.retreats), active, search.steps + 1)
+    stayed = search._replace(point=jnp.where(active, retreat, base), retreats=search.retreats + 1, active=active)
+    return jax.tree.map(lambda a, b, old: jnp.where(search.active, jnp.where(accepted, a, b), old), moved, stayed, search)
+
+
+def _finish_stragglers(problem: Problem, search: _Search, tiles: int, slots: int) -> _Search:
+    """Gathers the active groups into a shard of the given size, and iterates on that alone."""
+    rows = problem.rows
+    wanted = search.active[rows.tree.owner] & jnp.any(rows.live, axis=1)
+    (chosen,) = jnp.nonzero(search.active, size=slots, fill_value=len(search.active))
+    (kept,) = jnp.nonzero(wanted, size=tiles)
+    real = jnp.arange(tiles) < jnp.sum(wanted)
+    owner = jnp.where(real, (jnp.cumsum(search.active) - 1)[rows.tree.owner[kept]], slots - 1).astype(jnp.int32)
+    offset = rows.offset[kept] if rows.offset.ndim else rows.offset
+    few = Rows(rows.columns[:, kept], rows.y[kept], rows.weights[kept] * real[:, None], offset, Tree(owner, (), (chosen,)))
+    part, spare = jax.tree.map(lambda leaf: jnp.take(leaf, chosen, axis=-1, mode="clip"), (search, problem.spare))
+    part = part._replace(active=chosen < len(search.active))
+    part = jax.lax.while_loop(lambda part: jnp.any(part.active), partial(_advance, problem._replace(rows=few, spare=spare)), part)
+    return jax.tree.map(lambda whole, own: whole.at[..., chosen].set(own, mode="drop"), search, part)
 
 
 @jax.custom_jvp
 def solve(problem: Problem) -> tuple[Array, Array]:
-    """Each group's unknowns, and its last squared step in standard errors. A group that is done stays put."""
+    """Each group's unknowns, and its last squared step in standard errors."""
+    start, rows = _start(problem), problem.rows
+    slots, counts = start.shape[1], jnp.zeros(start.shape[1], jnp.int32)
+    search = _Search(start, start, jnp.zeros_like(start), jnp.full(slots, jnp.inf, start.dtype), counts, counts == 0, counts)
+    # A few small groups take ten times the steps of the rest, so a large shard ends on a fraction of itself.
+    few_tiles, few_slots = (len(rows.y) // 12, slots // 6) if rows.y.size >= _COMPACTED_ROWS else (0, 0)
+    used = jnp.any(rows.live, axis=1)
 
-    def iterate(search: _Search) -> _Search:
-        point, base = search.point, search.base
-        step, length = _newton_step(problem, point)
-        accepted = (length < 9 * search.base_length) | ((search.retreats > 4) & jnp.isfinite(length))
-        still = inner(step, step) <= (16 * epsilon(step)) ** 2 * inner(point, point)
-        done = accepted & ((length <= problem.tolerance**2) | still)
-        # The leverages lag a step behind, which leaves linear convergence; a secant removes most of it.
-        change = step - search.base_step
-        secant = inner(step, change) / inner(change, change)
-        secant = jnp.where((search.count > 0) & (secant < 1) & ~done, jnp.clip(secant, -4, 0.9), 0)
-        move = step - secant * (point - base + change)
-        if not problem.family.functions.positive:
-            move *= jnp.minimum(1, _LONGEST_MOVE * jax.lax.rsqrt(inner(move, move)))
-        # A retreat follows the plain step: the secant's direction may be the fault.
-        went, plain = inner(point - base, point - base), inner(search.base_step, search.base_step)
-        retreat = base + search.base_step * jnp.where(went < plain, jnp.sqrt(went / plain), 1) / 2
-        moved = search.active & accepted
-        return _Search(
-            jnp.where(moved, point + move, jnp.where(search.active, retreat, point)),
-            jnp.where(moved, point, base),
-            jnp.where(moved, step, search.base_step),
-            jnp.where(moved, length, search.base_length),
-            jnp.where(accepted, 0, search.retreats + 1),
-            search.active & ~done & (search.retreats < 40),
-            search.count + 1,
-        )
+    def crowded(search: _Search) -> Array:
+        return (jnp.sum(search.active) > few_slots * bool(few_tiles)) | (jnp.sum(search.active[rows.tree.owner] & used) > few_tiles)
 
-    start = _start(problem)
-    slots = start.shape[1]
-    first = _Search(
-        start,
-        start,
-        jnp.zeros_like(start),
-        jnp.full(slots, jnp.inf, start.dtype),
-        jnp.zeros(slots, jnp.int32),
-        jnp.ones(slots, bool),
-        jnp.zeros((), jnp.int32),
-    )
-    last = jax.lax.while_loop(lambda search: jnp.any(search.active) & (search.count < _MOST_STEPS), iterate, first)
-    return jnp.where(last.retreats > 0, last.base, last.point), last.base_length
+    search = jax.lax.while_loop(crowded, partial(_advance, problem), search)
+    if few_tiles and few_slots:
+        search = _finish_stragglers(problem, search, few_tiles, few_slots)
+    return search.point, search.base_length
 
 
 @solve.defjvp

@@ -1,7 +1,6 @@
 """`group`: arrays in any row order to shards of padded tiles."""
 
 import itertools
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -60,8 +59,7 @@ def arrange(given: Arguments, tile_length: int | None = None) -> Grouped:
         placements = layout.place(census, shape)
         if not is_traced(values):
             filled = in_threads(lambda placement: _fill(given, order, placement, shape.length), placements)
-            structure = replace(given.structure, binary=all(binary for _, binary in filled))
-            return Grouped(tuple(shard for shard, _ in filled), np.int32(0), structure, given.num_groups)  # pyright: ignore[reportArgumentType]
+            return Grouped(tuple(filled), np.int32(0), given.structure, given.num_groups)  # pyright: ignore[reportArgumentType]
         index = np.stack([_rows_of(order, placement, shape.length) for placement in placements])
         stacked, status = _gather(given, index, np.stack([placement.fill for placement in placements]))
         shards = tuple(
@@ -111,7 +109,7 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
-def _fill(given: Arguments, order: np.ndarray, placement: layout.Placement, length: int) -> tuple[Shard, bool]:
+def _fill(given: Arguments, order: np.ndarray, placement: layout.Placement, length: int) -> Shard:
     index = _rows_of(order, placement, length)
     padding = np.flatnonzero(np.arange(length) >= placement.fill[:, None])
     columns = _aligned((len(given.sources), *index.shape), given.dtype)
@@ -139,7 +137,7 @@ def _fill(given: Arguments, order: np.ndarray, placement: layout.Placement, leng
 
         y, weights = vector(given.y, "y", 1), vector(given.weights, "weights", 0)
         shard = Shard(columns, y, weights, vector(given.offset, "offset", 0), placement.fill, placement.tree)  # pyright: ignore[reportArgumentType]
-    return jax.device_put(shard, may_alias=True), weights is None and bool(((y == 0) | (y == 1)).all())
+    return jax.device_put(shard, may_alias=True)
 
 
 def _require_finite(values: np.ndarray, name: str, index: np.ndarray) -> None:

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 from .algebra import apply, dot, einsum, epsilon, half_solve, identity, product, symmetric, transpose
 from .factorizations import is_degenerate, square_root
 from . import compilation
-from .basis import Setting
-from .tiles import Rows, Tree, group_products, spread, sum_into, total_products
+from .basis import Setting, fixed_part
+from .tiles import Rows, Tree, group_products, spread, stored, sum_into, total_products
 
 
 class Information(NamedTuple):
@@ -135,6 +135,15 @@ def descend(levels: Sequence[Level], tree: Tree, combinations: Array) -> list[Po
         mean = product(level.cov, residual)
         found.append(Posterior(mean, product(level.keep, residual), above + mean, path_cov, parent_cov))
     return found
+
+
+def condition(rows: Rows, tau: Array, nu: Array, fixed: Array, parameters: Array, setting: Setting) -> tuple[list[Level], list[Posterior]]:
+    """The posterior at known fixed effects, which needs products of the random columns only."""
+    width = setting.structure.random_width
+    residual = stored(lambda: nu - tau * fixed_part(rows, fixed, setting), rows.tree)
+    cross = group_products(rows.columns[:width], width, tau, residual, rows.tree)
+    levels = ascend(cross, rows.tree, priors(parameters, setting))
+    return levels, descend(levels, rows.tree, jnp.eye(width + 1, dtype=cross.dtype)[:, -1:])
 
 
 def marginal_precision(level: Level, posterior: Posterior) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from .tiles import Tree
 
-_SHARD_ROWS = 1 << 16  # Small enough for the cache, large enough to hide a kernel's dispatch.
+_SHARD_ROWS = 3 << 15  # Small enough for the cache, large enough to hide a kernel's dispatch.
 _FEWEST_ROWS, _FEWEST_SLOTS = 1 << 9, 1 << 5
 _REUSE_MARGIN = 1.35
 

@@ -54,7 +54,7 @@ class Evidence(NamedTuple):
     sums: Sums  # under the new sites
     gram: Array  # the new sites' products of the columns
     rows: RowSums | None = None
-    before: tuple[Array, Array] | None = None  # `square` and `logdet` under the old sites
+    before: tuple[Array, Array] | None = None  # u'Σ⁻¹u and `logdet` under the old sites
 
 
 class Assessment(NamedTuple):
@@ -84,12 +84,20 @@ def linear_pass(information: Information, parameters: Parameters, setting: Setti
     return None, Evidence(sums, information.total)
 
 
+@compilation.kernel
+def _condition(rows: Rows, sites: Sites, parameters: Parameters, setting: Setting) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    levels, posteriors = hierarchy.condition(rows, *sites, parameters.fixed, parameters.cov, setting)
+    square = jnp.sum(jnp.concatenate([jnp.sum(found.mean * found.score, axis=(0, 1)) for found in posteriors]))
+    logdet = jnp.sum(jnp.concatenate([level.logdet for level in levels]))
+    return (posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov), (square, logdet)
+
+
 def _site_pass(shard: Shard, sites: Sites, parameters: Parameters, damping: Array, setting: Setting, options: Options) -> tuple[Sites, Array, Evidence]:
     rows, point = whiten(shard, setting), (parameters.fixed, parameters.cov, parameters.fixed_root, setting)
-    posterior, before = sweep(inform(rows, *sites, setting), *point)
+    posterior, before = _condition(rows, sites, parameters, setting)
     sites, sketch, row_sums = update_sites(rows, sites, posterior, parameters, damping, setting, compilation.Static((options.nodes, options.coarse)))
     information = inform(rows, *sites, setting)
-    return sites, sketch, Evidence(sweep(information, *point)[1], information.total, row_sums, (before.square, before.logdet))
+    return sites, sketch, Evidence(sweep(information, *point)[1], information.total, row_sums, before)
 
 
 def plain_pass(shard: Shard, sites: Sites, parameters: Parameters, setting: Setting, options: Options) -> tuple[Sites, Evidence]:
@@ -139,8 +147,7 @@ def propose(point: Parameters, evidence: Evidence, penalty: Array, setting: Sett
         dispersion = new_dispersion = jnp.where(square > 0, square / free, 1)
         loglik = -(setting.nobs * jnp.log(dispersion) + free + sums.logdet) / 2
     else:
-        square, old_logdet = evidence.before
-        prior_square = dot(point.cov, square)
+        prior_square, old_logdet = evidence.before
         loglik, new_dispersion = rows.loglik - (prior_square / dispersion + old_logdet) / 2, dispersion
         blur = rows.blur / jnp.where(rows.leverage > 0, rows.leverage, 1)
         if family.has_dispersion:

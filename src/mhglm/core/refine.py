@@ -31,7 +31,7 @@ class Refined(Method):
     Attributes:
         reml: whether to integrate the fixed effects out when estimating the covariance and dispersion.
         tolerance: the iteration stops when its step is under this many standard errors. By default it
-            runs from 1e-9 for a thousand rows to 1e-3 for a million.
+            runs from 1e-9 for a thousand rows to 1e-2 for a million.
         max_steps: the most passes before the fit counts as not converged.
         nodes: Gauss-Hermite nodes for each row.
     """

@@ -5,6 +5,7 @@ neither its mean nor its variance. Both moves are computed from the ratio's log-
 which stays exact as the posterior variance goes to zero.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,9 +17,8 @@ from jaxtyping import Array, Float
 from . import compilation
 from .basis import Setting, fixed_part
 from .family import Family, with_slope
-from .tiles import Rows, linear_form, quadratic_form, sum_into
+from .tiles import Rows, linear_form, quadratic_form, stored
 
-import os; UNR=int(os.environ.get('U',1))
 _FAR = 2.5  # posterior standard deviations, beyond which the nodes cannot follow the tilted mean
 
 
@@ -63,7 +63,7 @@ def first_sites(rows: Rows, overdispersion: Array, setting: Setting) -> Sites:
 def marginals(rows: Rows, fixed: Array, mean: Array, cov: Array, setting: Setting) -> tuple[Array, Array]:
     """Each row's posterior mean of η, and its variance at unit dispersion."""
     random = rows.columns[: len(mean)]
-    eta = fixed_part(rows, fixed, setting) + linear_form(mean, random, rows.tree)
+    eta = stored(lambda: fixed_part(rows, fixed, setting) + linear_form(mean, random, rows.tree), rows.tree)
     return eta, jnp.maximum(quadratic_form(cov, random, rows.tree), 0)
 
 
@@ -81,6 +81,11 @@ def gauss_hermite(nodes: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     return positions.astype(dtype), (weights / weights.sum()).astype(dtype)
 
 
+def _deviation(variance: Array) -> Array:
+    """With a finite derivative at zero."""
+    return jnp.sqrt(variance + jnp.finfo(variance.dtype).tiny ** 0.5)
+
+
 def tilt(
     rows: Rows,
     sites: Sites,
@@ -96,7 +101,7 @@ def tilt(
     `variance` is on the scale of the data. The term is the log of the posterior mean of likelihood over
     site, with the site scaled to 1 at `mean`.
     """
-    deviation = jnp.sqrt(variance + jnp.finfo(variance.dtype).tiny ** 0.5)
+    deviation = _deviation(variance)
     precision, tau = rows.weights / dispersion, sites.tau / dispersion
     site_slope, centre = sites.nu / dispersion - tau * mean, mean + rows.offset
     positive = family.functions.positive
@@ -121,24 +126,38 @@ def tilt(
     return reference + jnp.log(mass), jax.tree.map(lambda value: value / mass, sums)
 
 
-def _tilt_bernoulli(rows: Rows, sites: Sites, mean: Array, variance: Array, nodes: int, dtype: Any) -> tuple[Array, Array, Array]:
-    """`tilt` for 0/1 rows under the logit, whose likelihood needs no logarithm. The commonest case, thrice as fast."""
-    sign, deviation = 2 * rows.y - 1, jnp.sqrt(variance + jnp.finfo(variance.dtype).tiny ** 0.5)
-    # With the sign folded into η, every row is a success.
-    inputs = sign * (mean + rows.offset), deviation, sites.tau, sign * (sites.nu - sites.tau * mean)
-    centre, deviation, tau, site_slope = (value.astype(dtype) for value in inputs)
+def tilt_logistic(rows: Rows, sites: Sites, mean: Array, variance: Array, nodes: int, dtype: Any) -> tuple[Array, Array, Array]:
+    """`tilt` for single trials under the logit: the term, and the means of slope and of curvature + slope².
 
-    def add(sums: tuple[Array, Array, Array], node: tuple[Array, Array]) -> tuple[tuple[Array, Array, Array], None]:
-        shift = node[0] * deviation
-        chance = 1 / (1 + jnp.exp(jnp.minimum(-centre - shift, 30)))
-        weight = node[1] * chance * jnp.exp(jnp.minimum(shift * (tau * shift / 2 - site_slope), 30))
-        slope = 1 - chance - site_slope + tau * shift
-        return (sums[0] + weight, sums[1] + weight * slope, sums[2] + weight * (slope**2 + chance * (chance - 1) + tau)), None
+    This commonest case needs no logarithm, and is written so that XLA makes one loop of all the nodes.
+    """
+    # With a sign folded into η, the likelihood is the chance of success times exp(-shortfall·η).
+    sign = jnp.where(rows.y > 0.5, 1, -1).astype(mean.dtype)
+    shortfall, centre = jnp.where(rows.y > 0.5, 1 - rows.y, rows.y), sign * (mean + rows.offset)
+    inputs = centre, _deviation(variance), sites.tau, sign * (sites.nu - sites.tau * mean) + shortfall
+    inputs = tuple(value.astype(dtype) for value in inputs)
+    positions, weights = gauss_hermite(nodes, dtype)
 
-    rule = gauss_hermite(nodes, dtype)
-    sums, _ = jax.lax.scan(jax.checkpoint(add, prevent_cse=False), (jnp.zeros_like(centre),) * 3, rule, unroll=UNR)  # pyright: ignore[reportPrivateImportUsage]
-    mass, first, second = (value.astype(mean.dtype) for value in sums)
-    return jnp.log(mass / float(rule[1].sum(dtype=float))), sign * first / mass, second / mass
+    def sums(centre: Array, deviation: Array, tau: Array, site_slope: Array) -> list[Array]:
+        terms = []
+        for position, weight in zip(positions, weights, strict=True):
+            shift = position * deviation
+            chance = 1 / (1 + jnp.exp(jnp.minimum(-centre - shift, 30)))
+            weight = weight * chance * jnp.exp(jnp.minimum(shift * (tau * shift / 2 - site_slope), 30))
+            slope = 1 - chance - site_slope + tau * shift
+            terms.append((weight, weight * slope, weight * (slope * slope + chance * (chance - 1) + tau)))
+        return [sum(rest, first) for first, *rest in zip(*terms, strict=True)]
+
+    def both_means(*inputs: Array) -> Array:
+        mass, first, second = sums(*inputs)
+        return jax.lax.complex(first / mass, second / mass)
+
+    # A loop has one output, and XLA stores every exponential that two loops share. So the two means travel as
+    # one complex number, and the mass is computed again.
+    means = stored(lambda: both_means(*inputs), rows.tree)
+    log_mass = stored(lambda: jnp.log(sums(*inputs)[0]), rows.tree).astype(mean.dtype)
+    terms = log_mass - math.log(weights.sum(dtype=float)) - shortfall * centre
+    return terms, sign * means.real.astype(mean.dtype), means.imag.astype(mean.dtype)
 
 
 @compilation.kernel
@@ -152,7 +171,8 @@ def update_sites(rows: Rows, sites: Sites, posterior: tuple[Array, Array], param
     dispersion = jnp.exp(parameters.log_dispersion) if base.has_dispersion else 1.0
     by_deviance = base.has_dispersion and base.has_likelihood and nodes > 0
     mean, variance = marginals(rows, parameters.fixed, *posterior, setting)
-    variance, eta = variance * dispersion, mean + rows.offset
+    variance *= dispersion
+    eta = mean + rows.offset
     valid = eta > 0 if family.functions.positive else True
     eta = jnp.where(valid, eta, 1)
     site_slope = sites.nu - sites.tau * mean
@@ -169,8 +189,8 @@ def update_sites(rows: Rows, sites: Sites, posterior: tuple[Array, Array], param
 
     terms, extra = jnp.zeros_like(y), shape_score(eta) if base.estimates_shape else family.kernel(y, eta)
     if nodes:
-        if setting.structure.binary and base.name == "binomial" and base.link == "logit":
-            terms, first, second = _tilt_bernoulli(rows, sites, mean, variance, nodes, np.float32 if coarse else y.dtype)
+        if not setting.structure.weighted and base.name == "binomial" and base.link == "logit":
+            terms, first, second = tilt_logistic(rows, sites, mean, variance, nodes, np.float32 if coarse else y.dtype)
             tilted = None
         else:
             terms, (first, second, tilted) = tilt(rows, sites, mean, variance, dispersion, family, nodes, integrands)
@@ -185,9 +205,9 @@ def update_sites(rows: Rows, sites: Sites, posterior: tuple[Array, Array], param
         own, stiffness = _at_own_response(rows, family)
         tau = jnp.where(valid, tau, 4 * sites.tau + stiffness)
         nu = jnp.where(valid, nu, tau * (own - rows.offset))
-    tau, nu = (jnp.where(rows.live, new - old, 0) for new, old in zip((tau, nu), sites, strict=True))
-    changes = jax.lax.stop_gradient(jnp.stack([(nu - tau * mean) * jnp.sqrt(variance), tau * variance]) / dispersion)
-    sketch = sum_into(jnp.sum(changes, axis=-1), rows.tree.owner, rows.tree.slots)
+    tau, nu = stored(lambda: [jnp.where(rows.live, new - old, 0) for new, old in zip((tau, nu), sites, strict=True)], rows.tree)
+    changes = jax.lax.stop_gradient(((nu - tau * mean) * jnp.sqrt(variance), tau * variance))
+    sketch = jnp.stack([rows.by_group(change) for change in changes]) / dispersion
 
     zero, weights = jnp.zeros((), y.dtype), rows.safe_weights
     leverage = sites.tau * variance / dispersion

@@ -28,7 +28,7 @@ class Structure:
     fixed: tuple[int, ...]
     random: tuple[tuple[int, ...], ...]  # by level, outermost first
     nested: bool = False  # whether the user passed, and gets back, a sequence of levels
-    binary: bool = False  # whether every response is known to be 0 or 1, with weight 1
+    weighted: bool = True  # whether weights were given
     blocks: tuple[int, ...] = ()  # of all levels in a row; empty for one block a level
 
     @property

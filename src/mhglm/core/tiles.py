@@ -3,18 +3,21 @@
 A group owns whole tiles. A shard holds whole top-level groups, and all shards of a data set have one shape.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Float, Int
 
 from .algebra import UNROLLED, apply, einsum, inner
 from .structure import Structure
 
 _MOST_FUSED_PRODUCTS = 128
+Values = TypeVar("Values")
 
 
 class Tree(NamedTuple):
@@ -71,6 +74,17 @@ class Rows(NamedTuple):
 
     def by_group(self, values: Array) -> Float[Array, " slots"]:
         return sum_into(jnp.sum(jnp.where(self.live, values, 0), axis=-1), self.tree.owner, self.tree.slots)
+
+
+def stored(compute: Callable[[], Values], tree: Tree) -> Values:
+    """`compute()`, held in memory. XLA would otherwise repeat it inside every loop that reads the result.
+
+    On the CPU only control flow stops that, so this is a branch that is always taken.
+    """
+    jaxpr, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    replay = jaxpr_as_fun(jaxpr)
+    leaves = jax.lax.cond(tree.owner[0] >= 0, replay, lambda: [jnp.zeros(a.shape, a.dtype) for a in jaxpr.out_avals])
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
 def sum_into(values: Float[Array, "... n"], index: Int[Array, " n"], size: int) -> Float[Array, "... size"]:
@@ -140,15 +154,15 @@ def combine_columns(matrix: Float[Array, "a b"], columns: Float[Array, "b tiles 
 
 
 def combine_by_group(matrices: Float[Array, "a b slots"], columns: Float[Array, "b tiles length"], tree: Tree) -> Array:
-    by_tile = spread(matrices, tree.owner)
+    by_tile = stored(lambda: spread(matrices, tree.owner), tree)
     if len(columns) <= UNROLLED or len(matrices) == 1:
         return apply(by_tile[..., None], columns)
     return einsum("abk,bkt->akt", by_tile, columns)
 
 
 def linear_form(vectors: Float[Array, "b slots"], columns: Float[Array, "b tiles length"], tree: Tree) -> Array:
-    return combine_by_group(vectors[None], columns, tree)[0]
+    return stored(lambda: combine_by_group(vectors[None], columns, tree)[0], tree)
 
 
 def quadratic_form(matrices: Float[Array, "b b slots"], columns: Float[Array, "b tiles length"], tree: Tree) -> Array:
-    return inner(combine_by_group(matrices, columns, tree), columns)
+    return stored(lambda: inner(combine_by_group(matrices, columns, tree), columns), tree)

@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -44,7 +43,7 @@ def fit_on_mesh(data: Grouped, structure: Structure, family: Family, method: Met
             raise InputError("With several processes, `estimate` cannot run under jit, and `groups` must be known values.")
         if local * jax.process_count() != line.size:
             raise InputError("`mesh` must have the same number of devices from every process.")
-        structure = _agreed_structure(structure, shards, family, method)
+        _require_one_model(structure, shards, family, method)
     shards = _balanced(shards, local, line.is_multi_process) if known else _padded(shards, local)
     inputs = shards, jnp.broadcast_to(status, (local,))
     if line.is_multi_process:
@@ -74,16 +73,15 @@ def _greatest(values: Sequence[int]) -> list[int]:
     return np.max(multihost_utils.process_allgather(np.array(values, np.int32)), axis=0).tolist()
 
 
-def _agreed_structure(structure: Structure, shards: Shard, family: Family, method: Method) -> Structure:
-    model = replace(structure, binary=False), family, method, shards.weights is None, shards.offset is None, shards.y.dtype
+def _require_one_model(structure: Structure, shards: Shard, family: Family, method: Method) -> None:
+    model = structure, family, method, shards.offset is None, shards.y.dtype
     mark = zlib.crc32(repr(model).encode()) >> 1
-    highest, lowest, general = _greatest([mark, -mark, not structure.binary])
+    highest, lowest = _greatest([mark, -mark])
     if highest != -lowest:
         raise InputError(
             "The processes have different models. All must pass the same columns, family and method, weights and "
             "an offset or none, and the columns that `z` shares with `x` as indices."
         )
-    return replace(structure, binary=not general)
 
 
 def _census(shards: Shard) -> tuple[layout.Census, np.ndarray]:

@@ -106,7 +106,6 @@ def _column(frame: pd.DataFrame, name: str) -> Any:
 def _describe(levels: list[list[str]], name: str, family: str, frame: pd.DataFrame) -> dict[str, Any]:
     y, weights = _column(frame, "y"), _column(frame, "weights")
     return {
-        "binary": weights is None and bool(((y == 0) | (y == 1)).all()),
         "caution": fractional_counts(Response(y, weights), name, family),
         "sums": np.array([len(y), y.sum()] if weights is None else [weights.sum(), y @ weights]),
         "moments": [random_moments([_column(frame, key) for key in keys]) for keys in levels],
@@ -144,6 +143,7 @@ class _Partitioned:
         count = max(-(-self.size * (encode.empty.shape[1] + 1) // _PARTITION_VALUES), min(threads, len(self.hierarchy[0])))
         self.shuffled = encoded.shuffle(on="level 0", npartitions=count, ignore_index=True).to_delayed()
         self.frames = client.compute(self.shuffled)
+        self.weighted = "weights" in encode.empty
         self.levels = [list(map(_key, self.design.random[groups.name].columns)) for groups in self.hierarchy]
         self.facts = self._each(functools.partial(_describe, self.levels, response_name(reader.formula), family.name))
         if cautions := [facts["caution"] for facts in self.facts if facts["caution"]]:
@@ -159,8 +159,7 @@ class _Partitioned:
         fixed = list(map(_key, self.design.estimated))
         stored = list(dict.fromkeys([*(key for keys in self.levels for key in keys), *fixed]))
         random = tuple(tuple(map(stored.index, keys)) for keys in self.levels)
-        binary = all(facts["binary"] for facts in self.facts)
-        structure = Structure(tuple(map(stored.index, fixed)), random, True, binary).with_covariance(covariance)
+        structure = Structure(tuple(map(stored.index, fixed)), random, True, self.weighted).with_covariance(covariance)
         shards = self.client.map(functools.partial(_tile, stored, structure), self.frames, pure=False)  # pyright: ignore[reportArgumentType]
         sizes = [len(groups) for groups in self.hierarchy]
         with compilation.outside_any_trace():
