@@ -111,7 +111,7 @@ def run(engine: Engine, structure: Structure, family: Family, method: Method, st
 
 
 def raise_for(status: Status, stacklevel: int = 4) -> None:
-    if status == Status.REGULARIZED:
+    if status in (Status.PARTLY_IDENTIFIED, Status.REGULARIZED):
         warnings.warn(status.message, FitWarning, stacklevel=stacklevel)
     elif status == Status.NOT_CONVERGED:
         raise ConvergenceError(status.message)

@@ -1,8 +1,8 @@
 """The linear mixed model in information form, for any depth of nesting, at unit dispersion.
 
 Going up, each group's own effects are integrated out, and what is left is summed into its parent. Going
-down gives every group's posterior. In the names of docs/method.md, `gram` is Gzz, `cov` is C, `keep` is K
-and `precision` is P. All are in whitened columns, which every level shares.
+down gives every group's posterior. The letters are those of docs/method.md.
+All is in whitened columns, which every level shares.
 """
 
 from collections.abc import Sequence
@@ -28,14 +28,23 @@ class Information(NamedTuple):
 
 
 class Level(NamedTuple):
-    cross: Array
-    cov: Array
-    keep: Array
-    logdet: Array
+    """One level's groups, given their ancestors' effects. A is their `cross`, whose first columns are Gzz."""
+
+    cov: Array  # C
+    gain: Array  # C A
+    reduced: Array  # K A, which goes up to the parent
+    explained: Array  # the sum of A' C A
+    logdet: Array  # the sum of log det(I + Gzz Σ)
 
     @property
-    def gram(self) -> Array:
-        return self.cross[:, : len(self.cross)]
+    def precision(self) -> Array:
+        """P."""
+        return self.reduced[:, : len(self.cov)]
+
+    @property
+    def keep(self) -> Array:
+        """K."""
+        return identity(self.cov) - transpose(self.gain[:, : len(self.cov)])
 
 
 class Posterior(NamedTuple):
@@ -72,22 +81,32 @@ def inform(rows: Rows, tau: Array, nu: Array, setting: Setting) -> Information:
 
 
 @jax.custom_jvp
-def _shrink(gram: Array, prior: Array) -> tuple[Array, Array]:
-    """(prior⁻¹ + gram)⁻¹ and log det(I + gram·prior), for a prior of any rank."""
-    root = square_root(prior)[..., None]
-    inside = identity(gram) + product(transpose(root), product(gram, root))
-    half, diagonal = half_solve(inside, jnp.broadcast_to(transpose(root), gram.shape))
-    return product(transpose(half), half), 2 * jnp.sum(jnp.log(diagonal), axis=0)
+def _absorb(cross: Array, prior: Array) -> Level:
+    """For a prior of any rank. All is built from a root of C: through C itself, rounding would grow as Gzz²."""
+    width, root = len(cross), square_root(prior).T[..., None]
+    scaled = product(root, cross)
+    inside = product(scaled[:, :width], transpose(root))
+    right = jnp.concatenate([scaled, jnp.broadcast_to(root, inside.shape)], axis=1)
+    solved, diagonal = half_solve(inside + identity(inside), right)
+    half_cross, half = solved[:, :-width], solved[:, -width:]
+    gain, cov = jnp.split(product(transpose(half), solved), [cross.shape[1]], axis=1)
+    reduced = cross - product(transpose(half_cross[:, :width]), half_cross)
+    return Level(cov, gain, reduced, einsum("aim,ajm->ij", half_cross, half_cross), 2 * jnp.sum(jnp.log(diagonal)))
 
 
-@_shrink.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple, tuple]:
+@_absorb.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Level, Level]:
     # The prior's root has no derivative where the prior is singular, but the result has.
-    gram, d_gram, d_prior = primals[0], symmetric(tangents[0]), tangents[1][..., None]
-    cov, logdet = _shrink(*primals)
-    keep = identity(gram) - product(gram, cov)
-    d_cov = product(transpose(keep), d_prior, keep) - product(cov, d_gram, cov)
-    return (cov, logdet), (d_cov, jnp.sum(product(keep, gram) * d_prior + cov * d_gram, axis=(0, 1)))
+    level, d_cross, d_prior = _absorb(*primals), tangents[0], tangents[1][..., None]
+    keep, d_gram = level.keep, symmetric(d_cross[:, : len(d_cross)])
+    by_data, by_prior = d_cross - product(d_gram, level.gain), product(d_prior, level.reduced)
+    return level, Level(
+        product(transpose(keep), d_prior, keep) - product(level.cov, d_gram, level.cov),
+        product(level.cov, by_data) + product(transpose(keep), by_prior),
+        product(keep, by_data) - product(level.precision, by_prior),
+        symmetric(einsum("aim,ajm->ij", level.gain, d_cross + by_data) + einsum("aim,ajm->ij", level.reduced, by_prior)),
+        jnp.sum(level.precision * d_prior + level.cov * d_gram),
+    )
 
 
 def priors(parameters: Array, setting: Setting) -> list[Array]:
@@ -114,27 +133,29 @@ def residuals(fixed: Array, others: Array | None, setting: Setting) -> Array:
 def ascend(cross: Array, tree: Tree, covs: Sequence[Array]) -> list[Level]:
     levels: list[Level] = []
     for depth in reversed(range(len(covs))):
-        gram = cross[:, : len(cross)]
-        cov, logdet = _shrink(gram, covs[depth])
-        levels.insert(0, Level(cross, cov, identity(gram) - product(gram, cov), logdet))
+        levels.insert(0, _absorb(cross, covs[depth]))
         if depth:
-            cross = sum_into(product(levels[0].keep, cross), tree.parents[depth - 1], len(tree.codes[depth - 1]))
+            cross = sum_into(levels[0].reduced, tree.parents[depth - 1], len(tree.codes[depth - 1]))
     return levels
 
 
 def descend(levels: Sequence[Level], tree: Tree, combinations: Array) -> list[Posterior]:
     found: list[Posterior] = []
     for depth, level in enumerate(levels):
-        residual = product(level.cross, combinations[..., None])
+        mean, score = (product(part, combinations[..., None]) for part in (level.gain, level.reduced))
         above, parent_cov, path_cov = 0, None, level.cov
         if depth:
             above = spread(found[-1].path_mean, tree.parents[depth - 1])
             parent_cov = spread(found[-1].path_cov, tree.parents[depth - 1])
-            residual -= product(level.gram, above)
+            mean -= product(level.gain[:, : len(mean)], above)
+            score -= product(level.precision, above)
             path_cov += product(transpose(level.keep), parent_cov, level.keep)
-        mean = product(level.cov, residual)
-        found.append(Posterior(mean, product(level.keep, residual), above + mean, path_cov, parent_cov))
+        found.append(Posterior(mean, score, above + mean, path_cov, parent_cov))
     return found
+
+
+def total_logdet(levels: Sequence[Level]) -> Array:
+    return sum((level.logdet for level in levels[1:]), levels[0].logdet)
 
 
 def condition(rows: Rows, tau: Array, nu: Array, fixed: Array, parameters: Array, setting: Setting) -> tuple[list[Level], list[Posterior]]:
@@ -148,7 +169,7 @@ def condition(rows: Rows, tau: Array, nu: Array, fixed: Array, parameters: Array
 
 def marginal_precision(level: Level, posterior: Posterior) -> tuple[Array, Array]:
     """Z' V⁻¹ Z given the ancestors' effects, and with them integrated out too."""
-    precision = product(level.keep, level.gram)
+    precision = level.precision
     if posterior.parent_cov is None:
         return precision, precision
     return precision, precision - product(precision, posterior.parent_cov, precision)
@@ -194,8 +215,7 @@ def score_parts(levels: Sequence[Level], posteriors: Sequence[Posterior], units:
 
 
 def marginal_total(information: Information, levels: Sequence[Level]) -> Array:
-    explained = (einsum("aim,ajm->ij", level.cross, product(level.cov, level.cross)) for level in levels)
-    return symmetric(information.total - sum(explained))
+    return symmetric(information.total - sum(level.explained for level in levels))
 
 
 @compilation.kernel
@@ -205,7 +225,7 @@ def sweep(information: Information, fixed: Array, parameters: Array, others: Arr
     levels = ascend(information.cross, tree, priors(parameters, setting))
     posteriors = descend(levels, tree, residuals(fixed, others, setting))
     square, restriction, trace = score_parts(levels, posteriors, units)
-    logdet = jnp.sum(jnp.concatenate([level.logdet for level in levels]))
+    logdet = total_logdet(levels)
     fisher = _information(levels, posteriors, tree, units)
     moments = Sums(marginal_total(information, levels), logdet, square, restriction, trace, fisher)
     return (posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov), moments

@@ -165,7 +165,7 @@ def _between(reduced: Reduced, cov: Array, setting: Setting) -> tuple[None, Arra
     covs = hierarchy.priors(cov, setting)
     levels = hierarchy.ascend(information.cross, information.tree, [jnp.zeros_like(prior) for prior in covs])
     pairs = zip(levels, covs, strict=True)
-    return None, jnp.sum(jnp.stack([einsum("aim,ab,bjm->ij", level.cross, prior, level.cross) for level, prior in pairs]), axis=0)
+    return None, jnp.sum(jnp.stack([einsum("aim,ab,bjm->ij", level.reduced, prior, level.reduced) for level, prior in pairs]), axis=0)
 
 
 @compilation.step

@@ -22,7 +22,7 @@ from .tiles import Rows, Shard
 
 # The weak priors of the guard, for predictors of unit scale on the link's scale.
 FIXED_PRIOR_SD = 2.5
-COV_PRIOR_SD = 2.5
+COV_PRIOR_SD = 1.0
 
 
 @jax.tree_util.register_static
@@ -88,7 +88,7 @@ def linear_pass(information: Information, parameters: Parameters, setting: Setti
 def _condition(rows: Rows, sites: Sites, parameters: Parameters, setting: Setting) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     levels, posteriors = hierarchy.condition(rows, *sites, parameters.fixed, parameters.cov, setting)
     square = jnp.sum(jnp.concatenate([jnp.sum(found.mean * found.score, axis=(0, 1)) for found in posteriors]))
-    logdet = jnp.sum(jnp.concatenate([level.logdet for level in levels]))
+    logdet = hierarchy.total_logdet(levels)
     return (posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov), (square, logdet)
 
 

@@ -90,7 +90,7 @@ def _effects(information: Information, outcome: Outcome, setting: Setting, paths
     for level, posterior, span, codes in zip(levels, posteriors, setting.structure.spans, tree.codes, strict=True):
         back, var = dot(basis.random_back[span, span], basis.random[:, span].T), level.cov
         if posterior.parent_cov is not None:
-            gain = product(level.cov, level.gram)
+            gain = level.gain[:, :width]
             var += product(gain, posterior.parent_cov, transpose(gain))
         effects = Effects(dot(back, posterior.mean[:, 0]).T, both_sides(back, var))
         if paths.value:

@@ -24,7 +24,7 @@ from .tiles import Shard
 _FIRST_OVERDISPERSION = 0.2
 _LARGEST_VARIANCE = 100.0  # on the link's scale, for a predictor of unit scale
 _LEAST_INFORMATION = 1e-2  # in the direction of any fixed effect, likewise
-_PASSES_BEFORE_GUARD = 150
+_PASSES_TO_SETTLE = 60  # by when the steps must be small
 _PATIENCE = 8  # passes without a new shortest step, after which the steps are damped
 
 
@@ -51,6 +51,7 @@ class _Search(NamedTuple):
     assessment: Assessment  # and what was found there
     retreats: Array
     penalty: Array
+    caveat: Array  # the status that the penalty calls for
     status: Array
     steps: Array
     running: Array
@@ -88,6 +89,9 @@ def _begin(guess: Parameters, evidence: Evidence, setting: Setting, options: Opt
         problems[Status.DISPERSION_UNIDENTIFIED] = exact | (confounded & ~problems[Status.COVARIANCE_UNIDENTIFIED])
         point = point._replace(log_dispersion=jnp.log(jnp.where(exact, 1, square / setting.nobs)))
     status = jnp.where(setting.status > 0, setting.status, first_of(problems))
+    # On a bounded link's scale a weak prior means something, and can fill in what the data leave open.
+    partly = (status == Status.COVARIANCE_UNIDENTIFIED) & (setting.status == 0) & family.can_separate
+    status = jnp.where(partly, 0, status)
     zero, count = jnp.zeros((), setting.dtype), jnp.zeros((), jnp.int32)
     return _Search(
         point=point,
@@ -102,7 +106,8 @@ def _begin(guess: Parameters, evidence: Evidence, setting: Setting, options: Opt
         proposal=point,
         assessment=Assessment(zero - jnp.inf, omega, sums, zero),
         retreats=count,
-        penalty=zero,
+        penalty=zero + partly,
+        caveat=count + partly * int(Status.PARTLY_IDENTIFIED),
         status=status,
         steps=count,
         running=status == 0,
@@ -193,10 +198,14 @@ def _advance(search: _Search, evidence: Evidence, site_products: Array | None, s
     away, unidentified = _trouble(proposal, evidence, converged, setting, options)
     unidentified = jnp.where(accepted, unidentified, 0)
     broken = ~finite & ~rejected
-    slow = (steps >= _PASSES_BEFORE_GUARD) & ~converged
+    if setting.family.is_linear:
+        # The likelihood is greatest at a dispersion of zero, and the chase ends in rounding.
+        vanished = (broken | (steps >= options.max_steps)) & (jnp.linalg.norm(search.base.cov) * setting.row_information > epsilon(length) ** -0.3)
+        unidentified = jnp.maximum(unidentified, first_of({Status.DISPERSION_UNIDENTIFIED: vanished}))
+    slow = ~converged & (steps >= jnp.where(length > jnp.maximum(1e-3, 100 * tolerance), _PASSES_TO_SETTLE, 3 * _PASSES_TO_SETTLE))
     restart = (away | broken | slow) & (search.penalty == 0) & (steps < options.max_steps) & (not setting.family.is_linear)
     running = ~(converged | broken) & (unidentified == 0) & (steps < options.max_steps)
-    status = first_of({Status.NOT_CONVERGED: ~converged, Status.REGULARIZED: (search.penalty > 0) & setting.family.can_separate})
+    status = jnp.maximum(search.caveat, first_of({Status.NOT_CONVERGED: ~converged}))
     return _Search(
         _choose(rejected, retreat, following),  # pyright: ignore[reportArgumentType]
         share * coefficients,
@@ -209,6 +218,7 @@ def _advance(search: _Search, evidence: Evidence, site_products: Array | None, s
         *_choose(accepted, (point, proposal, assessment), (search.base, search.proposal, search.assessment)),  # pyright: ignore
         retreats,
         search.penalty,
+        search.caveat,
         jnp.maximum(status, unidentified),
         steps,
         running,
@@ -242,7 +252,7 @@ def solve(problem: Problem) -> Solution:
         search = _advance(search, evidence, products, setting, options)
 
         def guarded() -> tuple[_Search, Local]:
-            return first[0]._replace(penalty=setting.dtype.type(1), damping=setting.dtype.type(0.6), steps=search.steps), first[1]
+            return first[0]._replace(penalty=setting.dtype.type(1), caveat=np.int32(Status.REGULARIZED * setting.family.can_separate), damping=setting.dtype.type(0.6), steps=search.steps), first[1]
 
         return engine.when(search.restart, guarded, (search, histories))
 

@@ -19,6 +19,7 @@ from .basis import Setting, fixed_part
 from .family import Family, with_slope
 from .tiles import Rows, linear_form, quadratic_form, stored
 
+_LONGEST_STEP = 3.0
 _FAR = 2.5  # posterior standard deviations, beyond which the nodes cannot follow the tilted mean
 
 
@@ -176,8 +177,11 @@ def update_sites(rows: Rows, sites: Sites, posterior: tuple[Array, Array], param
     valid = eta > 0 if family.functions.positive else True
     eta = jnp.where(valid, eta, 1)
     site_slope = sites.nu - sites.tau * mean
-    slope = rows.weights * family.derivatives(y, eta)[1]
+    _, slope, curvature = (rows.weights * value for value in family.derivatives(y, eta))
     tau = rows.weights * family.information(eta)
+    if nodes and not family.functions.positive:
+        # This site serves only far from the solution, where a full Newton step can overshoot without bound.
+        tau = jnp.maximum(jnp.maximum(tau, -curvature), jnp.abs(slope) / _LONGEST_STEP)
     nu = tau * mean + slope
 
     def shape_score(eta: Array) -> Array:

@@ -24,17 +24,18 @@ class Status(enum.IntEnum):
     """How a fit ended. Of several problems, the one with the highest value is reported."""
 
     OK = 0
-    REGULARIZED = 1
-    NOT_CONVERGED = 2
-    COVARIANCE_UNIDENTIFIED = 3
-    DISPERSION_UNIDENTIFIED = 4
-    FIXED_UNIDENTIFIED = 5
-    TOO_FEW_GROUPS = 6
-    RESPONSE_OUT_OF_RANGE = 7
-    GROUPS_NOT_NESTED = 8
-    GROUP_OUT_OF_RANGE = 9
-    NEGATIVE_WEIGHT = 10
-    NON_FINITE_INPUT = 11
+    PARTLY_IDENTIFIED = 1
+    REGULARIZED = 2
+    NOT_CONVERGED = 3
+    COVARIANCE_UNIDENTIFIED = 4
+    DISPERSION_UNIDENTIFIED = 5
+    FIXED_UNIDENTIFIED = 6
+    TOO_FEW_GROUPS = 7
+    RESPONSE_OUT_OF_RANGE = 8
+    GROUPS_NOT_NESTED = 9
+    GROUP_OUT_OF_RANGE = 10
+    NEGATIVE_WEIGHT = 11
+    NON_FINITE_INPUT = 12
 
     @property
     def message(self) -> str:
@@ -44,6 +45,11 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.OK: "The fit converged.",
+    Status.PARTLY_IDENTIFIED: (
+        "The data identify only part of the random-effect covariance: a random slope varies too little within "
+        "groups, or the groups are too small. A weak prior sets the rest. Remove that slope, or use a diagonal "
+        "covariance."
+    ),
     Status.REGULARIZED: (
         "The likelihood has no finite maximum that the iteration could reach: the response is separated by "
         "the predictors or the groups, or there are too few rows for this model. The estimates are those "

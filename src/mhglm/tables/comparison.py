@@ -35,7 +35,7 @@ def compare(first: Model, second: Model) -> pd.DataFrame:
     statistic, free = 2 * float(np.diff(table["loglik"])[0]), large.num_parameters - small.num_parameters
     if free and statistic < -0.05:
         warnings.warn("The larger model has the lower likelihood, so it does not contain the other.", FitWarning, stacklevel=2)
-    if Status.REGULARIZED in (small.status, large.status):
+    if max(small.status, large.status) != Status.OK:
         warnings.warn("A fit needed a prior, so its likelihood is not a maximum and the test is rough.", FitWarning, stacklevel=2)
     statistic = max(statistic, 0)
     return table.assign(statistic=[np.nan, statistic], df=[np.nan, free], p_value=[np.nan, chdtrc(free, statistic) if free else np.nan])
