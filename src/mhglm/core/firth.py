@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .algebra import apply, epsilon, half_solve, identity, inner, product, transpose
@@ -16,7 +17,10 @@ from .factorizations import general_inverse
 from .family import Family, with_slope, with_two_slopes
 from .tiles import Rows, Tree, group_products, linear_form, quadratic_form, spread, stored
 
-_MOST_STEPS = 300
+_MOST_STEPS = 600
+# A tiny group's dispersion and adjustment can chase each other for ever. After this many steps it starts
+# again without the adjustment: where there is a dispersion, maximum likelihood always exists.
+_ADJUSTED_STEPS = 150
 _COMPACTED_ROWS = 1 << 13
 _LONGEST_MOVE = 3.0  # as the root mean square change of a group's linear predictor
 
@@ -57,7 +61,7 @@ class Problem(NamedTuple):
         return jnp.where(eta > 0, eta, 1), rows.by_group((eta <= 0).astype(eta.dtype)) > 0
 
 
-def _newton_step(problem: Problem, unknowns: Array) -> tuple[Float[Array, "unknowns slots"], Array]:
+def _newton_step(problem: Problem, unknowns: Array, steps: Array) -> tuple[Float[Array, "unknowns slots"], Array]:
     """The step, which is zero at the solution, and its squared length in standard errors."""
     rows, family = problem.rows, problem.family.at(problem.overdispersion)
     eta, invalid = problem.predictor(unknowns)
@@ -70,7 +74,7 @@ def _newton_step(problem: Problem, unknowns: Array) -> tuple[Float[Array, "unkno
     adjustment, unit = leverage * bend / 2, 1
     if problem.has_dispersion:
         unit, dispersion_step = _dispersion_step(problem, unknowns[-1], -2 * rows.weights * kernel)
-        dispersion = spread(unknowns[-1] * unit, rows.tree.owner)[:, None]
+        dispersion = spread(unknowns[-1] * unit * (steps <= _ADJUSTED_STEPS), rows.tree.owner)[:, None]
         # Beyond this bound, which only wildly dispersed small groups reach, the equations have no solution.
         bound = jnp.abs(weights / with_slope(family.functions.log_mean, eta)[1]) / 2
         adjustment, leverage = jnp.clip(dispersion * adjustment, -bound, bound), dispersion * leverage
@@ -115,6 +119,7 @@ def _start(problem: Problem) -> Array:
 
 
 class _Search(NamedTuple):
+    start: Array
     point: Array
     base: Array  # the last accepted point
     base_step: Array
@@ -127,14 +132,14 @@ class _Search(NamedTuple):
 def _advance(problem: Problem, search: _Search) -> _Search:
     """One step of every active group. A group that is done stays put, so no group depends on its neighbours."""
     point, base = search.point, search.base
-    step, length = _newton_step(problem, point)
+    step, length = _newton_step(problem, point, search.steps)
     accepted = (length < 9 * search.base_length) | ((search.retreats > 4) & jnp.isfinite(length))
     still = inner(step, step) <= (16 * epsilon(step)) ** 2 * inner(point, point)
     done = accepted & ((length <= problem.tolerance**2) | still)
     # The leverages lag a step behind, which leaves linear convergence; a secant removes most of it.
     change = step - search.base_step
     secant = inner(step, change) / inner(change, change)
-    secant = jnp.where((search.steps > 0) & ~done, jnp.where(secant < 1, jnp.clip(secant, -9, 0.9), -1), 0)
+    secant = jnp.where(jnp.isfinite(search.base_length) & ~done, jnp.where(secant < 1, jnp.clip(secant, -9, 0.9), -1), 0)
     move = step - secant * (point - base + change)
     if not problem.family.functions.positive:
         move *= jnp.minimum(1, _LONGEST_MOVE * jax.lax.rsqrt(inner(move, move)))
@@ -142,7 +147,9 @@ def _advance(problem: Problem, search: _Search) -> _Search:
     went, plain = inner(point - base, point - base), inner(search.base_step, search.base_step)
     retreat = base + search.base_step * jnp.where(went < plain, jnp.sqrt(went / plain), 1) / 2
     active = ~done & (search.retreats < 40) & (search.steps < _MOST_STEPS)
-    moved = _Search(point + move, point, step, length, jnp.zeros_like(search.retreats), active, search.steps + 1)
+    again = (search.steps == _ADJUSTED_STEPS) & ~done & problem.has_dispersion
+    following, length = jnp.where(again, search.start, point + move), jnp.where(again, jnp.inf, length)
+    moved = _Search(search.start, following, point, step, length, jnp.zeros_like(search.retreats), active, search.steps + 1)
     stayed = search._replace(point=jnp.where(active, retreat, base), retreats=search.retreats + 1, active=active)
     return jax.tree.map(lambda a, b, old: jnp.where(search.active, jnp.where(accepted, a, b), old), moved, stayed, search)
 
@@ -164,11 +171,11 @@ def _finish_stragglers(problem: Problem, search: _Search, tiles: int, slots: int
 
 
 @jax.custom_jvp
-def solve(problem: Problem) -> tuple[Array, Array]:
-    """Each group's unknowns, and its last squared step in standard errors."""
+def solve(problem: Problem) -> tuple[Array, Array, Array]:
+    """Each group's unknowns, its last squared step in standard errors, and the steps before that one."""
     start, rows = _start(problem), problem.rows
     slots, counts = start.shape[1], jnp.zeros(start.shape[1], jnp.int32)
-    search = _Search(start, start, jnp.zeros_like(start), jnp.full(slots, jnp.inf, start.dtype), counts, counts == 0, counts)
+    search = _Search(start, start, start, jnp.zeros_like(start), jnp.full(slots, jnp.inf, start.dtype), counts, counts == 0, counts)
     # A few small groups take ten times the steps of the rest, so a large shard ends on a fraction of itself.
     few_tiles, few_slots = (len(rows.y) // 12, slots // 6) if rows.y.size >= _COMPACTED_ROWS else (0, 0)
     used = jnp.any(rows.live, axis=1)
@@ -179,16 +186,17 @@ def solve(problem: Problem) -> tuple[Array, Array]:
     search = jax.lax.while_loop(crowded, partial(_advance, problem), search)
     if few_tiles and few_slots:
         search = _finish_stragglers(problem, search, few_tiles, few_slots)
-    return search.point, search.base_length
+    return search.point, search.base_length, search.steps - 1
 
 
 @solve.defjvp
 def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[tuple, tuple]:
-    unknowns, length = solve(*primals)
-    _, pushed = jax.jvp(lambda problem: _newton_step(problem, unknowns)[0], primals, tangents)
+    unknowns, length, steps = solve(*primals)
+    _, pushed = jax.jvp(lambda problem: _newton_step(problem, unknowns, steps)[0], primals, tangents)
     # Groups do not interact, so one shift of every group's unknowns gives a column of all their Jacobians.
     shift = jnp.zeros(len(unknowns), unknowns.dtype)
-    jacobians = jax.jacfwd(lambda by: _newton_step(primals[0], unknowns + by[:, None])[0].T)(shift)
+    jacobians = jax.jacfwd(lambda by: _newton_step(primals[0], unknowns + by[:, None], steps)[0].T)(shift)
     inverses = jax.vmap(general_inverse)(jacobians)
     inverses = jnp.where(jnp.isfinite(inverses), inverses, 0)
-    return (unknowns, length), (-apply(jnp.moveaxis(inverses, 0, -1), pushed), jnp.zeros_like(length))
+    tangent = -apply(jnp.moveaxis(inverses, 0, -1), pushed)
+    return (unknowns, length, steps), (tangent, jnp.zeros_like(length), np.zeros(steps.shape, jax.dtypes.float0))

@@ -68,7 +68,7 @@ def fit_groups(rows: Rows, overdispersion: Array, setting: Setting) -> GroupFits
     if family.is_linear:
         eta, weights, length = rows.y, rows.weights, jnp.zeros(tree.slots, rows.y.dtype)
     else:
-        unknowns, length = firth.solve(problem)
+        unknowns, length, _ = firth.solve(problem)
         eta, _ = problem.predictor(unknowns)
         weights = rows.weights * family.information(eta)
     width = len(spare)

@@ -1,0 +1,70 @@
+"""Data and comparisons that several test files share. Small data sets have one shape, and so compile once."""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import mhglm
+
+PEERS = json.loads((Path(__file__).parent / "reference" / "peers.json").read_text())
+SLEEP = "Reaction ~ Days + (Days | Subject)"
+SIZES = (0, 1, 1, 2, 2, 3, 5, 8, 9, 12, 14, 15, 17, 20, 21, 24, 26, 0, 30, 30)
+
+
+class Data(NamedTuple):
+    x: np.ndarray
+    z: np.ndarray | tuple
+    y: np.ndarray
+    groups: np.ndarray
+    weights: np.ndarray | None = None
+    offset: np.ndarray | None = None
+
+    def grouped(self, num_groups=None, **options):
+        return mhglm.group(*self[:4], num_groups=num_groups or len(SIZES), weights=self.weights, offset=self.offset, **options)
+
+    def fit(self, *arguments, **options):
+        return mhglm.estimate(self.grouped(), *arguments, **options)
+
+
+def draw(family="gaussian", seed=0, deviations=(0.9, 0.7)):
+    """Empty, one-row and rank-deficient groups. x has an intercept, a row's and a group's column; z the first two."""
+    rng = np.random.default_rng(seed)
+    groups = rng.permutation(np.repeat(np.arange(len(SIZES)), SIZES))
+    x = np.column_stack([np.ones(len(groups)), rng.normal(size=len(groups)), rng.normal(size=len(SIZES))[groups]])
+    effects = rng.normal(size=(len(SIZES), 2)) * deviations
+    eta = x @ [0.3, 0.5, -0.4] + np.sum(x[:, :2] * effects[groups], axis=1)
+    if family == "gaussian":
+        y = rng.normal(eta)
+    elif family == "binomial":
+        y = 1.0 * (rng.logistic(size=len(eta)) < eta)
+    else:
+        y = np.exp(eta) * rng.gamma(3, 1 / 3, len(eta))
+        y = y if family == "gamma" else 1.0 * rng.poisson(y)
+    return Data(x, (0, 1), y, groups)
+
+
+def errors(estimate):
+    return np.sqrt(np.diag(estimate.fixed_cov))
+
+
+def floats(estimate):
+    return [leaf for leaf in jax.tree.leaves(estimate) if leaf.dtype.kind == "f"]
+
+
+def assert_same(found, expected, tolerance=1e-8):
+    """Every floating output, relative to its largest entry."""
+    assert np.array_equal(found.status, expected.status)
+    for a, b in zip(floats(found), floats(expected), strict=True):
+        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * max(np.abs(b).max(initial=0), 1e-3))
+
+
+def assert_same_model(found, expected, tolerance=1e-7):
+    scale = np.sqrt(np.diag(expected.vcov()))
+    np.testing.assert_allclose(found.fixef().to_numpy() / scale, expected.fixef().to_numpy() / scale, rtol=0, atol=tolerance)
+    for a, b in zip(found.random_cov().values(), expected.random_cov().values(), strict=True):
+        np.testing.assert_allclose(a, b, rtol=0, atol=10 * tolerance * np.abs(b.to_numpy()).max())
+    assert found.nobs == expected.nobs
+    np.testing.assert_allclose(found.dispersion, expected.dispersion, rtol=10 * tolerance)

@@ -1,0 +1,92 @@
+"""What must not change a fit."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import SIZES, Data, assert_same, draw, errors
+
+import mhglm
+
+seeds = st.integers(0, 10_000)
+fits = pytest.mark.parametrize(("family", "method"), [(f, m) for f in ("gaussian", "binomial") for m in ("moments", "refined")])
+
+
+@fits
+@given(seed=seeds)
+def test_row_order_and_group_labels(family, method, seed):
+    data, rng = draw(family, seed), np.random.default_rng(seed)
+    rows, labels = rng.permutation(len(data.y)), rng.permutation(len(SIZES))
+    found = Data(data.x[rows], data.z, data.y[rows], labels[data.groups[rows]]).fit(family, method)
+    found = replace(found, random=found.random[labels], random_var=found.random_var[labels])
+    assert_same(found, data.fit(family, method), 1e-7)
+
+
+@fits
+@given(seed=seeds, extra=st.integers(1, 300), junk=st.floats())
+def test_padding(family, method, seed, extra, junk):
+    data = draw(family, seed)
+    padded = Data(
+        np.pad(data.x, ((extra, 0), (0, 0)), constant_values=junk),
+        data.z,
+        np.pad(data.y, (extra, 0), constant_values=junk),
+        np.pad(data.groups, (extra, 0), constant_values=-5),
+        np.pad(np.ones(len(data.y)), (extra, 0)),
+    )
+    found = padded.fit(family, method)
+    assert_same(found, data.fit(family, method), 1e-7)
+    assert found.nobs == len(data.y)
+
+
+@fits
+@given(seed=seeds, length=st.sampled_from([1, 5]))
+def test_tile_length(family, method, seed, length):
+    data = draw(family, seed)
+    assert_same(mhglm.estimate(data.grouped(tile_length=length), family, method), data.fit(family, method), 1e-7)
+
+
+@fits
+@given(seed=seeds, decades=st.integers(-6, 6))
+def test_invertible_maps_of_the_predictors(family, method, seed, decades):
+    data, rng = draw(family, seed), np.random.default_rng(seed)
+    a, b = ((np.linalg.qr(rng.normal(size=(n, n)))[0] + 0.3 * np.eye(n)) * 10.0 ** (decades * np.arange(n)) for n in (3, 2))
+    expected, found = data.fit(family, method), data._replace(x=data.x @ a, z=data.x[:, :2] @ b).fit(family, method)
+    np.testing.assert_allclose(a @ found.fixed / errors(expected), expected.fixed / errors(expected), atol=1e-6)
+    np.testing.assert_allclose(a @ found.fixed_cov @ a.T, expected.fixed_cov, atol=1e-6)
+    np.testing.assert_allclose(b @ found.random_cov @ b.T, expected.random_cov, atol=1e-6)
+    np.testing.assert_allclose(found.random @ b.T, expected.random, atol=1e-6)
+    assert found.loglik == pytest.approx(expected.loglik, abs=1e-6)
+
+
+@pytest.mark.parametrize("method", ["moments", "refined"])
+def test_trials_are_repeated_rows_and_an_offset_is_a_shift(method):
+    data = draw("binomial")
+    trials = np.random.default_rng(0).integers(1, 3, len(data.y))
+    repeated = Data(data.x.repeat(trials, 0), data.z, data.y.repeat(trials), data.groups.repeat(trials)).fit("binomial", method)
+    found = data._replace(weights=trials, offset=2 * data.x[:, 1]).fit("binomial", method)
+    # One site for two trials is a slightly different approximation from a site for each.
+    tolerance = 1e-7 if method == "moments" else 0.02
+    np.testing.assert_allclose((found.fixed + np.array([0, 2, 0])) / errors(found), repeated.fixed / errors(found), atol=tolerance)
+    np.testing.assert_allclose(found.random_cov, repeated.random_cov, atol=tolerance)
+
+
+@pytest.mark.parametrize("method", ["moments", "refined"])
+def test_many_shards_and_single_precision_on_ratings(method):
+    import jax
+
+    sample = mhglm.simulate.ratings(jax.random.key(0), 2000)
+
+    def fit(dtype, method):
+        data = mhglm.group(sample.x.astype(dtype), sample.z, sample.y.astype(dtype), sample.groups, num_groups=2000)
+        assert len(data.shards) > 4
+        return mhglm.estimate(data, "binomial", method)
+
+    double = fit(np.float64, method)
+    assert np.abs((fit(np.float32, method).fixed - double.fixed) / errors(double)).max() < 0.05
+    if method == "refined":
+        exact = fit(np.float64, mhglm.Refined(tolerance=1e-8))
+        assert np.abs((double.fixed - exact.fixed) / errors(exact)).max() < 1e-3
+        assert double.loglik == pytest.approx(exact.loglik, abs=0.01)
+        assert np.abs((exact.fixed - sample.fixed) / errors(exact)).max() < 4
