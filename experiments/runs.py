@@ -1,10 +1,15 @@
 """What the studies share: their options, seeded tasks that resume, and tables in Markdown."""
 
 import argparse
+import contextlib
 import hashlib
 import json
+import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import platform
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +76,46 @@ def run(
     return [done[key] for key in keys]
 
 
+@contextlib.contextmanager
+def compile_time() -> Iterator[Callable[[], float]]:
+    """Gives a function that says how long JAX has traced and compiled since the block began."""
+    import jax
+
+    spans: list[tuple[float, float]] = []
+
+    def note(event: str, start: float, end: float, **_: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            spans.append((start, end))
+
+    def covered() -> float:
+        # The length of their union: traces nest, and threads compile at the same time.
+        total, reached = 0.0, -math.inf
+        for start, end in sorted(spans):
+            total, reached = total + max(0.0, end - max(start, reached)), max(reached, end)
+        return total
+
+    jax.monitoring.register_event_time_span_listener(note)
+    try:
+        yield covered
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(note)
+
+
+def machine() -> str:
+    cpu = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    chip = re.sub(r"\((R|TM)\)", "", name[1]) if name else platform.machine()
+    return f"{cores} core{'s' * (cores > 1)} ({chip}), JAX {metadata.version('jax')}"
+
+
+def number(value: float) -> str:
+    """Three significant digits."""
+    if not math.isfinite(value):
+        return "-"
+    return f"{float(f'{value:.3g}'):,.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
+
+
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "".join(
@@ -83,6 +128,16 @@ def write_text(path: Path, text: str) -> None:
     partial = path.with_name(path.name + ".partial")
     partial.write_text(text, encoding="utf-8")
     os.replace(partial, path)
+
+
+def publish(args: argparse.Namespace, page: str, name: str, text: str) -> None:
+    """Figures that a page of docs/ holds. A full run replaces its section `name`; any other writes `name`.md."""
+    if output_folder(args) != ROOT / "results":
+        write_text(output_folder(args) / f"{name}.md", text)
+        return
+    path, start, end = ROOT / "docs" / page, f"<!-- {name} -->\n", f"<!-- end of {name} -->"
+    before, rest = path.read_text(encoding="utf-8").split(start)
+    write_text(path, f"{before}{start}{text}\n{rest[rest.index(end) :]}")
 
 
 def _read_journal(path: Path) -> dict[str, Any]:

@@ -1,7 +1,9 @@
 import os
 
-# Four CPU devices, for the mesh. This must come before JAX starts.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=4"
+# Before JAX starts: four CPU devices, for the mesh; and quick compilation, which is nearly all of the suite's
+# time. The demo and the installed fits of .ci/run use the compiler as users do.
+FLAGS = "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {FLAGS}"
 
 import hypothesis
 import jax

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import pytest
 
 import mhglm
 
@@ -44,6 +45,11 @@ def draw(family="gaussian", seed=0, deviations=(0.9, 0.7)):
         y = np.exp(eta) * rng.gamma(3, 1 / 3, len(eta))
         y = y if family == "gamma" else 1.0 * rng.poisson(y)
     return Data(x, (0, 1), y, groups)
+
+
+def approx(expected, **tolerances):
+    """pytest's own fails on a JAX scalar."""
+    return pytest.approx(float(expected), **tolerances)
 
 
 def errors(estimate):

@@ -8,8 +8,6 @@ from support import SIZES, Data, draw, floats
 
 import mhglm
 
-# These programs are large and run a few times on a little data, so compilation is nearly all of the cost.
-QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 def inputs_of(family, seed=0, deviations=(0.9, 0.7)):
@@ -36,7 +34,7 @@ def direction_for(inputs, groups, keep_rank):
         dx[:, 0] = 0
         if np.ptp(inputs[0][groups == groups[0], 2]) == 0:
             dx[:, 2] = rng.normal(size=len(SIZES))[groups]
-        dz = dx[:, :2] + inputs[1] @ rng.normal(size=(2, 2))
+        dz = dx[:, :2]
     rest[1] *= inputs[3] > 0
     return dx, dz, *rest
 
@@ -74,7 +72,7 @@ FITS = [
 @pytest.mark.parametrize(("kind", "family", "method"), FITS, ids=lambda value: getattr(value, "name", value))
 def test_forward_mode(kind, family, method):
     function = outputs(family, method)
-    push = jax.jit(lambda inputs, direction, groups: jax.jvp(lambda v: function(v, groups), (inputs,), (direction,), has_aux=True), compiler_options=QUICK)
+    push = jax.jit(lambda inputs, direction, groups: jax.jvp(lambda v: function(v, groups), (inputs,), (direction,), has_aux=True))
     singular = []
     for inputs, groups in cases(kind):
         direction = direction_for(inputs, groups, method.name == "moments")
@@ -98,7 +96,7 @@ def test_vmap_of_reverse_mode(kind, family, method):
     broken[0][0][:, 2] = 1
     inputs, groups = jax.tree.map(lambda *leaves: np.stack(leaves), *cases(kind), broken)
     direction = jax.tree.map(lambda *leaves: np.stack(leaves), *(direction_for(*case, method.name == "moments") for case in [*cases(kind), broken]))
-    pull = jax.jit(jax.vmap(jax.value_and_grad(loss)), compiler_options=QUICK)
+    pull = jax.jit(jax.vmap(jax.value_and_grad(loss)))
     gradients = pull(inputs, groups)[1]
     assert all(np.isfinite(gradient).all() for gradient in gradients)
     along = sum((g * d).reshape(5, -1).sum(axis=1) for g, d in zip(gradients, direction, strict=True))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import SIZES, Data, assert_same, draw, errors
+from support import SIZES, Data, assert_same, draw, errors, approx
 
 import mhglm
 
@@ -57,7 +57,7 @@ def test_invertible_maps_of_the_predictors(family, method, seed, decades):
     np.testing.assert_allclose(a @ found.fixed_cov @ a.T, expected.fixed_cov, atol=1e-6)
     np.testing.assert_allclose(b @ found.random_cov @ b.T, expected.random_cov, atol=1e-6)
     np.testing.assert_allclose(found.random @ b.T, expected.random, atol=1e-6)
-    assert found.loglik == pytest.approx(expected.loglik, abs=1e-6)
+    assert found.loglik == approx(expected.loglik, abs=1e-6)
 
 
 @pytest.mark.parametrize("method", ["moments", "refined"])
@@ -88,5 +88,5 @@ def test_many_shards_and_single_precision_on_ratings(method):
     if method == "refined":
         exact = fit(np.float64, mhglm.Refined(tolerance=1e-8))
         assert np.abs((double.fixed - exact.fixed) / errors(exact)).max() < 1e-3
-        assert double.loglik == pytest.approx(exact.loglik, abs=0.01)
+        assert double.loglik == approx(exact.loglik, abs=0.01)
         assert np.abs((exact.fixed - sample.fixed) / errors(exact)).max() < 4

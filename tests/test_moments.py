@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import paper
 import pytest
-from support import PEERS, SIZES, Data, assert_same, draw
+from support import PEERS, SIZES, Data, assert_same, draw, approx
 
 import mhglm
 from mhglm.core.families import as_family
@@ -97,5 +97,5 @@ def test_a_new_family_is_one_small_class():
 def test_quasi_families_pool_pearsons_statistic():
     data = draw("poisson")
     summaries, found = mhglm.summarize(data.grouped(), "poisson"), data.fit("quasipoisson", "moments")
-    assert found.dispersion == pytest.approx(summaries.pearson.sum() / (summaries.nobs - summaries.rank).sum())
+    assert found.dispersion == approx(summaries.pearson.sum() / (summaries.nobs - summaries.rank).sum())
     assert found.dispersion > 1.3 and found.loglik is None

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_same, errors
+from support import assert_same, errors, approx
 
 import mhglm
 
@@ -35,7 +35,7 @@ def test_every_output_agrees_with_dense_algebra(method):
     priors = [np.kron(np.eye(size), cov) for size, cov in zip(sizes, fit.random_cov, strict=True)]
     marginal = fit.dispersion * np.eye(len(y)) + sum(z @ prior @ z.T for z, prior in zip(designs, priors, strict=True))
     precision, residual = np.linalg.inv(marginal), y - x @ fit.fixed
-    assert fit.loglik == pytest.approx(stats.multivariate_normal(cov=marginal).logpdf(residual), abs=1e-7)
+    assert fit.loglik == approx(stats.multivariate_normal(cov=marginal).logpdf(residual), abs=1e-7)
     for z, prior, mean, var in zip(designs, priors, fit.random, fit.random_var, strict=True):
         np.testing.assert_allclose(mean.ravel(), prior @ z.T @ precision @ residual, atol=1e-8)
         dense = (prior - prior @ z.T @ precision @ z @ prior).reshape(*mean.shape, *mean.shape)
@@ -80,7 +80,7 @@ def test_traced_codes_and_gradients():
     assert_same(jax.tree.map(lambda leaf: leaf[0], found), fit(y, groups)[1])
     direction = np.cos(np.arange(len(y)))
     difference = fit(y + 1e-4 * direction, groups)[0] - fit(y - 1e-4 * direction, groups)[0]
-    assert gradient[0] @ direction == pytest.approx(difference / 2e-4, abs=1e-5)
+    assert gradient[0] @ direction == approx(difference / 2e-4, abs=1e-5)
     with pytest.raises(mhglm.InputError, match="Crossed"):
         fit(y, crossed)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
-from support import PEERS, Data, draw, errors, floats
+from support import PEERS, Data, draw, errors, floats, approx
 
 import mhglm
 from mhglm import Status
@@ -23,9 +23,9 @@ def test_other_families_agree_with_glmmtmb(stored):
     # glmmTMB's REML gives the fixed effects at the joint mode, not at the marginal maximum.
     assert np.abs((model.fixef() - stored["fixed"]) / stored["se"]).max() < (0.3 if reml else 0.05)
     np.testing.assert_allclose(np.sqrt(np.diag(model.vcov())), stored["se"], rtol=0.05)
-    assert model.random_cov()["g"].iloc[0, 0] == pytest.approx(stored["variances"]["g"], rel=0.05)
-    assert (model.shape or model.dispersion**0.5) == pytest.approx(stored["sigma"], rel=0.01)
-    assert model.loglik == pytest.approx(stored["loglik"], abs=0.25)
+    assert model.random_cov()["g"].iloc[0, 0] == approx(stored["variances"]["g"], rel=0.05)
+    assert (model.shape or model.dispersion**0.5) == approx(stored["sigma"], rel=0.01)
+    assert model.loglik == approx(stored["loglik"], abs=0.25)
 
 
 @pytest.mark.parametrize("family", [mhglm.Gamma("inverse"), mhglm.InverseGaussian("inverse_squared"), mhglm.InverseGaussian("log")], ids=str)
@@ -47,21 +47,21 @@ def test_positive_responses_reach_the_maximum_that_integration_finds(family):
     found = mhglm.estimate(found.grouped(30), family)
     ours = [found.fixed[0], found.random_cov[0, 0] ** 0.5, found.dispersion]
     best = optimize.minimize(lambda point: -loglik(*point), ours, method="Nelder-Mead")
-    assert found.loglik == pytest.approx(loglik(*map(float, ours)), abs=0.05)
+    assert found.loglik == approx(loglik(*map(float, ours)), abs=0.05)
     assert -best.fun - loglik(*map(float, ours)) < 0.005
 
 
 def test_quasi_poisson_scales_with_its_response():
     data = draw("poisson")
     one, ten = data.fit("quasipoisson"), data._replace(y=10 * data.y).fit("quasipoisson")
-    assert one.dispersion > 1.3 and ten.dispersion == pytest.approx(10 * one.dispersion)
+    assert one.dispersion > 1.3 and ten.dispersion == approx(10 * one.dispersion)
     np.testing.assert_allclose(ten.random_cov, one.random_cov, rtol=1e-6)
 
 
 def test_negative_binomial_of_poisson_data_is_poisson():
     data = draw("poisson")._replace(y=np.random.default_rng(0).binomial(4, 0.5, 240))
     found, poisson = data.fit("negative_binomial"), data.fit("poisson")
-    assert found.shape > 1e6 and found.loglik == pytest.approx(poisson.loglik, abs=1e-4)
+    assert found.shape > 1e6 and found.loglik == approx(poisson.loglik, abs=1e-4)
 
 
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
@@ -77,7 +77,7 @@ def test_a_singular_fit_is_the_constrained_maximum(covariance):
         return 2 * np.log(np.diag(lower)).sum() + len(z) * (1 + np.log(2 * np.pi * square / len(z)))
 
     assert found.singular and found.status == Status.OK
-    assert -2 * found.loglik == pytest.approx(optimize.minimize(deviance, [1, 0, 1]).fun, abs=1e-6)
+    assert -2 * found.loglik == approx(optimize.minimize(deviance, [1, 0, 1]).fun, abs=1e-6)
 
 
 SEPARATIONS = {

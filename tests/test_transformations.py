@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from support import Data, assert_same, draw, errors
+from support import Data, assert_same, draw, errors, approx
 
 import mhglm
 
@@ -68,7 +68,7 @@ def test_bootstrap_matches_the_standard_errors_whatever_the_batch():
     assert replicates.fixed.shape == (400, 3) and replicates.random is None and not replicates.status.any()
     np.testing.assert_allclose(replicates.fixed.std(axis=0), errors(fit), rtol=0.15)
     np.testing.assert_allclose(replicates.random_cov[:, 0, 0].std(), fit.random_cov_cov[0, 0, 0, 0] ** 0.5, rtol=0.2)
-    assert replicates.dispersion.mean() == pytest.approx(fit.dispersion, rel=0.03)
+    assert replicates.dispersion.mean() == approx(fit.dispersion, rel=0.03)
     np.testing.assert_allclose(mhglm.bootstrap(jax.random.key(0), grouped, fit, 3, batch_size=1).fixed, replicates.fixed[:3], rtol=1e-7)
 
 
@@ -77,5 +77,5 @@ def test_draws_have_the_familys_moments(family):
     mean, weights = np.full(40_000, 0.6), np.full(40_000, 1.0 if isinstance(family, mhglm.Poisson) else 3.0)
     dispersion = 0.5 if family.has_dispersion else 1.0
     y = family.sample(jax.random.key(0), mean, weights, dispersion)
-    assert y.mean() == pytest.approx(0.6, abs=0.015)
-    assert y.var() == pytest.approx(dispersion * family.variance(mean)[0] / weights[0], rel=0.05)
+    assert y.mean() == approx(0.6, abs=0.015)
+    assert y.var() == approx(dispersion * family.variance(mean)[0] / weights[0], rel=0.05)

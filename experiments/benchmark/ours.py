@@ -1,7 +1,6 @@
 """mhglm as a contestant, named `mhglm METHOD INPUT`. Every fit starts from unsorted data on the host."""
 
 import itertools
-import math
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 import mhglm
 
+from ..runs import compile_time
 from .data import Data, read, read_description
 from .worker import Fit
 
@@ -18,28 +18,12 @@ from .worker import Fit
 def prepare(contestant: str, folder: Path) -> Fit:
     _, method, form = contestant.split()
     fit = _FORMS[form](folder, method)
-    compiling: list[tuple[float, float]] = []
-
-    def note(event: str, start: float, end: float, **_: Any) -> None:
-        if event.startswith("/jax/core/compile/"):
-            compiling.append((start, end))
-
-    jax.monitoring.register_event_time_span_listener(note)
 
     def fit_and_time_compilation() -> dict[str, Any]:
-        compiling.clear()
-        return {**fit(), "compile_seconds": covered(compiling), "device": jax.devices()[0].device_kind}
+        with compile_time() as compiling:
+            return {**fit(), "compile_seconds": compiling(), "device": jax.devices()[0].device_kind}
 
     return fit_and_time_compilation
-
-
-def covered(spans: list[tuple[float, float]]) -> float:
-    """The length of their union: traces nest, and threads compile at the same time."""
-    total, reached = 0.0, -math.inf
-    for start, end in sorted(spans):
-        total += max(0.0, end - max(start, reached))
-        reached = max(reached, end)
-    return total
 
 
 def _arrays(folder: Path, method: str, dtype: type = np.float64) -> Fit:

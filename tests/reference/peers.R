@@ -15,14 +15,14 @@ draw <- function(family, eta, trials) {
 
 firth <- function(family, name) {
   n <- 45
-  d <- data.frame(g = rep(0:2, c(7, 13, 25)), a = round(runif(n, -1, 1), 2), b = rbinom(n, 1, 0.5),
+  d <- data.frame(g = rep(0:2, c(10, 14, 21)), a = round(runif(n, -1, 1), 2), b = seq_len(n) %% 2,
                   w = sample(1:3, n, TRUE), o = round(runif(n, 0, 0.2), 2))
   centre <- if (grepl("inverse|mu", family$link)) 2 else 0.2
   d$y <- signif(draw(family, centre + 0.5 * d$a - 0.4 * d$b + d$o, d$w), 12)
   if (name == "binomial") d$y[d$g == 0] <- as.numeric(d$a[d$g == 0] > 0)  # separated
   fits <- lapply(split(d, d$g), function(part) {
     fit <- glm(y ~ a + b, family, part, weights = w, offset = o, method = "brglmFit", type = "AS_mean",
-               epsilon = 1e-10, maxit = 500, slowit = 0.5, start = coef(glm(y ~ a + b, family, part, weights = w, offset = o)) * (name != "binomial"))
+               epsilon = 1e-10, maxit = 1000, slowit = 0.2, start = if (name == "binomial") c(0, 0, 0) else coef(glm(y ~ a + b, family, part, weights = w, offset = o)))
     if (!fit$converged) stop(name, " ", family$link, " did not converge")
     list(coefficients = unname(coef(fit)), information = unname(solve(summary(fit)$cov.unscaled)))
   })

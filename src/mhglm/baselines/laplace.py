@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array
 
 from ..core import hierarchy, passes
-from ..core.algebra import dot, epsilon, identity, symmetric
+from ..core.algebra import dot, einsum, epsilon, identity, symmetric
 from ..core.basis import Setting
 from ..core.engines import Engine, Local
 from ..core.factorizations import inverse, inverse_root, is_degenerate
@@ -93,6 +93,9 @@ def _maximize(engine: Engine, setting: Setting, method: Laplace) -> Fitted:
 
     loglik = _linear_loglik(engine, setting) if family.is_linear else _laplace_loglik(engine, setting, method)
 
+    def bounded(point: Point) -> Array:
+        return (jnp.linalg.norm(point.fixed) + jnp.linalg.norm(point.root) < _RUNAWAY) | (not family.can_separate)
+
     def objective(vector: Array, inner: _Inner) -> tuple[Array, _Inner]:
         value, inner = loglik(unpack(vector, inner.point.fixed), inner.modes)
         return jnp.where(jnp.isfinite(value), -value, jnp.inf), jax.lax.stop_gradient(inner)
@@ -100,12 +103,11 @@ def _maximize(engine: Engine, setting: Setting, method: Laplace) -> Fitted:
     zeros, _ = engine.map(lambda shard: (jnp.zeros((q, shard.tree.slots), dtype), None), [engine.shards])
     tolerance = method.tolerance or (1e-4 if dtype == jnp.float64 else 2e-2)
     vector = jnp.zeros(free_fixed + len(rows) + has_scalar, dtype)
-    vector, inner, value, gradient, steps = _lbfgs(objective, vector, _Inner(first, zeros), tolerance, jnp.where(status > 0, 0, method.max_steps))
+    vector, inner, value, gradient, steps = _lbfgs(objective, bounded, vector, _Inner(first, zeros), tolerance, jnp.where(status > 0, 0, method.max_steps))
 
     point = inner.point
     converged = jnp.max(jnp.abs(gradient)) <= jnp.maximum(tolerance, 30 * jnp.sqrt(epsilon(value) * jnp.abs(value)))
-    if family.can_separate:
-        converged &= (jnp.linalg.norm(point.fixed) < _RUNAWAY) & (jnp.linalg.norm(point.root) < _RUNAWAY)
+    converged &= bounded(point)
     status = jnp.maximum(status, first_of({Status.NOT_CONVERGED: ~converged}))
     means = zeros if family.is_linear else inner.modes
     means, _ = engine.map(marginal.effects_from_modes, [means], point)
@@ -142,28 +144,31 @@ def _linear_loglik(engine: Engine, setting: Setting) -> Callable[[Point, Local],
 
 
 def _laplace_loglik(engine: Engine, setting: Setting, method: Laplace) -> Callable[[Point, Local], tuple[Array, _Inner]]:
-    def fixed_step(point: Point, modes: Local) -> tuple[Local, Array, Array, Array]:
-        modes, (height, score, omega) = engine.map(marginal.fixed_step_sums, [engine.shards, modes], point, setting)
+    def joint_step(point: Point, at: tuple[Array, Local]) -> tuple[tuple[Array, Local], Array, Array]:
+        fixed, modes = at
+        moves, (height, length, score, omega) = engine.map(marginal.joint_sums, [engine.shards, modes], point._replace(fixed=fixed), setting)
         step = dot(inverse(omega), score)
-        return modes, height, step, dot(step, score)
+        return (fixed + step, modes + moves[0] - einsum("sapm,p->sam", moves[1], step)), height, length + dot(step, score)
 
     def joint_mode(point: Point, modes: Local) -> tuple[Point, Local]:
+        """Penalised iteratively reweighted least squares, with step halving."""
         held = jax.lax.stop_gradient(point)
 
         def iterate(state: tuple) -> tuple:
-            trial, base, best, modes, _, count = state
-            modes, height, step, length = fixed_step(held._replace(fixed=trial), modes)
+            trial, base, best, _, count = state
+            stepped, height, length = joint_step(held, trial)
             rose = height >= best - 64 * epsilon(height) * (1 + jnp.abs(best))
-            moving = ~rose | (length > epsilon(height) ** 0.5)
-            return jnp.where(rose, trial + step, (base + trial) / 2), jnp.where(rose, trial, base), jnp.where(rose, height, best), modes, moving, count + 1
+            halved = jax.tree.map(lambda a, b: (a + b) / 2, base, trial)
+            found = jax.tree.map(lambda a, b: jnp.where(rose, a, b), (stepped, trial, height), (halved, base, best))
+            return *found, ~rose | (length > marginal.SETTLED), count + 1
 
-        state = held.fixed, held.fixed, jnp.full((), -jnp.inf, setting.dtype), modes, jnp.ones((), bool), jnp.zeros((), jnp.int32)
-        fixed, _, _, modes, _, _ = engine.loop(lambda state: state[4] & (state[5] < _MOST_FIXED_STEPS), iterate, state)
-        modes, _, step, _ = fixed_step(point._replace(fixed=fixed), modes)
-        return point._replace(fixed=fixed + step), modes
+        start = held.fixed, modes
+        state = start, start, jnp.full((), -jnp.inf, setting.dtype), jnp.ones((), bool), jnp.zeros((), jnp.int32)
+        (fixed, modes), *_ = joint_step(point, engine.loop(lambda state: state[3] & (state[4] < _MOST_FIXED_STEPS), iterate, state)[0])
+        return point._replace(fixed=fixed), modes
 
     def kernel(*arguments: Any) -> tuple[Array, Array]:
-        return marginal.loglik(*arguments, nodes=method.nodes)
+        return marginal.loglik(*arguments, nodes=method.nodes, search=method.order == 1)
 
     def loglik(point: Point, modes: Local) -> tuple[Array, _Inner]:
         if method.order == 0:
@@ -185,7 +190,7 @@ class _Descent(NamedTuple):
     steps: Array
 
 
-def _lbfgs(objective: _Objective, vector: Array, inner: _Inner, tolerance: float, max_steps: Array) -> tuple[Array, _Inner, Array, Array, Array]:
+def _lbfgs(objective: _Objective, bounded: Callable[[Point], Array], vector: Array, inner: _Inner, tolerance: float, max_steps: Array) -> tuple[Array, _Inner, Array, Array, Array]:
     """Optax's directions, with backtracking in the same loop: the objective is compiled once, and keeps its modes."""
     directions = optax.scale_by_lbfgs(memory_size=20)
 
@@ -205,7 +210,7 @@ def _lbfgs(objective: _Objective, vector: Array, inner: _Inner, tolerance: float
         return jax.tree.map(lambda a, b: jnp.where(fell, a, b), moved, stayed)
 
     def proceed(now: _Descent) -> Array:
-        return ((now.steps == 0) | (jnp.max(jnp.abs(now.gradient)) > tolerance)) & (now.steps < max_steps) & (now.share > 1e-8)
+        return ((now.steps == 0) | (jnp.max(jnp.abs(now.gradient)) > tolerance)) & (now.steps < max_steps) & (now.share > 1e-8) & bounded(now.inner.point)
 
     zeros, worst = jnp.zeros_like(vector), jnp.full((), jnp.finfo(vector.dtype).max / 2, vector.dtype)
     first = _Descent(vector, inner, worst, zeros, directions.init(vector), zeros, jnp.ones_like(worst), jnp.zeros((), jnp.int32))

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core import hierarchy
 from ..core.algebra import apply, dot, einsum, epsilon, half_solve, identity, inner, product, transpose
 from ..core.basis import Setting, fixed_part, whiten
 from ..core.sites import gauss_hermite
-from ..core.tiles import Rows, Shard, combine_columns, group_products, linear_form
+from ..core.tiles import Rows, Shard, combine_columns, group_products, linear_form, sum_into, total_products
 
 _MOST_NEWTON_STEPS = 100
+SETTLED = 1e-4  # A squared step this short is taken, and one more after it, so the error is about its square.
 
 
 class Point(NamedTuple):
@@ -69,36 +69,43 @@ def _modes(groups: _Groups, start: Array) -> Array:
         trial, base, best, _, count = state
         height, step, length, _ = groups.newton(trial)
         rose = height >= best - 64 * epsilon(height) * (1 + jnp.abs(best))
-        moving = jnp.any(~rose | (length > epsilon(height) ** 0.5))
+        moving = jnp.any(~rose | (length > SETTLED))
         return jnp.where(rose, trial + step, (base + trial) / 2), jnp.where(rose, trial, base), jnp.where(rose, height, best), moving, count + 1
 
     first = start, start, jnp.full(start.shape[1], -jnp.inf, start.dtype), jnp.ones((), bool), jnp.zeros((), jnp.int32)
     return jax.lax.while_loop(lambda state: state[3] & (state[4] < _MOST_NEWTON_STEPS), iterate, first)[0]
 
 
-def fixed_step_sums(shard: Shard, start: Array, point: Point, setting: Setting) -> tuple[Array, tuple[Array, Array, Array]]:
-    """The modes; and the joint log density's height, gradient and curvature in the fixed effects along them."""
+def joint_sums(shard: Shard, modes: Array, point: Point, setting: Setting) -> tuple[tuple[Array, Array], tuple[Array, Array, Array, Array]]:
+    """A Newton step for the fixed effects and the modes together, with the modes eliminated.
+
+    Returns the modes' step, and its slope against that of the fixed effects. The sums are the joint log
+    density, the squared length of the modes' step, and the fixed effects' score and curvature.
+    """
     rows = whiten(shard, setting)
-    groups = _groups(rows, point, setting)
-    modes = _modes(jax.lax.stop_gradient(groups), start)
+    groups, q = _groups(rows, point, setting), len(modes)
     kernel, slope, curvature = groups.row_terms(modes)
-    # The score at the modes, after the Newton step that carries their derivative.
-    information = hierarchy.inform(rows, jax.lax.stop_gradient(curvature), slope, setting)
-    cov = jnp.exp(point.log_dispersion) * dot(dot(setting.basis.random, point.root), dot(setting.basis.random, point.root).T)
-    levels = hierarchy.ascend(jax.lax.stop_gradient(information.cross), rows.tree, [jax.lax.stop_gradient(cov)])
-    omega, _ = hierarchy.normal_equations(hierarchy.marginal_total(jax.lax.stop_gradient(information), levels), setting)
-    _, slope, _ = groups.row_terms(modes + groups.newton(modes)[1])
-    score = dot(einsum("akt,kt->a", rows.columns, slope), setting.basis.fixed)
-    return modes, (jnp.sum(groups.height(modes, kernel)), score, omega)
+    x = combine_columns(setting.basis.fixed.T, rows.columns)
+    # At the solution the step is zero, so only the slopes' derivative matters.
+    held, curvature = jax.lax.stop_gradient((jnp.concatenate([groups.rows.columns, x]), curvature))
+    cross = group_products(held, q, curvature, None, rows.tree)
+    score = sum_into(jnp.sum(groups.rows.columns * slope, axis=-1), rows.tree.owner, rows.tree.slots) - modes
+    unit = jnp.broadcast_to(identity(cross[:, :q]), cross[:, :q].shape)
+    solved, _ = half_solve(cross[:, :q] + unit, jnp.concatenate([unit, cross[:, q:]], axis=1))
+    root, coupling, score = solved[:, :q], solved[:, q:], apply(solved[:, :q], score)
+    omega = total_products(held[q:], curvature, curvature)[:, :-1] - einsum("aim,ajm->ij", coupling, coupling)
+    fixed_score = jnp.sum(x * slope, axis=(1, 2)) - einsum("aim,am->i", coupling, score)
+    moves = apply(transpose(root), score), product(transpose(root), coupling)
+    return moves, (jnp.sum(groups.height(modes, kernel)), jnp.sum(score**2), fixed_score, omega)
 
 
-def loglik(shard: Shard, start: Array, point: Point, setting: Setting, nodes: int) -> tuple[Array, Array]:
-    """The modes and the log-likelihood, less the survey's constant."""
+def loglik(shard: Shard, start: Array, point: Point, setting: Setting, nodes: int, search: bool) -> tuple[Array, Array]:
+    """The modes and the log-likelihood, less the survey's constant. Without `search`, `start` is the modes."""
     groups = _groups(whiten(shard, setting), point, setting)
-    modes = _modes(jax.lax.stop_gradient(groups), jax.lax.stop_gradient(start))
-    # At a root, a Newton step has the root's implicit derivative.
-    _, step, _, root = groups.newton(modes)
-    modes += step
+    modes = start
+    if search:
+        modes = _modes(jax.lax.stop_gradient(groups), start)
+        modes += groups.newton(modes)[1]  # At a root, a Newton step has the root's implicit derivative.
     height, _, _, root = groups.newton(modes)
     if nodes > 1:
         height = _quadrature(groups, modes, root, nodes)

@@ -31,12 +31,14 @@ class Split(Method):
 
     Attributes:
         subsets: how many.
-        order: that of `Laplace`; the paper's is 0.
+        order, tolerance, max_steps: those of `Laplace`. The paper's order is 0.
         seed: of the split.
     """
 
     subsets: int = 10
     order: int = 0
+    tolerance: float | None = None
+    max_steps: int = 500
     seed: int = 0
     name: ClassVar = "split"
     has_likelihood: ClassVar = False
@@ -47,7 +49,10 @@ class Split(Method):
     def __post_init__(self) -> None:
         self.require_counts("subsets")
         self.require_counts("seed", least=0)
-        self.require_choice("order", 0, 1)
+        self._each()
+
+    def _each(self) -> Laplace:
+        return Laplace(1, self.order, self.tolerance, self.max_steps)
 
     def fit(self, engine: Engine, setting: Setting) -> Fitted:
         engine, basis = without_derivative(engine), setting.basis
@@ -83,7 +88,7 @@ def _fit_subsets(engine: Engine, setting: Setting, method: Split) -> tuple[Estim
         columns = [(take(column), None) for column in jnp.moveaxis(shards.columns, 1, 0)]
         offset, mine, own_weights = None if shards.offset is None else take(shards.offset), take(codes), take(weights)
         data = arrange(Arguments(columns, take(shards.y), own_weights, offset, [mine], (slots,), setting.structure, setting.dtype))  # pyright: ignore[reportArgumentType]
-        found, _ = run(Traced(stacked(data.shards)), setting.structure, setting.family, Laplace(order=method.order), data.status, setting.dtype, (slots,))
+        found, _ = run(Traced(stacked(data.shards)), setting.structure, setting.family, method._each(), data.status, setting.dtype, (slots,))
         return found, jnp.zeros(slots, bool).at[mine].max(own_weights > 0)
 
     return jax.lax.map(fit, dealt)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array
 
@@ -31,15 +32,12 @@ def _one_pass(problem: Problem, state: tuple, penalty: Array) -> tuple[tuple, As
     return (proposal, sites), assessment
 
 
-def _solve_linear(operator: Callable[[Any], Any], right: Any) -> Any:
-    leaves = jax.tree.leaves(right)
-    tolerance = 1e-11 if leaves[0].dtype == np.float64 else 1e-5
-    size = jnp.max(jnp.stack([jnp.max(jnp.abs(leaf), initial=0) for leaf in leaves]))
+def _solve_linear(operator: Callable[[Array], Array], right: Array) -> Array:
+    tolerance, size = 1e-11 if right.dtype == np.float64 else 1e-5, jnp.max(jnp.abs(right))
     size = jnp.where(size > 0, size, 1)
     with jax.default_matmul_precision("highest"):
-        unit = jax.tree.map(lambda leaf: leaf / size, right)
-        solved, _ = gmres(operator, unit, tol=tolerance, restart=_KRYLOV_VECTORS, maxiter=_RESTARTS, solve_method="incremental")
-    return jax.tree.map(lambda leaf: leaf * size, solved)
+        solved, _ = gmres(operator, right / size, tol=tolerance, restart=_KRYLOV_VECTORS, maxiter=_RESTARTS, solve_method="incremental")
+    return solved * size
 
 
 solve = jax.custom_jvp(search.solve)
@@ -66,11 +64,12 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solu
     _, linear = jax.linearize(one_pass, inputs, state)
     _, in_state = jax.linearize(lambda state: one_pass(inputs, state)[0], state)
 
-    def operator(d_state: tuple) -> tuple:
-        return jax.tree.map(jnp.subtract, d_state, masked(in_state(masked(d_state))))
+    pushed, unravel = ravel_pytree(linear(d_inputs, jax.tree.map(jnp.zeros_like, state))[0])
 
-    pushed, _ = linear(d_inputs, jax.tree.map(jnp.zeros_like, state))
-    d_state = jax.lax.custom_linear_solve(operator, masked(pushed), _solve_linear, _solve_linear)
+    def operator(vector: Array) -> Array:
+        return vector - masked(ravel_pytree(in_state(unravel(masked(vector))))[0])
+
+    d_state = unravel(jax.lax.custom_linear_solve(operator, masked(pushed), _solve_linear, _solve_linear))
     d_assessment = masked(linear(d_inputs, masked(d_state))[1])
     nothing = np.zeros((), jax.dtypes.float0)
     return solution, Solution(*d_state, d_assessment, jnp.zeros_like(solution.penalty), nothing, nothing)  # pyright: ignore

@@ -1,7 +1,7 @@
 """One refinement pass: new sites from the posterior, then the moment step on the information that they give."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -34,7 +34,7 @@ class Options:
     nodes: int
     tolerance: float | None
     max_steps: int
-    coarse: bool = False  # whether the tolerance is so loose that quadrature in single precision will do
+    quadrature: str = "fast"  # as `update_sites` takes it
 
 
 class Problem(NamedTuple):
@@ -95,20 +95,22 @@ def _condition(rows: Rows, sites: Sites, parameters: Parameters, setting: Settin
 def _site_pass(shard: Shard, sites: Sites, parameters: Parameters, damping: Array, setting: Setting, options: Options) -> tuple[Sites, Array, Evidence]:
     rows, point = whiten(shard, setting), (parameters.fixed, parameters.cov, parameters.fixed_root, setting)
     posterior, before = _condition(rows, sites, parameters, setting)
-    sites, sketch, row_sums = update_sites(rows, sites, posterior, parameters, damping, setting, compilation.Static((options.nodes, options.coarse)))
+    sites, sketch, row_sums = update_sites(rows, sites, posterior, parameters, damping, setting, compilation.Static((options.nodes, options.quadrature)))
     information = inform(rows, *sites, setting)
     return sites, sketch, Evidence(sweep(information, *point)[1], information.total, row_sums, before)
 
 
 def plain_pass(shard: Shard, sites: Sites, parameters: Parameters, setting: Setting, options: Options) -> tuple[Sites, Evidence]:
-    sites, _, evidence = _site_pass(shard, sites, parameters, setting.dtype.type(1), setting, options)
+    sites, _, evidence = _site_pass(shard, sites, parameters, setting.dtype.type(1), setting, replace(options, quadrature="compact"))
     return sites, evidence
 
 
 @compilation.kernel
 def _mixed_sites(history: acceleration.History, coefficients: Array) -> Sites:
     tau, nu = acceleration.mix(history, coefficients)
-    return Sites(jnp.where(tau < 0, history.value.tau, tau), jnp.where(tau < 0, history.value.nu, nu))
+    last = history.value
+    overshot = tau < jnp.minimum(2 * last.tau, 0)
+    return Sites(jnp.where(overshot, last.tau, tau), jnp.where(overshot, last.nu, nu))
 
 
 def accelerated_pass(shard: Shard, history: acceleration.History, coefficients: Array, parameters: Parameters, damping: Array, setting: Setting, options: Options) -> tuple[acceleration.History, tuple[Evidence, Array]]:

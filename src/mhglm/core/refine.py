@@ -21,7 +21,7 @@ from .search import Solution
 from .status import InputError
 from .tiles import Rows, Shard
 
-_COARSE_ROWS = 200_000
+_COARSE_ROWS = 200_000  # from which the default tolerance is far above the rounding of single precision
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def refine(engine: Engine, setting: Setting, options: Options) -> Fitted:
     linear = setting.family.is_linear
     data = engine.map(linear_information, [engine.shards], setting)[0] if linear else engine.shards
     if not isinstance(engine, Traced) and not linear and options.tolerance is None and int(setting.survey.nobs) > _COARSE_ROWS:
-        options = replace(options, coarse=True)
+        options = replace(options, quadrature="coarse")
     problem = Problem(engine, data, setting, options)
     solution = (implicit.solve if isinstance(engine, Traced) else search.solve)(problem)
     outcome = _outcome(solution._replace(sites=None), setting)

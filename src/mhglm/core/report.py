@@ -87,12 +87,19 @@ def _effects(information: Information, outcome: Outcome, setting: Setting, paths
         return outcome.dispersion * einsum("ia,abm,jb->mij", matrix, cov, matrix)
 
     found = []
-    for level, posterior, span, codes in zip(levels, posteriors, setting.structure.spans, tree.codes, strict=True):
-        back, var = dot(basis.random_back[span, span], basis.random[:, span].T), level.cov
-        if posterior.parent_cov is not None:
-            gain = level.gain[:, :width]
-            var += product(gain, posterior.parent_cov, transpose(gain))
-        effects = Effects(dot(back, posterior.mean[:, 0]).T, both_sides(back, var))
+    cov, structure = setting.structure.unpack(outcome.cov), setting.structure
+    for level, posterior, span, codes in zip(levels, posteriors, structure.spans, tree.codes, strict=True):
+        back, columns = basis.random_back[span, span], basis.random[:, span]
+        if structure.free[span, span].all():
+            var = level.cov
+            if posterior.parent_cov is not None:
+                var += product(level.gain[:, :width], posterior.parent_cov, transpose(level.gain[:, :width]))
+            effects = Effects(dot(dot(back, columns.T), posterior.mean[:, 0]).T, both_sides(dot(back, columns.T), var))
+        else:
+            # Columns of different blocks are not orthogonal, so their sum does not give each block's effects.
+            gain, prior = dot(back, dot(cov[span, span], columns.T)), dot(back, dot(cov[span, span], back.T))
+            explained = both_sides(gain, hierarchy.marginal_precision(level, posterior)[1])
+            effects = Effects(dot(gain, posterior.score[:, 0]).T, outcome.dispersion * prior - explained)
         if paths.value:
             effects = effects._replace(
                 path_var=None if posterior.parent_cov is None else both_sides(stored, posterior.path_cov),

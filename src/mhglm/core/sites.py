@@ -20,6 +20,7 @@ from .family import Family, with_slope
 from .tiles import Rows, linear_form, quadratic_form, stored
 
 _LONGEST_STEP = 3.0
+_MOST_NEGATIVE = 0.2  # as a share of the row's posterior precision
 _FAR = 2.5  # posterior standard deviations, beyond which the nodes cannot follow the tilted mean
 
 
@@ -165,9 +166,11 @@ def tilt_logistic(rows: Rows, sites: Sites, mean: Array, variance: Array, nodes:
 def update_sites(rows: Rows, sites: Sites, posterior: tuple[Array, Array], parameters: Parameters, damping: Array, setting: Setting, rule: compilation.Static) -> tuple[Sites, Array, RowSums]:
     """New sites, each group's change in posterior standard deviations, and the sums that the rows give.
 
+    `rule` is the number of nodes and the kind of quadrature: "fast" and "coarse" use `tilt_logistic` where
+    it applies, the second in single precision; "compact" is the one to differentiate.
     With no nodes the sites are the working weights and responses of iteratively reweighted least squares.
     """
-    base, (nodes, coarse) = setting.family, rule.value
+    base, (nodes, quadrature) = setting.family, rule.value
     family, y = base.at(parameters.overdispersion), rows.y
     dispersion = jnp.exp(parameters.log_dispersion) if base.has_dispersion else 1.0
     by_deviance = base.has_dispersion and base.has_likelihood and nodes > 0
@@ -193,13 +196,15 @@ def update_sites(rows: Rows, sites: Sites, posterior: tuple[Array, Array], param
 
     terms, extra = jnp.zeros_like(y), shape_score(eta) if base.estimates_shape else family.kernel(y, eta)
     if nodes:
-        if not setting.structure.weighted and base.name == "binomial" and base.link == "logit":
-            terms, first, second = tilt_logistic(rows, sites, mean, variance, nodes, np.float32 if coarse else y.dtype)
+        if quadrature != "compact" and not setting.structure.weighted and base.name == "binomial" and base.link == "logit":
+            terms, first, second = tilt_logistic(rows, sites, mean, variance, nodes, np.float32 if quadrature == "coarse" else y.dtype)
             tilted = None
         else:
             terms, (first, second, tilted) = tilt(rows, sites, mean, variance, dispersion, family, nodes, integrands)
         second -= first**2
-        matched = jnp.maximum(sites.tau - dispersion * second / jnp.maximum(1 + variance * second, 0.1), 0)
+        # A likelihood that is not log-concave needs sites of negative precision, but not enough to outweigh the rest.
+        least = -_MOST_NEGATIVE * dispersion / _deviation(variance) ** 2 if by_deviance else 0
+        matched = jnp.maximum(sites.tau - dispersion * second / jnp.maximum(1 + variance * second, 0.1), least)
         near = (slope - site_slope) ** 2 * variance < (_FAR * dispersion) ** 2
         nu = jnp.where(near, sites.nu + (matched - sites.tau) * (mean + variance * first) + dispersion * first, nu)
         tau = jnp.where(near, matched, tau)

@@ -4,13 +4,14 @@ A group owns whole tiles. A shard holds whole top-level groups, and all shards o
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float, Int
 
 from .algebra import UNROLLED, apply, einsum, inner
@@ -82,9 +83,23 @@ def stored(compute: Callable[[], Values], tree: Tree) -> Values:
     On the CPU only control flow stops that, so this is a branch that is always taken.
     """
     jaxpr, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    replay = jaxpr_as_fun(jaxpr)
-    leaves = jax.lax.cond(tree.owner[0] >= 0, replay, lambda: [jnp.zeros(a.shape, a.dtype) for a in jaxpr.out_avals])
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+    return jax.tree.unflatten(jax.tree.structure(shapes), _in_a_branch(jaxpr.jaxpr, tree.owner[0] >= 0, jaxpr.consts))
+
+
+def _replay(jaxpr: Jaxpr, inputs: list[Array]) -> list[Array]:
+    return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs))()
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _in_a_branch(jaxpr: Jaxpr, always: Array, inputs: list[Array]) -> list[Array]:
+    shapes: list[Any] = [var.aval for var in jaxpr.outvars]
+    return jax.lax.cond(always, partial(_replay, jaxpr, inputs), lambda: [jnp.zeros(a.shape, a.dtype) for a in shapes])
+
+
+@_in_a_branch.defjvp
+def _(jaxpr: Jaxpr, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+    # Branches are slow to differentiate.
+    return jax.jvp(partial(_replay, jaxpr), primals[1:], tangents[1:])
 
 
 def sum_into(values: Float[Array, "... n"], index: Int[Array, " n"], size: int) -> Float[Array, "... size"]:

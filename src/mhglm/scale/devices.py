@@ -43,15 +43,14 @@ def fit_on_mesh(data: Grouped, structure: Structure, family: Family, method: Met
             raise InputError("With several processes, `estimate` cannot run under jit, and `groups` must be known values.")
         if local * jax.process_count() != line.size:
             raise InputError("`mesh` must have the same number of devices from every process.")
-        _require_one_model(structure, shards, family, method)
-    shards = _balanced(shards, local, line.is_multi_process) if known else _padded(shards, local)
+        _require_one_model(structure, shards, family, method, line)
+    shards = _balanced(shards, line) if known else _padded(shards, local)
     inputs = shards, jnp.broadcast_to(status, (local,))
     if line.is_multi_process:
-        inputs = multihost_utils.host_local_array_to_global_array(inputs, line, _SPLIT)
+        inputs = _convert(inputs, line, _SPLIT, True)
     shared, by_shard = _program(*inputs, structure, family, method, compilation.Static(line))
     if line.is_multi_process:
-        shared = multihost_utils.global_array_to_host_local_array(shared, line, _WHOLE)
-        by_shard = multihost_utils.global_array_to_host_local_array(by_shard, line, _SPLIT)
+        shared, by_shard = _convert(shared, line, _WHOLE, False), _convert(by_shard, line, _SPLIT, False)
     return _assembled(shared, by_shard, structure, family, method, compilation.Static(data.num_groups))
 
 
@@ -69,14 +68,36 @@ def _assembled(shared: Any, by_shard: Any, structure: Structure, family: Family,
     return assemble(Traced(None), shared, by_shard, structure, family, method, num_groups.value)[0]
 
 
-def _greatest(values: Sequence[int]) -> list[int]:
-    return np.max(multihost_utils.process_allgather(np.array(values, np.int32)), axis=0).tolist()
+def _convert(tree: Any, mesh: Mesh, spec: PartitionSpec, to_global: bool) -> Any:
+    """Between this process's arrays and the mesh's. JAX's own conversions have the wrong transpose."""
+
+    def forward(array: Array) -> Array:
+        if to_global:
+            return multihost_utils.host_local_array_to_global_array(np.asarray(array), mesh, spec)
+        return jnp.asarray(np.asarray(multihost_utils.global_array_to_host_local_array(array, mesh, spec)))
+
+    convert = jax.custom_vjp(forward)
+    convert.defvjp(lambda array: (forward(array), None), lambda _, cotangent: (_convert(cotangent, mesh, spec, not to_global),))
+    return jax.tree.map(lambda leaf: (convert if jnp.issubdtype(leaf.dtype, jnp.floating) else forward)(leaf), tree)
 
 
-def _require_one_model(structure: Structure, shards: Shard, family: Family, method: Method) -> None:
+def _greatest(values: Sequence[int], mesh: Mesh) -> list[int]:
+    """Of each value, over the processes."""
+    if not mesh.is_multi_process:
+        return list(values)
+    mine = np.tile(np.array(values, np.int32), (len(mesh.local_devices), 1))
+    every = jax.make_array_from_process_local_data(NamedSharding(mesh, _SPLIT), mine)
+    return np.asarray(jax.jit(_column_maxima, out_shardings=NamedSharding(mesh, _WHOLE))(every)).tolist()
+
+
+def _column_maxima(values: Array) -> Array:
+    return jnp.max(values, axis=0)
+
+
+def _require_one_model(structure: Structure, shards: Shard, family: Family, method: Method, mesh: Mesh) -> None:
     model = structure, family, method, shards.offset is None, shards.y.dtype
     mark = zlib.crc32(repr(model).encode()) >> 1
-    highest, lowest = _greatest([mark, -mark])
+    highest, lowest = _greatest([mark, -mark], mesh)
     if highest != -lowest:
         raise InputError(
             "The processes have different models. All must pass the same columns, family and method, weights and "
@@ -96,18 +117,15 @@ def _census(shards: Shard) -> tuple[layout.Census, np.ndarray]:
     return layout.Census(counts, np.cumsum(counts) - counts, codes, parents), positions
 
 
-def _balanced(shards: Shard, devices: int, agree: bool) -> Shard:
+def _balanced(shards: Shard, mesh: Mesh) -> Shard:
     """The same rows in new shards, of which each device gets a run with about its share of the rows."""
     census, positions = _census(shards)
-    length = shards.y.shape[-1]
-    length = _greatest([length])[0] if agree else length
+    devices, (length,) = len(mesh.local_devices), _greatest(shards.y.shape[-1:], mesh)
     shape = layout.choose_shape(census, shards.columns.shape[1], length, devices)
-    if agree:
-        tiles, *slots = _greatest([shape.tiles, *shape.slots])
-        shape = layout.Shape(length, tiles, tuple(slots))
-    placements = layout.place(census, shape, devices)
-    if agree:
-        placements = layout.place(census, shape, devices, _greatest([len(placements) // devices])[0])
+    tiles, *slots = _greatest([shape.tiles, *shape.slots], mesh)
+    shape = layout.Shape(length, tiles, tuple(slots))
+    (shards_each,) = _greatest([len(layout.place(census, shape, devices)) // devices], mesh)
+    placements = layout.place(census, shape, devices, shards_each)
     start, fill, tree = jax.tree.map(lambda *parts: np.stack(parts), *placements)
     index = positions.take(start[..., None] + np.arange(length), mode="clip")
     live = np.arange(length) < fill[..., None]

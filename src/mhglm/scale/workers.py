@@ -33,7 +33,8 @@ def some_client() -> Iterator[Client]:
     # This process's own memory is not the worker's to manage, so only the size of its values counts.
     memory = {"target": 1.0, "spill": False, "pause": False, "terminate": False}
     settings = {f"distributed.worker.memory.{name}": value for name, value in memory.items()}
-    options: dict[str, Any] = {"processes": False, "n_workers": 1, "dashboard_address": None, "host": "127.0.0.1", "protocol": "inproc://"}
+    options: dict[str, Any] = {"processes": False, "n_workers": 1, "dashboard_address": "127.0.0.1:0"}
+    options["scheduler_kwargs"] = {"dashboard": False}
     with (
         dask.config.set(settings),
         LocalCluster(memory_limit=min(_DEFAULT_MEMORY, MEMORY_LIMIT // 4), silence_logs=40, **options) as cluster,

@@ -1,0 +1,105 @@
+"""Run one contestant on one workload in a process of its own, under a time limit, and watch its memory."""
+
+import contextlib
+import json
+import os
+import queue
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from importlib import util
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from ..runs import ROOT
+
+R_PEERS = ("lme4", "mbest")
+_WARM_SECONDS, _MOST_WARM_CALLS = 6, 7
+
+
+def is_installed(contestant: str) -> bool:
+    if contestant in R_PEERS:
+        check = ["Rscript", "-e", f"library({contestant}); library(jsonlite)"]
+        return bool(shutil.which("Rscript")) and subprocess.run(check, capture_output=True).returncode == 0
+    return util.find_spec(contestant.split()[0].replace("-", "_")) is not None
+
+
+class _Worker:
+    def __init__(self, contestant: str, folder: Path, cache: Path | None) -> None:
+        script = ["Rscript", str(Path(__file__).with_name("peers.R"))] if contestant in R_PEERS else [sys.executable, "-m", f"{__package__}.worker"]
+        environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_COMPILATION", "JAX_PERSISTENT"))}
+        if cache:
+            environment |= {"JAX_COMPILATION_CACHE_DIR": str(cache), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        self.log = tempfile.TemporaryFile("w+")  # noqa: SIM115
+        pipe = subprocess.PIPE
+        self.process = psutil.Popen([*script, contestant, str(folder)], cwd=ROOT, env=environment, stdin=pipe, stdout=pipe, stderr=self.log, text=True)
+        self.answers: queue.Queue[dict[str, Any] | None] = queue.Queue()
+        self.peak = 0
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def _listen(self) -> None:
+        for line in self.process.stdout:
+            if line.startswith("@"):
+                self.answers.put(json.loads(line[1:]))
+        self.answers.put(None)
+
+    def _measure(self) -> None:
+        with contextlib.suppress(psutil.Error, OSError, IndexError):
+            family = [self.process, *self.process.children(recursive=True)]
+            self.peak = max(self.peak, sum(member.memory_info().rss for member in family))
+            # Linux remembers the peak that sampling misses.
+            self.peak = max(self.peak, 1024 * int(Path(f"/proc/{self.process.pid}/status").read_text().split("VmHWM:")[1].split()[0]))
+
+    def answer(self, limit: float) -> dict[str, Any]:
+        deadline = time.monotonic() + limit
+        while (left := deadline - time.monotonic()) > 0:
+            with contextlib.suppress(queue.Empty):
+                if (found := self.answers.get(timeout=min(left, 0.5))) is None:
+                    self.log.seek(0)
+                    raise RuntimeError((self.log.read().strip().splitlines() or ["it was killed"])[-1][:120])
+                self._measure()
+                return found
+            self._measure()
+        raise TimeoutError
+
+    def fit(self, limit: float) -> dict[str, Any]:
+        print(file=self.process.stdin, flush=True)
+        return self.answer(limit)
+
+    def close(self) -> None:
+        with contextlib.suppress(psutil.Error):
+            for member in [*self.process.children(recursive=True), self.process]:
+                member.kill()
+        self.process.wait()
+        self.log.close()
+
+
+def race(contestant: str, folder: Path, limit: float, cache: Path | None = None) -> dict[str, Any]:
+    """`process` runs from the start to the first result; `warm` is the fastest call, the first included.
+
+    A long fit is not repeated. At the limit, the times are lower bounds, and `stopped` says so.
+    """
+    start, worker = time.perf_counter(), _Worker(contestant, folder, cache)
+    try:
+        worker.answer(300)
+        calls = [worker.fit(limit)]
+        process = time.perf_counter() - start
+        spent = calls[0]["seconds"] - calls[0].get("compile_seconds", 0)
+        least = 2 if contestant.startswith("mhglm") and spent < 100 else 1
+        while len(calls) < least or (len(calls) <= _MOST_WARM_CALLS and spent < _WARM_SECONDS):
+            calls.append(worker.fit(limit))
+            spent += calls[-1]["seconds"]
+        times = {"first": calls[0]["seconds"], "process": process, "warm": min(call["seconds"] for call in calls)}
+        compiling = [call.get("compile_seconds") for call in calls[:2]]
+        return calls[0] | times | {"memory": worker.peak / 1e9, "compiling": compiling}
+    except TimeoutError:
+        return {"stopped": True, "first": limit, "process": limit, "warm": limit, "memory": worker.peak / 1e9}
+    except RuntimeError as error:
+        return {"error": str(error)}
+    finally:
+        worker.close()

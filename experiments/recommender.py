@@ -1,0 +1,81 @@
+"""The paper's section 8 on MovieLens: users' coefficients (figure 3), and held-out error by group size (figure 4)."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import mhglm
+from mhglm.baselines import Laplace, global_glm, per_group_glm
+from mhglm.tables.plots import pairs_figure
+
+from . import figures, movielens_data, runs
+
+HIERARCHICAL = {"moments": "moments", "refined": "refined", "laplace": Laplace(order=0), "sgd": "sgd"}
+SIZE_EDGES = np.array([0, 12, 20, 35, 60, 100, 200, 400, np.inf])
+
+
+def predictors(table: pd.DataFrame) -> np.ndarray:
+    return np.column_stack([np.ones(len(table)), table[list(movielens_data.TERMS)]])
+
+
+def held_out_links(name: str, train: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
+    if name in HIERARCHICAL:
+        return mhglm.fit(movielens_data.FORMULA, train, "binomial", HIERARCHICAL[name]).predict(test, "link")
+    x, y = predictors(train), train["liked"].to_numpy()
+    if name == "global":
+        return predictors(test) @ np.asarray(global_glm(x, y, family="binomial"))
+    codes, users = pd.factorize(pd.concat([train["user"], test["user"]]))
+    own = per_group_glm(x, y, codes[: len(train)], num_groups=len(users), family="binomial")
+    return np.sum(predictors(test) * np.asarray(own)[codes[len(train) :]], axis=1)
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = runs.parser(__doc__)
+    parser.add_argument("--folder", type=Path, help="an unzipped MovieLens download; default: 100,004 bundled ratings")
+    args = parser.parse_args(argv)
+    table = movielens_data.load(args.folder)
+    if args.quick:
+        table = table[table["user"].isin(table["user"].unique()[:40])]
+    train, test = movielens_data.split(table, args.seed)
+    sizes = train["user"].value_counts()
+
+    def errors(task: runs.Task, seed: int) -> dict[str, Any]:
+        wrong = pd.Series((held_out_links(task["model"], train, test) > 0) != test["liked"].to_numpy())
+        by_user = wrong.groupby(test["user"].to_numpy()).mean()
+        own = sizes.reindex(by_user.index, fill_value=0)
+        bins = np.digitize(own, SIZE_EDGES)
+        return {"all": wrong.mean(), "size": own.groupby(bins).median().tolist(), "mean": by_user.groupby(bins).mean().tolist(), "error": by_user.groupby(bins).sem().fillna(0).tolist()}
+
+    names = ["global", "local", *(["refined"] if args.quick else HIERARCHICAL)]
+    with jax.enable_x64(True):
+        results = runs.run("recommender", [{"model": name, "ratings": len(table)} for name in names], errors, args, lambda task: task["model"])
+    folder = runs.output_folder(args)
+    figure, (axis,) = figures.panels(1)
+    for name, result in zip(names, results, strict=True):
+        figures.curve(axis, result["size"], result["mean"], result["error"], name)
+    axis.set(xscale="log", xlabel="a user's training ratings", ylabel="share misclassified")
+    figures.save(figure, folder / "recommender-error.png", "Held-out error by group size")
+
+    # The four genre coefficients sum to zero, so drama's is implied.
+    model = mhglm.fit(movielens_data.FORMULA, table, "binomial", "refined" if args.quick else "moments")
+    coefficients = model.coef()["user"][table["user"].value_counts().sort_index() >= 100]
+    coefficients.insert(4, "drama", -coefficients[["action", "children", "comedy"]].sum(axis=1))
+    title = f"Coefficients of the {len(coefficients):,} users with at least 100 ratings"
+    pairs_figure(coefficients, title).savefig(folder / "recommender-pairs.png", dpi=80)
+    lines = [[name, f"{result['all']:.1%}", *(f"{share:.1%}" for share in result["mean"])] for name, result in zip(names, results, strict=True)]
+    correlations = [[name, *(f"{value:.2f}" for value in row)] for name, row in coefficients.corr().iterrows()]
+    runs.write_text(
+        folder / "recommender.md",
+        f"# MovieLens\n\n`python -m experiments.recommender` on {len(table):,} ratings from GroupLens. The share misclassified in a "
+        "random half, over all its ratings and then averaged over users, by their median number of training ratings.\n\n"
+        + runs.markdown_table(["model", "all", *(f"{size:.0f}" for size in results[0]["size"])], lines)
+        + f"\n![](recommender-error.png)\n\n{title}, by `{model.method.name}` on all ratings, and their correlations.\n\n![](recommender-pairs.png)\n\n"
+        + runs.markdown_table(["", *coefficients.columns], correlations),
+    )
+
+
+if __name__ == "__main__":
+    main()
