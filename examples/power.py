@@ -13,7 +13,11 @@ def is_significant(key: jax.Array, effect: jax.Array) -> jax.Array:
     keys = jax.random.split(key, 3)
     clinic = jax.random.randint(keys[0], (PATIENTS,), 0, CLINICS)
     x = jnp.column_stack([jnp.ones(PATIENTS), clinic % 2])
-    y = effect * x[:, 1] + 0.5 * jax.random.normal(keys[1], (CLINICS,))[clinic] + jax.random.normal(keys[2], (PATIENTS,))
+    y = (
+        effect * x[:, 1]
+        + 0.5 * jax.random.normal(keys[1], (CLINICS,))[clinic]
+        + jax.random.normal(keys[2], (PATIENTS,))
+    )
     fit = mhglm.estimate(mhglm.group(x, (0,), y, clinic, num_groups=CLINICS), throw=False)
     return (fit.status == mhglm.Status.OK) & (jnp.abs(fit.fixed[1]) > 1.96 * jnp.sqrt(fit.fixed_cov[1, 1]))
 

@@ -30,8 +30,10 @@ def main(argv: list[str] | None = None) -> None:
         "methods.md",
         "accuracy",
         "From `python -m experiments.accuracy`. Each cell is the largest gap from the yardstick: in the "
-        "fixed effects, in its standard errors / in the covariance, each entry over its two standard deviations / in the "
-        "standard errors. A data set that needs R is left out where R is missing.\n\n" + runs.markdown_table(header, filter(None, lines)),
+        "fixed effects, in its standard errors / in the covariance, each entry over its two standard deviations "
+        "/ in the "
+        "standard errors. A data set that needs R is left out where R is missing.\n\n"
+        + runs.markdown_table(header, filter(None, lines)),
     )
 
 

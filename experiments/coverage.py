@@ -27,7 +27,13 @@ def replicates(task: runs.Task, seed: int) -> dict[str, Any]:
         groups, q = rng.integers(GROUPS, size=size * GROUPS), len(deviations)
         x = np.column_stack([np.ones(len(groups)), rng.normal(size=len(groups)), rng.normal(size=GROUPS)[groups]])
         eta = x @ FIXED + np.sum(x[:, :q] * rng.normal(0, deviations, (GROUPS, q))[groups], axis=1)
-        y = rng.normal(eta) if family == "gaussian" else rng.poisson(np.exp(eta)) if family == "poisson" else rng.logistic(size=len(eta)) < eta
+        y = (
+            rng.normal(eta)
+            if family == "gaussian"
+            else rng.poisson(np.exp(eta))
+            if family == "poisson"
+            else rng.logistic(size=len(eta)) < eta
+        )
         data = mhglm.group(x, tuple(range(q)), y, groups, num_groups=GROUPS)
         for method, rows in found.items():
             fit = jax.device_get(mhglm.estimate(data, family, method, throw=False))
@@ -48,12 +54,32 @@ def main(argv: list[str] | None = None) -> None:
             rows = np.concatenate([batch[method] for batch in mine])
             covered = (rows[:, 1:] * (rows[:, :1] <= mhglm.Status.REGULARIZED)).mean(axis=0)
             _, size, deviations = DESIGNS[design]
-            lines.append([design, size, ", ".join(map(str, deviations)), method, *(f"{share:.1%}" for share in covered), int(np.sum(rows[:, 0] > 0))])
-    header = ["model", "rows a group", "random sd", "method", "intercept", "row predictor", "group predictor", "not OK"]
+            lines.append(
+                [
+                    design,
+                    size,
+                    ", ".join(map(str, deviations)),
+                    method,
+                    *(f"{share:.1%}" for share in covered),
+                    int(np.sum(rows[:, 0] > 0)),
+                ]
+            )
+    header = [
+        "model",
+        "rows a group",
+        "random sd",
+        "method",
+        "intercept",
+        "row predictor",
+        "group predictor",
+        "not OK",
+    ]
     runs.write_text(
         runs.output_folder(args) / "coverage.md",
-        f"# Coverage of 95% intervals\n\n`python -m experiments.coverage`: {batches * count:,} replicates of each model, with {GROUPS} "
-        f"groups and fixed effects {FIXED.tolist()}. A failed fit counts as a miss. At 1,000 replicates a share near 95% has a "
+        f"# Coverage of 95% intervals\n\n`python -m experiments.coverage`: {batches * count:,} replicates of each "
+        f"model, with {GROUPS} "
+        f"groups and fixed effects {FIXED.tolist()}. A failed fit counts as a miss. At 1,000 replicates a share "
+        "near 95% has a "
         "standard error of 0.7 points.\n\n" + runs.markdown_table(header, lines),
     )
 

@@ -25,6 +25,12 @@ def curve(axis: Any, x: Any, y: Any, errors: Any, label: str) -> None:
 def save(figure: Figure, path: Path, title: str) -> None:
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if handles:
-        figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 3 if len(figure.axes) == 1 else 6), frameon=False)
+        figure.legend(
+            handles,
+            labels,
+            loc="outside lower center",
+            ncols=min(len(labels), 3 if len(figure.axes) == 1 else 6),
+            frameon=False,
+        )
     figure.suptitle(title)
     figure.savefig(path, dpi=100)

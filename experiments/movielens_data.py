@@ -44,9 +44,7 @@ def predictors(ratings: pd.DataFrame, movies: pd.DataFrame) -> pd.DataFrame:
     likes, count = _recent_likes(movie, time, user, liked, _RECENT_RATINGS)
     previous, _ = _recent_likes(user, time, movie, liked, 1)
     columns = (*_genre_codes(movie, movies).T, np.log((likes + 0.5) / (count - likes + 0.5)), previous)
-    return pd.DataFrame(
-        {"user": user, "liked": liked.astype(float), **dict(zip(TERMS, columns, strict=True))}
-    )
+    return pd.DataFrame({"user": user, "liked": liked.astype(float), **dict(zip(TERMS, columns, strict=True))})
 
 
 def split(table: pd.DataFrame, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -77,9 +75,7 @@ def _genre_codes(movie: np.ndarray, movies: pd.DataFrame) -> np.ndarray:
         raise InputError(f"Movie {listed[listed.duplicated()][0]} is listed twice. Keep one of its lines.")
     rows = listed.get_indexer(movie)
     if (rows < 0).any():
-        raise InputError(
-            f"Movie {movie[rows < 0][0]} is rated but not listed. Use both files of one download."
-        )
+        raise InputError(f"Movie {movie[rows < 0][0]} is rated but not listed. Use both files of one download.")
     # A substring, because MovieLens 1M spells it "Children's".
     member = np.column_stack([movies["genres"].str.contains(genre, case=False) for genre in _GENRES])
     shares = member / np.maximum(member.sum(axis=1, keepdims=True), 1)
@@ -112,9 +108,7 @@ def _read(path: Path, columns: list[str]) -> pd.DataFrame:
             names = ["movieId", "title", "genres"]
             table = pd.read_csv(path, sep="::", names=names, engine="python", **options)[columns]
     except ValueError as error:
-        raise InputError(
-            f"{path} is not laid out as in MovieLens: {error}. Use the file as downloaded."
-        ) from error
+        raise InputError(f"{path} is not laid out as in MovieLens: {error}. Use the file as downloaded.") from error
     if table.empty:
         raise InputError(f"{path} has no rows. Use the file as downloaded.")
     for name in columns:

@@ -47,11 +47,22 @@ def main(argv: list[str] | None = None) -> None:
         by_user = wrong.groupby(test["user"].to_numpy()).mean()
         own = sizes.reindex(by_user.index, fill_value=0)
         bins = np.digitize(own, SIZE_EDGES)
-        return {"all": wrong.mean(), "size": own.groupby(bins).median().tolist(), "mean": by_user.groupby(bins).mean().tolist(), "error": by_user.groupby(bins).sem().fillna(0).tolist()}
+        return {
+            "all": wrong.mean(),
+            "size": own.groupby(bins).median().tolist(),
+            "mean": by_user.groupby(bins).mean().tolist(),
+            "error": by_user.groupby(bins).sem().fillna(0).tolist(),
+        }
 
     names = ["global", "local", *(["refined"] if args.quick else HIERARCHICAL)]
     with jax.enable_x64(True):
-        results = runs.run("recommender", [{"model": name, "ratings": len(table)} for name in names], errors, args, lambda task: task["model"])
+        results = runs.run(
+            "recommender",
+            [{"model": name, "ratings": len(table)} for name in names],
+            errors,
+            args,
+            lambda task: task["model"],
+        )
     folder = runs.output_folder(args)
     figure, (axis,) = figures.panels(1)
     for name, result in zip(names, results, strict=True):
@@ -65,14 +76,20 @@ def main(argv: list[str] | None = None) -> None:
     coefficients.insert(4, "drama", -coefficients[["action", "children", "comedy"]].sum(axis=1))
     title = f"Coefficients of the {len(coefficients):,} users with at least 100 ratings"
     pairs_figure(coefficients, title).savefig(folder / "recommender-pairs.png", dpi=80)
-    lines = [[name, f"{result['all']:.1%}", *(f"{share:.1%}" for share in result["mean"])] for name, result in zip(names, results, strict=True)]
+    lines = [
+        [name, f"{result['all']:.1%}", *(f"{share:.1%}" for share in result["mean"])]
+        for name, result in zip(names, results, strict=True)
+    ]
     correlations = [[name, *(f"{value:.2f}" for value in row)] for name, row in coefficients.corr().iterrows()]
     runs.write_text(
         folder / "recommender.md",
-        f"# MovieLens\n\n`python -m experiments.recommender` on {len(table):,} ratings from GroupLens. The share misclassified in a "
-        "random half, over all its ratings and then averaged over users, by their median number of training ratings.\n\n"
+        f"# MovieLens\n\n`python -m experiments.recommender` on {len(table):,} ratings from GroupLens. The share "
+        "misclassified in a "
+        "random half, over all its ratings and then averaged over users, by their median number of training "
+        "ratings.\n\n"
         + runs.markdown_table(["model", "all", *(f"{size:.0f}" for size in results[0]["size"])], lines)
-        + f"\n![](recommender-error.png)\n\n{title}, by `{model.method.name}` on all ratings, and their correlations.\n\n![](recommender-pairs.png)\n\n"
+        + f"\n![](recommender-error.png)\n\n{title}, by `{model.method.name}` on all ratings, and their "
+        "correlations.\n\n![](recommender-pairs.png)\n\n"
         + runs.markdown_table(["", *coefficients.columns], correlations),
     )
 

@@ -69,10 +69,10 @@ def replicates(task: runs.Task, seed: int) -> dict[str, Any]:
                 found["cross-validation"] = time.perf_counter() - start - compiling()
             method = SGD(penalty)
         fits = [timed(functools.partial(fit, sample, method)) for sample in samples]
-        found[name] = [[int(e.status), *_losses(sample, e), seconds] for sample, (e, seconds) in zip(samples, fits, strict=True)]
+        found[name] = [
+            [int(e.status), *_losses(sample, e), seconds] for sample, (e, seconds) in zip(samples, fits, strict=True)
+        ]
     return found
-
-
 
 
 def summarize(rows: np.ndarray) -> dict[str, Any]:
@@ -94,23 +94,40 @@ def main(argv: list[str] | None = None) -> None:
     sizes = [round(10 ** (k / 2)) for k in ([7] if args.quick else range(4, 11))]
     # For Gaussian data PQL is maximum likelihood, which is there already.
     methods = [name for name in METHODS if (name, args.model) != ("pql", "linear")]
-    common = {"model": args.model, "methods": methods, "count": 2 if args.quick else BATCH, "sizes": {"num_groups": 30, "p": 1, "q": 1} if args.quick else {}}
-    tasks = [common | {"rows": rows, "batch": batch} for rows in sizes for batch in range(1 if args.quick else 100 // BATCH)]
+    common = {
+        "model": args.model,
+        "methods": methods,
+        "count": 2 if args.quick else BATCH,
+        "sizes": {"num_groups": 30, "p": 1, "q": 1} if args.quick else {},
+    }
+    tasks = [
+        common | {"rows": rows, "batch": batch} for rows in sizes for batch in range(1 if args.quick else 100 // BATCH)
+    ]
     with jax.enable_x64(True):
         results = runs.run(f"simulation-{args.model}", tasks, replicates, args, lambda task: f"N = {task['rows']}")
 
-    by_size = {rows: [result for task, result in zip(tasks, results, strict=True) if task["rows"] == rows] for rows in sizes}
-    table = {(rows, name): summarize(np.concatenate([batch[name] for batch in by_size[rows]])) for rows in sizes for name in methods}
-    lines = [[f"{rows:,}", name, *map(runs.number, cell["mean"]), cell["failed"], cell["guarded"]] for (rows, name), cell in table.items()]
+    by_size = {
+        rows: [result for task, result in zip(tasks, results, strict=True) if task["rows"] == rows] for rows in sizes
+    }
+    table = {
+        (rows, name): summarize(np.concatenate([batch[name] for batch in by_size[rows]]))
+        for rows in sizes
+        for name in methods
+    }
+    lines = [
+        [f"{rows:,}", name, *map(runs.number, cell["mean"]), cell["failed"], cell["guarded"]]
+        for (rows, name), cell in table.items()
+    ]
     tuning = ", ".join(f"{np.mean([batch['cross-validation'] for batch in by_size[rows]]):.2g}" for rows in sizes)
     folder, stem = runs.output_folder(args), f"simulation-{args.model}"
     runs.write_text(
         folder / f"{stem}.md",
         f"# The {args.model} simulation\n\n`python -m experiments.simulation {args.model}` on {runs.machine()}.\n\n"
-        f"Means over {len(tasks) // len(sizes) * common['count']} replicates with 1,000 groups and p = q = 5. Losses are over the fits that "
+        f"Means over {len(tasks) // len(sizes) * common['count']} replicates with 1,000 groups and p = q = 5. "
+        "Losses are over the fits that "
         "did not fail, so they flatter a method that fails often. Guarded fits needed the weak prior. Times are warm. "
-        f"SGD's cross-validation, once for every {BATCH} replicates, took a further {tuning} seconds.\n\n![]({stem}.png)\n\n"
-        + runs.markdown_table(["N", "method", *COLUMNS, "failed", "guarded"], lines),
+        f"SGD's cross-validation, once for every {BATCH} replicates, took a further {tuning} "
+        f"seconds.\n\n![]({stem}.png)\n\n" + runs.markdown_table(["N", "method", *COLUMNS, "failed", "guarded"], lines),
     )
     figure, axes = figures.panels(len(COLUMNS))
     for k, (axis, column) in enumerate(zip(axes, COLUMNS, strict=True)):

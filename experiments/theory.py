@@ -29,7 +29,10 @@ def _fit_all(x: Any, groups: Any, effects: Any, noise: Any) -> dict[str, Any]:
         y = jnp.sum(x * (FIXED + effects[groups]), axis=1) + noise
         data = mhglm.group(x, (0, 1), y, groups, num_groups=len(effects))
         fits = {name: mhglm.estimate(data, method=method, throw=False) for name, method in METHODS.items()}
-        return {name: (fit.fixed, jnp.sqrt(jnp.diag(fit.fixed_cov)), fit.random_cov, fit.status) for name, fit in fits.items()}
+        return {
+            name: (fit.fixed, jnp.sqrt(jnp.diag(fit.fixed_cov)), fit.random_cov, fit.status)
+            for name, fit in fits.items()
+        }
 
     return jax.lax.map(lambda pair: replicate(*pair), (effects, noise), batch_size=min(len(noise), 50))
 
@@ -72,18 +75,41 @@ def main(argv: list[str] | None = None) -> None:
         tasks = [{"groups": size, "scale": scale, "count": count} for size, scale in cells]
         results = dict(zip(cells, runs.run("theory", tasks, study, args), strict=True))
     lines = [
-        [size, scale, name, ", ".join(f"{z:.1f}" for z in cell["bias"]), *(runs.number(cell[key]) for key in ("fixed", "cov")), f"{cell['efficiency']:.2f}", f"{np.mean(np.abs(cell['z']) < 1.96):.1%}", cell["failed"]]
+        [
+            size,
+            scale,
+            name,
+            ", ".join(f"{z:.1f}" for z in cell["bias"]),
+            *(runs.number(cell[key]) for key in ("fixed", "cov")),
+            f"{cell['efficiency']:.2f}",
+            f"{np.mean(np.abs(cell['z']) < 1.96):.1%}",
+            cell["failed"],
+        ]
         for (size, scale), methods in results.items()
         for name, cell in ((name, methods[name]) for name in METHODS)
     ]
-    header = ["groups", "scale of Σ", "weights", "bias / its error", "MSE of β", "MSE of Σ", "efficiency", "slope covered", "failed"]
+    header = [
+        "groups",
+        "scale of Σ",
+        "weights",
+        "bias / its error",
+        "MSE of β",
+        "MSE of Σ",
+        "efficiency",
+        "slope covered",
+        "failed",
+    ]
     folder = runs.output_folder(args)
     runs.write_text(
         folder / "theory.md",
-        f"# The theory, on a linear model\n\n`python -m experiments.theory`: {count:,} responses for each design, with a random "
-        f"intercept and slope, geometric group sizes of mean {ROWS_A_GROUP}, and skewed effects and noise. Efficiency is the "
-        "variance under the optimal weights over the mean squared error; its sampling error is about 0.04. The one-step "
-        "semi-weighted standard errors take the starting covariance as true.\n\n![](theory.png)\n\n" + runs.markdown_table(header, lines),
+        f"# The theory, on a linear model\n\n`python -m experiments.theory`: {count:,} responses for each design, "
+        "with a random "
+        f"intercept and slope, geometric group sizes of mean {ROWS_A_GROUP}, and skewed effects and noise. "
+        "Efficiency is the "
+        "variance under the optimal weights over the mean squared error; its sampling error is about 0.04. The "
+        "one-step "
+        "semi-weighted standard errors take the starting covariance as true.\n\n![](theory.png)\n\n"
+        + runs.markdown_table(header, lines),
     )
     figure, axes = figures.panels(4, 2)
     for name in METHODS:

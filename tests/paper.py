@@ -26,7 +26,11 @@ def moment_estimate(x, z, y, groups, weighting, steps, blocks=None):
     sigma = phi * np.eye(q)
     for step in range(steps):
         kind = weighting if step == 0 else "semi"
-        noise = {"unweighted": lambda v2, d: np.eye(len(d)), "weighted": lambda v2, d: d, "semi": lambda v2, d, s=sigma: v2.T @ s @ v2 / phi + d}[kind]
+        noise = {
+            "unweighted": lambda v2, d: np.eye(len(d)),
+            "weighted": lambda v2, d: d,
+            "semi": lambda v2, d, s=sigma: v2.T @ s @ v2 / phi + d,
+        }[kind]
         terms = [(v1, v2, d, theta, np.linalg.inv(noise(v2, d))) for v1, v2, d, theta in parts]
         omega = sum(v1 @ w @ v1.T for v1, _, _, _, w in terms)
         beta = np.linalg.solve(omega, sum(v1 @ w @ theta for v1, _, _, theta, w in terms))

@@ -24,7 +24,13 @@ class Data(NamedTuple):
     offset: np.ndarray | None = None
 
     def grouped(self, num_groups=None, **options):
-        return mhglm.group(*self[:4], num_groups=num_groups or len(SIZES), weights=self.weights, offset=self.offset, **options)
+        return mhglm.group(
+            *self[:4],
+            num_groups=num_groups or len(SIZES),
+            weights=self.weights,
+            offset=self.offset,
+            **options,
+        )
 
     def fit(self, *arguments, **options):
         return mhglm.estimate(self.grouped(), *arguments, **options)
@@ -69,7 +75,9 @@ def assert_same(found, expected, tolerance=1e-8):
 
 def assert_same_model(found, expected, tolerance=1e-7):
     scale = np.sqrt(np.diag(expected.vcov()))
-    np.testing.assert_allclose(found.fixef().to_numpy() / scale, expected.fixef().to_numpy() / scale, rtol=0, atol=tolerance)
+    np.testing.assert_allclose(
+        found.fixef().to_numpy() / scale, expected.fixef().to_numpy() / scale, rtol=0, atol=tolerance
+    )
     for a, b in zip(found.random_cov().values(), expected.random_cov().values(), strict=True):
         np.testing.assert_allclose(a, b, rtol=0, atol=10 * tolerance * np.abs(b.to_numpy()).max())
     assert found.nobs == expected.nobs

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize
-from support import PEERS, SIZES, Data, draw, errors, approx
+from support import PEERS, SIZES, Data, approx, draw, errors
 
 import mhglm
 from experiments import reference
@@ -19,7 +19,12 @@ CASES = [(entry, kind) for entry in SINGLE for kind in ("laplace", "ml") if kind
 @pytest.mark.parametrize(("entry", "kind"), CASES, ids=[f"{entry['data']}-{kind}" for entry, kind in CASES])
 def test_laplace_matches_lme4(entry, kind):
     quadrature = kind == "ml" and entry["family"] != "gaussian"
-    model = mhglm.fit(entry["formula"], reference.load_table(entry["data"]), entry["family"], Laplace(25 if quadrature else 1))
+    model = mhglm.fit(
+        entry["formula"],
+        reference.load_table(entry["data"]),
+        entry["family"],
+        Laplace(25 if quadrature else 1),
+    )
     gap = reference.gaps(model, entry[kind])
     assert gap.fixed < 0.02 and gap.cov < 0.01 and gap.se < 0.02 and gap.dispersion < 1e-4
     assert model.loglik == approx(entry[kind].get("loglik", model.loglik), abs=2e-3)
@@ -28,7 +33,11 @@ def test_laplace_matches_lme4(entry, kind):
 @pytest.mark.parametrize("stored", PEERS["laplace"][2:], ids=lambda stored: stored["family"])
 def test_laplace_estimates_shape_and_dispersion_as_glmmtmb_does(stored):
     model = mhglm.fit(stored["formula"], MIXED, stored["family"], "laplace")
-    np.testing.assert_allclose([*model.fixef(), model.shape or model.dispersion**0.5, model.loglik], [*stored["fixed"], stored["sigma"], stored["loglik"]], rtol=1e-4)
+    np.testing.assert_allclose(
+        [*model.fixef(), model.shape or model.dispersion**0.5, model.loglik],
+        [*stored["fixed"], stored["sigma"], stored["loglik"]],
+        rtol=1e-4,
+    )
 
 
 def test_order_zero_matches_glmer_without_quadrature():
@@ -42,8 +51,18 @@ def test_order_zero_matches_glmer_without_quadrature():
 @pytest.mark.parametrize("stored", PEERS["pql"], ids=lambda stored: stored["family"])
 def test_pql_matches_glmmpql(stored):
     model = mhglm.fit(stored["formula"], MIXED, stored["family"], PQL())
-    found = [*model.fixef(), *np.sqrt(np.diag(model.vcov())), model.random_cov()["g"].iloc[0, 0], model.dispersion]
-    np.testing.assert_allclose(found, [*stored["fixed"], *stored["se"], stored["variance"], stored["dispersion"]], rtol=1e-3, atol=1e-4)
+    found = [
+        *model.fixef(),
+        *np.sqrt(np.diag(model.vcov())),
+        model.random_cov()["g"].iloc[0, 0],
+        model.dispersion,
+    ]
+    np.testing.assert_allclose(
+        found,
+        [*stored["fixed"], *stored["se"], stored["variance"], stored["dispersion"]],
+        rtol=1e-3,
+        atol=1e-4,
+    )
     assert model.loglik is None
 
 
@@ -59,7 +78,7 @@ def test_sgd_reaches_the_maximum_of_the_h_likelihood(family, batch_size):
         return misfit.sum() + penalty * np.sum((effects @ z.T) ** 2) / len(z) / 2
 
     best = optimize.minimize(minus_h, np.zeros(3 + 2 * len(SIZES)))
-    found = data.fit(family, SGD(penalty, epochs=20_000, batch_size=batch_size, rate=0.015))
+    found = data.fit(family, SGD(penalty, epochs=100_000 if batch_size > 1 else 3000, batch_size=batch_size))
     point = np.concatenate([found.fixed, found.random.ravel()])
     assert minus_h(point) - best.fun < 2e-3
     np.testing.assert_allclose(point, best.x, atol=0.01)
@@ -85,13 +104,24 @@ def test_split_averages_its_subsets():
 def test_pooled_and_per_group_glms():
     stored = PEERS["firth"][0]
     table = {name: np.array(values) for name, values in stored["data"].items()}
-    x, options = np.column_stack([np.ones(45), table["a"], table["b"]]), {"family": "binomial", "offset": table["o"]}
+    x, options = (
+        np.column_stack([np.ones(45), table["a"], table["b"]]),
+        {"family": "binomial", "offset": table["o"]},
+    )
     expected = [fit["coefficients"] for fit in stored["fits"]]
-    np.testing.assert_allclose(per_group_glm(x, table["y"], table["g"], num_groups=3, weights=table["w"], **options), expected, atol=1e-6)
-    np.testing.assert_allclose(global_glm(x, table["y"], weights=table["w"] * (table["g"] == 2), **options), expected[2], atol=1e-6)
+    np.testing.assert_allclose(
+        per_group_glm(x, table["y"], table["g"], num_groups=3, weights=table["w"], **options),
+        expected,
+        atol=1e-6,
+    )
+    np.testing.assert_allclose(
+        global_glm(x, table["y"], weights=table["w"] * (table["g"] == 2), **options), expected[2], atol=1e-6
+    )
     data = draw()
     for i, found in enumerate(per_group_glm(data.x, data.y, data.groups, num_groups=len(SIZES))):
-        np.testing.assert_allclose(found, np.linalg.pinv(data.x[data.groups == i], 1e-10) @ data.y[data.groups == i], atol=1e-8)
+        np.testing.assert_allclose(
+            found, np.linalg.pinv(data.x[data.groups == i], 1e-10) @ data.y[data.groups == i], atol=1e-8
+        )
 
 
 def test_refusals():

@@ -69,7 +69,12 @@ def test_every_way_of_saving_gives_the_same_fit(way, table, sleep_model, run, tm
     (tmp_path / "data").write_bytes(WAYS[way](table))
     code, out, _ = run("fit", tmp_path / "data", FORMULA, "--json")
     result = json.loads(out)
-    assert (code, result["nobs"], result["num_groups"], result["num_dropped"]) == (0, 180, {"id": 18}, 9 * (way == "missing values"))
+    assert (code, result["nobs"], result["num_groups"], result["num_dropped"]) == (
+        0,
+        180,
+        {"id": 18},
+        9 * (way == "missing values"),
+    )
     np.testing.assert_allclose(list(result["fixed"].values()), sleep_model.fixef())
     assert result["loglik"] == pytest.approx(sleep_model.loglik)
 
@@ -77,7 +82,10 @@ def test_every_way_of_saving_gives_the_same_fit(way, table, sleep_model, run, tm
 FAULTS = {
     "stray word": (lambda t: text(t).replace("A,3,", "A,three,"), "'three'"),
     "stray word in the response": (lambda t: text(t) + "A,1,absent,n\n", "'absent'"),
-    "thousands or decimals": (lambda t: text(t.assign(days=[f"{1 + d},250" for d in t["days"]])), "decimals or thousands"),
+    "thousands or decimals": (
+        lambda t: text(t.assign(days=[f"{1 + d},250" for d in t["days"]])),
+        "decimals or thousands",
+    ),
     "uneven row": (lambda t: text(t) + "A,1,2,3,4\n", "5 fields"),
     "total row": (lambda t: text(t) + "Total,810,53731,\n", "summary"),
     "misspelt": (lambda t: text(t).replace("days", "Days"), "Did you mean `Days`"),
@@ -124,7 +132,9 @@ def test_fit_save_summary_and_predict(table, run, tmp_path):
     assert "REML" in summary and run("summary", saved) == (0, summary, "")
     new.write_text("id,days\n007,1\n7,1\n99,1\n7,NA\n,\n07,2\n")
     found = pd.read_csv(io.StringIO(run("predict", saved, new, "--interval", 0.9)[1]))
-    expected = mhglm.load(saved).predict_interval({"id": ["007", "7", "99", "7", "07"], "days": [1, 1, 1, None, 2]}, level=0.9)
+    expected = mhglm.load(saved).predict_interval(
+        {"id": ["007", "7", "99", "7", "07"], "days": [1, 1, 1, None, 2]}, level=0.9
+    )
     pd.testing.assert_frame_equal(found, expected)
     effects = pd.read_csv(io.StringIO(run("summary", saved, "--ranef")[1]), dtype={"group": str})
     assert set(effects["group"]) == set(LABELS) - {"=1+1"} | {"'=1+1"}

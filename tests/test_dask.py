@@ -24,11 +24,33 @@ FORMULA = "y ~ scale(x) + kind + (scale(x) | school)"
 def table():
     """Every school is in every file, and only the last rows are of kind "rare"."""
     rng, rows = np.random.default_rng(0), 1500
-    school, room, x = rng.integers(30, size=rows), rng.integers(3, size=rows), rng.normal(size=rows) + np.linspace(0, 3, rows)
-    eta = 0.5 * x - 1 + rng.normal(size=30)[school] + rng.normal(0, 0.4, 30)[school] * x + rng.normal(0, 0.7, (30, 3))[school, room]
+    school, room, x = (
+        rng.integers(30, size=rows),
+        rng.integers(3, size=rows),
+        rng.normal(size=rows) + np.linspace(0, 3, rows),
+    )
+    eta = (
+        0.5 * x
+        - 1
+        + rng.normal(size=30)[school]
+        + rng.normal(0, 0.4, 30)[school] * x
+        + rng.normal(0, 0.7, (30, 3))[school, room]
+    )
     kind = np.where(np.arange(rows) >= rows - 40, "rare", np.array(["usual", "common"])[np.arange(rows) % 2])
-    frame = pd.DataFrame({"y": 1.0 * (rng.logistic(size=rows) < eta), "score": rng.normal(eta), "x": x, "kind": kind, "room": room})
-    return frame.assign(school=[f"s{code}" for code in school], w=rng.integers(3, size=rows), x=frame["x"].mask(frame.index % 300 == 7))
+    frame = pd.DataFrame(
+        {
+            "y": 1.0 * (rng.logistic(size=rows) < eta),
+            "score": rng.normal(eta),
+            "x": x,
+            "kind": kind,
+            "room": room,
+        }
+    )
+    return frame.assign(
+        school=[f"s{code}" for code in school],
+        w=rng.integers(3, size=rows),
+        x=frame["x"].mask(frame.index % 300 == 7),
+    )
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +63,10 @@ def folder(table, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def client():
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 
@@ -50,7 +75,11 @@ def client():
     [
         (FORMULA, {"family": "binomial"}),
         (FORMULA, {"family": "binomial", "method": "moments"}),
-        ("score ~ poly(x, 2) + I(x - mean(x)) + bs(w, knots=1.5, degree=1) + relevel(kind, 'rare') + offset(x / sd(x)) + (1 | school/room)", {"weights": "w"}),
+        (
+            "score ~ poly(x, 2) + I(x - mean(x)) + bs(w, knots=1.5, degree=1) + relevel(kind, 'rare') + offset(x "
+            "/ sd(x)) + (1 | school/room)",
+            {"weights": "w"},
+        ),
     ],
     ids=["refined", "moments", "nested"],
 )
@@ -99,6 +128,10 @@ def test_refusals(formula, options, message, folder, client):
 
 def test_the_command_fits_a_folder_without_a_cluster(table, folder):
     command = [sys.executable, "-m", "mhglm", "fit", folder, FORMULA, "--family", "binomial", "--json"]
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"XDG_CACHE_HOME": str(folder.parent)})
+    done = subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | {"XDG_CACHE_HOME": str(folder.parent)}
+    )
     assert done.stderr == "mhglm: warning: 5 rows with missing values were left out.\n"
-    assert json.loads(done.stdout)["fixed"] == pytest.approx(mhglm.fit(FORMULA, table, "binomial").fixef().to_dict(), abs=1e-7)
+    assert json.loads(done.stdout)["fixed"] == pytest.approx(
+        mhglm.fit(FORMULA, table, "binomial").fixef().to_dict(), abs=1e-7
+    )

@@ -9,7 +9,6 @@ from support import SIZES, Data, draw, floats
 import mhglm
 
 
-
 def inputs_of(family, seed=0, deviations=(0.9, 0.7)):
     """With empty, one-row and rank-deficient groups, and rows of padding."""
     data, rng = draw(family, seed, deviations), np.random.default_rng(seed)
@@ -20,7 +19,7 @@ def inputs_of(family, seed=0, deviations=(0.9, 0.7)):
 
 def with_repeated_values(inputs, groups):
     """Every group's columns are orthogonal and of equal length."""
-    x, z, y, weights, offset = inputs
+    x, _, y, _, offset = inputs
     signs = (-1.0) ** np.arange(240)
     x = np.column_stack([x[:, 0], signs, (-1.0) ** (np.arange(240) // 2)])
     return (x, x[:, :2].copy(), y[np.argsort(groups)], np.ones(240), 0 * offset), np.arange(240) // 12
@@ -55,7 +54,12 @@ def central_difference(function, inputs, direction, step=1e-5):
 
 def cases(kind):
     ordinary = inputs_of(kind)
-    return [ordinary, inputs_of(kind, 1, (0.9, 0)), inputs_of(kind, 3, (0, 0)), with_repeated_values(*ordinary)]
+    return [
+        ordinary,
+        inputs_of(kind, 1, (0.9, 0)),
+        inputs_of(kind, 3, (0, 0)),
+        with_repeated_values(*ordinary),
+    ]
 
 
 FITS = [
@@ -72,7 +76,9 @@ FITS = [
 @pytest.mark.parametrize(("kind", "family", "method"), FITS, ids=lambda value: getattr(value, "name", value))
 def test_forward_mode(kind, family, method):
     function = outputs(family, method)
-    push = jax.jit(lambda inputs, direction, groups: jax.jvp(lambda v: function(v, groups), (inputs,), (direction,), has_aux=True))
+    push = jax.jit(
+        lambda inputs, direction, groups: jax.jvp(lambda v: function(v, groups), (inputs,), (direction,), has_aux=True)
+    )
     singular = []
     for inputs, groups in cases(kind):
         direction = direction_for(inputs, groups, method.name == "moments")
@@ -84,7 +90,9 @@ def test_forward_mode(kind, family, method):
     assert any(singular) and not all(singular)
 
 
-@pytest.mark.parametrize(("kind", "family", "method"), [FITS[0], *FITS[2:4]], ids=lambda value: getattr(value, "name", value))
+@pytest.mark.parametrize(
+    ("kind", "family", "method"), [FITS[0], *FITS[2:4]], ids=lambda value: getattr(value, "name", value)
+)
 def test_vmap_of_reverse_mode(kind, family, method):
     function = outputs(family, method)
 
@@ -95,9 +103,17 @@ def test_vmap_of_reverse_mode(kind, family, method):
     broken = inputs_of(kind)
     broken[0][0][:, 2] = 1
     inputs, groups = jax.tree.map(lambda *leaves: np.stack(leaves), *cases(kind), broken)
-    direction = jax.tree.map(lambda *leaves: np.stack(leaves), *(direction_for(*case, method.name == "moments") for case in [*cases(kind), broken]))
+    direction = jax.tree.map(
+        lambda *leaves: np.stack(leaves),
+        *(direction_for(*case, method.name == "moments") for case in [*cases(kind), broken]),
+    )
     pull = jax.jit(jax.vmap(jax.value_and_grad(loss)))
     gradients = pull(inputs, groups)[1]
     assert all(np.isfinite(gradient).all() for gradient in gradients)
     along = sum((g * d).reshape(5, -1).sum(axis=1) for g, d in zip(gradients, direction, strict=True))
-    np.testing.assert_allclose(along[:4], central_difference(lambda v: pull(v, groups)[0], inputs, direction)[:4], rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(
+        along[:4],
+        central_difference(lambda v: pull(v, groups)[0], inputs, direction)[:4],
+        rtol=1e-5,
+        atol=1e-5,
+    )

@@ -31,7 +31,9 @@ def test_four_devices_on_a_nested_logistic_model(method, mesh):
 
 def test_devices_get_equal_rows_and_whole_groups(mesh):
     sample = mhglm.simulate.ratings(jax.random.key(0), 700)
-    shards = devices._balanced(stacked(mhglm.group(sample.x, sample.z, sample.y, sample.groups, num_groups=700).shards), mesh)
+    shards = devices._balanced(
+        stacked(mhglm.group(sample.x, sample.z, sample.y, sample.groups, num_groups=700).shards), mesh
+    )
     rows = shards.fill.reshape(4, -1).sum(axis=1)
     assert rows.sum() == len(sample.y) and rows.max() < 1.1 * rows.mean()
     assert sorted(shards.tree.codes[0][shards.tree.codes[0] >= 0]) == list(range(700))
@@ -72,9 +74,13 @@ def test_two_processes(tmp_path):
     for method in ("moments", "refined"):
         expected = data.fit("binomial", method)
         for found in results:
-            np.testing.assert_allclose(found[f"{method} fixed"] / errors(expected), expected.fixed / errors(expected), atol=1e-6)
+            np.testing.assert_allclose(
+                found[f"{method} fixed"] / errors(expected), expected.fixed / errors(expected), atol=1e-6
+            )
             np.testing.assert_allclose(found[f"{method} cov"], expected.random_cov, atol=1e-7)
-        np.testing.assert_allclose(np.concatenate([found[f"{method} random"] for found in results]), expected.random, atol=1e-7)
+        np.testing.assert_allclose(
+            np.concatenate([found[f"{method} random"] for found in results]), expected.random, atol=1e-7
+        )
     gradient = jax.grad(lambda y: data._replace(y=y).fit(method="moments").fixed[1])(data.y)
     for k, found in enumerate(results):
         np.testing.assert_allclose(found["gradient"], gradient[(data.groups >= 14) == k], atol=1e-9)

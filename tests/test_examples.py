@@ -16,7 +16,9 @@ def single_precision():
 def test_power_follows_the_textbook_formula():
     error = (4 * (0.25 + 1 / 10) / 30) ** 0.5
     for effect, found in power.main().items():
-        assert found == pytest.approx(stats.norm.sf(1.96, effect / error) + stats.norm.cdf(-1.96, effect / error), abs=0.07)
+        assert found == pytest.approx(
+            stats.norm.sf(1.96, effect / error) + stats.norm.cdf(-1.96, effect / error), abs=0.07
+        )
 
 
 def test_learned_features_beat_linear_ones():

@@ -33,7 +33,9 @@ def test_designs_agree_with_lme4(stored):
     parts = [(np.column_stack(rows.z_columns(groups.name)), own) for groups, own in zip(hierarchy, codes, strict=True)]
     products = sum(z @ z.T * (own[:, None] == own) for z, own in parts)
     np.testing.assert_allclose(products @ np.sin(np.arange(1, 37)), stored["zz"], atol=1e-8)
-    assert sum(size * (size + 1) // 2 for part in design.random.values() for size in part.blocks) == stored["parameters"]
+    assert (
+        sum(size * (size + 1) // 2 for part in design.random.values() for size in part.blocks) == stored["parameters"]
+    )
     np.testing.assert_allclose(0 if rows.offset is None else rows.offset, stored["offset"] or 0, atol=1e-9)
 
 
@@ -74,20 +76,71 @@ def test_errors_say_what_is_wrong(text, message):
         matrices(text)
 
 
-PIECES = ["y", "x", "w", "f", "g", "s", "0", "1", "2", "~", "+", "-", "*", ":", "/", "^", "|", "||", "(", ")", ",", "`", "'", "="]
-PIECES += ["log(", "I(", "poly(", "offset(", "cbind(", "factor(", "scale(", "C(", "bs(", "%in%", ".", " ", "é", "(1 | g)"]
+PIECES = [
+    "y",
+    "x",
+    "w",
+    "f",
+    "g",
+    "s",
+    "0",
+    "1",
+    "2",
+    "~",
+    "+",
+    "-",
+    "*",
+    ":",
+    "/",
+    "^",
+    "|",
+    "||",
+    "(",
+    ")",
+    ",",
+    "`",
+    "'",
+    "=",
+]
+PIECES += [
+    "log(",
+    "I(",
+    "poly(",
+    "offset(",
+    "cbind(",
+    "factor(",
+    "scale(",
+    "C(",
+    "bs(",
+    "%in%",
+    ".",
+    " ",
+    "é",
+    "(1 | g)",
+]
 terms = st.recursive(
     st.sampled_from(["x", "w", "f", "g", "s", "0", "1", "2", "'a'"]),
     lambda inner: st.one_of(
-        st.tuples(inner, st.sampled_from(["+", "-", "*", ":", "/", "^", "|", "||", ",", ">", "=="]), inner).map("".join),
-        st.tuples(st.sampled_from(["(", "-(", "I(", "log(", "poly(", "factor(", "offset(", "scale(", "cut(", "ns("]), inner).map(lambda pair: "".join(pair) + ")"),
+        st.tuples(inner, st.sampled_from(["+", "-", "*", ":", "/", "^", "|", "||", ",", ">", "=="]), inner).map(
+            "".join
+        ),
+        st.tuples(
+            st.sampled_from(["(", "-(", "I(", "log(", "poly(", "factor(", "offset(", "scale(", "cut(", "ns("]),
+            inner,
+        ).map(lambda pair: "".join(pair) + ")"),
     ),
     max_leaves=6,
 )
 
 
 @settings(max_examples=1200)
-@given(st.one_of(st.text(), st.lists(st.sampled_from(PIECES)).map(lambda parts: "y ~ " + "".join(parts)), st.tuples(terms, terms).map(lambda pair: "y ~ {} + ({} | g)".format(*pair))))
+@given(
+    st.one_of(
+        st.text(),
+        st.lists(st.sampled_from(PIECES)).map(lambda parts: "y ~ " + "".join(parts)),
+        st.tuples(terms, terms).map(lambda pair: "y ~ {} + ({} | g)".format(*pair)),
+    )
+)
 def test_any_text_gives_a_design_or_an_input_error(text):
     try:
         _, rows, _ = matrices(text)

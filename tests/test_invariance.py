@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import SIZES, Data, assert_same, draw, errors, approx
+from support import SIZES, Data, approx, assert_same, draw, errors
 
 import mhglm
 
 seeds = st.integers(0, 10_000)
-fits = pytest.mark.parametrize(("family", "method"), [(f, m) for f in ("gaussian", "binomial") for m in ("moments", "refined")])
+fits = pytest.mark.parametrize(
+    ("family", "method"), [(f, m) for f in ("gaussian", "binomial") for m in ("moments", "refined")]
+)
 
 
 @fits
@@ -51,8 +53,13 @@ def test_tile_length(family, method, seed, length):
 @given(seed=seeds, decades=st.integers(-6, 6))
 def test_invertible_maps_of_the_predictors(family, method, seed, decades):
     data, rng = draw(family, seed), np.random.default_rng(seed)
-    a, b = ((np.linalg.qr(rng.normal(size=(n, n)))[0] + 0.3 * np.eye(n)) * 10.0 ** (decades * np.arange(n)) for n in (3, 2))
-    expected, found = data.fit(family, method), data._replace(x=data.x @ a, z=data.x[:, :2] @ b).fit(family, method)
+    a, b = (
+        (np.linalg.qr(rng.normal(size=(n, n)))[0] + 0.3 * np.eye(n)) * 10.0 ** (decades * np.arange(n)) for n in (3, 2)
+    )
+    expected, found = (
+        data.fit(family, method),
+        data._replace(x=data.x @ a, z=data.x[:, :2] @ b).fit(family, method),
+    )
     np.testing.assert_allclose(a @ found.fixed / errors(expected), expected.fixed / errors(expected), atol=1e-6)
     np.testing.assert_allclose(a @ found.fixed_cov @ a.T, expected.fixed_cov, atol=1e-6)
     np.testing.assert_allclose(b @ found.random_cov @ b.T, expected.random_cov, atol=1e-6)
@@ -64,11 +71,15 @@ def test_invertible_maps_of_the_predictors(family, method, seed, decades):
 def test_trials_are_repeated_rows_and_an_offset_is_a_shift(method):
     data = draw("binomial")
     trials = np.random.default_rng(0).integers(1, 3, len(data.y))
-    repeated = Data(data.x.repeat(trials, 0), data.z, data.y.repeat(trials), data.groups.repeat(trials)).fit("binomial", method)
+    repeated = Data(data.x.repeat(trials, 0), data.z, data.y.repeat(trials), data.groups.repeat(trials)).fit(
+        "binomial", method
+    )
     found = data._replace(weights=trials, offset=2 * data.x[:, 1]).fit("binomial", method)
     # One site for two trials is a slightly different approximation from a site for each.
     tolerance = 1e-7 if method == "moments" else 0.02
-    np.testing.assert_allclose((found.fixed + np.array([0, 2, 0])) / errors(found), repeated.fixed / errors(found), atol=tolerance)
+    np.testing.assert_allclose(
+        (found.fixed + np.array([0, 2, 0])) / errors(found), repeated.fixed / errors(found), atol=tolerance
+    )
     np.testing.assert_allclose(found.random_cov, repeated.random_cov, atol=tolerance)
 
 

@@ -31,7 +31,9 @@ def test_accessors_match_lme4(sleep_model):
     np.testing.assert_allclose(sleep_model.ranef()["Subject"].loc[308], [2.8158, 9.0755], atol=1e-3)
     np.testing.assert_allclose(sleep_model.coef()["Subject"].loc[308], [254.2209, 19.5428], atol=1e-3)
     assert (sleep_model.aic, sleep_model.bic) == pytest.approx((1763.9393, 1783.0971), abs=1e-3)
-    np.testing.assert_allclose(sleep_model.confint(0.9).loc["Days"], stats.norm.interval(0.9, 10.467286, 1.502237), rtol=1e-6)
+    np.testing.assert_allclose(
+        sleep_model.confint(0.9).loc["Days"], stats.norm.interval(0.9, 10.467286, 1.502237), rtol=1e-6
+    )
     band = sleep_model.ranef_interval()["Subject"]["Days"]
     np.testing.assert_allclose(band["upper"] - band["lower"], 2 * 1.959964 * sleep_model.ranef_se()["Subject"]["Days"])
 
@@ -40,7 +42,12 @@ def test_variance_intervals_are_near_the_profile_likelihoods(sleep_model):
     rows = sleep_model.tidy().query("effect != 'fixed'")
     assert rows["term"].tolist() == ["Intercept", "Days", "Intercept, Days", ""]
     # From lme4's confint.
-    np.testing.assert_allclose(rows[["lower", "upper"]], [[14.38, 37.72], [3.80, 8.75], [-0.48, 0.68], [22.90, 28.86]], rtol=0.05, atol=0.04)
+    np.testing.assert_allclose(
+        rows[["lower", "upper"]],
+        [[14.38, 37.72], [3.80, 8.75], [-0.48, 0.68], [22.90, 28.86]],
+        rtol=0.05,
+        atol=0.04,
+    )
 
 
 def test_a_zero_variance_has_an_interval_from_zero():
@@ -52,13 +59,21 @@ def test_bootstrap_intervals_of_a_nested_model(pastes):
     wald, drawn = pastes[1].tidy(), pastes[1].tidy(bootstrap=400)
     assert drawn.loc[1, "lower"] == wald.loc[1, "lower"] == 0  # Near the boundary the upper ends differ.
     np.testing.assert_allclose(drawn.loc[2:, ["lower", "upper"]], wald.loc[2:, ["lower", "upper"]], rtol=0.15)
-    np.testing.assert_allclose(drawn.loc[0, "upper"] - drawn.loc[0, "lower"], wald.loc[0, "upper"] - wald.loc[0, "lower"], rtol=0.15)
+    np.testing.assert_allclose(
+        drawn.loc[0, "upper"] - drawn.loc[0, "lower"], wald.loc[0, "upper"] - wald.loc[0, "lower"], rtol=0.15
+    )
 
 
 def test_summary_as_text_and_html(sleepstudy):
     model = mhglm.fit("Reaction ~ `<b>` + (`<b>` | Subject)", sleepstudy.rename(columns={"Days": "<b>"}))
     lines = [" ".join(line.split()) for line in model.summary().splitlines()]
-    for line in ("1763.9 1783.1 -876.0 1751.9 174", "Subject Intercept 565.52 23.781", "<b> 32.68 5.717 0.08", "Number of obs: 180, groups: Subject, 18", "-3.9416 -0.4656 0.0289 0.4636 5.1793"):
+    for line in (
+        "1763.9 1783.1 -876.0 1751.9 174",
+        "Subject Intercept 565.52 23.781",
+        "<b> 32.68 5.717 0.08",
+        "Number of obs: 180, groups: Subject, 18",
+        "-3.9416 -0.4656 0.0289 0.4636 5.1793",
+    ):
         assert line in lines
     markup = model._repr_html_()
     assert "<b>" not in markup and "&lt;b&gt;" in markup and "565.52" in markup
@@ -87,7 +102,11 @@ def test_intraclass_correlation(pastes):
 def test_simulate(sleep_model):
     drawn, cov = sleep_model.simulate(3000), sleep_model.random_cov()["Subject"].to_numpy()
     assert drawn.shape == (180, 3000) and np.array_equal(drawn, sleep_model.simulate(3000))
-    np.testing.assert_allclose(np.cov(drawn[[0, 9]]), [[1, 0], [1, 9]] @ cov @ [[1, 1], [0, 9]] + sleep_model.dispersion * np.eye(2), rtol=0.15)
+    np.testing.assert_allclose(
+        np.cov(drawn[[0, 9]]),
+        [[1, 0], [1, 9]] @ cov @ [[1, 1], [0, 9]] + sleep_model.dispersion * np.eye(2),
+        rtol=0.15,
+    )
     np.testing.assert_allclose(sleep_model.simulate(3000, new_effects=False).mean(axis=1), sleep_model.fitted(), atol=2)
 
 
@@ -96,7 +115,9 @@ def test_prediction_uses_the_training_coding(sleepstudy):
     model = mhglm.fit("Reaction ~ f + poly(Days, 2) + offset(log(n)) + (scale(Days) | Subject)", table, offset="o")
     some = table[(table["f"] == "c") & (table["Days"] > 5)].drop(columns="Reaction")
     np.testing.assert_allclose(model.predict(some), model.fitted()[some.index])
-    np.testing.assert_allclose(model.predict(some.assign(n=np.e * some["n"]), offset=some["o"] + 2), model.predict(some) + 3)
+    np.testing.assert_allclose(
+        model.predict(some.assign(n=np.e * some["n"]), offset=some["o"] + 2), model.predict(some) + 3
+    )
     gaps = some.head(3).assign(Days=[6, np.nan, 6], Subject=[1, 308, None])
     np.testing.assert_allclose(model.predict(gaps), model.predict(gaps.drop(columns="Subject"), random=False))
     assert np.isnan(model.predict(gaps)).tolist() == [False, True, False]
@@ -117,9 +138,15 @@ def test_prediction_intervals_agree_with_the_mixed_model_equations(pastes):
     new = {"batch": ["A", "A", "new"], "cask": ["a", "new", "a"]}
     for observation in (False, True):
         found = model.predict_interval(new, observation=observation)
-        np.testing.assert_allclose(found["upper"] - found["estimate"], 1.959964 * np.sqrt(variances + observation * model.dispersion), rtol=1e-6)
+        np.testing.assert_allclose(
+            found["upper"] - found["estimate"],
+            1.959964 * np.sqrt(variances + observation * model.dispersion),
+            rtol=1e-6,
+        )
     intercept = model.fixef().iloc[0]
-    np.testing.assert_allclose(found["estimate"], [model.fitted()[0], intercept + model.ranef()["batch"].iloc[0, 0], intercept])
+    np.testing.assert_allclose(
+        found["estimate"], [model.fitted()[0], intercept + model.ranef()["batch"].iloc[0, 0], intercept]
+    )
 
 
 def test_intervals_for_counts_cover_them(counts):
@@ -175,4 +202,8 @@ def crowd():
 def test_the_shrinkage_plot_starts_from_each_groups_own_line(sleepstudy, sleep_model):
     alone = [np.polyfit(rows["Days"], rows["Reaction"], 1)[0] for _, rows in sleepstudy.groupby("Subject")]
     points = sleep_model.plot("shrinkage").axes[1].collections[-1].get_offsets()
-    np.testing.assert_allclose(points, np.column_stack([alone - sleep_model.fixef()["Days"], sleep_model.ranef()["Subject"]["Days"]]), atol=1e-8)
+    np.testing.assert_allclose(
+        points,
+        np.column_stack([alone - sleep_model.fixef()["Days"], sleep_model.ranef()["Subject"]["Days"]]),
+        atol=1e-8,
+    )

@@ -43,9 +43,7 @@ def test_predictors_match_their_definition(ratings):
         recent = [row.rating >= 4 for row in past if row.movieId == now.movieId][-30:]
         share = (sum(recent) + 0.5) / (len(recent) + 1)
         own = [False] + [row.rating >= 4 for row in past if row.userId == now.userId]
-        wanted.append(
-            [now.userId, now.rating >= 4, *GENRE_CODES[now.movieId], np.log(share / (1 - share)), own[-1]]
-        )
+        wanted.append([now.userId, now.rating >= 4, *GENRE_CODES[now.movieId], np.log(share / (1 - share)), own[-1]])
     np.testing.assert_allclose(movielens_data.predictors(ratings, MOVIES), wanted, atol=1e-12)
 
 
@@ -53,9 +51,7 @@ def test_predictors_match_their_definition(ratings):
 @given(some_ratings)
 def test_predictors_ignore_the_present_the_future_and_the_row_order(ratings):
     now = ratings["timestamp"].iloc[0]
-    changed = ratings.assign(
-        rating=ratings["rating"].where(ratings["timestamp"] < now, 5.5 - ratings["rating"])
-    )
+    changed = ratings.assign(rating=ratings["rating"].where(ratings["timestamp"] < now, 5.5 - ratings["rating"]))
     terms, so_far = list(movielens_data.TERMS), ratings["timestamp"] <= now
     np.testing.assert_array_equal(
         movielens_data.predictors(changed[so_far][::-1], MOVIES)[terms][::-1],
@@ -108,8 +104,6 @@ def test_demo_predicts_real_ratings_better_with_users_own_effects(capsys):
     printed = capsys.readouterr().out
     assert "100,004 MovieLens ratings by 671 users" in printed
     assert all(term in printed for term in movielens_data.TERMS)
-    error = {
-        name: float(value) for name, value in re.findall(r"^  (\S.*?) +([\d.]+)%$", printed, re.MULTILINE)
-    }
+    error = {name: float(value) for name, value in re.findall(r"^  (\S.*?) +([\d.]+)%$", printed, re.MULTILINE)}
     assert error["the commoner answer"] > 45
     assert max(error["moments"], error["refined"]) < error["fixed effects alone"] - 2 < 33

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_same, errors, approx
+from support import approx, assert_same, errors
 
 import mhglm
 
@@ -31,7 +31,10 @@ def draw(tops, seed=0):
 def test_every_output_agrees_with_dense_algebra(method):
     x, _, y, groups, sizes = draw(8)
     fit = mhglm.estimate(mhglm.group(x, Z, y, groups, num_groups=sizes), method=method)
-    designs = [(np.eye(size)[codes][:, :, None] * x[:, None, z]).reshape(len(y), -1) for codes, size, z in zip(groups, sizes, Z, strict=True)]
+    designs = [
+        (np.eye(size)[codes][:, :, None] * x[:, None, z]).reshape(len(y), -1)
+        for codes, size, z in zip(groups, sizes, Z, strict=True)
+    ]
     priors = [np.kron(np.eye(size), cov) for size, cov in zip(sizes, fit.random_cov, strict=True)]
     marginal = fit.dispersion * np.eye(len(y)) + sum(z @ prior @ z.T for z, prior in zip(designs, priors, strict=True))
     precision, residual = np.linalg.inv(marginal), y - x @ fit.fixed
@@ -44,7 +47,9 @@ def test_every_output_agrees_with_dense_algebra(method):
         np.testing.assert_allclose(fit.fixed_cov, np.linalg.inv(x.T @ precision @ x), atol=1e-8)
         entries = [(k, i, j) for k, z in enumerate(Z) for i in range(len(z)) for j in range(i + 1)]
         slopes = [designs[k][:, i :: len(Z[k])] @ designs[k][:, j :: len(Z[k])].T for k, i, j in entries]
-        slopes = [precision @ (s if i == j else s + s.T) for s, (_, i, j) in zip(slopes, entries, strict=True)] + [precision]
+        slopes = [precision @ (s if i == j else s + s.T) for s, (_, i, j) in zip(slopes, entries, strict=True)] + [
+            precision
+        ]
         expected = np.diag(np.linalg.inv([[np.sum(a * b.T) / 2 for a in slopes] for b in slopes]))
         np.testing.assert_allclose([fit.random_cov_cov[k][i, j, i, j] for k, i, j in entries], expected[:-1], rtol=1e-6)
 
@@ -52,7 +57,10 @@ def test_every_output_agrees_with_dense_algebra(method):
 def test_moments_are_consistent_at_every_level():
     losses = []
     for tops in (30, 3000):
-        fits = [mhglm.estimate(mhglm.group(x, Z, y, g, num_groups=m), method="moments") for x, _, y, g, m in (draw(tops, s) for s in range(4))]
+        fits = [
+            mhglm.estimate(mhglm.group(x, Z, y, g, num_groups=m), method="moments")
+            for x, _, y, g, m in (draw(tops, s) for s in range(4))
+        ]
         losses.append([np.mean([np.sum((fit.random_cov[k] - COVS[k]) ** 2) for fit in fits]) for k in range(3)])
     assert (np.array(losses[1]) < np.array(losses[0]) / 15).all()
 
@@ -91,7 +99,11 @@ def test_nested_summaries_prediction_and_refusals():
     fit = mhglm.estimate(data, method="moments")
     assert_same(mhglm.combine(mhglm.summarize(data)), fit)
     new_child = fit.predict(x, Z, [*groups[:2], -np.ones_like(groups[2])])
-    np.testing.assert_allclose(fit.predict(x, Z, groups) - new_child, np.sum(x[:, Z[2]] * fit.random[2][groups[2]], axis=1), atol=1e-12)
+    np.testing.assert_allclose(
+        fit.predict(x, Z, groups) - new_child,
+        np.sum(x[:, Z[2]] * fit.random[2][groups[2]], axis=1),
+        atol=1e-12,
+    )
     for method in ("laplace", "sgd", "split"):
         with pytest.raises(mhglm.InputError, match="cannot fit nested"):
             mhglm.estimate(data, method=method)

@@ -64,7 +64,9 @@ def test_nested_poisson_matches_a_converged_laplace_fit():
     assert expected["loglik"] > ENTRIES["lme4/grouseticks"]["laplace"]["loglik"]  # glmer stopped short.
     assert np.abs((model.fixef() - expected["fixed"]) / expected["se"]).max() < 0.1
     variances = [cov.iloc[0, 0] for cov in model.random_cov().values()]
-    np.testing.assert_allclose(variances, [expected["variances"][key] for key in ("LOCATION", "BROOD:LOCATION")], rtol=0.05)
+    np.testing.assert_allclose(
+        variances, [expected["variances"][key] for key in ("LOCATION", "BROOD:LOCATION")], rtol=0.05
+    )
 
 
 @pytest.mark.parametrize("name", names(is_single))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
-from support import PEERS, Data, draw, errors, floats, approx
+from support import PEERS, Data, approx, draw, errors, floats
 
 import mhglm
 from mhglm import Status
@@ -16,7 +16,11 @@ from mhglm.core.families import as_family
 MIXED = pd.DataFrame(PEERS["mixed"])
 
 
-@pytest.mark.parametrize("stored", [*PEERS["laplace"], PEERS["restricted"]], ids=lambda stored: f"{stored['family']}-{stored['link']}")
+@pytest.mark.parametrize(
+    "stored",
+    [*PEERS["laplace"], PEERS["restricted"]],
+    ids=lambda stored: f"{stored['family']}-{stored['link']}",
+)
 def test_other_families_agree_with_glmmtmb(stored):
     family, reml = replace(as_family(stored["family"]), link=stored["link"]), stored is PEERS["restricted"]
     model = mhglm.fit(stored["formula"], MIXED, family, mhglm.Refined(reml=reml))
@@ -28,13 +32,21 @@ def test_other_families_agree_with_glmmtmb(stored):
     assert model.loglik == approx(stored["loglik"], abs=0.25)
 
 
-@pytest.mark.parametrize("family", [mhglm.Gamma("inverse"), mhglm.InverseGaussian("inverse_squared"), mhglm.InverseGaussian("log")], ids=str)
+@pytest.mark.parametrize(
+    "family",
+    [mhglm.Gamma("inverse"), mhglm.InverseGaussian("inverse_squared"), mhglm.InverseGaussian("log")],
+    ids=str,
+)
 def test_positive_responses_reach_the_maximum_that_integration_finds(family):
     rng, groups = np.random.default_rng(0), np.arange(360) % 30
     mean = {"inverse": lambda eta: 1 / eta, "inverse_squared": lambda eta: eta**-0.5, "log": np.exp}[family.link]
 
     def law(eta, phi):
-        return stats.gamma(1 / phi, scale=mean(eta) * phi) if family.name == "gamma" else stats.invgauss(mean(eta) * phi, scale=1 / phi)
+        return (
+            stats.gamma(1 / phi, scale=mean(eta) * phi)
+            if family.name == "gamma"
+            else stats.invgauss(mean(eta) * phi, scale=1 / phi)
+        )
 
     y = law(2 + 0.25 * rng.normal(size=30)[groups], 0.05).rvs(random_state=rng)
     grid = np.linspace(-5, 5, 201)
@@ -108,7 +120,9 @@ def test_a_partly_identified_covariance_gets_a_prior_and_a_warning():
 def test_the_papers_smallest_simulation_stays_finite():
     for seed in range(8):
         sample = jax.tree.map(np.asarray, mhglm.simulate.logistic(jax.random.key(seed), 100))
-        found = mhglm.estimate(mhglm.group(sample.x, sample.z, sample.y, sample.groups, num_groups=1000), "binomial", throw=False)
+        found = mhglm.estimate(
+            mhglm.group(sample.x, sample.z, sample.y, sample.groups, num_groups=1000), "binomial", throw=False
+        )
         assert found.status <= Status.REGULARIZED and all(np.isfinite(leaf).all() for leaf in floats(found))
         assert np.abs(found.fixed).max() < 20
 

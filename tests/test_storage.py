@@ -22,12 +22,21 @@ FORMULA = "count ~ poly(x, 2) + C(kind, contr.sum) + bs(w, df=4) + offset(log(n)
 def table():
     frame, rows = pd.DataFrame(PEERS["mixed"]), np.arange(480)
     days = pd.to_datetime(frame["g"] // 2, unit="D", utc=True)
-    return frame.assign(kind=np.array(list("abc"))[rows % 3], w=np.sin(rows), n=1 + rows % 2, day=days, part=frame["g"] % 2 + 2**60)
+    return frame.assign(
+        kind=np.array(list("abc"))[rows % 3],
+        w=np.sin(rows),
+        n=1 + rows % 2,
+        day=days,
+        part=frame["g"] % 2 + 2**60,
+    )
 
 
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
-    model, path = mhglm.fit(FORMULA, table(), "negative_binomial"), tmp_path_factory.mktemp("models") / "model"
+    model, path = (
+        mhglm.fit(FORMULA, table(), "negative_binomial"),
+        tmp_path_factory.mktemp("models") / "model",
+    )
     model.save(path)
     return model, path
 
@@ -36,8 +45,13 @@ def test_another_process_predicts_identically(saved, tmp_path):
     model, path = saved
     new = table().head(50).assign(x=lambda frame: frame["x"] * 1.3, part=[2**60, 5] * 25)
     new.to_parquet(tmp_path / "new.parquet")
-    script = "import sys, mhglm; m = mhglm.load(sys.argv[1]); print(m.predict_interval(sys.argv[2]).to_numpy().tolist()); print(m.summary())"
-    found, summary = subprocess.check_output([sys.executable, "-c", script, path, tmp_path / "new.parquet"], text=True).split("\n", 1)
+    script = (
+        "import sys, mhglm; m = mhglm.load(sys.argv[1]); "
+        "print(m.predict_interval(sys.argv[2]).to_numpy().tolist()); print(m.summary())"
+    )
+    found, summary = subprocess.check_output(
+        [sys.executable, "-c", script, path, tmp_path / "new.parquet"], text=True
+    ).split("\n", 1)
     assert json.loads(found) == model.predict_interval(new).to_numpy().tolist()
     assert summary.strip() == model.summary()
 
@@ -59,7 +73,10 @@ def test_a_loaded_model_is_whole_but_for_its_rows(saved, tmp_path):
 
 def test_format_version_1_opens_for_good():
     """Never write these two files again."""
-    model, expected = mhglm.load(REFERENCE / "version-1.mhglm"), json.loads((REFERENCE / "version-1.json").read_text())
+    model, expected = (
+        mhglm.load(REFERENCE / "version-1.mhglm"),
+        json.loads((REFERENCE / "version-1.json").read_text()),
+    )
     np.testing.assert_allclose(model.predict_interval(table().head(5)), expected["predictions"], rtol=1e-12)
     np.testing.assert_allclose(model.tidy()["estimate"], expected["estimates"], rtol=1e-12)
     assert model.formula == FORMULA and "groups: day, 21; day:part, 40" in model.summary()
@@ -86,7 +103,10 @@ DAMAGE = {
     "newer": (lambda path: rewritten(path, {"version": 2}), "Upgrade mhglm"),
     "other shapes": (lambda path: rewritten(path, fixed=npy(np.ones(2))), "do not match"),
     "pickled array": (lambda path: rewritten(path, fixed=npy(np.array([{}]))), "damaged"),
-    "unknown function": (lambda path: rewritten(path, {"formula": "count ~ print(x) + (1 | day)"}), "not a known transform"),
+    "unknown function": (
+        lambda path: rewritten(path, {"formula": "count ~ print(x) + (1 | day)"}),
+        "not a known transform",
+    ),
 }
 
 

@@ -5,12 +5,14 @@ import re
 import jax
 import numpy as np
 import pytest
-from support import Data, assert_same, draw, errors, approx
+from support import Data, approx, assert_same, draw, errors
 
 import mhglm
 
 
-@pytest.mark.parametrize(("family", "method"), [("gaussian", "refined"), ("binomial", "moments"), ("binomial", "refined")])
+@pytest.mark.parametrize(
+    ("family", "method"), [("gaussian", "refined"), ("binomial", "moments"), ("binomial", "refined")]
+)
 def test_jit_and_vmap_equal_a_loop_and_a_failure_stays_alone(family, method):
     traces = []
 
@@ -46,7 +48,10 @@ def test_summaries_and_known_data_go_through_jit():
     assert_same(jax.jit(lambda: data.fit(method="moments"))(), expected)
 
 
-@pytest.mark.parametrize(("family", "method"), [("binomial", "moments"), ("binomial", "refined"), ("gaussian", mhglm.Refined(reml=True))])
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [("binomial", "moments"), ("binomial", "refined"), ("gaussian", mhglm.Refined(reml=True))],
+)
 def test_fit_and_gradient_lower_for_accelerators_in_float32(family, method):
     def loss(x, y, groups):
         found = Data(x, (0, 1), y, groups).fit(family, method, throw=False)
@@ -54,7 +59,9 @@ def test_fit_and_gradient_lower_for_accelerators_in_float32(family, method):
 
     data = draw(family)
     inputs = data.x.astype(np.float32), data.y.astype(np.float32), data.groups.astype(np.int32)
-    text = jax.export.export(jax.jit(jax.grad(loss, (0, 1), has_aux=True)), platforms=["cuda", "tpu"])(*inputs).mlir_module()
+    text = jax.export.export(jax.jit(jax.grad(loss, (0, 1), has_aux=True)), platforms=["cuda", "tpu"])(
+        *inputs
+    ).mlir_module()
     assert "callback" not in text
     assert not re.findall(r"tensor<[\dx]+x(?:complex<)?f64", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
@@ -69,10 +76,25 @@ def test_bootstrap_matches_the_standard_errors_whatever_the_batch():
     np.testing.assert_allclose(replicates.fixed.std(axis=0), errors(fit), rtol=0.15)
     np.testing.assert_allclose(replicates.random_cov[:, 0, 0].std(), fit.random_cov_cov[0, 0, 0, 0] ** 0.5, rtol=0.2)
     assert replicates.dispersion.mean() == approx(fit.dispersion, rel=0.03)
-    np.testing.assert_allclose(mhglm.bootstrap(jax.random.key(0), grouped, fit, 3, batch_size=1).fixed, replicates.fixed[:3], rtol=1e-7)
+    np.testing.assert_allclose(
+        mhglm.bootstrap(jax.random.key(0), grouped, fit, 3, batch_size=1).fixed,
+        replicates.fixed[:3],
+        rtol=1e-7,
+    )
 
 
-@pytest.mark.parametrize("family", [mhglm.Gaussian(), mhglm.Binomial(), mhglm.Poisson(), mhglm.NegativeBinomial(shape=2), mhglm.Gamma(), mhglm.InverseGaussian()], ids=str)
+@pytest.mark.parametrize(
+    "family",
+    [
+        mhglm.Gaussian(),
+        mhglm.Binomial(),
+        mhglm.Poisson(),
+        mhglm.NegativeBinomial(shape=2),
+        mhglm.Gamma(),
+        mhglm.InverseGaussian(),
+    ],
+    ids=str,
+)
 def test_draws_have_the_familys_moments(family):
     mean, weights = np.full(40_000, 0.6), np.full(40_000, 1.0 if isinstance(family, mhglm.Poisson) else 3.0)
     dispersion = 0.5 if family.has_dispersion else 1.0

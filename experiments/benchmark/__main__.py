@@ -15,15 +15,26 @@ from .race import is_installed, race
 
 def main(argv: list[str] | None = None) -> None:
     parser = runs.parser(__doc__)
-    parser.add_argument("--only", nargs="+", metavar="CASE", choices=CASES, help="these cases, written to benchmark-part.md")
-    parser.add_argument("--device", action="store_true", help="mhglm alone, on the device that JAX finds, written to benchmark-device.md")
+    parser.add_argument(
+        "--only", nargs="+", metavar="CASE", choices=CASES, help="these cases, written to benchmark-part.md"
+    )
+    parser.add_argument(
+        "--device",
+        action="store_true",
+        help="mhglm alone, on the device that JAX finds, written to benchmark-device.md",
+    )
     args = parser.parse_args(argv)
     cases = QUICK if args.quick else DEVICE if args.device else CASES
     cases = {name: case for name, case in cases.items() if not args.only or name in args.only}
     names = dict.fromkeys(name for case in cases.values() for name in case.contestants)
     absent = [name for name in names if not is_installed(name)]
     study = "benchmark-device" if args.device else "benchmark"
-    tasks = [{"case": name, "workload": list(case[:3]), "contestant": who} for name, case in cases.items() for who in case.contestants if who not in absent]
+    tasks = [
+        {"case": name, "workload": list(case[:3]), "contestant": who}
+        for name, case in cases.items()
+        for who in case.contestants
+        if who not in absent
+    ]
 
     with tempfile.TemporaryDirectory() as scratch:
 
@@ -34,7 +45,12 @@ def main(argv: list[str] | None = None) -> None:
                 for earlier in Path(scratch).iterdir():
                     shutil.rmtree(earlier)
                 folder.mkdir()
-                draw = [sys.executable, "-m", f"{__package__}.workloads", *map(str, (*case[:3], args.seed, folder))]
+                draw = [
+                    sys.executable,
+                    "-m",
+                    f"{__package__}.workloads",
+                    *map(str, (*case[:3], args.seed, folder)),
+                ]
                 subprocess.run(draw, cwd=runs.ROOT, check=True)
             if who == CACHED:
                 race(TABLE, folder, OWN_LIMIT, folder / "cache")
@@ -44,7 +60,9 @@ def main(argv: list[str] | None = None) -> None:
         found = runs.run(study, tasks, work, args, lambda task: f"{task['case']}: {task['contestant']}")
     results = {(task["case"], task["contestant"]): result for task, result in zip(tasks, found, strict=True)}
     path = runs.output_folder(args) / f"{study}{'-part' * bool(args.only)}.md"
-    ratios, every_run = report.pages(results, cases, absent, path, "python -m experiments.benchmark" + " --device" * args.device)
+    ratios, every_run = report.pages(
+        results, cases, absent, path, "python -m experiments.benchmark" + " --device" * args.device
+    )
     runs.write_text(path, every_run)
     if cases == CASES:
         runs.publish(args, "speed.md", "ratios", ratios)

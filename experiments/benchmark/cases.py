@@ -16,13 +16,22 @@ class Case(NamedTuple):
 
 OWN_LIMIT = 1800
 OURS = (MOMENTS, REFINED)
-LOGISTIC, LINEAR = ("glmm", "mixedlm", "lme4", "mbest"), ("mixedlm-rs", "glmm", "mixedlm", "lme4", "statsmodels", "mbest")
+LOGISTIC, LINEAR = (
+    ("glmm", "mixedlm", "lme4", "mbest"),
+    ("mixedlm-rs", "glmm", "mixedlm", "lme4", "statsmodels", "mbest"),
+)
 
 CASES = {
     "logistic 1e3": Case("ratings", "binomial", 10**3, (*OURS, *LOGISTIC)),
     "logistic 1e4": Case("ratings", "binomial", 10**4, (*OURS, *LOGISTIC), 25),
     "logistic 1e5": Case("ratings", "binomial", 10**5, (*OURS, "mhglm laplace arrays", "glmm", "mbest"), 60),
-    "logistic 1e6": Case("ratings", "binomial", 10**6, (*OURS, "mhglm refined float32", "mhglm refined refit", "glmm", "mbest"), 400),
+    "logistic 1e6": Case(
+        "ratings",
+        "binomial",
+        10**6,
+        (*OURS, "mhglm refined float32", "mhglm refined refit", "glmm", "mbest"),
+        400,
+    ),
     "logistic 1e7": Case("ratings", "binomial", 10**7, (*OURS, TABLE)),
     "linear 1e6": Case("ratings", "gaussian", 10**6, (*OURS, *LINEAR), 10),
     "linear 1e7": Case("ratings", "gaussian", 10**7, (REFINED, TABLE)),
@@ -40,7 +49,8 @@ CASES = {
 }
 QUICK = {"sleepstudy": Case("sleepstudy", "gaussian", 180, (TABLE, "statsmodels"))}
 DEVICE = {
-    name: Case("ratings", "binomial", rows, (*OURS, "mhglm refined float32")) for name, rows in (("logistic 1e6", 10**6), ("logistic 1e7", 10**7))
+    name: Case("ratings", "binomial", rows, (*OURS, "mhglm refined float32"))
+    for name, rows in (("logistic 1e6", 10**6), ("logistic 1e7", 10**7))
 } | {"replicates": CASES["replicates"]._replace(contestants=("mhglm refined vmap",))}
 
 
@@ -56,7 +66,9 @@ def _against_peers(title: str, case: str, ours: str = REFINED, measure: str = "w
     return Ratio(title, (case, "peer", measure), (case, ours, measure))
 
 
-def _growth(title: str, ours: str, measure: str, case: str = "logistic", sizes: tuple[str, str] = ("1e7", "1e6")) -> Ratio:
+def _growth(
+    title: str, ours: str, measure: str, case: str = "logistic", sizes: tuple[str, str] = ("1e7", "1e6")
+) -> Ratio:
     return Ratio(title, (f"{case} {sizes[0]}", ours, measure), (f"{case} {sizes[1]}", ours, measure))
 
 
@@ -68,7 +80,11 @@ SPEED_UPS = [
     _against_peers("linear, 1e6 rows, refined, warm", "linear 1e6"),
     _against_peers("logistic, 1e5 rows, laplace, warm", "logistic 1e5", "mhglm laplace arrays"),
     Ratio("sleepstudy, cold process", ("sleepstudy", "statsmodels", "process"), ("sleepstudy", TABLE, "process")),
-    Ratio("sleepstudy, process with the cache filled", ("sleepstudy", "statsmodels", "process"), ("sleepstudy", CACHED, "process")),
+    Ratio(
+        "sleepstudy, process with the cache filled",
+        ("sleepstudy", "statsmodels", "process"),
+        ("sleepstudy", CACHED, "process"),
+    ),
     _against_peers("1e6 binary rows in 400,000 groups, warm", "small groups"),
     _against_peers("50 fixed columns, 1e5 groups, logistic, warm", "wide"),
     _against_peers("50 fixed columns, 1e5 groups, linear, warm", "wide linear"),
@@ -83,8 +99,24 @@ COSTS = [
     _growth("time from 1e6 to 1e7 rows, refined", REFINED, "warm"),
     _growth("memory from 1e6 to 1e7 rows, refined", REFINED, "memory"),
     _growth("time from 1e7 to 1e8 rows of Parquet", "mhglm refined dask", "first", "parquet", ("1e8", "1e7")),
-    Ratio("a data frame over arrays, logistic, 1e7 rows", ("logistic 1e7", TABLE, "warm"), ("logistic 1e7", REFINED, "warm")),
-    Ratio("a data frame over arrays, linear, 1e7 rows", ("linear 1e7", TABLE, "warm"), ("linear 1e7", REFINED, "warm")),
-    Ratio("three nested factors over the innermost alone", ("nested", REFINED, "warm"), ("innermost", REFINED, "warm")),
-    Ratio("compilation for 10% fewer rows over the first fit", ("logistic 1e6", "mhglm refined refit", "recompile"), ("logistic 1e6", "mhglm refined refit", "first")),
+    Ratio(
+        "a data frame over arrays, logistic, 1e7 rows",
+        ("logistic 1e7", TABLE, "warm"),
+        ("logistic 1e7", REFINED, "warm"),
+    ),
+    Ratio(
+        "a data frame over arrays, linear, 1e7 rows",
+        ("linear 1e7", TABLE, "warm"),
+        ("linear 1e7", REFINED, "warm"),
+    ),
+    Ratio(
+        "three nested factors over the innermost alone",
+        ("nested", REFINED, "warm"),
+        ("innermost", REFINED, "warm"),
+    ),
+    Ratio(
+        "compilation for 10% fewer rows over the first fit",
+        ("logistic 1e6", "mhglm refined refit", "recompile"),
+        ("logistic 1e6", "mhglm refined refit", "first"),
+    ),
 ]

@@ -31,13 +31,32 @@ def is_installed(contestant: str) -> bool:
 
 class _Worker:
     def __init__(self, contestant: str, folder: Path, cache: Path | None) -> None:
-        script = ["Rscript", str(Path(__file__).with_name("peers.R"))] if contestant in R_PEERS else [sys.executable, "-m", f"{__package__}.worker"]
-        environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_COMPILATION", "JAX_PERSISTENT"))}
+        script = (
+            ["Rscript", str(Path(__file__).with_name("peers.R"))]
+            if contestant in R_PEERS
+            else [sys.executable, "-m", f"{__package__}.worker"]
+        )
+        environment = {
+            name: value
+            for name, value in os.environ.items()
+            if not name.startswith(("JAX_COMPILATION", "JAX_PERSISTENT"))
+        }
         if cache:
-            environment |= {"JAX_COMPILATION_CACHE_DIR": str(cache), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+            environment |= {
+                "JAX_COMPILATION_CACHE_DIR": str(cache),
+                "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+            }
         self.log = tempfile.TemporaryFile("w+")  # noqa: SIM115
         pipe = subprocess.PIPE
-        self.process = psutil.Popen([*script, contestant, str(folder)], cwd=ROOT, env=environment, stdin=pipe, stdout=pipe, stderr=self.log, text=True)
+        self.process = psutil.Popen(
+            [*script, contestant, str(folder)],
+            cwd=ROOT,
+            env=environment,
+            stdin=pipe,
+            stdout=pipe,
+            stderr=self.log,
+            text=True,
+        )
         self.answers: queue.Queue[dict[str, Any] | None] = queue.Queue()
         self.peak = 0
         threading.Thread(target=self._listen, daemon=True).start()
@@ -53,7 +72,10 @@ class _Worker:
             family = [self.process, *self.process.children(recursive=True)]
             self.peak = max(self.peak, sum(member.memory_info().rss for member in family))
             # Linux remembers the peak that sampling misses.
-            self.peak = max(self.peak, 1024 * int(Path(f"/proc/{self.process.pid}/status").read_text().split("VmHWM:")[1].split()[0]))
+            self.peak = max(
+                self.peak,
+                1024 * int(Path(f"/proc/{self.process.pid}/status").read_text().split("VmHWM:")[1].split()[0]),
+            )
 
     def answer(self, limit: float) -> dict[str, Any]:
         deadline = time.monotonic() + limit
@@ -94,7 +116,11 @@ def race(contestant: str, folder: Path, limit: float, cache: Path | None = None)
         while len(calls) < least or (len(calls) <= _MOST_WARM_CALLS and spent < _WARM_SECONDS):
             calls.append(worker.fit(limit))
             spent += calls[-1]["seconds"]
-        times = {"first": calls[0]["seconds"], "process": process, "warm": min(call["seconds"] for call in calls)}
+        times = {
+            "first": calls[0]["seconds"],
+            "process": process,
+            "warm": min(call["seconds"] for call in calls),
+        }
         compiling = [call.get("compile_seconds") for call in calls[:2]]
         return calls[0] | times | {"memory": worker.peak / 1e9, "compiling": compiling}
     except TimeoutError:

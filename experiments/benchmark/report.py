@@ -15,10 +15,16 @@ Results = dict[tuple[str, str], dict[str, Any]]
 def _lookup(results: Results, case: str, contestant: str, measure: str) -> tuple[str, float, bool] | None:
     """Who, the value, and whether it is only a lower bound."""
     wanted = [
-        (result["compiling"][1] if measure == "recompile" else result[measure], name, result.get("stopped", False))
+        (
+            result["compiling"][1] if measure == "recompile" else result[measure],
+            name,
+            result.get("stopped", False),
+        )
         for (own, name), result in results.items()
         # mbest is the moment method, not a likelihood fit.
-        if own == case and "error" not in result and (name == contestant or (contestant == "peer" and not name.startswith(("mhglm", "mbest"))))
+        if own == case
+        and "error" not in result
+        and (name == contestant or (contestant == "peer" and not name.startswith(("mhglm", "mbest"))))
     ]
     if not wanted:
         return None
@@ -46,7 +52,16 @@ def _line(results: Results, case: str, name: str) -> list[str]:
     if result["converged"] < 1:
         name += f" ({result['converged']:.1%} converged)"
     compiling = runs.number(result["compiling"][0]) if result["compiling"][0] is not None else ""
-    return [case, name, runs.number(result["first"]), compiling, runs.number(result["warm"]), runs.number(result["process"]), f"{result['memory']:.2f}", gap]
+    return [
+        case,
+        name,
+        runs.number(result["first"]),
+        compiling,
+        runs.number(result["warm"]),
+        runs.number(result["process"]),
+        f"{result['memory']:.2f}",
+        gap,
+    ]
 
 
 def _figure(results: Results, cases: dict[str, Case], path: Path) -> bool:
@@ -58,7 +73,11 @@ def _figure(results: Results, cases: dict[str, Case], path: Path) -> bool:
         done = {rows: results.get((case, name), {}) for case, rows in series.items()}
         if points := [(rows, result["warm"]) for rows, result in done.items() if "fixed" in result]:
             figures.curve(axis, *zip(*points, strict=True), None, name.removesuffix(" arrays"))
-    if first := [(rows, results[case, REFINED]["first"]) for case, rows in series.items() if "first" in results.get((case, REFINED), {})]:
+    if first := [
+        (rows, results[case, REFINED]["first"])
+        for case, rows in series.items()
+        if "first" in results.get((case, REFINED), {})
+    ]:
         figures.curve(axis, *zip(*first, strict=True), None, "mhglm refined, with compilation")
     axis.set(xscale="log", yscale="log", xlabel="rows", ylabel="seconds")
     figures.save(figure, path, "Time to fit the logistic ratings workload")
@@ -84,7 +103,7 @@ def pages(results: Results, cases: dict[str, Case], absent: list[str], path: Pat
         parts.append(f"## Time against rows\n\n![]({path.stem}.png)\n")
     header = ["case", "contestant", "first call", "of which compiling", "warm", "process", "GB", "gap"]
     parts.append(
-        "## Every run\n\nTimes are seconds. The gap is the largest distance of a fixed effect from `refined`'s, in standard errors.\n\n"
-        + runs.markdown_table(header, [_line(results, *key) for key in results])
+        "## Every run\n\nTimes are seconds. The gap is the largest distance of a fixed effect from `refined`'s, "
+        "in standard errors.\n\n" + runs.markdown_table(header, [_line(results, *key) for key in results])
     )
     return "\n".join(ratios), "\n".join(parts)

@@ -31,7 +31,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> _Parser:
-    parser = _Parser(prog="mhglm", description="Fit hierarchical linear and generalized linear models.", allow_abbrev=False)
+    parser = _Parser(
+        prog="mhglm", description="Fit hierarchical linear and generalized linear models.", allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=f"mhglm {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
@@ -117,7 +119,9 @@ def _fit(args: argparse.Namespace) -> None:
         if target == Path(args.file).expanduser().resolve():
             raise InputError("--save names the data file. Choose another name for the model.")
         if target.is_dir() or not os.access(target.parent, os.W_OK):
-            raise InputError(f"The model cannot be saved as {args.save}. Name a file in a folder that you can write to.")
+            raise InputError(
+                f"The model cannot be saved as {args.save}. Name a file in a folder that you can write to."
+            )
     progress = sys.stderr.isatty() if args.progress is None else args.progress
     model = fit_in_scope({}, args.formula, args.file, family, method, args.weights, args.offset, progress)
     if args.save:
@@ -158,10 +162,14 @@ def _summary(args: argparse.Namespace) -> None:
         return
     errors, parts = model.ranef_se(), []
     for factor, means in model.ranef().items():
-        labels = [_as_text(":".join(map(str, label)) if isinstance(label, tuple) else str(label)) for label in means.index]
+        labels = [
+            _as_text(":".join(map(str, label)) if isinstance(label, tuple) else str(label)) for label in means.index
+        ]
         for term in means:
             names = {"factor": _as_text(factor), "group": labels, "term": _as_text(term)}
-            parts.append(pd.DataFrame(names | {"estimate": means[term].to_numpy(), "std_error": errors[factor][term].to_numpy()}))
+            parts.append(
+                pd.DataFrame(names | {"estimate": means[term].to_numpy(), "std_error": errors[factor][term].to_numpy()})
+            )
     _print_csv(pd.concat(parts))
 
 

@@ -16,7 +16,16 @@ from ..core.status import Status
 from ..core.summaries import Summaries, summarize
 
 
-def per_group_glm(x: Any, y: Any, groups: Any, *, num_groups: int, family: str | Family = "gaussian", weights: Any = None, offset: Any = None) -> Float[Array, "m p"]:
+def per_group_glm(
+    x: Any,
+    y: Any,
+    groups: Any,
+    *,
+    num_groups: int,
+    family: str | Family = "gaussian",
+    weights: Any = None,
+    offset: Any = None,
+) -> Float[Array, "m p"]:
     """Each group's own coefficients. Where its rows leave them free, they are the shortest that fit."""
     x = as_array(x, "x", 2)
     summaries = summarize(group(x[:, :0], x, y, groups, num_groups=num_groups, weights=weights, offset=offset), family)
@@ -25,7 +34,9 @@ def per_group_glm(x: Any, y: Any, groups: Any, *, num_groups: int, family: str |
     return _shortest_solution(summaries)
 
 
-def global_glm(x: Any, y: Any, *, family: str | Family = "gaussian", weights: Any = None, offset: Any = None) -> Float[Array, " p"]:
+def global_glm(
+    x: Any, y: Any, *, family: str | Family = "gaussian", weights: Any = None, offset: Any = None
+) -> Float[Array, " p"]:
     """One set of coefficients for all rows."""
     groups = np.zeros(len(as_array(x, "x", 2)), np.int32)
     return per_group_glm(x, y, groups, num_groups=1, family=family, weights=weights, offset=offset)[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -79,7 +79,12 @@ def _maximize(engine: Engine, setting: Setting, method: Laplace) -> Fitted:
     p, q = len(start.fixed), len(structure.free)
     free_fixed = p * (method.order == 1 and not family.is_linear)
     rows, columns = structure.entries
-    first = Point(start.fixed, jnp.sqrt(structure.unpack(start.cov)), start.log_dispersion, jnp.log(start.overdispersion))
+    first = Point(
+        start.fixed,
+        jnp.sqrt(structure.unpack(start.cov)),
+        start.log_dispersion,
+        jnp.log(start.overdispersion),
+    )
     # L-BFGS works in coordinates where a standard error is about 1.
     fixed_scale = inverse_root(omega).T * jnp.exp(start.log_dispersion / 2)
     root_scale = first.root[0, 0] * jax.lax.rsqrt(jnp.maximum(setting.survey.groups[0], 1).astype(dtype))
@@ -89,7 +94,11 @@ def _maximize(engine: Engine, setting: Setting, method: Laplace) -> Fitted:
         root = first.root.at[rows, columns].add(root_scale * vector[free_fixed : free_fixed + len(rows)])
         point = first._replace(root=root, fixed=first.fixed + dot(fixed_scale, vector[:p]) if free_fixed else fixed)
         name = "log_overdispersion" if family.estimates_shape else "log_dispersion"
-        return point._replace(**{name: getattr(first, name) + 2 * vector[-1] / jnp.sqrt(setting.nobs)}) if has_scalar else point
+        return (
+            point._replace(**{name: getattr(first, name) + 2 * vector[-1] / jnp.sqrt(setting.nobs)})
+            if has_scalar
+            else point
+        )
 
     loglik = _linear_loglik(engine, setting) if family.is_linear else _laplace_loglik(engine, setting, method)
 
@@ -103,7 +112,14 @@ def _maximize(engine: Engine, setting: Setting, method: Laplace) -> Fitted:
     zeros, _ = engine.map(lambda shard: (jnp.zeros((q, shard.tree.slots), dtype), None), [engine.shards])
     tolerance = method.tolerance or (1e-4 if dtype == jnp.float64 else 2e-2)
     vector = jnp.zeros(free_fixed + len(rows) + has_scalar, dtype)
-    vector, inner, value, gradient, steps = _lbfgs(objective, bounded, vector, _Inner(first, zeros), tolerance, jnp.where(status > 0, 0, method.max_steps))
+    vector, inner, value, gradient, steps = _lbfgs(
+        objective,
+        bounded,
+        vector,
+        _Inner(first, zeros),
+        tolerance,
+        jnp.where(status > 0, 0, method.max_steps),
+    )
 
     point = inner.point
     converged = jnp.max(jnp.abs(gradient)) <= jnp.maximum(tolerance, 30 * jnp.sqrt(epsilon(value) * jnp.abs(value)))
@@ -120,7 +136,9 @@ def _maximize(engine: Engine, setting: Setting, method: Laplace) -> Fitted:
         # A flat direction of the root, on the boundary, does not matter to the fixed effects.
         hessian += 1e-3 * identity(hessian) * (jnp.arange(len(hessian)) >= p)
         observed = dot(fixed_scale, dot(inverse(hessian)[:p, :p], fixed_scale.T))
-        outcome = outcome._replace(fixed_cov=jnp.where(is_degenerate(hessian, jnp.diagonal(hessian), 1e-6), outcome.fixed_cov, observed))
+        outcome = outcome._replace(
+            fixed_cov=jnp.where(is_degenerate(hessian, jnp.diagonal(hessian), 1e-6), outcome.fixed_cov, observed)
+        )
     return fitted._replace(outcome=outcome, means=None if family.is_linear else means)
 
 
@@ -134,7 +152,14 @@ def _linear_loglik(engine: Engine, setting: Setting) -> Callable[[Point, Local],
     information, _ = engine.map(passes.linear_information, [engine.shards], setting)
 
     def loglik(point: Point, modes: Local) -> tuple[Array, _Inner]:
-        _, sums = engine.map(hierarchy.sweep_sums, [information], point.fixed, setting.structure.pack(outer(point.root)), None, setting)
+        _, sums = engine.map(
+            hierarchy.sweep_sums,
+            [information],
+            point.fixed,
+            setting.structure.pack(outer(point.root)),
+            None,
+            setting,
+        )
         fixed, *_ = passes.fixed_step(sums.total, jnp.zeros((), setting.dtype), setting)
         log_dispersion = jnp.log(hierarchy.residual_square(sums.total, fixed, setting) / setting.nobs)
         value = -(setting.nobs * (log_dispersion + 1) + sums.logdet) / 2
@@ -143,12 +168,20 @@ def _linear_loglik(engine: Engine, setting: Setting) -> Callable[[Point, Local],
     return loglik
 
 
-def _laplace_loglik(engine: Engine, setting: Setting, method: Laplace) -> Callable[[Point, Local], tuple[Array, _Inner]]:
+def _laplace_loglik(
+    engine: Engine, setting: Setting, method: Laplace
+) -> Callable[[Point, Local], tuple[Array, _Inner]]:
     def joint_step(point: Point, at: tuple[Array, Local]) -> tuple[tuple[Array, Local], Array, Array]:
         fixed, modes = at
-        moves, (height, length, score, omega) = engine.map(marginal.joint_sums, [engine.shards, modes], point._replace(fixed=fixed), setting)
+        moves, (height, length, score, omega) = engine.map(
+            marginal.joint_sums, [engine.shards, modes], point._replace(fixed=fixed), setting
+        )
         step = dot(inverse(omega), score)
-        return (fixed + step, modes + moves[0] - einsum("sapm,p->sam", moves[1], step)), height, length + dot(step, score)
+        return (
+            (fixed + step, modes + moves[0] - einsum("sapm,p->sam", moves[1], step)),
+            height,
+            length + dot(step, score),
+        )
 
     def joint_mode(point: Point, modes: Local) -> tuple[Point, Local]:
         """Penalised iteratively reweighted least squares, with step halving."""
@@ -163,8 +196,16 @@ def _laplace_loglik(engine: Engine, setting: Setting, method: Laplace) -> Callab
             return *found, ~rose | (length > marginal.SETTLED), count + 1
 
         start = held.fixed, modes
-        state = start, start, jnp.full((), -jnp.inf, setting.dtype), jnp.ones((), bool), jnp.zeros((), jnp.int32)
-        (fixed, modes), *_ = joint_step(point, engine.loop(lambda state: state[3] & (state[4] < _MOST_FIXED_STEPS), iterate, state)[0])
+        state = (
+            start,
+            start,
+            jnp.full((), -jnp.inf, setting.dtype),
+            jnp.ones((), bool),
+            jnp.zeros((), jnp.int32),
+        )
+        (fixed, modes), *_ = joint_step(
+            point, engine.loop(lambda state: state[3] & (state[4] < _MOST_FIXED_STEPS), iterate, state)[0]
+        )
         return point._replace(fixed=fixed), modes
 
     def kernel(*arguments: Any) -> tuple[Array, Array]:
@@ -190,7 +231,14 @@ class _Descent(NamedTuple):
     steps: Array
 
 
-def _lbfgs(objective: _Objective, bounded: Callable[[Point], Array], vector: Array, inner: _Inner, tolerance: float, max_steps: Array) -> tuple[Array, _Inner, Array, Array, Array]:
+def _lbfgs(
+    objective: _Objective,
+    bounded: Callable[[Point], Array],
+    vector: Array,
+    inner: _Inner,
+    tolerance: float,
+    max_steps: Array,
+) -> tuple[Array, _Inner, Array, Array, Array]:
     """Optax's directions, with backtracking in the same loop: the objective is compiled once, and keeps its modes."""
     directions = optax.scale_by_lbfgs(memory_size=20)
 
@@ -200,20 +248,36 @@ def _lbfgs(objective: _Objective, bounded: Callable[[Point], Array], vector: Arr
         slope = dot(now.gradient, now.direction)
         slack = 8 * epsilon(value) * jnp.abs(now.value)
         fell = (value <= now.value - 1e-4 * now.share * slope + slack) & jnp.all(jnp.isfinite(gradient))
-        direction, memory = directions.update(gradient, now.memory, trial)
+        direction, memory = cast(tuple[Array, Any], directions.update(gradient, now.memory, trial))
         # Without a curvature condition the memory may point uphill; it then starts afresh.
         uphill = ~(dot(direction, gradient) > 0) | (dot(gradient - now.gradient, trial - now.vector) < 0)
-        direction, memory = jax.tree.map(lambda a, b: jnp.where(uphill, a, b), (gradient, directions.init(trial)), (direction, memory))
-        moved = _Descent(trial, inner, value, gradient, memory, direction, jnp.ones_like(value), now.steps + 1)  # pyright: ignore[reportArgumentType]
+        direction, memory = jax.tree.map(
+            lambda a, b: jnp.where(uphill, a, b), (gradient, directions.init(trial)), (direction, memory)
+        )
+        moved = _Descent(trial, inner, value, gradient, memory, direction, jnp.ones_like(value), now.steps + 1)
         shorter = jnp.clip(slope * now.share / (2 * (value - now.value + now.share * slope)), 0.1, 0.5)
         stayed = now._replace(share=now.share * jnp.where(jnp.isfinite(shorter), shorter, 0.1))
         return jax.tree.map(lambda a, b: jnp.where(fell, a, b), moved, stayed)
 
     def proceed(now: _Descent) -> Array:
-        return ((now.steps == 0) | (jnp.max(jnp.abs(now.gradient)) > tolerance)) & (now.steps < max_steps) & (now.share > 1e-8) & bounded(now.inner.point)
+        return (
+            ((now.steps == 0) | (jnp.max(jnp.abs(now.gradient)) > tolerance))
+            & (now.steps < max_steps)
+            & (now.share > 1e-8)
+            & bounded(now.inner.point)
+        )
 
     zeros, worst = jnp.zeros_like(vector), jnp.full((), jnp.finfo(vector.dtype).max / 2, vector.dtype)
-    first = _Descent(vector, inner, worst, zeros, directions.init(vector), zeros, jnp.ones_like(worst), jnp.zeros((), jnp.int32))
+    first = _Descent(
+        vector,
+        inner,
+        worst,
+        zeros,
+        directions.init(vector),
+        zeros,
+        jnp.ones_like(worst),
+        jnp.zeros((), jnp.int32),
+    )
     last = jax.lax.while_loop(proceed, iterate, first)
     return last.vector, last.inner, last.value, jnp.where(last.steps > 0, last.gradient, jnp.inf), last.steps
 
@@ -222,4 +286,6 @@ def _hessian(objective: _Objective, vector: Array, inner: _Inner, gradient: Arra
     """By differences of the gradient: the modes carry only their first derivative."""
     shift = 1e-3 if vector.dtype == jnp.float64 else 0.1
     moved = vector + shift * jnp.eye(len(vector), dtype=vector.dtype)
-    return symmetric((jax.lax.map(lambda at: jax.grad(objective, has_aux=True)(at, inner)[0], moved) - gradient) / shift)
+    return symmetric(
+        (jax.lax.map(lambda at: jax.grad(objective, has_aux=True)(at, inner)[0], moved) - gradient) / shift
+    )

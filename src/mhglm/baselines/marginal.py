@@ -41,7 +41,11 @@ class _Groups(NamedTuple):
         valid = eta > 0 if family.functions.positive else True
         kernel, slope, curvature = family.derivatives(rows.y, jnp.where(valid, eta, 1))
         precision = rows.weights * jnp.exp(-self.point.log_dispersion)
-        return precision * jnp.where(valid, kernel, -1e30), precision * slope, precision * jnp.maximum(-curvature, 0)
+        return (
+            precision * jnp.where(valid, kernel, -1e30),
+            precision * slope,
+            precision * jnp.maximum(-curvature, 0),
+        )
 
     def height(self, effects: Array, kernel: Array) -> Array:
         return self.rows.by_group(kernel) - inner(effects, effects) / 2
@@ -59,7 +63,11 @@ class _Groups(NamedTuple):
 def _groups(rows: Rows, point: Point, setting: Setting) -> _Groups:
     scaled = dot(setting.basis.random, point.root).T * jnp.exp(point.log_dispersion / 2)
     columns = combine_columns(scaled, rows.columns[: setting.structure.random_width])
-    return _Groups(rows._replace(columns=columns, offset=rows.offset + fixed_part(rows, point.fixed, setting)), point, setting)
+    return _Groups(
+        rows._replace(columns=columns, offset=rows.offset + fixed_part(rows, point.fixed, setting)),
+        point,
+        setting,
+    )
 
 
 def _modes(groups: _Groups, start: Array) -> Array:
@@ -70,13 +78,27 @@ def _modes(groups: _Groups, start: Array) -> Array:
         height, step, length, _ = groups.newton(trial)
         rose = height >= best - 64 * epsilon(height) * (1 + jnp.abs(best))
         moving = jnp.any(~rose | (length > SETTLED))
-        return jnp.where(rose, trial + step, (base + trial) / 2), jnp.where(rose, trial, base), jnp.where(rose, height, best), moving, count + 1
+        return (
+            jnp.where(rose, trial + step, (base + trial) / 2),
+            jnp.where(rose, trial, base),
+            jnp.where(rose, height, best),
+            moving,
+            count + 1,
+        )
 
-    first = start, start, jnp.full(start.shape[1], -jnp.inf, start.dtype), jnp.ones((), bool), jnp.zeros((), jnp.int32)
+    first = (
+        start,
+        start,
+        jnp.full(start.shape[1], -jnp.inf, start.dtype),
+        jnp.ones((), bool),
+        jnp.zeros((), jnp.int32),
+    )
     return jax.lax.while_loop(lambda state: state[3] & (state[4] < _MOST_NEWTON_STEPS), iterate, first)[0]
 
 
-def joint_sums(shard: Shard, modes: Array, point: Point, setting: Setting) -> tuple[tuple[Array, Array], tuple[Array, Array, Array, Array]]:
+def joint_sums(
+    shard: Shard, modes: Array, point: Point, setting: Setting
+) -> tuple[tuple[Array, Array], tuple[Array, Array, Array, Array]]:
     """A Newton step for the fixed effects and the modes together, with the modes eliminated.
 
     Returns the modes' step, and its slope against that of the fixed effects. The sums are the joint log
@@ -112,7 +134,9 @@ def loglik(shard: Shard, start: Array, point: Point, setting: Setting, nodes: in
     rows, family = groups.rows, setting.family.at(jnp.exp(point.log_overdispersion))
     total = jnp.sum(height) + jnp.sum(jnp.log(jnp.diagonal(root)))
     if family.has_dispersion:
-        total += rows.total(family.excess(rows.safe_weights * jnp.exp(-point.log_dispersion)) - point.log_dispersion / 2)
+        total += rows.total(
+            family.excess(rows.safe_weights * jnp.exp(-point.log_dispersion)) - point.log_dispersion / 2
+        )
     if setting.family.estimates_shape:
         total += rows.total(family.constant(rows.y, rows.safe_weights))
     return jax.lax.stop_gradient(modes), total
@@ -123,7 +147,7 @@ def _quadrature(groups: _Groups, modes: Array, root: Array, nodes: int) -> Array
     grid = np.array(list(itertools.product(range(nodes), repeat=len(modes))))
     offsets = np.sum(np.log(weights[grid]) + positions[grid] ** 2 / 2, axis=1)
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @jax.checkpoint
     def at(position: Array) -> Array:
         effects = modes + apply(transpose(root), position[:, None])
         return groups.height(effects, groups.row_terms(effects)[0])

@@ -131,14 +131,19 @@ def _epochs(method: SGD, family: Family) -> int:
 
 def _as_table(shard: Shard, setting: Setting) -> tuple[_Table, None]:
     rows = whiten(shard, setting)
-    x, z = (jnp.moveaxis(columns, 0, -1) for columns in (combine_columns(setting.basis.fixed.T, rows.columns), random_columns(rows, setting)))
+    x, z = (
+        jnp.moveaxis(columns, 0, -1)
+        for columns in (combine_columns(setting.basis.fixed.T, rows.columns), random_columns(rows, setting))
+    )
     offset, slot = (jnp.broadcast_to(values, rows.y.shape) for values in (rows.offset, rows.tree.owner[:, None]))
     return _Table(x, z, rows.y, rows.weights, offset, slot), None
 
 
 def _task(engine: Engine, setting: Setting, method: SGD) -> _Task:
     if setting.family.functions.positive:
-        raise InputError(f"SGD cannot keep the predictor within the {setting.family.link} link's range. Use the log link.")
+        raise InputError(
+            f"SGD cannot keep the predictor within the {setting.family.link} link's range. Use the log link."
+        )
     table, _ = engine.map(_as_table, [engine.shards], setting)
     shards, slots = len(table.y), engine.shards.tree.slots
     table = table._replace(slot=table.slot + slots * jnp.arange(shards, dtype=jnp.int32)[:, None, None])
@@ -161,7 +166,9 @@ def _ascend(task: _Task, used: Array, penalty: Array, method: SGD) -> tuple[Arra
     nobs, sizes = jnp.maximum(jnp.sum(used), 1), counts[table.slot]
     batches = -(-task.setting.survey.nobs // method.batch_size).astype(jnp.int32)
     # The paper's rates suit a curvature of at most 1 a row. Large counts or weights need smaller ones.
-    curvature = table.weights * family.information(family.functions.of_mean(family.start_mean(table.y, jnp.where(used > 0, table.weights, 1))))
+    curvature = table.weights * family.information(
+        family.functions.of_mean(family.start_mean(table.y, jnp.where(used > 0, table.weights, 1)))
+    )
     rate = method.rate / jnp.maximum(jnp.sum(used * curvature**2) / jnp.maximum(jnp.sum(used * curvature), 1e-30), 1)
     optimizer = optax.sgd(lambda count: rate / nobs / (1 + rate * count / jnp.maximum(batches, 1).astype(dtype) / nobs))
 
@@ -177,7 +184,11 @@ def _ascend(task: _Task, used: Array, penalty: Array, method: SGD) -> tuple[Arra
             # No step may shrink past zero, however large the penalty.
             shrink = jnp.minimum(rates * penalty, 1) / size
             move = (rates * slope)[:, None] * batch.z - shrink[:, None] * random[batch.slot]
-            return optax.apply_updates(fixed, update), random.at[batch.slot].add(move, mode="promise_in_bounds"), memory
+            return (
+                optax.apply_updates(fixed, update),
+                random.at[batch.slot].add(move, mode="promise_in_bounds"),
+                memory,
+            )
 
         return jax.lax.fori_loop(0, batches, step, state)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..core.algebra import dot, einsum
-from ..core.arguments import Arguments
+from ..core.arguments import Arguments, Source
 from ..core.basis import Setting
 from ..core.engines import Engine, Traced
 from ..core.estimation import run, stacked
@@ -68,7 +68,14 @@ class Split(Method):
         )
         means = einsum("smj,ij->mi", random, to_random) / jnp.maximum(jnp.sum(present, axis=0), 1)[:, None]
         means = means.reshape(len(engine.shards.y), -1, len(to_random))
-        return fitted_at(engine, setting, point, means, jnp.maximum(setting.status, jnp.max(fits.status)), jnp.sum(fits.steps))
+        return fitted_at(
+            engine,
+            setting,
+            point,
+            means,
+            jnp.maximum(setting.status, jnp.max(fits.status)),
+            jnp.sum(fits.steps),
+        )
 
 
 def _fit_subsets(engine: Engine, setting: Setting, method: Split) -> tuple[Estimate, Array]:
@@ -76,7 +83,9 @@ def _fit_subsets(engine: Engine, setting: Setting, method: Split) -> tuple[Estim
     shards = engine.shards
     count, _, length = shards.y.shape
     slots = count * shards.tree.slots
-    weights = (jnp.arange(length) < shards.fill[..., None]) * (jnp.ones_like(shards.y) if shards.weights is None else shards.weights)
+    weights = (jnp.arange(length) < shards.fill[..., None]) * (
+        jnp.ones_like(shards.y) if shards.weights is None else shards.weights
+    )
     owner = shards.tree.owner + shards.tree.slots * jnp.arange(count, dtype=jnp.int32)[:, None]
     codes, order = jnp.repeat(owner.ravel(), length), shuffled_rows(weights.ravel() > 0, method.seed)
     dealt = jnp.pad(order, (0, -len(order) % method.subsets), constant_values=len(order)).reshape(-1, method.subsets).T
@@ -85,10 +94,33 @@ def _fit_subsets(engine: Engine, setting: Setting, method: Split) -> tuple[Estim
         def take(values: Array) -> Array:
             return jnp.take(values.ravel(), index, mode="fill", fill_value=0)
 
-        columns = [(take(column), None) for column in jnp.moveaxis(shards.columns, 1, 0)]
-        offset, mine, own_weights = None if shards.offset is None else take(shards.offset), take(codes), take(weights)
-        data = arrange(Arguments(columns, take(shards.y), own_weights, offset, [mine], (slots,), setting.structure, setting.dtype))  # pyright: ignore[reportArgumentType]
-        found, _ = run(Traced(stacked(data.shards)), setting.structure, setting.family, method._each(), data.status, setting.dtype, (slots,))
+        columns: list[Source] = [(take(column), None) for column in jnp.moveaxis(shards.columns, 1, 0)]
+        offset, mine, own_weights = (
+            None if shards.offset is None else take(shards.offset),
+            take(codes),
+            take(weights),
+        )
+        data = arrange(
+            Arguments(
+                columns,
+                take(shards.y),
+                own_weights,
+                offset,
+                [mine],
+                (slots,),
+                setting.structure,
+                setting.dtype,
+            )
+        )
+        found, _ = run(
+            Traced(stacked(data.shards)),
+            setting.structure,
+            setting.family,
+            method._each(),
+            data.status,
+            setting.dtype,
+            (slots,),
+        )
         return found, jnp.zeros(slots, bool).at[mine].max(own_weights > 0)
 
     return jax.lax.map(fit, dealt)

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from . import compilation
 from .algebra import dot, epsilon, identity
 from .factorizations import inverse
-from . import compilation
 
 DEPTH = 4
 
@@ -38,7 +38,9 @@ def begin(value: Any, like_residual: Array) -> History:
 @compilation.kernel
 def mix(history: History, coefficients: Float[Array, " depth"]) -> Any:
     def leaf(value: Array, *changes: Array) -> Array:
-        return value - sum(weight * change.astype(value.dtype) for weight, change in zip(coefficients, changes, strict=True))
+        return value - sum(
+            weight * change.astype(value.dtype) for weight, change in zip(coefficients, changes, strict=True)
+        )
 
     return jax.tree.map(leaf, history.value, *history.value_changes)
 
@@ -57,7 +59,9 @@ def _compare(history: History, value: Any, residual: Array, metric: Array | None
 def push(history: History, value: Any, residual: Array, metric: Array | None = None) -> tuple[History, Array]:
     """The longer history, and the inner products of the residual and, after it, its changes."""
     change, newest, products = _compare(history, value, residual, metric)
-    return History(value, residual, (change, *history.value_changes[:-1]), (newest, *history.residual_changes[:-1])), products
+    return History(
+        value, residual, (change, *history.value_changes[:-1]), (newest, *history.residual_changes[:-1])
+    ), products
 
 
 def coefficients_from(products: Array, depth: Array) -> Float[Array, " depth"]:

@@ -41,10 +41,8 @@ def inner(left: Float[Array, "j *batch"], right: Float[Array, "j *batch"]) -> Fl
 
 def product(left: Float[Array, "i j *batch"], *others: Float[Array, "j k *batch"]) -> Array:
     for right in others:
-        if len(right) <= UNROLLED:
-            left = apply(left[:, :, None], right)
-        else:
-            left = einsum("ij...,jk...->ik...", left, right)
+        small = len(right) <= UNROLLED
+        left = apply(left[:, :, None], right) if small else einsum("ij...,jk...->ik...", left, right)
     return left
 
 

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .algebra import dot, einsum, epsilon, identity
-from .factorizations import inverse, is_degenerate, lower_inverse, upper_inverse, qr_upper
 from . import compilation
+from .algebra import dot, epsilon, identity
 from .engines import Engine
+from .factorizations import inverse, is_degenerate, lower_inverse, qr_upper, upper_inverse
 from .family import Family
 from .status import Status, first_of
 from .structure import Structure
-from .tiles import Rows, Shard, combine_columns, combine_lower, sum_into, total_products
+from .tiles import Rows, Shard, combine_columns, combine_lower, stored, sum_into, total_products
 
 
 class Survey(NamedTuple):
@@ -76,7 +76,13 @@ def _rows(shard: Shard, transform: Array | None, family: Family) -> Rows:
         weights = (jnp.arange(shard.y.shape[1]) < shard.fill[:, None]).astype(shard.y.dtype)
     offset = jnp.zeros((), shard.y.dtype) if shard.offset is None else shard.offset
     y = jnp.where(family.accepts(shard.y), shard.y, 1)
-    return Rows(shard.columns if transform is None else combine_lower(transform, shard.columns), y, weights, offset, shard.tree)
+    return Rows(
+        shard.columns if transform is None else combine_lower(transform, shard.columns),
+        y,
+        weights,
+        offset,
+        shard.tree,
+    )
 
 
 @compilation.kernel
@@ -89,7 +95,7 @@ def whiten(shard: Shard, setting: Setting) -> Rows:
 
 
 def fixed_part(rows: Rows, fixed: Array, setting: Setting) -> Array:
-    return combine_columns(dot(setting.basis.fixed, fixed)[None], rows.columns)[0]
+    return stored(lambda: combine_columns(dot(setting.basis.fixed, fixed)[None], rows.columns)[0], rows.tree)
 
 
 def count_groups(live_rows: Array, shard: Shard | Rows) -> Array:
@@ -136,7 +142,9 @@ def _orthonormalize(gram: Array, floors: Array, last: Array) -> tuple[Array, Arr
 
 
 @compilation.step
-def _settle(survey: Survey, earlier: Array, norms: Array, structure: Structure, family: Family, status: Array) -> tuple[Setting, Array, Array]:
+def _settle(
+    survey: Survey, earlier: Array, norms: Array, structure: Structure, family: Family, status: Array
+) -> tuple[Setting, Array, Array]:
     """The setting from a survey of the columns as `earlier` transforms them, and whether to survey again.
 
     `norms` holds the stored columns' mean squares, or -1 in the first round.
@@ -151,17 +159,17 @@ def _settle(survey: Survey, earlier: Array, norms: Array, structure: Structure, 
     in_rows = jnp.where(last, (eps**0.75 * 2) ** 2 * dot(earlier**2, norms), 0)
     update, added = _orthonormalize(gram, jnp.maximum(in_rows, 32 * eps * jnp.diagonal(gram)), last)
     transform = dot(update, earlier)
-    stored = lower_inverse(transform)
+    back_to_stored = lower_inverse(transform)
 
     # One QR serves the fixed columns and every block of random ones.
     chosen = np.concatenate([structure.fixed, *structure.random]).astype(int)
     block = np.concatenate([np.zeros(len(structure.fixed), int), 1 + structure.block_of])
-    apart = stored[chosen].T * (block == np.arange(block.max() + 1)[:, None, None])
+    apart = back_to_stored[chosen].T * (block == np.arange(block.max() + 1)[:, None, None])
     upper = qr_upper(jnp.pad(apart.reshape(-1, len(block)), ((0, len(block)), (0, 0))))
     repeated = jnp.abs(jnp.diagonal(upper)) <= 4 * eps * jnp.max(jnp.abs(upper), axis=0)
     upper = (upper + jnp.diag(repeated)) * (block[:, None] == block)
     back = upper_inverse(upper)
-    working, p = dot(stored[chosen].T, back), len(structure.fixed)
+    working, p = dot(back_to_stored[chosen].T, back), len(structure.fixed)
 
     projected = dot(working.T, update)
     within = dot(dot(projected, gram), projected.T) * (block[:, None] == block)

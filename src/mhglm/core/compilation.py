@@ -6,6 +6,7 @@ JAX takes compiler options only for an outermost program, so elsewhere these are
 import contextlib
 import contextvars
 import functools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
@@ -18,10 +19,17 @@ Result = TypeVar("Result")
 
 # XLA's older loop emitter compiles these programs in half the time, and they run faster. The cores
 # are kept busy by shards, so a kernel is not split among them.
-_KERNEL = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_KERNEL = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 _STEP = _KERNEL | {"xla_backend_optimization_level": 0}
 
-_outermost = contextvars.ContextVar("outermost", default=False)
+_BRIEF_VALUES = 1 << 12  # Kernels on so few values run for less time than it takes to optimise them.
+
+# The options for kernels, or None inside a trace.
+_outermost: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar("outermost", default=None)
 
 
 @functools.cache
@@ -37,26 +45,26 @@ def _accepts_options() -> bool:
 
 
 @contextlib.contextmanager
-def outside_any_trace() -> Iterator[None]:
-    """The caller's promise that it runs with known values."""
-    token = _outermost.set(_accepts_options())
+def outside_any_trace(values: float = math.inf) -> Iterator[None]:
+    """The caller's promise that it runs with known values, about this many."""
+    token = _outermost.set((_STEP if values <= _BRIEF_VALUES else _KERNEL) if _accepts_options() else None)
     try:
         yield
     finally:
         _outermost.reset(token)
 
 
-def _compiled(function: Callable[Arguments, Result], options: dict[str, Any]) -> Callable[Arguments, Result]:
+def _compiled(function: Callable[Arguments, Result], is_step: bool) -> Callable[Arguments, Result]:
     inner = jax.jit(function)
-    outer = jax.jit(function, compiler_options=options)
+    quick, tuned = (jax.jit(function, compiler_options=options) for options in (_STEP, _KERNEL))
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if not _outermost.get():
+        if (options := _outermost.get()) is None:
             return inner(*args, **kwargs)
-        token = _outermost.set(False)
+        token = _outermost.set(None)
         try:
-            return outer(*args, **kwargs)
+            return (quick if is_step or options is _STEP else tuned)(*args, **kwargs)
         finally:
             _outermost.reset(token)
 
@@ -65,12 +73,12 @@ def _compiled(function: Callable[Arguments, Result], options: dict[str, Any]) ->
 
 def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For work on a shard."""
-    return _compiled(function, _KERNEL)
+    return _compiled(function, False)
 
 
 def step(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For work on the sums, which is too brief to repay optimisation."""
-    return _compiled(function, _STEP)
+    return _compiled(function, True)
 
 
 @jax.tree_util.register_static

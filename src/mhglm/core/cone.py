@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .algebra import dot, einsum, epsilon, identity
-from .factorizations import inverse_root, positive_part, eigh, general_inverse
+from .factorizations import eigh, general_inverse, inverse_root, positive_part
 from .structure import Structure
 
 _MOST_ITERATIONS = 1000
@@ -58,7 +58,9 @@ def _(structure: Structure, primals: tuple[Array, ...], tangents: tuple[Array, .
     return clip(point, structure), dot(dot(slope, general_inverse(system)), tangents[0])
 
 
-def scoring_step(parameters: Array, score: Array, information: Array, trace: Array, structure: Structure, tolerance: Array) -> Array:
+def scoring_step(
+    parameters: Array, score: Array, information: Array, trace: Array, structure: Structure, tolerance: Array
+) -> Array:
     """Its derivative leaves out that of the metric, which has no effect at a fixed point.
 
     The work is done where `trace`, the groups' summed precision, is the identity: the metric is then round.

@@ -9,16 +9,15 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from . import cone, hierarchy
+from . import compilation, cone, hierarchy
 from .algebra import dot, einsum, identity, symmetric
-from .factorizations import inverse, is_degenerate, positive_projector
-from . import compilation
 from .basis import Setting, fixed_part, whiten
+from .factorizations import inverse, is_degenerate, positive_projector
 from .passes import COV_PRIOR_SD, FIXED_PRIOR_SD, Options, Problem
 from .report import is_singular
 from .search import Solution
 from .sites import Node, Parameters, Sites, marginals, tilt
-from .tiles import Rows, Shard, group_products
+from .tiles import Rows, Shard, combine_columns
 
 _RESPONSE_ROUNDS = 5
 _WIDEST = 12  # random columns; beyond this the cost, a few passes for each parameter, is out of proportion
@@ -28,18 +27,17 @@ _BLUR_RANGE = (0.35, 0.5)
 
 @compilation.kernel
 def _observed(rows: Rows, sites: Sites, parameters: Parameters, setting: Setting, options: Options) -> Array:
-    p = len(parameters.fixed)
+    x = combine_columns(setting.basis.fixed.T, rows.columns)
 
-    def respond(point: Array, tau: Array, nu: Array) -> tuple[Array, Array, Array]:
-        fixed, cov = point[:p], point[p:]
-        levels, posteriors = hierarchy.condition(rows, tau, nu, fixed, cov, setting)
-        mean, variance = marginals(rows, fixed, posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov, setting)
+    def respond(shift: Array, cov: Array, tau: Array, nu: Array) -> tuple[Array, Array, Array, Array]:
+        """It takes the fixed part as `shift`, so that its cost does not grow with the fixed columns."""
+        levels, posteriors = hierarchy.condition(rows, tau, nu, shift, cov, setting)
+        mean, variance = marginals(rows, shift, posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov)
         square, _, trace = hierarchy.score_parts(levels, posteriors, hierarchy.directions(setting))
-        fixed_score = dot(einsum("akt,kt->a", rows.columns, nu - tau * mean), setting.basis.fixed)
-        return mean, variance, jnp.concatenate([fixed_score, (square - trace) / 2])
+        return mean, variance, nu - tau * mean, (square - trace) / 2
 
-    point = jnp.concatenate([parameters.fixed, parameters.cov])
-    (mean, variance, _), linear = jax.linearize(respond, point, *sites)
+    shift = fixed_part(rows, parameters.fixed, setting)
+    (mean, variance, *_), linear = jax.linearize(respond, shift, parameters.cov, *sites)
 
     def hermite_terms(node: Node) -> tuple[Array, Array]:
         second = node.curvature + node.slope**2
@@ -50,20 +48,27 @@ def _observed(rows: Rows, sites: Sites, parameters: Parameters, setting: Setting
     _, (third, fourth) = tilt(rows, sites, mean, floored, 1.0, family, options.nodes, hermite_terms)
     third, fourth = third * rows.live / jnp.sqrt(floored), fourth * rows.live / floored
 
-    def column(direction: Array) -> Array:
-        def update(d_sites: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-            d_tau, d_slope = d_sites
-            d_mean, d_variance, d_score = linear(direction, d_tau, d_slope + mean * d_tau)
+    def column(direction: tuple[Array, Array]) -> tuple[Array, Array]:
+        def update(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+            d_tau, d_slope, *_scores = state
+            d_mean, d_variance, *d_scores = linear(*direction, d_tau, d_slope + mean * d_tau)
             # What the other rows changed, without this row's own site.
             d_mean, d_variance = d_mean - variance * d_slope, d_variance + variance**2 * d_tau
-            return (-third * d_mean - fourth * d_variance / 2, third * d_variance / 2), d_score
+            return (-third * d_mean - fourth * d_variance / 2, third * d_variance / 2, *d_scores), None
 
-        return -jax.lax.scan(update, (jnp.zeros_like(mean),) * 2, length=_RESPONSE_ROUNDS)[1][-1]
+        zeros = jnp.zeros_like(mean)
+        state, _ = jax.lax.scan(update, (zeros, zeros, zeros, jnp.zeros_like(parameters.cov)), length=_RESPONSE_ROUNDS)
+        return state[2], state[3]
 
-    return jax.lax.map(jax.checkpoint(column), jnp.eye(len(point), dtype=point.dtype))  # pyright: ignore[reportPrivateImportUsage]
+    p, k = len(parameters.fixed), len(parameters.cov)
+    directions = jnp.pad(x, ((0, k), (0, 0), (0, 0))), jnp.eye(p + k, k, -p, x.dtype)
+    d_residuals, d_cov_scores = jax.lax.map(jax.checkpoint(column), directions)  # pyright: ignore[reportPrivateImportUsage]
+    return -jnp.concatenate([einsum("akt,bkt->ab", d_residuals, x), d_cov_scores], axis=1)
 
 
-def _kernel(shard: Shard, sites: Sites, parameters: Parameters, setting: Setting, options: Options) -> tuple[None, Array]:
+def _kernel(
+    shard: Shard, sites: Sites, parameters: Parameters, setting: Setting, options: Options
+) -> tuple[None, Array]:
     return None, _observed(whiten(shard, setting), sites, parameters, setting, options)
 
 
@@ -71,7 +76,9 @@ def _kernel(shard: Shard, sites: Sites, parameters: Parameters, setting: Setting
 def _blend(observed: Array, expected: tuple[Array, Array], solution: Solution, setting: Setting) -> tuple[Array, Array]:
     structure, cov = setting.structure, solution.parameters.cov
     p = len(solution.parameters.fixed)
-    prior = jnp.concatenate([jnp.full(p, FIXED_PRIOR_SD**-2, cov.dtype), jnp.full(len(cov), COV_PRIOR_SD**-2, cov.dtype)])
+    prior = jnp.concatenate(
+        [jnp.full(p, FIXED_PRIOR_SD**-2, cov.dtype), jnp.full(len(cov), COV_PRIOR_SD**-2, cov.dtype)]
+    )
     observed = symmetric(observed) + solution.penalty * jnp.diag(prior)
     # On the boundary only the face that holds the estimate is free.
     singular = is_singular(cov, setting)

@@ -130,7 +130,7 @@ class Traced(Engine):
                 kept, sums = kernel(*jax.tree.map(lambda leaf: leaf[0], local), *shared)
                 kept = jax.tree.map(lambda leaf: leaf[None], kept)
             else:
-                kept, sums = jax.lax.map(jax.checkpoint(lambda mine: kernel(*mine, *shared)), local)  # pyright: ignore[reportPrivateImportUsage]
+                kept, sums = jax.lax.map(jax.checkpoint(lambda mine: kernel(*mine, *shared)), local)
                 sums = jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0, dtype=leaf.dtype), sums)
             return kept, sums if self.mesh is None else jax.lax.psum(sums, self.mesh.axis_names)
 

@@ -90,22 +90,47 @@ def stacked(shards: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *shards)
 
 
-def fit_grouped(data: Grouped, family: Family, method: Method, covariance: Any, paths: bool = False) -> tuple[Estimate, list[Effects]]:
+def fit_grouped(
+    data: Grouped, family: Family, method: Method, covariance: Any, paths: bool = False
+) -> tuple[Estimate, list[Effects]]:
     structure, dtype = checked_structure(data, method, covariance), dtype_of(data)
     traced = inside_a_trace(data)
     if method.needs_one_program or traced:
         with nullcontext() if traced else compilation.outside_any_trace():
-            return _in_one_program(data.shards, structure, family, method, data.status, compilation.Static((data.num_groups, paths)))
-    with compilation.outside_any_trace():
+            return _in_one_program(
+                data.shards,
+                structure,
+                family,
+                method,
+                data.status,
+                compilation.Static((data.num_groups, paths)),
+            )
+    with compilation.outside_any_trace(len(data.shards) * data.shards[0].columns.size):
         return run(Threads(data.shards), structure, family, method, data.status, dtype, data.num_groups, paths)
 
 
 @compilation.kernel
-def _in_one_program(shards: Sequence[Any], structure: Structure, family: Family, method: Method, status: Array, layout: compilation.Static) -> tuple[Estimate, list[Effects]]:
+def _in_one_program(
+    shards: Sequence[Any],
+    structure: Structure,
+    family: Family,
+    method: Method,
+    status: Array,
+    layout: compilation.Static,
+) -> tuple[Estimate, list[Effects]]:
     return run(Traced(stacked(shards)), structure, family, method, status, shards[0].y.dtype, *layout.value)
 
 
-def run(engine: Engine, structure: Structure, family: Family, method: Method, status: Array, dtype: np.dtype, num_groups: Sequence[int], paths: bool = False) -> tuple[Estimate, list[Effects]]:
+def run(
+    engine: Engine,
+    structure: Structure,
+    family: Family,
+    method: Method,
+    status: Any,
+    dtype: np.dtype,
+    num_groups: Sequence[int],
+    paths: bool = False,
+) -> tuple[Estimate, list[Effects]]:
     setting = settle(engine, structure, family, status, dtype)
     return report(engine, method.fit(engine, setting), setting, family, method, num_groups, paths)
 

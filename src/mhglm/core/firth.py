@@ -139,7 +139,9 @@ def _advance(problem: Problem, search: _Search) -> _Search:
     # The leverages lag a step behind, which leaves linear convergence; a secant removes most of it.
     change = step - search.base_step
     secant = inner(step, change) / inner(change, change)
-    secant = jnp.where(jnp.isfinite(search.base_length) & ~done, jnp.where(secant < 1, jnp.clip(secant, -9, 0.9), -1), 0)
+    secant = jnp.where(
+        jnp.isfinite(search.base_length) & ~done, jnp.where(secant < 1, jnp.clip(secant, -9, 0.9), -1), 0
+    )
     move = step - secant * (point - base + change)
     if not problem.family.functions.positive:
         move *= jnp.minimum(1, _LONGEST_MOVE * jax.lax.rsqrt(inner(move, move)))
@@ -149,9 +151,20 @@ def _advance(problem: Problem, search: _Search) -> _Search:
     active = ~done & (search.retreats < 40) & (search.steps < _MOST_STEPS)
     again = (search.steps == _ADJUSTED_STEPS) & ~done & problem.has_dispersion
     following, length = jnp.where(again, search.start, point + move), jnp.where(again, jnp.inf, length)
-    moved = _Search(search.start, following, point, step, length, jnp.zeros_like(search.retreats), active, search.steps + 1)
+    moved = _Search(
+        search.start,
+        following,
+        point,
+        step,
+        length,
+        jnp.zeros_like(search.retreats),
+        active,
+        search.steps + 1,
+    )
     stayed = search._replace(point=jnp.where(active, retreat, base), retreats=search.retreats + 1, active=active)
-    return jax.tree.map(lambda a, b, old: jnp.where(search.active, jnp.where(accepted, a, b), old), moved, stayed, search)
+    return jax.tree.map(
+        lambda a, b, old: jnp.where(search.active, jnp.where(accepted, a, b), old), moved, stayed, search
+    )
 
 
 def _finish_stragglers(problem: Problem, search: _Search, tiles: int, slots: int) -> _Search:
@@ -163,10 +176,18 @@ def _finish_stragglers(problem: Problem, search: _Search, tiles: int, slots: int
     real = jnp.arange(tiles) < jnp.sum(wanted)
     owner = jnp.where(real, (jnp.cumsum(search.active) - 1)[rows.tree.owner[kept]], slots - 1).astype(jnp.int32)
     offset = rows.offset[kept] if rows.offset.ndim else rows.offset
-    few = Rows(rows.columns[:, kept], rows.y[kept], rows.weights[kept] * real[:, None], offset, Tree(owner, (), (chosen,)))
+    few = Rows(
+        rows.columns[:, kept],
+        rows.y[kept],
+        rows.weights[kept] * real[:, None],
+        offset,
+        Tree(owner, (), (chosen,)),
+    )
     part, spare = jax.tree.map(lambda leaf: jnp.take(leaf, chosen, axis=-1, mode="clip"), (search, problem.spare))
     part = part._replace(active=chosen < len(search.active))
-    part = jax.lax.while_loop(lambda part: jnp.any(part.active), partial(_advance, problem._replace(rows=few, spare=spare)), part)
+    part = jax.lax.while_loop(
+        lambda part: jnp.any(part.active), partial(_advance, problem._replace(rows=few, spare=spare)), part
+    )
     return jax.tree.map(lambda whole, own: whole.at[..., chosen].set(own, mode="drop"), search, part)
 
 
@@ -175,13 +196,24 @@ def solve(problem: Problem) -> tuple[Array, Array, Array]:
     """Each group's unknowns, its last squared step in standard errors, and the steps before that one."""
     start, rows = _start(problem), problem.rows
     slots, counts = start.shape[1], jnp.zeros(start.shape[1], jnp.int32)
-    search = _Search(start, start, start, jnp.zeros_like(start), jnp.full(slots, jnp.inf, start.dtype), counts, counts == 0, counts)
+    search = _Search(
+        start,
+        start,
+        start,
+        jnp.zeros_like(start),
+        jnp.full(slots, jnp.inf, start.dtype),
+        counts,
+        counts == 0,
+        counts,
+    )
     # A few small groups take ten times the steps of the rest, so a large shard ends on a fraction of itself.
     few_tiles, few_slots = (len(rows.y) // 12, slots // 6) if rows.y.size >= _COMPACTED_ROWS else (0, 0)
     used = jnp.any(rows.live, axis=1)
 
     def crowded(search: _Search) -> Array:
-        return (jnp.sum(search.active) > few_slots * bool(few_tiles)) | (jnp.sum(search.active[rows.tree.owner] & used) > few_tiles)
+        return (jnp.sum(search.active) > few_slots * bool(few_tiles)) | (
+            jnp.sum(search.active[rows.tree.owner] & used) > few_tiles
+        )
 
     search = jax.lax.while_loop(crowded, partial(_advance, problem), search)
     if few_tiles and few_slots:
@@ -199,4 +231,8 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[tuple, tuple]:
     inverses = jax.vmap(general_inverse)(jacobians)
     inverses = jnp.where(jnp.isfinite(inverses), inverses, 0)
     tangent = -apply(jnp.moveaxis(inverses, 0, -1), pushed)
-    return (unknowns, length, steps), (tangent, jnp.zeros_like(length), np.zeros(steps.shape, jax.dtypes.float0))
+    return (unknowns, length, steps), (
+        tangent,
+        jnp.zeros_like(length),
+        np.zeros(steps.shape, jax.dtypes.float0),
+    )

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from . import firth
+from . import compilation, firth
 from .algebra import epsilon, half_solve, identity, inner, product, transpose
-from .factorizations import batched_svd
-from . import compilation
 from .basis import Setting, whiten
 from .engines import Engine
+from .factorizations import batched_svd
 from .families import Poisson
 from .tiles import Rows, Shard, Tree, combine_by_group, group_products, linear_form
 
@@ -42,7 +41,13 @@ class GroupFits(NamedTuple):
     def as_rows(self) -> Rows:
         """A linear model with the same information."""
         y, owner = self.effects.T, jnp.arange(self.tree.slots, dtype=jnp.int32)
-        return Rows(jnp.moveaxis(self.root, 0, -1), y, jnp.ones_like(y), jnp.zeros((), y.dtype), self.tree._replace(owner=owner))
+        return Rows(
+            jnp.moveaxis(self.root, 0, -1),
+            y,
+            jnp.ones_like(y),
+            jnp.zeros((), y.dtype),
+            self.tree._replace(owner=owner),
+        )
 
 
 def _row_space(rows: Rows, nobs: Array) -> tuple[Array, Array]:

@@ -62,9 +62,10 @@ def arrange(given: Arguments, tile_length: int | None = None) -> Grouped:
             return Grouped(tuple(filled), np.int32(0), given.structure, given.num_groups)  # pyright: ignore[reportArgumentType]
         index = np.stack([_rows_of(order, placement, shape.length) for placement in placements])
         stacked, status = _gather(given, index, np.stack([placement.fill for placement in placements]))
+        columns, *vectors = stacked
         shards = tuple(
-            Shard(stacked[0][:, k], *(None if v is None else v[k] for v in stacked[1:]), placement.fill, placement.tree)  # pyright: ignore
-            for k, placement in enumerate(placements)
+            Shard._make([columns[:, k], *(None if v is None else v[k] for v in vectors), placed.fill, placed.tree])
+            for k, placed in enumerate(placements)
         )
     return Grouped(shards, status, given.structure, given.num_groups)
 
@@ -85,7 +86,7 @@ def _sort(given: Arguments) -> tuple[np.ndarray, layout.Census]:
                 f"{Status.GROUP_OUT_OF_RANGE.message} Its codes run from {codes.min()} to {codes.max()}, and "
                 f"`num_groups` is {size}."
             )
-    ancestors = [np.arange(given.num_groups[-1])]
+    ancestors: list[np.ndarray] = [np.arange(given.num_groups[-1])]
     for level in range(len(groups) - 1, 0, -1):
         parent = np.zeros(given.num_groups[level], np.int32)
         parent[groups[level]] = groups[level - 1]
@@ -172,7 +173,12 @@ def _place_traced(given: Arguments, tile_length: int | None) -> tuple[tuple[Shar
         used = jnp.asarray(given.weights > 0)
         problems[Status.NON_FINITE_INPUT] = ~jnp.all(jnp.isfinite(given.weights))
         problems[Status.NEGATIVE_WEIGHT] = jnp.any(given.weights < 0)
-    inside = jnp.all(jnp.stack([(c >= 0) & (c <= min(n - 1, np.iinfo(c.dtype).max)) for c, n in zip(given.groups, sizes, strict=True)]), axis=0)
+    inside = jnp.all(
+        jnp.stack(
+            [(c >= 0) & (c <= min(n - 1, np.iinfo(c.dtype).max)) for c, n in zip(given.groups, sizes, strict=True)]
+        ),
+        axis=0,
+    )
     problems[Status.GROUP_OUT_OF_RANGE] = jnp.any(used & ~inside)
     used &= inside
     codes = [jnp.where(used, jnp.asarray(c.astype(np.int32)), n) for c, n in zip(given.groups, sizes, strict=True)]

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .algebra import apply, dot, einsum, epsilon, half_solve, identity, product, symmetric, transpose
-from .factorizations import is_degenerate, square_root
 from . import compilation
-from .basis import Setting, fixed_part
+from .algebra import dot, einsum, epsilon, half_solve, identity, product, symmetric, transpose
+from .basis import Setting
+from .factorizations import is_degenerate, square_root
 from .tiles import Rows, Tree, group_products, spread, stored, sum_into, total_products
 
 
@@ -104,7 +104,9 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Leve
         product(transpose(keep), d_prior, keep) - product(level.cov, d_gram, level.cov),
         product(level.cov, by_data) + product(transpose(keep), by_prior),
         product(keep, by_data) - product(level.precision, by_prior),
-        symmetric(einsum("aim,ajm->ij", level.gain, d_cross + by_data) + einsum("aim,ajm->ij", level.reduced, by_prior)),
+        symmetric(
+            einsum("aim,ajm->ij", level.gain, d_cross + by_data) + einsum("aim,ajm->ij", level.reduced, by_prior)
+        ),
         jnp.sum(level.precision * d_prior + level.cov * d_gram),
     )
 
@@ -158,10 +160,12 @@ def total_logdet(levels: Sequence[Level]) -> Array:
     return sum((level.logdet for level in levels[1:]), levels[0].logdet)
 
 
-def condition(rows: Rows, tau: Array, nu: Array, fixed: Array, parameters: Array, setting: Setting) -> tuple[list[Level], list[Posterior]]:
-    """The posterior at known fixed effects, which needs products of the random columns only."""
+def condition(
+    rows: Rows, tau: Array, nu: Array, shift: Array, parameters: Array, setting: Setting
+) -> tuple[list[Level], list[Posterior]]:
+    """The posterior when the rows' fixed part is `shift`, which needs products of the random columns only."""
     width = setting.structure.random_width
-    residual = stored(lambda: nu - tau * fixed_part(rows, fixed, setting), rows.tree)
+    residual = stored(lambda: nu - tau * shift, rows.tree)
     cross = group_products(rows.columns[:width], width, tau, residual, rows.tree)
     levels = ascend(cross, rows.tree, priors(parameters, setting))
     return levels, descend(levels, rows.tree, jnp.eye(width + 1, dtype=cross.dtype)[:, -1:])
@@ -219,7 +223,9 @@ def marginal_total(information: Information, levels: Sequence[Level]) -> Array:
 
 
 @compilation.kernel
-def sweep(information: Information, fixed: Array, parameters: Array, others: Array | None, setting: Setting) -> tuple[tuple[Array, Array], Sums]:
+def sweep(
+    information: Information, fixed: Array, parameters: Array, others: Array | None, setting: Setting
+) -> tuple[tuple[Array, Array], Sums]:
     """The mean and covariance of each innermost group's summed effects, and the moment sums."""
     tree, units = information.tree, directions(setting)
     levels = ascend(information.cross, tree, priors(parameters, setting))
@@ -242,11 +248,15 @@ def residual_square(total: Array, fixed: Array, setting: Setting) -> Array:
     return dot(combination, dot(total, combination))
 
 
-def sweep_sums(information: Information, fixed: Array, parameters: Array, others: Array | None, setting: Setting) -> tuple[None, Sums]:
+def sweep_sums(
+    information: Information, fixed: Array, parameters: Array, others: Array | None, setting: Setting
+) -> tuple[None, Sums]:
     return None, sweep(information, fixed, parameters, others, setting)[1]
 
 
 def is_unidentified(information: Array, scale: Array | None = None) -> Array:
     """Whether some direction of the covariance parameters has no information beyond rounding."""
     scale = jnp.diagonal(information) if scale is None else scale
-    return is_degenerate(information, scale + 1e-3 * jnp.max(scale) * epsilon(scale) ** 0.25, 20 * epsilon(scale) ** 0.75)
+    return is_degenerate(
+        information, scale + 1e-3 * jnp.max(scale) * epsilon(scale) ** 0.25, 20 * epsilon(scale) ** 0.75
+    )

@@ -36,7 +36,14 @@ def _solve_linear(operator: Callable[[Array], Array], right: Array) -> Array:
     tolerance, size = 1e-11 if right.dtype == np.float64 else 1e-5, jnp.max(jnp.abs(right))
     size = jnp.where(size > 0, size, 1)
     with jax.default_matmul_precision("highest"):
-        solved, _ = gmres(operator, right / size, tol=tolerance, restart=_KRYLOV_VECTORS, maxiter=_RESTARTS, solve_method="incremental")
+        solved, _ = gmres(
+            operator,
+            right / size,
+            tol=tolerance,
+            restart=_KRYLOV_VECTORS,
+            maxiter=_RESTARTS,
+            solve_method="incremental",
+        )
     return solved * size
 
 

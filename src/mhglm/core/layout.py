@@ -161,7 +161,9 @@ def place(census: Census, shape: Shape, parts: int = 1, shards_each: int = 1) ->
             ),
             tuple(padded(codes[levels[k]], slots[k], -1) for k, codes in enumerate(census.codes)),  # pyright: ignore[reportArgumentType]
         )
-        placements.append(Placement(padded(start[mine], shape.tiles, 0, np.int64), padded(fill[mine], shape.tiles, 0), tree))
+        placements.append(
+            Placement(padded(start[mine], shape.tiles, 0, np.int64), padded(fill[mine], shape.tiles, 0), tree)
+        )
     return placements
 
 

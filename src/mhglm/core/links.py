@@ -41,9 +41,7 @@ LINKS = {
         lambda eta: 1 - 2 * jax.nn.sigmoid(eta),
         lambda eta: jax.nn.log_sigmoid(-eta),
     ),
-    "probit": Link(
-        special.ndtri, special.ndtr, special.log_ndtr, jnp.negative, lambda eta: special.log_ndtr(-eta)
-    ),
+    "probit": Link(special.ndtri, special.ndtr, special.log_ndtr, jnp.negative, lambda eta: special.log_ndtr(-eta)),
     "cloglog": Link(
         lambda mu: jnp.log(-jnp.log1p(-mu)),
         lambda eta: -jnp.expm1(-_capped_exp(eta)),
@@ -51,9 +49,7 @@ LINKS = {
         lambda eta: 1 - _capped_exp(eta),
         lambda eta: -_capped_exp(eta),
     ),
-    "inverse": Link(
-        jnp.reciprocal, jnp.reciprocal, lambda eta: -jnp.log(eta), lambda eta: -2 / eta, positive=True
-    ),
+    "inverse": Link(jnp.reciprocal, jnp.reciprocal, lambda eta: -jnp.log(eta), lambda eta: -2 / eta, positive=True),
     "inverse_squared": Link(
         lambda mu: mu**-2, jax.lax.rsqrt, lambda eta: -jnp.log(eta) / 2, lambda eta: -1.5 / eta, positive=True
     ),

@@ -1,19 +1,25 @@
 """The paper's second stage: combine the groups' fits by matching moments."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from . import hierarchy
+from . import compilation, hierarchy
 from .algebra import dot, einsum, epsilon, half_solve, identity, product, transpose
-from .factorizations import inverse, inverse_root, positive_inverse_sqrt, positive_part, positive_projector, largest_eigenvalue
-from . import compilation
-from .basis import Setting, whiten
+from .basis import Setting, fixed_part, whiten
 from .engines import Engine, Local
+from .factorizations import (
+    inverse,
+    inverse_root,
+    largest_eigenvalue,
+    positive_inverse_sqrt,
+    positive_part,
+    positive_projector,
+)
 from .family import Family
 from .group_fits import GroupFits, Tally, fit_groups, pilot_overdispersion
 from .hierarchy import Information, Sums, inform, sweep_sums
@@ -56,8 +62,6 @@ class Moments(Method):
         return fitted._replace(outcome=fitted.outcome._replace(loglik=loglik + setting.survey.constant))
 
 
-
-
 class Reduced(NamedTuple):
     information: Information
     pseudo_rows: Rows | None  # kept only for the unweighted method
@@ -70,7 +74,9 @@ def _reduce(fits: GroupFits, setting: Setting, keep: compilation.Static) -> tupl
     return Reduced(information, rows if keep.value else None), (information.total, fits.tally.summed())
 
 
-def _first_stage(shard: Shard, overdispersion: Array, setting: Setting, keep: compilation.Static) -> tuple[Reduced, tuple]:
+def _first_stage(
+    shard: Shard, overdispersion: Array, setting: Setting, keep: compilation.Static
+) -> tuple[Reduced, tuple]:
     return _reduce(fit_groups(whiten(shard, setting), overdispersion, setting), setting, keep)
 
 
@@ -137,7 +143,9 @@ def _fixed_step(total: Array, status: Array, setting: Setting) -> tuple[Array, A
 
 
 @compilation.step
-def _cov_step(sums: Sums, used: Array, noise: Array | None, start: _Start, setting: Setting, method: Moments) -> tuple[Array, Array]:
+def _cov_step(
+    sums: Sums, used: Array, noise: Array | None, start: _Start, setting: Setting, method: Moments
+) -> tuple[Array, Array]:
     """The new covariance at unit dispersion, from the sums under the weights that `used` gives."""
     structure, width = setting.structure, setting.structure.random_width
     degenerate = hierarchy.is_unidentified(sums.information)
@@ -165,7 +173,10 @@ def _between(reduced: Reduced, cov: Array, setting: Setting) -> tuple[None, Arra
     covs = hierarchy.priors(cov, setting)
     levels = hierarchy.ascend(information.cross, information.tree, [jnp.zeros_like(prior) for prior in covs])
     pairs = zip(levels, covs, strict=True)
-    return None, jnp.sum(jnp.stack([einsum("aim,ab,bjm->ij", level.reduced, prior, level.reduced) for level, prior in pairs]), axis=0)
+    return None, jnp.sum(
+        jnp.stack([einsum("aim,ab,bjm->ij", level.reduced, prior, level.reduced) for level, prior in pairs]),
+        axis=0,
+    )
 
 
 @compilation.step
@@ -181,18 +192,36 @@ def _loglik(shard: Shard, reduced: Reduced, outcome: Outcome, setting: Setting) 
 @compilation.kernel
 def _laplace(rows: Rows, posterior: tuple[Array, Array], sums: Sums, outcome: Outcome, setting: Setting) -> Array:
     """Laplace's formula at the empirical Bayes means. The summaries alone give a far too hopeful value."""
-    family, dispersion, weights = setting.family.at(outcome.overdispersion), outcome.dispersion, rows.safe_weights
-    eta = marginals(rows, outcome.fixed, *posterior, setting)[0] + rows.offset
+    family, dispersion, weights = (
+        setting.family.at(outcome.overdispersion),
+        outcome.dispersion,
+        rows.safe_weights,
+    )
+    eta = marginals(rows, fixed_part(rows, outcome.fixed, setting), *posterior)[0] + rows.offset
     if family.functions.positive:
         eta = jnp.maximum(eta, epsilon(eta) * family.functions.of_mean(rows.y))
-    terms = weights * family.kernel(rows.y, eta) / dispersion + family.excess(weights / dispersion) - jnp.log(dispersion) / 2
+    terms = (
+        weights * family.kernel(rows.y, eta) / dispersion
+        + family.excess(weights / dispersion)
+        - jnp.log(dispersion) / 2
+    )
     if setting.family.estimates_shape:
         terms += family.constant(rows.y, weights)
     return rows.total(terms) - (dot(outcome.cov, sums.square) / dispersion + sums.logdet) / 2
 
 
 @compilation.step
-def _conclude(fixed: Array, unit_cov: Array, cov: Array, sums: Sums, degenerate: Array, start: _Start, tally: Tally, setting: Setting, family: Family) -> tuple[Array, Array, Array | None, Array]:
+def _conclude(
+    fixed: Array,
+    unit_cov: Array,
+    cov: Array,
+    sums: Sums,
+    degenerate: Array,
+    start: _Start,
+    tally: Tally,
+    setting: Setting,
+    family: Family,
+) -> tuple[Array, Array, Array | None, Array]:
     dispersion, nobs = start.dispersion, jnp.maximum(tally.nobs, 1).astype(cov.dtype)
     loglik = None
     if family.is_linear:
@@ -203,11 +232,20 @@ def _conclude(fixed: Array, unit_cov: Array, cov: Array, sums: Sums, degenerate:
     return dispersion * unit_cov, cov_cov, loglik, status
 
 
-def combine_fits(engine: Engine, local: Local, total: Array, tally: Tally, setting: Setting, family: Family, method: Moments, overdispersion: Array) -> Fitted:
+def combine_fits(
+    engine: Engine,
+    local: Local,
+    total: Array,
+    tally: Tally,
+    setting: Setting,
+    family: Family,
+    method: Moments,
+    overdispersion: Array,
+) -> Fitted:
     """`local` holds each shard's `Reduced`. `family` is that of the data, whatever `setting` says."""
     start = _start(total, tally, setting, family)
-    fixed = np.zeros(len(setting.structure.fixed), setting.dtype)
-    cov = start.cov if method.weighting == "semi" else np.zeros(start.cov.shape, setting.dtype)
+    fixed: Any = np.zeros(len(setting.structure.fixed), setting.dtype)
+    cov: Any = start.cov if method.weighting == "semi" else np.zeros(start.cov.shape, setting.dtype)
     weighted, noise = local, None
     if method.weighting == "unweighted":
         weighted, noise = engine.map(_unweighted, [local], start.metric, setting)
@@ -218,22 +256,34 @@ def combine_fits(engine: Engine, local: Local, total: Array, tally: Tally, setti
         _, sums = engine.map(_sums, [weighted], fixed, cov, setting)
         return fixed, unit_cov, *_cov_step(sums, cov, noise, start, setting, method)
 
-    def later_step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def later_step(state: tuple) -> tuple:
         *new, degenerate = step(local, None, state[0], state[2])
-        return *new, degenerate | state[3]  # pyright: ignore[reportReturnType]
+        return *new, degenerate | state[3]
 
     if method.weighting == "semi":
         state = engine.repeat(method.steps, later_step, (fixed, np.zeros(fixed.shape * 2, fixed.dtype), cov, np.False_))
     else:
-        state = engine.repeat(method.steps - 1, later_step, step(weighted, noise, fixed, cov))  # pyright: ignore[reportArgumentType]
-    fixed, unit_cov, cov, degenerate = state
+        state = engine.repeat(method.steps - 1, later_step, step(weighted, noise, fixed, cov))
+    fixed, unit_cov, cov, degenerate = cast(tuple[Array, ...], state)
     if method.steps == 1 and method.weighting != "semi":
         _, between = engine.map(_between, [weighted], cov, setting)
         unit_cov = _sandwich(unit_cov, total if noise is None else noise, between, setting)
     _, sums = engine.map(_sums, [local], fixed, cov, setting)
-    fixed_cov, cov_cov, loglik, status = _conclude(fixed, unit_cov, cov, sums, degenerate, start, tally, setting, family)
+    fixed_cov, cov_cov, loglik, status = _conclude(
+        fixed, unit_cov, cov, sums, degenerate, start, tally, setting, family
+    )
 
-    outcome = Outcome(fixed, fixed_cov, cov, cov_cov, start.dispersion, overdispersion, loglik, status, np.int32(method.steps))
+    outcome = Outcome(
+        fixed,
+        fixed_cov,
+        cov,
+        cov_cov,
+        start.dispersion,
+        overdispersion,
+        loglik,
+        status,
+        np.int32(method.steps),
+    )
     return Fitted(outcome, _information, [local])
 
 

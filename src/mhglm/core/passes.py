@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from . import acceleration, cone, hierarchy
+from . import acceleration, compilation, cone, hierarchy
 from .algebra import dot, identity
-from .factorizations import inverse_root
-from . import compilation
-from .basis import Setting, whiten
+from .basis import Setting, fixed_part, whiten
 from .engines import Engine, Local
+from .factorizations import inverse_root
 from .group_fits import least_overdispersion
 from .hierarchy import Information, Sums, inform, sweep
 from .sites import Parameters, RowSums, Sites, update_sites
@@ -85,23 +84,40 @@ def linear_pass(information: Information, parameters: Parameters, setting: Setti
 
 
 @compilation.kernel
-def _condition(rows: Rows, sites: Sites, parameters: Parameters, setting: Setting) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    levels, posteriors = hierarchy.condition(rows, *sites, parameters.fixed, parameters.cov, setting)
+def _condition(
+    rows: Rows, sites: Sites, parameters: Parameters, setting: Setting
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    shift = fixed_part(rows, parameters.fixed, setting)
+    levels, posteriors = hierarchy.condition(rows, *sites, shift, parameters.cov, setting)
     square = jnp.sum(jnp.concatenate([jnp.sum(found.mean * found.score, axis=(0, 1)) for found in posteriors]))
     logdet = hierarchy.total_logdet(levels)
     return (posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov), (square, logdet)
 
 
-def _site_pass(shard: Shard, sites: Sites, parameters: Parameters, damping: Array, setting: Setting, options: Options) -> tuple[Sites, Array, Evidence]:
+def _site_pass(
+    shard: Shard, sites: Sites, parameters: Parameters, damping: Array, setting: Setting, options: Options
+) -> tuple[Sites, Array, Evidence]:
     rows, point = whiten(shard, setting), (parameters.fixed, parameters.cov, parameters.fixed_root, setting)
     posterior, before = _condition(rows, sites, parameters, setting)
-    sites, sketch, row_sums = update_sites(rows, sites, posterior, parameters, damping, setting, compilation.Static((options.nodes, options.quadrature)))
+    sites, sketch, row_sums = update_sites(
+        rows,
+        sites,
+        posterior,
+        parameters,
+        damping,
+        setting,
+        compilation.Static((options.nodes, options.quadrature)),
+    )
     information = inform(rows, *sites, setting)
     return sites, sketch, Evidence(sweep(information, *point)[1], information.total, row_sums, before)
 
 
-def plain_pass(shard: Shard, sites: Sites, parameters: Parameters, setting: Setting, options: Options) -> tuple[Sites, Evidence]:
-    sites, _, evidence = _site_pass(shard, sites, parameters, setting.dtype.type(1), setting, replace(options, quadrature="compact"))
+def plain_pass(
+    shard: Shard, sites: Sites, parameters: Parameters, setting: Setting, options: Options
+) -> tuple[Sites, Evidence]:
+    sites, _, evidence = _site_pass(
+        shard, sites, parameters, setting.dtype.type(1), setting, replace(options, quadrature="compact")
+    )
     return sites, evidence
 
 
@@ -113,8 +129,18 @@ def _mixed_sites(history: acceleration.History, coefficients: Array) -> Sites:
     return Sites(jnp.where(overshot, last.tau, tau), jnp.where(overshot, last.nu, nu))
 
 
-def accelerated_pass(shard: Shard, history: acceleration.History, coefficients: Array, parameters: Parameters, damping: Array, setting: Setting, options: Options) -> tuple[acceleration.History, tuple[Evidence, Array]]:
-    sites, sketch, evidence = _site_pass(shard, _mixed_sites(history, coefficients), parameters, damping, setting, options)
+def accelerated_pass(
+    shard: Shard,
+    history: acceleration.History,
+    coefficients: Array,
+    parameters: Parameters,
+    damping: Array,
+    setting: Setting,
+    options: Options,
+) -> tuple[acceleration.History, tuple[Evidence, Array]]:
+    sites, sketch, evidence = _site_pass(
+        shard, _mixed_sites(history, coefficients), parameters, damping, setting, options
+    )
     history, products = acceleration.push(history, sites, sketch)
     return history, (evidence, products)
 
@@ -134,7 +160,9 @@ def cov_information(sums: Sums, setting: Setting) -> Array:
     return sums.information / 2
 
 
-def propose(point: Parameters, evidence: Evidence, penalty: Array, setting: Setting, options: Options) -> tuple[Parameters, Assessment, Array]:
+def propose(
+    point: Parameters, evidence: Evidence, penalty: Array, setting: Setting, options: Options
+) -> tuple[Parameters, Assessment, Array]:
     """The next parameters, the assessment, and the metric of `flatten`, in which a standard error is 1."""
     family, sums, rows = setting.family, evidence.sums, evidence.rows
     dispersion, p = jnp.exp(point.log_dispersion), len(point.fixed)
@@ -153,7 +181,7 @@ def propose(point: Parameters, evidence: Evidence, penalty: Array, setting: Sett
         loglik, new_dispersion = rows.loglik - (prior_square / dispersion + old_logdet) / 2, dispersion
         blur = rows.blur / jnp.where(rows.leverage > 0, rows.leverage, 1)
         if family.has_dispersion:
-            new_dispersion = (rows.misfit + dot(point.cov, sums.square)) / jnp.maximum(rows.count - restricted, 1)
+            new_dispersion = (rows.misfit + dot(point.cov, sums.square)) / jnp.maximum(rows.expected - restricted, 1)
             new_dispersion = jnp.clip(new_dispersion, dispersion / 8, dispersion * 8)
         if family.estimates_shape:
             stepped = overdispersion + rows.shape_score / jnp.maximum(rows.shape_information, 1e-12)
@@ -166,7 +194,9 @@ def propose(point: Parameters, evidence: Evidence, penalty: Array, setting: Sett
     stiffness = penalty * (new_dispersion / COV_PRIOR_SD) ** 2
     score = (sums.square / new_dispersion + sums.restriction - sums.trace) / 2 - stiffness * point.cov
     information = cov_information(sums, setting) + stiffness * identity(sums.information)
-    cov = cone.scoring_step(point.cov, score, information, sums.trace, setting.structure, tolerance_of(setting, options))
+    cov = cone.scoring_step(
+        point.cov, score, information, sums.trace, setting.structure, tolerance_of(setting, options)
+    )
     proposal = Parameters(fixed, cov, jnp.log(new_dispersion), overdispersion, root if options.reml else None)
 
     # Separation moves a coefficient for ever by steps that shrink in standard errors, but not in themselves.
@@ -178,4 +208,6 @@ def propose(point: Parameters, evidence: Evidence, penalty: Array, setting: Sett
 
 def flatten(parameters: Parameters) -> Array:
     """All but REML's root, which only follows the covariance."""
-    return jnp.concatenate([parameters.fixed, parameters.cov, jnp.stack([parameters.log_dispersion, parameters.overdispersion])])
+    return jnp.concatenate(
+        [parameters.fixed, parameters.cov, jnp.stack([parameters.log_dispersion, parameters.overdispersion])]
+    )

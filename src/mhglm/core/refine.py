@@ -4,22 +4,19 @@ import numbers
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from . import curvature, implicit, search
-from .factorizations import inverse
-from . import compilation
-from .basis import Setting, whiten
+from . import compilation, curvature, implicit, search
+from .basis import Setting
 from .engines import Engine, Traced
-from .hierarchy import Information, inform
+from .factorizations import inverse
+from .hierarchy import Information
 from .methods import Method
 from .passes import Options, Problem, linear_information, site_information
 from .report import Fitted, Outcome, covariance_of_parameters
 from .search import Solution
 from .status import InputError
-from .tiles import Rows, Shard
 
 _COARSE_ROWS = 200_000  # from which the default tolerance is far above the rounding of single precision
 
@@ -81,7 +78,12 @@ def _outcome(solution: Solution, setting: Setting) -> Outcome:
 def refine(engine: Engine, setting: Setting, options: Options) -> Fitted:
     linear = setting.family.is_linear
     data = engine.map(linear_information, [engine.shards], setting)[0] if linear else engine.shards
-    if not isinstance(engine, Traced) and not linear and options.tolerance is None and int(setting.survey.nobs) > _COARSE_ROWS:
+    if (
+        not isinstance(engine, Traced)
+        and not linear
+        and options.tolerance is None
+        and int(setting.survey.nobs) > _COARSE_ROWS
+    ):
         options = replace(options, quadrature="coarse")
     problem = Problem(engine, data, setting, options)
     solution = (implicit.solve if isinstance(engine, Traced) else search.solve)(problem)

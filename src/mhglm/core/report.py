@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from . import hierarchy
+from . import compilation, hierarchy
 from .algebra import dot, einsum, epsilon, identity, product, symmetric, transpose
-from .factorizations import inverse, eigh, upper_inverse
-from . import compilation
 from .basis import Setting
 from .engines import Engine, Local
+from .factorizations import eigh, inverse, upper_inverse
 from .family import Family
 from .hierarchy import Information, Sums
 from .methods import Method
@@ -59,7 +58,10 @@ def covariance_of_parameters(sums: Sums, cov: Array, dispersion: Array, nobs: Ar
     if family.has_dispersion:
         information -= jnp.outer(sums.trace, sums.trace) / nobs
     degenerate = hierarchy.is_unidentified(information, jnp.diagonal(sums.information))
-    unit = 2 * inverse(information + degenerate * identity(information) * (jnp.diagonal(sums.information) + jnp.finfo(cov.dtype).tiny ** 0.25))
+    unit = 2 * inverse(
+        information
+        + degenerate * identity(information) * (jnp.diagonal(sums.information) + jnp.finfo(cov.dtype).tiny ** 0.25)
+    )
     if not family.has_dispersion:
         return unit
     scaled = identity(unit) - jnp.outer(cov, sums.trace) / nobs
@@ -76,7 +78,9 @@ def _finite(tree: Any) -> Any:
 
 
 @compilation.kernel
-def _effects(information: Information, outcome: Outcome, setting: Setting, paths: compilation.Static) -> list[tuple[Array, Effects]]:
+def _effects(
+    information: Information, outcome: Outcome, setting: Setting, paths: compilation.Static
+) -> list[tuple[Array, Effects]]:
     basis, width, tree = setting.basis, setting.structure.random_width, information.tree
     levels = hierarchy.ascend(information.cross, tree, hierarchy.priors(outcome.cov, setting))
     unwind = upper_inverse(basis.fixed_back) if paths.value else None
@@ -109,10 +113,10 @@ def _effects(information: Information, outcome: Outcome, setting: Setting, paths
     return found
 
 
-
-
 @compilation.step
-def _population(outcome: Outcome, setting: Setting, family: Family, method: Method, paths: compilation.Static) -> tuple[dict[str, Any], list[Effects]]:
+def _population(
+    outcome: Outcome, setting: Setting, family: Family, method: Method, paths: compilation.Static
+) -> tuple[dict[str, Any], list[Effects]]:
     """The fields of the estimate that are not per group, and the effects of a group without rows."""
     structure, basis = setting.structure, setting.basis
     units = einsum("ai,kij,bj->kab", basis.random_back, structure.units(setting.dtype), basis.random_back)
@@ -131,12 +135,18 @@ def _population(outcome: Outcome, setting: Setting, family: Family, method: Meth
     finite = jnp.all(jnp.concatenate([jnp.isfinite(leaf).ravel() for leaf in jax.tree.leaves(fields)]))
     # Its fourth powers of the response's scale may overflow float32 where the rest does not.
     fields["random_cov_cov"] = tuple(
-        jnp.nan_to_num(einsum("kab,kl,lcd->abcd", units[own, span, span], outcome.cov_cov[own, own], units[own, span, span]))
+        jnp.nan_to_num(
+            einsum("kab,kl,lcd->abcd", units[own, span, span], outcome.cov_cov[own, own], units[own, span, span])
+        )
         for span, own in parts
     )
     fields = _finite(fields)
     fields["status"] = jnp.maximum(outcome.status, first_of({Status.NOT_CONVERGED: ~finite}))
-    fields |= {"singular": is_singular(outcome.cov, setting), "steps": outcome.steps, "nobs": setting.survey.nobs}
+    fields |= {
+        "singular": is_singular(outcome.cov, setting),
+        "steps": outcome.steps,
+        "nobs": setting.survey.nobs,
+    }
     empty = [Effects(jnp.zeros_like(prior[0]), prior) for prior in fields["random_cov"]]
     if paths.value:
         width, p = structure.random_width, len(structure.fixed)
@@ -151,7 +161,9 @@ def _effects_kernel(inform: Callable[..., Information], paths: bool, *arguments:
     return _effects(inform(*local, setting), outcome, setting, compilation.Static(paths)), None
 
 
-def report_by_shard(engine: Engine, fitted: Fitted, setting: Setting, family: Family, method: Method, paths: bool) -> tuple[Any, Local]:
+def report_by_shard(
+    engine: Engine, fitted: Fitted, setting: Setting, family: Family, method: Method, paths: bool
+) -> tuple[Any, Local]:
     shared = _population(fitted.outcome, setting, family, method, compilation.Static(paths))
     kernel = functools.partial(_effects_kernel, fitted.inform, paths)
     local, _ = engine.map(kernel, fitted.local, fitted.outcome, setting)
@@ -161,7 +173,15 @@ def report_by_shard(engine: Engine, fitted: Fitted, setting: Setting, family: Fa
     return shared, local
 
 
-def assemble(engine: Engine, shared: Any, local: Local, structure: Structure, family: Family, method: Method, num_groups: Sequence[int]) -> tuple[Estimate, list[Effects]]:
+def assemble(
+    engine: Engine,
+    shared: Any,
+    local: Local,
+    structure: Structure,
+    family: Family,
+    method: Method,
+    num_groups: Sequence[int],
+) -> tuple[Estimate, list[Effects]]:
     fields, empty = shared
     effects = engine.by_code(local, empty, num_groups)
     fields = fields | {"random": tuple(e.mean for e in effects), "random_var": tuple(e.var for e in effects)}
@@ -170,7 +190,15 @@ def assemble(engine: Engine, shared: Any, local: Local, structure: Structure, fa
     return Estimate(**fields, family=family, method=method, blocks=structure.blocks), effects
 
 
-def report(engine: Engine, fitted: Fitted, setting: Setting, family: Family, method: Method, num_groups: Sequence[int], paths: bool = False) -> tuple[Estimate, list[Effects]]:
+def report(
+    engine: Engine,
+    fitted: Fitted,
+    setting: Setting,
+    family: Family,
+    method: Method,
+    num_groups: Sequence[int],
+    paths: bool = False,
+) -> tuple[Estimate, list[Effects]]:
     """With `paths`, the effects also hold what prediction intervals need."""
     parts = report_by_shard(engine, fitted, setting, family, method, paths)
     return assemble(engine, *parts, setting.structure, family, method, num_groups)

@@ -19,7 +19,9 @@ from .tiles import Grouped, Shard, combine_columns, linear_form, spread
 _BATCH_VALUES = 1 << 20
 
 
-def bootstrap(key: PRNGKeyArray, data: Grouped, fit: Estimate, replicates: int = 200, *, batch_size: int | None = None) -> Estimate:
+def bootstrap(
+    key: PRNGKeyArray, data: Grouped, fit: Estimate, replicates: int = 200, *, batch_size: int | None = None
+) -> Estimate:
     """Draws new random effects and responses from `fit` for the rows of `data`, and fits each draw as `fit` was.
 
     Returns an `Estimate` whose arrays have the replicates as their first axis; `random` and `random_var` are
@@ -28,13 +30,20 @@ def bootstrap(key: PRNGKeyArray, data: Grouped, fit: Estimate, replicates: int =
     """
     require_single(data)
     structure = data.structure
-    if not isinstance(fit, Estimate) or np.shape(fit.fixed) != (len(structure.fixed),) or sum(fit.blocks) != len(structure.free):
+    if (
+        not isinstance(fit, Estimate)
+        or np.shape(fit.fixed) != (len(structure.fixed),)
+        or sum(fit.blocks) != len(structure.free)
+    ):
         raise InputError("`fit` must be one estimate from `data`.")
     for name, value in (("replicates", replicates), ("batch_size", 1 if batch_size is None else batch_size)):
         if not is_count(value):
             raise InputError(f"`{name}` is {value!r}. Use a positive integer.")
     dtype_of(data)
-    size = min(batch_size or max(_BATCH_VALUES // sum(shard.columns.size + shard.y.size for shard in data.shards), 1), replicates)
+    size = min(
+        batch_size or max(_BATCH_VALUES // sum(shard.columns.size + shard.y.size for shard in data.shards), 1),
+        replicates,
+    )
     batches = -(-replicates // size)
     numbers = np.arange(batches * -(-replicates // batches), dtype=np.int32).reshape(batches, -1)
     found = _replicate_all(key, numbers, data, fit)
@@ -70,8 +79,13 @@ def _replicate_all(key: PRNGKeyArray, numbers: Array, data: Grouped, fit: Estima
 
     def replicate(number: Array) -> Estimate:
         for_rows, *keys = jax.random.split(jax.random.fold_in(key, number), 1 + len(covs))
-        effects = [dot(root(cov), jax.random.normal(k, (len(cov), m), dtype)) for k, cov, m in zip(keys, covs, data.num_groups, strict=True)]
-        y, impossible = jax.lax.map(lambda pair: respond(*pair, effects), (jax.random.split(for_rows, len(shards.y)), shards))
+        effects = [
+            dot(root(cov), jax.random.normal(k, (len(cov), m), dtype))
+            for k, cov, m in zip(keys, covs, data.num_groups, strict=True)
+        ]
+        y, impossible = jax.lax.map(
+            lambda pair: respond(pair[0], pair[1], effects), (jax.random.split(for_rows, len(shards.y)), shards)
+        )
         status = jnp.maximum(data.status, jnp.any(impossible).astype(jnp.int32) * int(Status.RESPONSE_OUT_OF_RANGE))
         found, _ = run(Traced(shards._replace(y=y)), structure, fit.family, fit.method, status, dtype, data.num_groups)
         return replace(found, random=None, random_var=None)

@@ -1,21 +1,20 @@
 """Drive the refinement passes to their fixed point: acceleration, stopping, and the guard against runaways."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from . import acceleration, cone, hierarchy, passes
+from . import acceleration, compilation, cone, hierarchy, passes
 from .acceleration import DEPTH, History
 from .algebra import dot, epsilon
-from .factorizations import is_degenerate
-from . import compilation
 from .basis import Setting, whiten
 from .engines import Local
+from .factorizations import is_degenerate
 from .group_fits import least_overdispersion
-from .hierarchy import inform
+from .hierarchy import Sums, inform
 from .passes import Assessment, Evidence, Options, Problem, flatten
 from .sites import Parameters, first_sites
 from .status import Status, first_of
@@ -83,9 +82,14 @@ def _begin(guess: Parameters, evidence: Evidence, setting: Setting, options: Opt
     point = guess._replace(fixed=fixed, fixed_root=root if options.reml else None)
     if family.has_dispersion:
         square = hierarchy.residual_square(sums.total, fixed, setting)
-        size = sums.total[-1, -1] * 8 * epsilon(square) + jnp.sum(setting.basis.origin**2) * setting.survey.weight * (16 * epsilon(square)) ** 2
+        size = (
+            sums.total[-1, -1] * 8 * epsilon(square)
+            + jnp.sum(setting.basis.origin**2) * setting.survey.weight * (16 * epsilon(square)) ** 2
+        )
         exact = ~(square > size) | (setting.nobs <= len(fixed))
-        confounded = hierarchy.is_unidentified(2 * passes.cov_information(sums, setting), jnp.diagonal(sums.information))
+        confounded = hierarchy.is_unidentified(
+            2 * passes.cov_information(sums, setting), jnp.diagonal(sums.information)
+        )
         problems[Status.DISPERSION_UNIDENTIFIED] = exact | (confounded & ~problems[Status.COVARIANCE_UNIDENTIFIED])
         point = point._replace(log_dispersion=jnp.log(jnp.where(exact, 1, square / setting.nobs)))
     status = jnp.where(setting.status > 0, setting.status, first_of(problems))
@@ -121,7 +125,7 @@ def _with_fixed(point: Parameters, total: Array, setting: Setting) -> Parameters
     return point._replace(fixed=fixed, fixed_root=root)
 
 
-def _choose(condition: Array, first: object, second: object) -> object:
+def _choose(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
@@ -129,27 +133,61 @@ def _between(start: Parameters, end: Parameters, share: Array) -> Parameters:
     return jax.tree.map(lambda a, b: a + share * (b - a), start, end)
 
 
-def _trouble(proposal: Parameters, evidence: Evidence, converged: Array, setting: Setting, options: Options) -> tuple[Array, Array]:
-    """Whether the estimates are running away, and the status if the model turns out not to be identified."""
-    family, sums = setting.family, evidence.sums
-    dispersion, largest = jnp.exp(proposal.log_dispersion), jnp.linalg.norm(proposal.cov)
-    away, problems = jnp.zeros((), bool), {Status.OK: False}
-    if family.can_separate:
-        gram, _ = hierarchy.normal_equations(evidence.gram, setting)
-        unit = dispersion if family.has_dispersion else jnp.minimum(setting.survey.weight / setting.nobs, 1)
-        away = is_degenerate(gram, jnp.full(len(gram), unit), _LEAST_INFORMATION) | (largest * dispersion > _LARGEST_VARIANCE)
-    else:
-        problems[Status.DISPERSION_UNIDENTIFIED] = largest * setting.row_information > 0.01 / epsilon(largest)
+def _is_running_away(proposal: Parameters, evidence: Evidence, setting: Setting) -> Array | bool:
+    if not setting.family.can_separate:
+        return False
+    dispersion, (gram, _) = jnp.exp(proposal.log_dispersion), hierarchy.normal_equations(evidence.gram, setting)
+    unit = dispersion if setting.family.has_dispersion else jnp.minimum(setting.survey.weight / setting.nobs, 1)
+    separated = is_degenerate(gram, jnp.full(len(gram), unit), _LEAST_INFORMATION)
+    return separated | (jnp.linalg.norm(proposal.cov) * dispersion > _LARGEST_VARIANCE)
+
+
+def _unidentified(cov: Array, sums: Sums, converged: Array, failed: Array, setting: Setting, options: Options) -> Array:
+    """The status, if the iteration has shown the model not to be identified."""
+    problems: dict[Status, Any] = {Status.OK: False}
+    if not setting.family.can_separate:
+        # Where the likelihood is greatest at a dispersion of zero, the chase ends in rounding.
+        ratio, eps = jnp.linalg.norm(cov) * setting.row_information, epsilon(cov)
+        problems[Status.DISPERSION_UNIDENTIFIED] = ratio > jnp.where(failed, eps**-0.3, 0.01 / eps)
     if options.reml:
         # Fixed columns that span a level's random ones leave its restricted likelihood flat.
         left, whole = (jnp.diagonal(setting.structure.unpack(v)) for v in (sums.trace - sums.restriction, sums.trace))
         problems[Status.COVARIANCE_UNIDENTIFIED] = converged & jnp.any(left < 1e-4 * whole)
-    return away, first_of(problems)
+    return first_of(problems)
+
+
+def _lost_likelihood(search: _Search, evidence: Evidence, proposal: Parameters, loglik: Array) -> Array:
+    """For a linear model, whose likelihood is exact and so can veto a step."""
+    size = evidence.gram[-1, -1] / jnp.exp(proposal.log_dispersion) + jnp.abs(loglik)
+    return loglik < search.assessment.loglik - 64 * epsilon(loglik) * size - 1e-6
+
+
+def _extrapolate(history: History, products: Array, depth: Array, setting: Setting) -> tuple[Parameters, Array]:
+    """The next point, and the coefficients that mix the sites to match."""
+    coefficients, plain = acceleration.coefficients_from(products, depth), history.value
+    mixed = acceleration.mix(history, coefficients)
+    # Far from the solution the map is not linear, so the leap stays within the size of the parameters.
+    reach = jnp.stack(
+        [
+            jnp.linalg.norm(mixed.cov - plain.cov) / (jnp.linalg.norm(plain.cov) + 0.01 / setting.row_information),
+            jnp.abs(mixed.log_dispersion - plain.log_dispersion),
+            jnp.sum(jnp.abs(coefficients)) / 100,
+        ]
+    )
+    share = 1 / jnp.maximum(2 * jnp.max(reach), 1)
+    point = _between(plain, mixed, share)
+    least = jnp.maximum(plain.overdispersion / 2, least_overdispersion(share))
+    point = point._replace(
+        cov=cone.clip(point.cov, setting.structure), overdispersion=jnp.maximum(point.overdispersion, least)
+    )
+    return point, share * coefficients
 
 
 @compilation.step
-def _advance(search: _Search, evidence: Evidence, site_products: Array | None, setting: Setting, options: Options) -> _Search:
-    point, single = search.point, setting.dtype == np.float32
+def _advance(
+    search: _Search, evidence: Evidence, site_products: Array | None, setting: Setting, options: Options
+) -> _Search:
+    point, linear, tolerance = search.point, setting.family.is_linear, passes.tolerance_of(setting, options)
     proposal, assessment, metric = passes.propose(point, evidence, search.penalty, setting, options)
     step = flatten(proposal) - flatten(point)
     history, products = acceleration.push(search.history, _between(point, proposal, search.damping), step, metric)
@@ -157,72 +195,49 @@ def _advance(search: _Search, evidence: Evidence, site_products: Array | None, s
     if site_products is not None:
         length += site_products[0, 0] / jnp.maximum(setting.survey.groups[-1], 1)
         products += site_products
-    length, residual = jnp.sqrt(jnp.maximum(length, 0)), products[0, 0]
     finite = jnp.isfinite(length) & jnp.all(jnp.isfinite(flatten(proposal)))
+    length, residual = jnp.sqrt(jnp.maximum(length, 0)), products[0, 0]
 
-    rejected = jnp.zeros((), bool)
-    if setting.family.is_linear:
-        # Here the likelihood is exact, so it can veto a step.
-        total = evidence.sums.total
-        noise = 64 * epsilon(total) * (evidence.gram[-1, -1] / jnp.exp(proposal.log_dispersion) + jnp.abs(assessment.loglik))
-        fell = assessment.loglik < search.assessment.loglik - noise - 1e-6
-        rejected = (search.retreats < 8) & (fell | ~finite)
-    accepted = finite & ~rejected
+    rejected = (
+        linear & (search.retreats < 8) & (~finite | _lost_likelihood(search, evidence, proposal, assessment.loglik))
+    )
+    accepted, broken = finite & ~rejected, ~finite & ~rejected
+    # The first retreat from an extrapolated point is to the plain step; later ones halve that.
+    retreats = jnp.where(rejected, search.retreats + 1 + ((search.retreats == 0) & (search.depth <= 0)), 0)
+    retreat = _between(search.base, search.proposal, 0.5 ** (retreats - 1).astype(length.dtype))
 
     improved = length < 0.9 * search.shortest
     stalled = jnp.where(improved, 0, search.stalled + 1)
-    at_rounding = (length < (0.03 if single else 1e-4)) & (stalled >= (3 if single else _PATIENCE - 1))
-    stuck = stalled >= _PATIENCE
-    depth = jnp.where((residual > 9 * search.residual) & (search.depth > 0), 0, jnp.minimum(search.depth + 1, DEPTH))
-    depth = jnp.where(stuck | rejected, -1, depth)
-    coefficients = acceleration.coefficients_from(products, depth)
-    mixed = acceleration.mix(history, coefficients)
-    # Far from the solution the map is not linear: keep the extrapolation within the size of the covariance.
-    reach = jnp.linalg.norm(mixed.cov - history.value.cov) / (jnp.linalg.norm(proposal.cov) + 0.01 / setting.row_information)
-    reach = jnp.maximum(reach, jnp.maximum(jnp.abs(mixed.log_dispersion - proposal.log_dispersion), jnp.sum(jnp.abs(coefficients)) / 100))
-    share = 1 / jnp.maximum(2 * reach, 1)
-    following = _between(history.value, mixed, share)
-    following = following._replace(
-        cov=cone.clip(following.cov, setting.structure),
-        overdispersion=jnp.maximum(following.overdispersion, jnp.maximum(history.value.overdispersion / 2, least_overdispersion(length))),
-    )
-    leap = flatten(following) - flatten(point)
-    tolerance = passes.tolerance_of(setting, options)
-    converged = accepted & (((length <= tolerance) & (dot(leap, dot(metric, leap)) <= 9 * tolerance**2)) | at_rounding)
-    converged &= search.steps > 0
-    retreats = jnp.where(rejected, search.retreats + 1 + ((search.retreats == 0) & (search.depth <= 0)), 0)
-    retreat = _between(search.base, search.proposal, 0.5 ** (retreats - 1).astype(length.dtype))
-    retreat = retreat._replace(fixed=search.proposal.fixed)
+    stuck, worse = stalled >= _PATIENCE, (residual > 9 * search.residual) & (search.depth > 0)
+    depth = jnp.where(stuck | rejected, -1, jnp.where(worse, 0, jnp.minimum(search.depth + 1, DEPTH)))
+    following, coefficients = _extrapolate(history, products, depth, setting)
 
-    steps = search.steps + 1
-    away, unidentified = _trouble(proposal, evidence, converged, setting, options)
-    unidentified = jnp.where(accepted, unidentified, 0)
-    broken = ~finite & ~rejected
-    if setting.family.is_linear:
-        # The likelihood is greatest at a dispersion of zero, and the chase ends in rounding.
-        vanished = (broken | (steps >= options.max_steps)) & (jnp.linalg.norm(search.base.cov) * setting.row_information > epsilon(length) ** -0.3)
-        unidentified = jnp.maximum(unidentified, first_of({Status.DISPERSION_UNIDENTIFIED: vanished}))
-    slow = ~converged & (steps >= jnp.where(length > jnp.maximum(1e-3, 100 * tolerance), _PASSES_TO_SETTLE, 3 * _PASSES_TO_SETTLE))
-    restart = (away | broken | slow) & (search.penalty == 0) & (steps < options.max_steps) & (not setting.family.is_linear)
-    running = ~(converged | broken) & (unidentified == 0) & (steps < options.max_steps)
-    status = jnp.maximum(search.caveat, first_of({Status.NOT_CONVERGED: ~converged}))
-    return _Search(
-        _choose(rejected, retreat, following),  # pyright: ignore[reportArgumentType]
-        share * coefficients,
-        history,
-        depth,
-        jnp.where(stuck, jnp.maximum(search.damping * 0.6, 0.2), search.damping),
-        residual,
-        jnp.where(improved | stuck, length, search.shortest),
-        jnp.where(stuck, 0, stalled),
-        *_choose(accepted, (point, proposal, assessment), (search.base, search.proposal, search.assessment)),  # pyright: ignore
-        retreats,
-        search.penalty,
-        search.caveat,
-        jnp.maximum(status, unidentified),
-        steps,
-        running,
-        restart,
+    leap, steps = flatten(following) - flatten(point), search.steps + 1
+    arrived = (length <= tolerance) & (dot(leap, dot(metric, leap)) <= 9 * tolerance**2)
+    noise, patience = (0.03, 3) if setting.dtype == np.float32 else (1e-4, _PATIENCE - 1)
+    converged = accepted & (steps > 1) & (arrived | ((length < noise) & (stalled >= patience)))
+    failed = ~converged & (broken | (steps >= options.max_steps))
+    last = _choose(accepted, (point, proposal, assessment), (search.base, search.proposal, search.assessment))
+    unidentified = _unidentified(last[1].cov, evidence.sums, converged, failed, setting, options)
+    allowed = jnp.where(length > jnp.maximum(1e-3, 100 * tolerance), _PASSES_TO_SETTLE, 3 * _PASSES_TO_SETTLE)
+    astray = broken | (~converged & (steps >= allowed)) | _is_running_away(proposal, evidence, setting)
+    return search._replace(
+        point=_choose(rejected, retreat._replace(fixed=search.proposal.fixed), following),
+        coefficients=coefficients,
+        history=history,
+        depth=depth,
+        damping=jnp.where(stuck, jnp.maximum(search.damping * 0.6, 0.2), search.damping),
+        residual=residual,
+        shortest=jnp.where(improved | stuck, length, search.shortest),
+        stalled=jnp.where(stuck, 0, stalled),
+        base=last[0],
+        proposal=last[1],
+        assessment=last[2],
+        retreats=retreats,
+        status=jnp.maximum(jnp.maximum(search.caveat, unidentified), first_of({Status.NOT_CONVERGED: ~converged})),
+        steps=steps,
+        running=~converged & ~failed & (unidentified == 0),
+        restart=astray & (search.penalty == 0) & (steps < options.max_steps) & (not linear),
     )
 
 
@@ -252,7 +267,12 @@ def solve(problem: Problem) -> Solution:
         search = _advance(search, evidence, products, setting, options)
 
         def guarded() -> tuple[_Search, Local]:
-            return first[0]._replace(penalty=setting.dtype.type(1), caveat=np.int32(Status.REGULARIZED * setting.family.can_separate), damping=setting.dtype.type(0.6), steps=search.steps), first[1]
+            return first[0]._replace(
+                penalty=setting.dtype.type(1),
+                caveat=np.int32(Status.REGULARIZED * setting.family.can_separate),
+                damping=setting.dtype.type(0.6),
+                steps=search.steps,
+            ), first[1]
 
         return engine.when(search.restart, guarded, (search, histories))
 

@@ -42,7 +42,7 @@ class Parameters(NamedTuple):
 class RowSums(NamedTuple):
     loglik: Array  # the rows' part
     misfit: Array  # the deviance or Pearson sum, less what the posterior's spread adds to it
-    count: Array  # the rows' expected deviance over the dispersion
+    expected: Array  # the rows' expected deviance over the dispersion
     shape_score: Array
     shape_information: Array
     leverage: Array  # the sum of tau·variance, which counts the effects that the rows pin down
@@ -62,10 +62,10 @@ def first_sites(rows: Rows, overdispersion: Array, setting: Setting) -> Sites:
     return Sites(tau, tau * (eta - rows.offset) + rows.weights * family.derivatives(rows.y, eta)[1])
 
 
-def marginals(rows: Rows, fixed: Array, mean: Array, cov: Array, setting: Setting) -> tuple[Array, Array]:
-    """Each row's posterior mean of η, and its variance at unit dispersion."""
+def marginals(rows: Rows, shift: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
+    """Each row's posterior mean of η, and its variance at unit dispersion. `shift` is η's fixed part."""
     random = rows.columns[: len(mean)]
-    eta = stored(lambda: fixed_part(rows, fixed, setting) + linear_form(mean, random, rows.tree), rows.tree)
+    eta = shift + linear_form(mean, random, rows.tree)
     return eta, jnp.maximum(quadratic_form(cov, random, rows.tree), 0)
 
 
@@ -122,13 +122,15 @@ def tilt(
 
     rule = gauss_hermite(nodes, mean.dtype)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, rule[0][0], rule[1][0]))
-    add = jax.checkpoint(lambda sums, node: (jax.tree.map(jnp.add, sums, term(*node)), None), prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    add = jax.checkpoint(lambda sums, node: (jax.tree.map(jnp.add, sums, term(*node)), None), prevent_cse=False)
     (mass, sums), _ = jax.lax.scan(add, zeros, rule)
     mass = jnp.maximum(mass, jnp.finfo(mass.dtype).tiny ** 0.5)
     return reference + jnp.log(mass), jax.tree.map(lambda value: value / mass, sums)
 
 
-def tilt_logistic(rows: Rows, sites: Sites, mean: Array, variance: Array, nodes: int, dtype: Any) -> tuple[Array, Array, Array]:
+def tilt_logistic(
+    rows: Rows, sites: Sites, mean: Array, variance: Array, nodes: int, dtype: Any
+) -> tuple[Array, Array, Array]:
     """`tilt` for single trials under the logit: the term, and the means of slope and of curvature + slope².
 
     This commonest case needs no logarithm, and is written so that XLA makes one loop of all the nodes.
@@ -140,7 +142,7 @@ def tilt_logistic(rows: Rows, sites: Sites, mean: Array, variance: Array, nodes:
     inputs = tuple(value.astype(dtype) for value in inputs)
     positions, weights = gauss_hermite(nodes, dtype)
 
-    def sums(centre: Array, deviation: Array, tau: Array, site_slope: Array) -> list[Array]:
+    def sums(centre: Array, deviation: Array, tau: Array, site_slope: Array) -> list[Any]:
         terms = []
         for position, weight in zip(positions, weights, strict=True):
             shift = position * deviation
@@ -163,7 +165,15 @@ def tilt_logistic(rows: Rows, sites: Sites, mean: Array, variance: Array, nodes:
 
 
 @compilation.kernel
-def update_sites(rows: Rows, sites: Sites, posterior: tuple[Array, Array], parameters: Parameters, damping: Array, setting: Setting, rule: compilation.Static) -> tuple[Sites, Array, RowSums]:
+def update_sites(
+    rows: Rows,
+    sites: Sites,
+    posterior: tuple[Array, Array],
+    parameters: Parameters,
+    damping: Array,
+    setting: Setting,
+    rule: compilation.Static,
+) -> tuple[Sites, Array, RowSums]:
     """New sites, each group's change in posterior standard deviations, and the sums that the rows give.
 
     `rule` is the number of nodes and the kind of quadrature: "fast" and "coarse" use `tilt_logistic` where
@@ -174,7 +184,7 @@ def update_sites(rows: Rows, sites: Sites, posterior: tuple[Array, Array], param
     family, y = base.at(parameters.overdispersion), rows.y
     dispersion = jnp.exp(parameters.log_dispersion) if base.has_dispersion else 1.0
     by_deviance = base.has_dispersion and base.has_likelihood and nodes > 0
-    mean, variance = marginals(rows, parameters.fixed, *posterior, setting)
+    mean, variance = marginals(rows, fixed_part(rows, parameters.fixed, setting), *posterior)
     variance *= dispersion
     eta = mean + rows.offset
     valid = eta > 0 if family.functions.positive else True
@@ -196,8 +206,15 @@ def update_sites(rows: Rows, sites: Sites, posterior: tuple[Array, Array], param
 
     terms, extra = jnp.zeros_like(y), shape_score(eta) if base.estimates_shape else family.kernel(y, eta)
     if nodes:
-        if quadrature != "compact" and not setting.structure.weighted and base.name == "binomial" and base.link == "logit":
-            terms, first, second = tilt_logistic(rows, sites, mean, variance, nodes, np.float32 if quadrature == "coarse" else y.dtype)
+        if (
+            quadrature != "compact"
+            and not setting.structure.weighted
+            and base.name == "binomial"
+            and base.link == "logit"
+        ):
+            terms, first, second = tilt_logistic(
+                rows, sites, mean, variance, nodes, np.float32 if quadrature == "coarse" else y.dtype
+            )
             tilted = None
         else:
             terms, (first, second, tilted) = tilt(rows, sites, mean, variance, dispersion, family, nodes, integrands)
@@ -214,7 +231,10 @@ def update_sites(rows: Rows, sites: Sites, posterior: tuple[Array, Array], param
         own, stiffness = _at_own_response(rows, family)
         tau = jnp.where(valid, tau, 4 * sites.tau + stiffness)
         nu = jnp.where(valid, nu, tau * (own - rows.offset))
-    tau, nu = stored(lambda: [jnp.where(rows.live, new - old, 0) for new, old in zip((tau, nu), sites, strict=True)], rows.tree)
+    tau, nu = stored(
+        lambda: [jnp.where(rows.live, new - old, 0) for new, old in zip((tau, nu), sites, strict=True)],
+        rows.tree,
+    )
     changes = jax.lax.stop_gradient(((nu - tau * mean) * jnp.sqrt(variance), tau * variance))
     sketch = jnp.stack([rows.by_group(change) for change in changes]) / dispersion
 
@@ -228,9 +248,19 @@ def update_sites(rows: Rows, sites: Sites, posterior: tuple[Array, Array], param
     elif base.has_dispersion:
         misfit, count = rows.total(weights * family.pearson(y, eta)), rows.total(jnp.ones_like(y))
     if base.estimates_shape:
-        constant, constant_slope = with_slope(lambda alpha: base.at(alpha).constant(y, weights), parameters.overdispersion)
+        constant, constant_slope = with_slope(
+            lambda alpha: base.at(alpha).constant(y, weights), parameters.overdispersion
+        )
         counts = family.functions.mean(eta)
         terms, score = terms + constant, rows.total(weights * extra + constant_slope)
         information = rows.total(weights * (counts / (1 + parameters.overdispersion * counts)) ** 2) / 2
-    sums = RowSums(rows.total(terms), misfit, count, score, information, rows.total(leverage), rows.total(leverage * variance))
+    sums = RowSums(
+        rows.total(terms),
+        misfit,
+        count,
+        score,
+        information,
+        rows.total(leverage),
+        rows.total(leverage * variance),
+    )
     return Sites(sites.tau + damping * tau, sites.nu + damping * nu), sketch, sums

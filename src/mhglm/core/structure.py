@@ -91,7 +91,7 @@ class Structure:
 def _blocks(covariance: Any, q: int) -> tuple[int, ...]:
     if isinstance(covariance, str) and covariance in ("full", "diagonal"):
         return (q,) if covariance == "full" else (1,) * q
-    sizes = tuple(covariance) if isinstance(covariance, Sequence) else ()
+    sizes: tuple[Any, ...] = tuple(covariance) if isinstance(covariance, Sequence) else ()
     if not all(isinstance(size, numbers.Integral) and int(size) > 0 for size in sizes) or sum(sizes) != q:
         raise InputError(
             f'`covariance` is {covariance!r}. Use "full", "diagonal", or the sizes of the diagonal blocks, '

@@ -3,18 +3,17 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .algebra import dot, einsum, identity
-from .factorizations import lower_inverse
 from . import compilation
+from .algebra import dot, einsum
 from .arguments import is_traced, read_arguments
 from .basis import Setting, settle, whiten
 from .engines import Threads, Traced
 from .estimation import dtype_of, inside_a_trace, raise_for, raise_status, require_single, stacked
+from .factorizations import lower_inverse
 from .families import Gaussian, as_family
 from .family import Family
 from .group_fits import GroupFits, Tally, fit_groups
@@ -115,7 +114,9 @@ def _as_reduced(shard: Shard, setting: Setting) -> tuple[Reduced, Array]:
     return Reduced(information, rows), information.total
 
 
-def combine(summaries: Summaries, method: str | Moments = "moments", *, covariance: Any = "full", throw: bool = True) -> Estimate:
+def combine(
+    summaries: Summaries, method: str | Moments = "moments", *, covariance: Any = "full", throw: bool = True
+) -> Estimate:
     """The moment estimate from the groups' summaries. The other arguments are those of `estimate`."""
     moments = as_method(method)
     if not isinstance(summaries, Summaries):

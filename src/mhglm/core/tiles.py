@@ -126,7 +126,9 @@ def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Array,
     return _tile_sums(*primals), jnp.sum(jnp.stack(tangents[0]), axis=-1)
 
 
-def _distinct_products(columns: Array, count: int, weights: Array, other: Array | None) -> tuple[Array, np.ndarray] | None:
+def _distinct_products(
+    columns: Array, count: int, weights: Array, other: Array | None
+) -> tuple[Array, np.ndarray] | None:
     """Tile sums of the distinct products, and where each entry is among them. None if they are too many."""
     width = len(columns)
     pairs = [(i, j) for i in range(count) for j in range(i, width + (other is not None))]
@@ -142,14 +144,18 @@ def _weighted(columns: Array, weights: Array, other: Array | None) -> Array:
     return columns * weights if other is None else jnp.concatenate([columns * weights, other[None]])
 
 
-def group_products(columns: Float[Array, "width tiles length"], count: int, weights: Array, other: Array | None, tree: Tree) -> Float[Array, "count products slots"]:
+def group_products(
+    columns: Float[Array, "width tiles length"], count: int, weights: Array, other: Array | None, tree: Tree
+) -> Float[Array, "count products slots"]:
     """Each group's sums of products: the first `count` columns times every weighted column, then times `other`."""
     if distinct := _distinct_products(columns, count, weights, other):
         return sum_into(distinct[0], tree.owner, tree.slots)[distinct[1]]
     return sum_into(einsum("akt,bkt->abk", columns[:count], _weighted(columns, weights, other)), tree.owner, tree.slots)
 
 
-def total_products(columns: Float[Array, "width tiles length"], weights: Array, other: Array) -> Float[Array, "width width+1"]:
+def total_products(
+    columns: Float[Array, "width tiles length"], weights: Array, other: Array
+) -> Float[Array, "width width+1"]:
     if distinct := _distinct_products(columns, len(columns), weights, other):
         return jnp.sum(distinct[0], axis=-1)[distinct[1]]
     return einsum("akt,bkt->ab", columns, _weighted(columns, weights, other))

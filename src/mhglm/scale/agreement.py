@@ -36,14 +36,16 @@ class Reader:
     states: dict[str, State]
 
     def table(self, frame: pd.DataFrame) -> tuple[Table, Omitted]:
-        whole = read_table(frame, self.formula.columns(self.formula.used), **self.arguments)  # pyright: ignore[reportArgumentType]
+        whole = read_table(frame, self.formula.columns(self.formula.used), **self.arguments)
         return usable_rows(self.formula, whole, dict(self.functions))
 
     def evaluator(self, table: Table) -> Evaluator:
         return Evaluator(table, self.states, self.functions)
 
 
-def reduce_partitions(partitions: Sequence[Any], each: Callable[[pd.DataFrame], Any], merge: Callable[[list[Any]], Any]) -> Any:
+def reduce_partitions(
+    partitions: Sequence[Any], each: Callable[[pd.DataFrame], Any], merge: Callable[[list[Any]], Any]
+) -> Any:
     """Merges as a tree, so that no machine holds every partition's result."""
     delayed: Any = dask.delayed  # pyright: ignore[reportPrivateImportUsage]
     parts = [delayed(each, pure=False)(partition) for partition in partitions]
@@ -52,7 +54,9 @@ def reduce_partitions(partitions: Sequence[Any], each: Callable[[pd.DataFrame], 
     return parts[0].compute()
 
 
-def _column_sums(reader: Reader, call: Call, terms: Callable[[np.ndarray], Sequence[Any]], frame: pd.DataFrame) -> np.ndarray | None:
+def _column_sums(
+    reader: Reader, call: Call, terms: Callable[[np.ndarray], Sequence[Any]], frame: pd.DataFrame
+) -> np.ndarray | None:
     """The least and greatest value of a transform's argument, its count, and the sums of `terms`."""
     table, _ = reader.table(frame)
     if not table.size:
@@ -119,14 +123,20 @@ def _learn_state(reader: Reader, call: Call, partitions: Sequence[Any]) -> State
             square, moment = sums(functools.partial(_poly_terms, state))[3:]
             if not square > (1e-10 * (high - low)) ** 2 * bool(state["norms"]):
                 raise InputError(f"`{unparse(call)}` has a degree as high as the number of distinct values. Lower it.")
-            state = state | {"shifts": [*state["shifts"], moment / square], "norms": [*state["norms"], square**0.5]}
+            state = state | {
+                "shifts": [*state["shifts"], moment / square],
+                "norms": [*state["norms"], square**0.5],
+            }
         return state | {"shifts": state["shifts"][:-1]}
     if name.endswith(("min", "max", "mean")):
         return learn([mean] if name.endswith("mean") else [low, high])
     if name in ("scale", "center"):
         centre = learn([mean])["center"]
         spread = np.sqrt(sums(lambda x: [(x - centre) ** 2])[3] / max(count - 1, 1))
-        is_learned = learn([mean - 1, mean + 1]) != learn([mean - 2, mean + 2]) and learn([0, 1])["scale"] != learn([0, 3])["scale"]
+        is_learned = (
+            learn([mean - 1, mean + 1]) != learn([mean - 2, mean + 2])
+            and learn([0, 1])["scale"] != learn([0, 3])["scale"]
+        )
         return {"center": centre, "scale": float(spread) or 1.0 if is_learned else learn([mean])["scale"]}
     return {"value": float(np.sqrt(sums(lambda x: [(x - mean) ** 2])[3] / max(count - (name == "sd"), 1)))}
 
@@ -152,7 +162,7 @@ def _scan(reader: Reader, frame: pd.DataFrame) -> _Scan:
         return _Scan([], None, omitted)
     factors = {key: reader.evaluator(table).factor(reader.formula.variables[key]) for key in reader.formula.grouping}
     counts = pd.DataFrame({key: factor.codes for key, factor in factors.items()}).value_counts(sort=False)
-    labels = {key: factor.levels[counts.index.get_level_values(key)] for key, factor in factors.items()}
+    labels = {key: factor.levels.take(counts.index.get_level_values(key).to_numpy()) for key, factor in factors.items()}
     return _Scan([_level_examples(reader, frame, table)], pd.DataFrame(labels | {_ROWS: counts.to_numpy()}), omitted)
 
 
@@ -177,6 +187,8 @@ def agree(reader: Reader, partitions: Sequence[Any]) -> tuple[Reader, Design, tu
     require_rows(scan.groups is not None, scan.omitted)
     assert scan.groups is not None
     numeric = {key: state for key, state in states.items() if state != {"found": True}}
-    design = learn_design(formula, reader.table(pd.concat(scan.examples, ignore_index=True))[0], reader.functions, numeric)
+    design = learn_design(
+        formula, reader.table(pd.concat(scan.examples, ignore_index=True))[0], reader.functions, numeric
+    )
     labels: dict[str, Factor] = {key: factorize(scan.groups[key]) for key in formula.grouping}  # pyright: ignore[reportArgumentType]
     return reader, design, nest(design, labels)[0], scan.omitted, int(scan.groups[_ROWS].to_numpy().sum())

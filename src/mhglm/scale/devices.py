@@ -40,7 +40,9 @@ def fit_on_mesh(data: Grouped, structure: Structure, family: Family, method: Met
     known = not is_traced((shards.fill, shards.tree))
     if line.is_multi_process:
         if not known:
-            raise InputError("With several processes, `estimate` cannot run under jit, and `groups` must be known values.")
+            raise InputError(
+                "With several processes, `estimate` cannot run under jit, and `groups` must be known values."
+            )
         if local * jax.process_count() != line.size:
             raise InputError("`mesh` must have the same number of devices from every process.")
         _require_one_model(structure, shards, family, method, line)
@@ -55,7 +57,14 @@ def fit_on_mesh(data: Grouped, structure: Structure, family: Family, method: Met
 
 
 @jax.jit
-def _program(shards: Shard, status: Array, structure: Structure, family: Family, method: Method, mesh: compilation.Static) -> tuple[Any, Any]:
+def _program(
+    shards: Shard,
+    status: Array,
+    structure: Structure,
+    family: Family,
+    method: Method,
+    mesh: compilation.Static,
+) -> tuple[Any, Any]:
     split, whole = (NamedSharding(mesh.value, spec) for spec in (_SPLIT, _WHOLE))
     engine = Traced(jax.lax.with_sharding_constraint(shards, split), mesh.value)
     setting = settle(engine, structure, family, jnp.max(status), shards.y.dtype)
@@ -64,7 +73,14 @@ def _program(shards: Shard, status: Array, structure: Structure, family: Family,
 
 
 @jax.jit
-def _assembled(shared: Any, by_shard: Any, structure: Structure, family: Family, method: Method, num_groups: compilation.Static) -> Estimate:
+def _assembled(
+    shared: Any,
+    by_shard: Any,
+    structure: Structure,
+    family: Family,
+    method: Method,
+    num_groups: compilation.Static,
+) -> Estimate:
     return assemble(Traced(None), shared, by_shard, structure, family, method, num_groups.value)[0]
 
 
@@ -77,7 +93,10 @@ def _convert(tree: Any, mesh: Mesh, spec: PartitionSpec, to_global: bool) -> Any
         return jnp.asarray(np.asarray(multihost_utils.global_array_to_host_local_array(array, mesh, spec)))
 
     convert = jax.custom_vjp(forward)
-    convert.defvjp(lambda array: (forward(array), None), lambda _, cotangent: (_convert(cotangent, mesh, spec, not to_global),))
+    convert.defvjp(
+        lambda array: (forward(array), None),
+        lambda _, cotangent: (_convert(cotangent, mesh, spec, not to_global),),
+    )
     return jax.tree.map(lambda leaf: (convert if jnp.issubdtype(leaf.dtype, jnp.floating) else forward)(leaf), tree)
 
 

@@ -5,7 +5,7 @@ import functools
 import os
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import dask
@@ -16,7 +16,7 @@ import pandas as pd
 from distributed import Client
 
 from ..core import compilation
-from ..core.arguments import Arguments
+from ..core.arguments import Arguments, Source
 from ..core.estimation import check_method, run
 from ..core.family import Family
 from ..core.grouping import arrange
@@ -33,7 +33,7 @@ from ..tables.fitting import checked_response
 from ..tables.formula import Formula
 from ..tables.nesting import Groups, find_groups
 from ..tables.record import Digest
-from ..tables.response import fractional_counts, Response, response_name
+from ..tables.response import Response, fractional_counts, response_name
 from ..tables.rows import apply_design, group_labels
 from .agreement import Reader, agree
 from .workers import Stored, Workers, some_client
@@ -42,7 +42,13 @@ _PARTITION_VALUES = 6_000_000  # after the shuffle
 
 
 @contextlib.contextmanager
-def open_partitioned(formula: Formula, table: Any, functions: dict[str, Callable[..., Any]], family: Family, given: dict[str, Any]) -> Iterator["_Partitioned"]:
+def open_partitioned(
+    formula: Formula,
+    table: Any,
+    functions: dict[str, Callable[..., Any]],
+    family: Family,
+    given: dict[str, Any],
+) -> Iterator["_Partitioned"]:
     if not all(isinstance(value, str) for value in given.values()):
         raise InputError("For a partitioned table, `weights` and `offset` must be the names of columns.")
     if isinstance(table, str | os.PathLike):
@@ -120,10 +126,11 @@ def _tile(stored: list[str], structure: Structure, frame: pd.DataFrame) -> Store
     if not len(frame):
         return Stored([])
     factors = [pd.factorize(frame[f"level {k}"].to_numpy(), sort=True) for k in range(len(structure.random))]
-    values = (_column(frame, name) for name in ("y", "weights", "offset"))
+    y, weights, offset = (_column(frame, name) for name in ("y", "weights", "offset"))
+    sources: list[Source] = [(_column(frame, key), None) for key in stored]
     groups, sizes = [own for own, _ in factors], tuple(len(codes) for _, codes in factors)
     with jax.enable_x64(True):
-        data = arrange(Arguments([(_column(frame, key), None) for key in stored], *values, groups, sizes, structure, np.dtype(float)))  # pyright: ignore[reportCallIssue]
+        data = arrange(Arguments(sources, y, weights, offset, groups, sizes, structure, np.dtype(float)))
     found = Stored(jax.tree.map(np.asarray, data.shards))
     shards: Any = found.values
     for own, (_, codes) in zip(shards.tree.codes, factors, strict=True):
@@ -140,7 +147,10 @@ class _Partitioned:
         hierarchy, task = delayed(self.hierarchy, traverse=False), delayed(encode.__call__, pure=False)
         encoded = dd.from_delayed([task(part, hierarchy) for part in partitions], meta=encode.empty, verify_meta=False)
         threads = sum(client.nthreads().values())  # pyright: ignore[reportAttributeAccessIssue]
-        count = max(-(-self.size * (encode.empty.shape[1] + 1) // _PARTITION_VALUES), min(threads, len(self.hierarchy[0])))
+        count = max(
+            -(-self.size * (encode.empty.shape[1] + 1) // _PARTITION_VALUES),
+            min(threads, len(self.hierarchy[0])),
+        )
         self.shuffled = encoded.shuffle(on="level 0", npartitions=count, ignore_index=True).to_delayed()
         self.frames = client.compute(self.shuffled)
         self.weighted = "weights" in encode.empty
@@ -152,7 +162,9 @@ class _Partitioned:
     def _each(self, function: Callable[[pd.DataFrame], Any]) -> Any:
         return self.client.gather(self.client.map(function, self.frames, pure=False, priority=10))  # pyright: ignore[reportArgumentType]
 
-    def estimate(self, family: Family, method: Method, covariance: list[Any]) -> tuple[Estimate, list[Effects], Structure]:
+    def estimate(
+        self, family: Family, method: Method, covariance: list[Any]
+    ) -> tuple[Estimate, list[Effects], Structure]:
         check_method(method, len(self.hierarchy))
         if method.needs_one_program:
             raise InputError(f'The method "{method.name}" needs the whole table in memory. Use "refined" or "moments".')
@@ -163,11 +175,22 @@ class _Partitioned:
         shards = self.client.map(functools.partial(_tile, stored, structure), self.frames, pure=False)  # pyright: ignore[reportArgumentType]
         sizes = [len(groups) for groups in self.hierarchy]
         with compilation.outside_any_trace():
-            found = run(Workers(self.client, shards), structure, family, method, np.int32(0), np.dtype(float), sizes, True)  # pyright: ignore[reportArgumentType]
+            found = run(
+                Workers(self.client, shards),
+                structure,
+                family,
+                method,
+                np.int32(0),
+                np.dtype(float),
+                sizes,
+                True,
+            )
         return *found, structure
 
     def triangular_factor(self) -> np.ndarray:
-        return triangular_factor(np.vstack(self._each(functools.partial(_factor_of, list(map(_key, self.design.estimated))))))
+        return triangular_factor(
+            np.vstack(self._each(functools.partial(_factor_of, list(map(_key, self.design.estimated)))))
+        )
 
     def drop_fixed(self, columns: list[int]) -> None:
         """The design already says which columns are tiled."""

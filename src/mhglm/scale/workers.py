@@ -60,7 +60,9 @@ class Stored:
 def _run(kernel: Kernel, shared: Sequence[Any], *local: Stored) -> Stored:
     with jax.enable_x64(True), compilation.outside_any_trace():
         shared = jax.device_put(shared)
-        results = [jax.tree.map(np.asarray, kernel(*jax.device_put(mine), *shared)) for mine in zip(*local, strict=True)]
+        results = [
+            jax.tree.map(np.asarray, kernel(*jax.device_put(mine), *shared)) for mine in zip(*local, strict=True)
+        ]
     return Stored([kept for kept, _ in results], add_up([sums for _, sums in results]) if results else None)
 
 

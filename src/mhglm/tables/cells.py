@@ -30,7 +30,11 @@ def parse_columns(cells: Mapping[str, pa.ChunkedArray], labels: Collection[str],
             raise InputError(f"The last row has {last!r} in `{name}`, so it looks like a summary. Remove it.")
     columns = {name: _nullify(column, pc.is_in(column, pa.array(_MISSING))) for name, column in columns.items()}
     numbers = {name: _as_numbers(column) for name, column in columns.items()}
-    _refuse_thousands(columns, {name: found[1] for name, found in numbers.items() if found and name not in labels}, delimiter)
+    _refuse_thousands(
+        columns,
+        {name: found[1] for name, found in numbers.items() if found and name not in labels},
+        delimiter,
+    )
     return pa.table({name: _typed(column, numbers[name], name in labels) for name, column in columns.items()})
 
 
@@ -72,7 +76,9 @@ def _refuse_thousands(columns: Mapping[str, Any], marks: Mapping[str, str], deli
     doubtful, certain = {}, set()
     for name, mark in marks.items():
         marked = columns[name].filter(pc.match_substring(columns[name], mark))
-        if len(marked) and all(pc.all(pc.match_substring_regex(part, _AS_THOUSANDS)).as_py() for part in (marked[:100], marked)):
+        if len(marked) and all(
+            pc.all(pc.match_substring_regex(part, _AS_THOUSANDS)).as_py() for part in (marked[:100], marked)
+        ):
             doubtful[name] = marked[0].as_py()
         elif len(marked):
             certain.add(mark)

@@ -11,7 +11,7 @@ def triangular_factor(x: np.ndarray, weights: np.ndarray | None = None) -> np.nd
     for start in range(0, len(x), _BLOCK_ROWS):
         rows = slice(start, start + _BLOCK_ROWS)
         block = x[rows] if weights is None else x[rows] * np.sqrt(weights[rows, None])
-        factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
     return factor
 
 

@@ -21,7 +21,7 @@ def compare(first: Model, second: Model) -> pd.DataFrame:
             raise InputError(f"`compare` takes two models from `mhglm.fit`, not a {type(model).__name__}.")
         if model.loglik is None or model.method.name not in ("refined", "laplace"):
             raise InputError(
-                f"`{model.formula}` has no maximised likelihood. Fit it by \"refined\" or \"laplace\", with a "
+                f'`{model.formula}` has no maximised likelihood. Fit it by "refined" or "laplace", with a '
                 "family that is not a quasi-family."
             )
     small, large = models = sorted((first, second), key=lambda model: model.num_parameters)
@@ -34,11 +34,23 @@ def compare(first: Model, second: Model) -> pd.DataFrame:
     )
     statistic, free = 2 * float(np.diff(table["loglik"])[0]), large.num_parameters - small.num_parameters
     if free and statistic < -0.05:
-        warnings.warn("The larger model has the lower likelihood, so it does not contain the other.", FitWarning, stacklevel=2)
+        warnings.warn(
+            "The larger model has the lower likelihood, so it does not contain the other.",
+            FitWarning,
+            stacklevel=2,
+        )
     if max(small.status, large.status) != Status.OK:
-        warnings.warn("A fit needed a prior, so its likelihood is not a maximum and the test is rough.", FitWarning, stacklevel=2)
+        warnings.warn(
+            "A fit needed a prior, so its likelihood is not a maximum and the test is rough.",
+            FitWarning,
+            stacklevel=2,
+        )
     statistic = max(statistic, 0)
-    return table.assign(statistic=[np.nan, statistic], df=[np.nan, free], p_value=[np.nan, chdtrc(free, statistic) if free else np.nan])
+    return table.assign(
+        statistic=[np.nan, statistic],
+        df=[np.nan, free],
+        p_value=[np.nan, chdtrc(free, statistic) if free else np.nan],
+    )
 
 
 def _require_comparable(small: Model, large: Model) -> None:
@@ -48,8 +60,15 @@ def _require_comparable(small: Model, large: Model) -> None:
             f"The models were fitted to different rows or responses ({small.nobs:,} and {large.nobs:,} rows). "
             "Drop the rows that either lacks, and fit both again."
         )
-    if small.family != large.family and {small.family.name, large.family.name} - {"poisson", "negative_binomial"}:
-        raise InputError("The models have different families or links, so neither contains the other. Compare their `aic`.")
+    if small.family != large.family and {small.family.name, large.family.name} - {
+        "poisson",
+        "negative_binomial",
+    }:
+        raise InputError(
+            "The models have different families or links, so neither contains the other. Compare their `aic`."
+        )
     restricted = [getattr(model.method, "reml", False) for model in (small, large)]
     if any(restricted) and not (all(restricted) and set(small.fixef().index) == set(large.fixef().index)):
-        raise InputError("REML likelihoods compare only with each other, for the same fixed effects. Fit both without REML.")
+        raise InputError(
+            "REML likelihoods compare only with each other, for the same fixed effects. Fit both without REML."
+        )

@@ -48,12 +48,16 @@ def digest(record: Record, training: Training) -> Digest:
 def variance_shares(record: Record, summary: Digest) -> np.ndarray:
     """Each level's share of the variance about the fixed part, on the link's scale, averaged over the rows."""
     family, dispersion, mean = record.family, float(record.estimate.dispersion), summary.mean_response
-    between = np.array([np.sum(cov * moments) for cov, moments in zip(record.estimate.random_cov, summary.random_moments, strict=True)])
+    between = np.array(
+        [np.sum(cov * moments) for cov, moments in zip(record.estimate.random_cov, summary.random_moments, strict=True)]
+    )
     with jax.enable_x64(True):
         if family.link in _LATENT_VARIANCE:
             within = dispersion * _LATENT_VARIANCE[family.link]
         elif family.link == "log":
-            within = math.log1p(dispersion * float(family.variance(jax.numpy.asarray(mean))) / mean**2) if mean else math.inf
+            within = (
+                math.log1p(dispersion * float(family.variance(jax.numpy.asarray(mean))) / mean**2) if mean else math.inf
+            )
         else:
             within = dispersion / float(family.information(family.functions.of_mean(jax.numpy.asarray(mean))))
     return between / (between.sum() + within)

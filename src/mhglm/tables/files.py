@@ -24,8 +24,25 @@ from mhglm.tables.cells import parse_columns
 from mhglm.tables.columns import find_column
 
 _DECOMPRESSORS = {b"\x1f\x8b": gzip.decompress, b"BZh9": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "mac_roman", "cp850", "latin-1")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    b"\xff\xfe": "utf-16",
+    b"\xfe\xff": "utf-16",
+}
+_CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp932",
+    "gbk",
+    "cp949",
+    "mac_roman",
+    "cp850",
+    "latin-1",
+)
 _HEADER_LINES = 50
 
 
@@ -49,7 +66,15 @@ def read_file(path: str | os.PathLike, names: Sequence[str], labels: Collection[
             return parse_columns(_read_workbook(content, names), labels, "")
         cells, delimiter = _read_delimited(_as_utf8(content, names), names)
         return parse_columns(cells, labels, delimiter)
-    except (OSError, EOFError, UnicodeError, zlib.error, lzma.LZMAError, pa.ArrowException, csv.Error) as error:
+    except (
+        OSError,
+        EOFError,
+        UnicodeError,
+        zlib.error,
+        lzma.LZMAError,
+        pa.ArrowException,
+        csv.Error,
+    ) as error:
         reason = getattr(error, "strerror", None) or " ".join(str(error).split())
         raise InputError(f"{path} cannot be read: {reason}.") from error
 
@@ -111,7 +136,10 @@ def _read_delimited(content: bytes, names: Sequence[str]) -> tuple[dict[str, pa.
     lines = content[: 1 << 22].splitlines(keepends=True)[:_HEADER_LINES]
 
     def split(line: bytes, delimiter: str) -> list[str]:
-        return next(csv.reader([line.decode(errors="replace").rstrip("\r\n")], delimiter=delimiter, skipinitialspace=True), [])
+        return next(
+            csv.reader([line.decode(errors="replace").rstrip("\r\n")], delimiter=delimiter, skipinitialspace=True),
+            [],
+        )
 
     candidates = (((number, d), split(line, d)) for d in ",\t;| " for number, line in enumerate(lines))
     (number, delimiter), header = _best_header(candidates, names)
@@ -155,7 +183,10 @@ def _read_workbook(content: bytes, names: Sequence[str]) -> dict[str, pa.Chunked
     if others := [other for (other, _), row in heads if other != sheet and set(names) <= set(map(_clean, row))]:
         raise InputError(f"The sheets {sheet!r} and {others[0]!r} both have the columns. Keep one, or join them.")
     rows = sheets[sheet][number + 1 :]
-    return {name: pa.chunked_array([[_spell(row[k]) for row in rows]], pa.string()) for name, k in zip(names, positions, strict=True)}
+    return {
+        name: pa.chunked_array([[_spell(row[k]) for row in rows]], pa.string())
+        for name, k in zip(names, positions, strict=True)
+    }
 
 
 def _spell(cell: Any) -> str:

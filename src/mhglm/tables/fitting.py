@@ -41,7 +41,9 @@ class Source(Protocol):
     hierarchy: tuple[Groups, ...]
     omitted: Omitted
 
-    def estimate(self, family: Family, method: Method, covariance: list[Any]) -> tuple[Estimate, list[Effects], Structure]: ...
+    def estimate(
+        self, family: Family, method: Method, covariance: list[Any]
+    ) -> tuple[Estimate, list[Effects], Structure]: ...
     def triangular_factor(self) -> np.ndarray: ...
     def drop_fixed(self, columns: list[int]) -> None: ...
     def for_model(self) -> Training | Digest: ...
@@ -70,14 +72,29 @@ def fit(
         progress: whether to count the passes over the data on standard error.
     """
     caller = sys._getframe(1)
-    return fit_in_scope(ChainMap(caller.f_locals, caller.f_globals), formula, table, family, method, weights, offset, progress)
+    return fit_in_scope(
+        ChainMap(caller.f_locals, caller.f_globals), formula, table, family, method, weights, offset, progress
+    )
 
 
-def fit_in_scope(scope: Mapping[str, Any], text: str, table: Any, family: Any, method: Any, weights: Any, offset: Any, progress: bool) -> Model:
+def fit_in_scope(
+    scope: Mapping[str, Any],
+    text: str,
+    table: Any,
+    family: Any,
+    method: Any,
+    weights: Any,
+    offset: Any,
+    progress: bool,
+) -> Model:
     formula, family, method = parse_formula(text), as_family(family), as_method(method)
     functions = find_functions(formula, scope)
     given = {name: value for name, value in (("weights", weights), ("offset", offset)) if value is not None}
-    with jax.enable_x64(True), _counting_passes(progress), _open(formula, table, functions, family, given) as source:
+    with (
+        jax.enable_x64(True),
+        _counting_passes(progress),
+        _open(formula, table, functions, family, given) as source,
+    ):
         estimate, effects, structure = _estimate(source, family, method)
         arguments = {name: value if isinstance(value, str) else None for name, value in given.items()}
         estimate, effects = on_host((estimate, tuple(effects)))
@@ -96,7 +113,13 @@ def _counting_passes(shown: bool) -> Iterator[None]:
         yield
 
 
-def _open(formula: Formula, table: Any, functions: dict[str, Callable[..., Any]], family: Family, given: dict[str, Any]) -> contextlib.AbstractContextManager[Source]:
+def _open(
+    formula: Formula,
+    table: Any,
+    functions: dict[str, Callable[..., Any]],
+    family: Family,
+    given: dict[str, Any],
+) -> contextlib.AbstractContextManager[Source]:
     is_folder = isinstance(table, str | os.PathLike) and os.path.isdir(table)
     if not is_folder and not type(table).__module__.startswith("dask"):
         return contextlib.nullcontext(_InMemory(formula, table, functions, family, given))
@@ -149,7 +172,14 @@ def require_rows(count: int, omitted: Omitted) -> None:
 
 
 class _InMemory:
-    def __init__(self, formula: Formula, source: Any, functions: dict[str, Callable[..., Any]], family: Family, given: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        formula: Formula,
+        source: Any,
+        functions: dict[str, Callable[..., Any]],
+        family: Family,
+        given: dict[str, Any],
+    ) -> None:
         whole = read_table(source, formula.columns(formula.used), formula.label_columns(), **given)
         table, self.omitted = usable_rows(formula, whole, functions)
         require_rows(table.size, self.omitted)
@@ -162,7 +192,9 @@ class _InMemory:
             warnings.warn(caution, FitWarning, stacklevel=5)
         self.training = Training(apply_design(self.design, table), codes, response, table.positions, whole.size)
 
-    def estimate(self, family: Family, method: Method, covariance: list[Any]) -> tuple[Estimate, list[Effects], Structure]:
+    def estimate(
+        self, family: Family, method: Method, covariance: list[Any]
+    ) -> tuple[Estimate, list[Effects], Structure]:
         data = self.training.grouped(self.hierarchy)
         return *fit_grouped(data, family, method, covariance, paths=True), data.structure
 

@@ -94,9 +94,7 @@ def _elementwise(ufunc: np.ufunc) -> Callable[..., Any]:
 
 
 _CONTRAST_CALLS = {
-    spelling: partial(_contrast, name)
-    for name, alias in _CONTRASTS.items()
-    for spelling in (f"contr.{name}", alias)
+    spelling: partial(_contrast, name) for name, alias in _CONTRASTS.items() for spelling in (f"contr.{name}", alias)
 }
 _R_UFUNCS = "abs sqrt exp expm1 log2 log10 log1p sin cos tan sinh cosh tanh floor trunc sign"
 _STATISTICS = {"mean": np.mean, "median": np.median, "min": np.min, "max": np.max}

@@ -88,9 +88,16 @@ def analytic_intervals(record: Record, level: float) -> np.ndarray:
     margin = normal_quantile(level) * np.sqrt(np.diag(estimate.fixed_cov))
     found = list(over_all_terms(record, [estimate.fixed - margin, estimate.fixed + margin]).T)
     fitted_effects = 0.0
-    for groups, cov, cov_cov, var in zip(record.hierarchy, estimate.random_cov, estimate.random_cov_cov, estimate.random_var, strict=True):
-        found += [_deviation_interval(cov[j, j], np.sqrt(cov_cov[j, j, j, j]), len(groups), level) for j in range(len(cov))]
-        found += [_correlation_interval(cov, cov_cov, i, j, level) for i, j in record.design.random[groups.name].correlated_pairs]
+    for groups, cov, cov_cov, var in zip(
+        record.hierarchy, estimate.random_cov, estimate.random_cov_cov, estimate.random_var, strict=True
+    ):
+        found += [
+            _deviation_interval(cov[j, j], np.sqrt(cov_cov[j, j, j, j]), len(groups), level) for j in range(len(cov))
+        ]
+        found += [
+            _correlation_interval(cov, cov_cov, i, j, level)
+            for i, j in record.design.random[groups.name].correlated_pairs
+        ]
         scale = np.outer(*[np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))] * 2)
         fitted_effects += np.sum(np.linalg.pinv(cov / scale, 1e-10) * (len(groups) * cov - var.sum(axis=0)) / scale)
     if estimate.family.has_dispersion:
@@ -106,7 +113,11 @@ def bootstrap_intervals(record: Record, replicates: Estimate, level: float) -> n
     if not usable.any():
         raise ConvergenceError(f"Every bootstrap fit failed. {Status(int(replicates.status[0])).message}")
     if not usable.all():
-        warnings.warn(f"{np.sum(~usable)} of {len(usable)} bootstrap fits failed, and were left out.", FitWarning, stacklevel=4)
+        warnings.warn(
+            f"{np.sum(~usable)} of {len(usable)} bootstrap fits failed, and were left out.",
+            FitWarning,
+            stacklevel=4,
+        )
     defined = (values[usable & ~np.isnan(values)] for values in parameter_values(record, replicates).values())
     return np.array([np.quantile(values, tails(level)) if len(values) else [np.nan] * 2 for values in defined])
 

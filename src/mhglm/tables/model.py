@@ -121,7 +121,9 @@ class Model:
         quantile, errors, found = intervals.normal_quantile(level), self.ranef_se(), {}
         for name, means in self.ranef().items():
             signs = {"lower": -quantile, "upper": quantile}
-            found[name] = pd.DataFrame({(term, end): means[term] + by * errors[name][term] for term in means for end, by in signs.items()})
+            found[name] = pd.DataFrame(
+                {(term, end): means[term] + by * errors[name][term] for term in means for end, by in signs.items()}
+            )
         return found
 
     def coef(self) -> dict[str, pd.DataFrame]:
@@ -158,7 +160,9 @@ class Model:
             replicates = on_host(resample(jax.random.key(seed), data, self._estimate, bootstrap))
         return intervals.parameter_table(self._record, intervals.bootstrap_intervals(self._record, replicates, level))
 
-    def predict(self, new: Any = None, kind: str = "response", random: bool = True, *, offset: Any = None) -> np.ndarray:
+    def predict(
+        self, new: Any = None, kind: str = "response", random: bool = True, *, offset: Any = None
+    ) -> np.ndarray:
         """A value for each row of `new`, by default the fitted table; NaN where a predictor is missing.
 
         Args:
@@ -200,7 +204,9 @@ class Model:
             bounds = eta + np.array([[-1], [1]]) * intervals.normal_quantile(level) * np.sqrt(variance)
             if kind == "response":
                 bounds = np.sort([prediction.mean_bound(record, bound) for bound in bounds], axis=0)
-        return pd.DataFrame(rows.aligned(np.column_stack([centre, *bounds])), columns=pd.Index(["estimate", "lower", "upper"]))
+        return pd.DataFrame(
+            rows.aligned(np.column_stack([centre, *bounds])), columns=pd.Index(["estimate", "lower", "upper"])
+        )
 
     def fitted(self) -> np.ndarray:
         """The mean of each row of the fitted table; NaN for the rows that were left out."""
@@ -263,7 +269,9 @@ class Model:
         if offset is not None or weights is not None:
             raise InputError("`offset` and `weights` are for new rows. Pass the table as `new` too.")
         own = self._training("Fitted values")
-        return prediction.NewRows(own.rows, own.codes if random else (), own.response.weights, own.positions, own.table_size)
+        return prediction.NewRows(
+            own.rows, own.codes if random else (), own.response.weights, own.positions, own.table_size
+        )
 
     def _by_group(self, values: Any) -> dict[str, pd.DataFrame]:
         design, found = self._record.design, {}

@@ -83,9 +83,7 @@ def _parents(outer: Groups, outer_codes: np.ndarray, inner: Groups, inner_codes:
     return parent
 
 
-def find_groups(
-    design: Design, hierarchy: Sequence[Groups], labels: Mapping[str, Factor]
-) -> tuple[np.ndarray, ...]:
+def find_groups(design: Design, hierarchy: Sequence[Groups], labels: Mapping[str, Factor]) -> tuple[np.ndarray, ...]:
     """The rows' codes in each factor, -1 for a new group. A known label under another parent is new."""
     found: list[np.ndarray] = []
     for groups in hierarchy:

@@ -25,7 +25,13 @@ _INK, _ACCENT = "tab:blue", "tab:red"
 
 
 def draw(model: "Model", kind: str, factor: str | None) -> Figure:
-    kinds = {"effects": _effects, "pairs": _pairs, "qq": _quantiles, "shrinkage": _shrinkage, "residuals": _residuals}
+    kinds = {
+        "effects": _effects,
+        "pairs": _pairs,
+        "qq": _quantiles,
+        "shrinkage": _shrinkage,
+        "residuals": _residuals,
+    }
     factors = list(model.random_cov())
     if kind not in kinds:
         raise InputError(f"`kind` is {kind!r}. Use one of {', '.join(kinds)}.")
@@ -39,7 +45,9 @@ def draw(model: "Model", kind: str, factor: str | None) -> Figure:
 def _panels(count: int, title: str, height: float = 3.2) -> tuple[Figure, list[Any]]:
     columns = min(count, 3)
     rows = math.ceil(count / columns)
-    figure, axes = plt.subplots(rows, columns, figsize=(3.8 * columns, height * rows + 0.4), squeeze=False, layout="constrained")
+    figure, axes = plt.subplots(
+        rows, columns, figsize=(3.8 * columns, height * rows + 0.4), squeeze=False, layout="constrained"
+    )
     for spare in axes.flat[count:]:
         spare.remove()
     figure.suptitle(title)
@@ -66,14 +74,28 @@ def _effects(model: "Model", factor: str) -> Figure:
         mean, margin = means[term].to_numpy(), 1.96 * errors[term].to_numpy()
         order = np.argsort(mean)
         if size <= _MOST_BARS:
-            axis.errorbar(mean[order], range(size), xerr=margin[order], fmt=".", color=_INK, ecolor="0.7", elinewidth=0.8)
+            axis.errorbar(
+                mean[order],
+                range(size),
+                xerr=margin[order],
+                fmt=".",
+                color=_INK,
+                ecolor="0.7",
+                elinewidth=0.8,
+            )
         else:
             bins = _bins(order, 200)
             ranks = np.linspace(0, size, 2 * len(bins) + 1)[1::2]
-            axis.fill_betweenx(ranks, *([np.median((mean[b] + sign * margin[b])) for b in bins] for sign in (-1, 1)), color="0.85")
+            axis.fill_betweenx(
+                ranks,
+                *([np.median(mean[b] + sign * margin[b]) for b in bins] for sign in (-1, 1)),
+                color="0.85",
+            )
             axis.plot(mean[order], range(size), color=_INK)
         if size <= _MOST_LABELS:
-            labels = [":".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in means.index[order]]
+            labels = [
+                ":".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in means.index[order]
+            ]
             axis.set_yticks(range(size), [label[:24] for label in labels], fontsize=8)
         else:
             axis.set_ylabel("rank of group")
@@ -84,7 +106,9 @@ def _effects(model: "Model", factor: str) -> Figure:
 
 def pairs_figure(values: pd.DataFrame, title: str) -> Figure:
     size = values.shape[1]
-    figure, axes = plt.subplots(size, size, figsize=(1.7 * size + 1.5,) * 2, squeeze=False, layout="constrained", sharex="col")
+    figure, axes = plt.subplots(
+        size, size, figsize=(1.7 * size + 1.5,) * 2, squeeze=False, layout="constrained", sharex="col"
+    )
     for (i, j), axis in np.ndenumerate(axes):
         if j > i:
             axis.remove()
@@ -102,7 +126,10 @@ def pairs_figure(values: pd.DataFrame, title: str) -> Figure:
 
 def _pairs(model: "Model", factor: str) -> Figure:
     means = model.ranef()[factor]
-    return pairs_figure(means.iloc[:, :_MOST_PAIRS], f"Random effects of {factor}" + f", first {_MOST_PAIRS} terms" * (means.shape[1] > _MOST_PAIRS))
+    return pairs_figure(
+        means.iloc[:, :_MOST_PAIRS],
+        f"Random effects of {factor}" + f", first {_MOST_PAIRS} terms" * (means.shape[1] > _MOST_PAIRS),
+    )
 
 
 def _against_normal(axis: Any, values: np.ndarray) -> None:
@@ -149,7 +176,15 @@ def _own_effects(model: "Model", factor: str) -> np.ndarray:
     offset = linear_predictor(record, training.rows, training.codes[:depth])
     family = model.family if model.shape is None else NegativeBinomial(shape=model.shape)
     with jax.enable_x64(True):
-        data = group(z[:, :0], z, response.y, training.codes[depth], num_groups=len(record.hierarchy[depth]), weights=response.weights, offset=offset)
+        data = group(
+            z[:, :0],
+            z,
+            response.y,
+            training.codes[depth],
+            num_groups=len(record.hierarchy[depth]),
+            weights=response.weights,
+            offset=offset,
+        )
         summaries = jax.tree.map(np.asarray, summarize(data, family))
     own, full = np.full((len(summaries.rank), z.shape[1]), np.nan), summaries.rank == z.shape[1]
     own[full] = np.linalg.solve(summaries.root[full], summaries.effects[full][..., None])[..., 0]
@@ -160,12 +195,16 @@ def _shrinkage(model: "Model", factor: str) -> Figure:
     means, own = model.ranef()[factor], _own_effects(model, factor)
     usable = ~np.isnan(own[:, 0])
     if not usable.any():
-        raise InputError(f"No group of `{factor}` has enough rows to be fitted alone, so there is no shrinkage to show.")
+        raise InputError(
+            f"No group of `{factor}` has enough rows to be fitted alone, so there is no shrinkage to show."
+        )
     figure, axes = _panels(means.shape[1], f"Shrinkage in {usable.sum():,} of {len(means):,} groups of {factor}")
     for axis, term, alone in zip(axes, means, own[usable].T, strict=True):
         pooled = means[term].to_numpy()[usable]
         if len(alone) <= _MOST_LABELS:
-            axis.add_collection(LineCollection([[(a, a), (a, b)] for a, b in zip(alone, pooled, strict=True)], color="0.7"))
+            axis.add_collection(
+                LineCollection([[(a, a), (a, b)] for a, b in zip(alone, pooled, strict=True)], color="0.7")
+            )
         # A few tiny groups have wild estimates, which would squeeze the rest into a line.
         low, high = np.quantile(alone, [0.002, 0.998]) if len(alone) > _MOST_POINTS else (alone.min(), alone.max())
         shown = (low <= alone) & (alone <= high)

@@ -34,7 +34,10 @@ def read_new_rows(record: Record, source: Any, random: bool, offset: Any, weight
     design, formula = record.design, record.design.formula
     if offset is None and "offset" in record.arguments and (offset := record.arguments["offset"]) is None:
         raise InputError("The fit had an array as its `offset`. Pass `offset` for the new rows too; 0 will do.")
-    columns = [*design.fixed, *(column for part in design.random.values() for column in part.columns if random)]
+    columns = [
+        *design.fixed,
+        *(column for part in design.random.values() for column in part.columns if random),
+    ]
     predictors = formula.columns([*variables_of(columns), *formula.offsets])
     names = list(dict.fromkeys(predictors + (formula.columns(formula.grouping) if random else [])))
     whole = read_table(source, names, formula.label_columns(), weights, offset)
@@ -47,7 +50,9 @@ def read_new_rows(record: Record, source: Any, random: bool, offset: Any, weight
     return NewRows(apply_design(design, table, random), codes, found, table.positions, whole.size)
 
 
-def linear_predictor(record: Record, rows: Rows, codes: Sequence[np.ndarray], means: Sequence[Any] | None = None) -> np.ndarray:
+def linear_predictor(
+    record: Record, rows: Rows, codes: Sequence[np.ndarray], means: Sequence[Any] | None = None
+) -> np.ndarray:
     """With the random effects of as many levels as there are `codes`: by default, the fitted ones."""
     eta = rows.x @ np.asarray(record.estimate.fixed)
     if rows.offset is not None:
@@ -69,7 +74,10 @@ def predictor_variance(record: Record, rows: Rows, codes: Sequence[np.ndarray]) 
     variance, p = np.zeros(len(rows.x)), rows.x.shape[1]
     for block in _blocks(len(variance), width * (width + p)):
         gradient, out = np.array(rows.x[block]), variance[block]
-        z = [np.column_stack([column[block] for column in rows.z_columns(groups.name)]) for groups, _ in zip(record.hierarchy, codes, strict=False)]
+        z = [
+            np.column_stack([column[block] for column in rows.z_columns(groups.name)])
+            for groups, _ in zip(record.hierarchy, codes, strict=False)
+        ]
         shared = np.zeros((len(out), width))
         for columns, places in zip(z, record.places, strict=False):
             shared[:, places] = columns
@@ -96,15 +104,22 @@ def response_mean(record: Record, eta: np.ndarray) -> np.ndarray:
     return eta if family.link == "identity" else mean_of(family, eta)
 
 
-def draw_responses(record: Record, mean: np.ndarray, weights: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
+def draw_responses(
+    record: Record, mean: np.ndarray, weights: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray:
     """A response for each mean. The rows are the last axis."""
     estimate, family = record.estimate, record.family
     with jax.enable_x64(True):
-        key, given = jax.random.key(rng.integers(2**31)), np.broadcast_to(1.0 if weights is None else weights, mean.shape)
+        key, given = (
+            jax.random.key(rng.integers(2**31)),
+            np.broadcast_to(1.0 if weights is None else weights, mean.shape),
+        )
         return np.asarray(family.sample(key, *map(jax.numpy.asarray, (mean, given, estimate.dispersion))))
 
 
-def response_quantiles(record: Record, eta: np.ndarray, variance: np.ndarray, weights: np.ndarray | None, shares: Sequence[float]) -> np.ndarray:
+def response_quantiles(
+    record: Record, eta: np.ndarray, variance: np.ndarray, weights: np.ndarray | None, shares: Sequence[float]
+) -> np.ndarray:
     """Of a new response, as (shares, rows), from a fixed set of random draws."""
     rng, out = np.random.default_rng(0), np.empty((len(shares), len(eta)))
     normals = rng.standard_normal((_DRAWS // 2, 1))

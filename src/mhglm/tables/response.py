@@ -74,5 +74,7 @@ def fractional_counts(response: Response, name: str, family: str) -> str | None:
     if np.abs(counts - np.rint(counts)).max() < 1e-3:
         return None
     if family == "binomial":
-        return f"`{name}` gives successes that are not whole numbers. Pass the trials as `weights`, or use quasibinomial."
+        return (
+            f"`{name}` gives successes that are not whole numbers. Pass the trials as `weights`, or use quasibinomial."
+        )
     return f"`{name}` holds counts that are not whole numbers. Model a rate with an offset, or use quasipoisson."

@@ -81,8 +81,22 @@ def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
     factors = []
     for k, (groups, effects) in enumerate(zip(record.hierarchy, record.effects, strict=True)):
         part = design.random[groups.name]
-        factors.append({"name": groups.name, "variables": part.variables, "columns": _columns(part.columns), "blocks": part.blocks, "places": record.places[k], "labels": [labels.to_json(levels) for levels in groups.levels]})
-        own = effects._asdict() | {"members": groups.members, "parent": groups.parent, "cov": estimate.random_cov[k], "cov_cov": estimate.random_cov_cov[k]}
+        factors.append(
+            {
+                "name": groups.name,
+                "variables": part.variables,
+                "columns": _columns(part.columns),
+                "blocks": part.blocks,
+                "places": record.places[k],
+                "labels": [labels.to_json(levels) for levels in groups.levels],
+            }
+        )
+        own = effects._asdict() | {
+            "members": groups.members,
+            "parent": groups.parent,
+            "cov": estimate.random_cov[k],
+            "cov_cov": estimate.random_cov_cov[k],
+        }
         arrays |= {f"{k}/{name}": value for name, value in own.items() if value is not None}
     header = {
         "format": FORMAT,
@@ -118,7 +132,8 @@ def load(path: str | os.PathLike) -> Model:
                 raise ValueError("it has another format")
             if header["version"] > VERSION:
                 raise InputError(
-                    f"{path} has format version {header['version']}, and this mhglm reads up to {VERSION}. Upgrade mhglm."
+                    f"{path} has format version {header['version']}, and this mhglm reads up to {VERSION}. "
+                    "Upgrade mhglm."
                 )
             arrays = {}
             for name in (name for name in archive.namelist() if name.endswith(".npy")):
@@ -133,11 +148,21 @@ def load(path: str | os.PathLike) -> Model:
         raise
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror or error}.") from error
-    except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError, AttributeError, RuntimeError, MemoryError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RuntimeError,
+        MemoryError,
+    ) as error:
         raise InputError(f"{path} is not a saved mhglm model, or it is damaged: {error}.") from error
 
 
-def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
+def _record(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
     def columns(stored: list[Any]) -> tuple[DesignColumn, ...]:
         return tuple(DesignColumn(name, tuple(map(tuple, parts))) for name, parts in stored)
 
@@ -154,11 +179,21 @@ def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     )
     levels = range(len(factors))
     hierarchy = tuple(
-        Groups(f["name"], tuple(map(labels.from_json, f["labels"])), arrays[f"{k}/members"], arrays[f"{k}/parent"] if k else None)
+        Groups(
+            f["name"],
+            tuple(map(labels.from_json, f["labels"])),
+            arrays[f"{k}/members"],
+            arrays[f"{k}/parent"] if k else None,
+        )
         for k, f in enumerate(factors)
     )
     effects = tuple(
-        Effects(arrays[f"{k}/mean"], arrays[f"{k}/var"], arrays[f"{k}/path_var"] if k else None, arrays[f"{k}/path_slope"])  # pyright: ignore[reportArgumentType]
+        Effects(
+            arrays[f"{k}/mean"],
+            arrays[f"{k}/var"],
+            arrays[f"{k}/path_var"] if k else None,
+            arrays[f"{k}/path_slope"],
+        )
         for k in levels
     )
     scalars = header["scalars"]

@@ -44,13 +44,25 @@ class _Grid(NamedTuple):
     def text(self) -> str:
         rows = [[_one_line(cell) for cell in row] for row in (self.header, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ("  ".join(c.ljust(w) if k < self.labels else c.rjust(w) for k, (c, w) in enumerate(zip(row, widths, strict=True))) for row in rows)
+        lines = (
+            "  ".join(
+                c.ljust(w) if k < self.labels else c.rjust(w) for k, (c, w) in enumerate(zip(row, widths, strict=True))
+            )
+            for row in rows
+        )
         return "\n".join([f"{self.title}:"] * bool(self.title) + [f" {line}".rstrip() for line in lines])
 
     def markup(self) -> str:
         def line(cells: Sequence[str], tag: str) -> str:
             sides = ("left" if k < self.labels else "right" for k in range(len(cells)))
-            return "<tr>" + "".join(f'<{tag} style="text-align:{side}">{html.escape(c)}</{tag}>' for c, side in zip(cells, sides, strict=True)) + "</tr>"
+            return (
+                "<tr>"
+                + "".join(
+                    f'<{tag} style="text-align:{side}">{html.escape(c)}</{tag}>'
+                    for c, side in zip(cells, sides, strict=True)
+                )
+                + "</tr>"
+            )
 
         caption = f'<caption style="text-align:left">{html.escape(self.title)}</caption>' * bool(self.title)
         return f"<table>{caption}{line(self.header, 'th')}{''.join(line(row, 'td') for row in self.rows)}</table>"
@@ -60,7 +72,9 @@ class _Lines(NamedTuple):
     lines: Sequence[str]
 
     def text(self) -> str:
-        return "\n".join(textwrap.fill(_one_line(line), 110, subsequent_indent="  ", break_on_hyphens=False) for line in self.lines)
+        return "\n".join(
+            textwrap.fill(_one_line(line), 110, subsequent_indent="  ", break_on_hyphens=False) for line in self.lines
+        )
 
     def markup(self) -> str:
         return "<p>" + "<br>".join(map(html.escape, self.lines)) + "</p>"
@@ -85,7 +99,10 @@ def _decimals(value: float, places: int) -> str:
 
 def _heading(model: "Model", record: Record) -> _Lines:
     kind = "Linear mixed model" if model.family.is_linear else "Generalized linear mixed model"
-    how = {"moments": "the method of moments", "refined": "maximum likelihood" if model.family.is_linear else "approximate maximum likelihood"}
+    how = {
+        "moments": "the method of moments",
+        "refined": "maximum likelihood" if model.family.is_linear else "approximate maximum likelihood",
+    }
     if getattr(model.method, "reml", False):
         how["refined"] = "REML" if model.family.is_linear else "approximate REML"
     elif not model.family.has_likelihood:
@@ -107,7 +124,9 @@ def _random_effects(model: "Model", record: Record) -> _Grid:
             names.append(["" if j else factor, term])
             variances.append(cov[j, j])
             free = [(i, j) in part.correlated_pairs for i in range(j)]
-            correlations.append([_decimals(float(intervals.correlation(cov, i, j)), 2) * free[i] for i in range(j) if any(free)])
+            correlations.append(
+                [_decimals(float(intervals.correlation(cov, i, j)), 2) * free[i] for i in range(j) if any(free)]
+            )
     if model.family.has_dispersion:
         names.append(["Residual", ""])
         variances.append(model.dispersion)
@@ -115,17 +134,41 @@ def _random_effects(model: "Model", record: Record) -> _Grid:
     width = max(map(len, correlations))
     parts = zip(names, _column(variances), _column(np.sqrt(variances)), correlations, strict=True)
     rows = [[*name, variance, deviation, *(row + [""] * width)[:width]] for name, variance, deviation, row in parts]
-    return _Grid("Random effects", ["Groups", "Name", "Variance", "Std.Dev.", *(["Corr"] + [""] * width)[:width]], rows, 2)
+    return _Grid(
+        "Random effects",
+        ["Groups", "Name", "Variance", "Std.Dev.", *(["Corr"] + [""] * width)[:width]],
+        rows,
+        2,
+    )
 
 
 def _fixed_effects(record: Record) -> list[_Grid]:
     table = intervals.parameter_table(record, None).iloc[: len(record.design.fixed)]
     chances = ["<2e-16" if p < 2e-16 else f"{p:.3g}" if math.isfinite(p) else "NA" for p in table["p_value"]]
-    columns = table["term"], _column(table["estimate"]), _column(table["std_error"]), [_decimals(z, 2) for z in table["statistic"]], chances
-    grids = [_Grid("Fixed effects", ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], list(zip(*columns, strict=True)), 1)]
+    columns = (
+        table["term"],
+        _column(table["estimate"]),
+        _column(table["std_error"]),
+        [_decimals(z, 2) for z in table["statistic"]],
+        chances,
+    )
+    grids = [
+        _Grid(
+            "Fixed effects",
+            ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"],
+            list(zip(*columns, strict=True)),
+            1,
+        )
+    ]
     terms, cov = [column.name for column in record.design.estimated], np.asarray(record.estimate.fixed_cov)
     if 1 < len(terms) <= _MOST_CORRELATED:
-        rows = [[terms[j], *(_decimals(float(intervals.correlation(cov, i, j)), 3) * (i < j) for i in range(len(terms) - 1))] for j in range(1, len(terms))]
+        rows = [
+            [
+                terms[j],
+                *(_decimals(float(intervals.correlation(cov, i, j)), 3) * (i < j) for i in range(len(terms) - 1)),
+            ]
+            for j in range(1, len(terms))
+        ]
         grids.append(_Grid("Correlation of fixed effects", ["", *(term[:12] for term in terms[:-1])], rows, 1))
     return grids
 
@@ -146,10 +189,25 @@ def summarize_model(model: "Model", record: Record, digest: Digest) -> Summary:
     sections: list[_Grid | _Lines] = [_heading(model, record)]
     if model.loglik is not None:
         criteria = [f"{value:.1f}" for value in (model.aic, model.bic, model.loglik, -2 * model.loglik)]
-        sections.append(_Grid("", ["AIC", "BIC", "logLik", "-2*log(L)", "df.resid"], [[*criteria, str(model.nobs - model.num_parameters)]]))
+        sections.append(
+            _Grid(
+                "",
+                ["AIC", "BIC", "logLik", "-2*log(L)", "df.resid"],
+                [[*criteria, str(model.nobs - model.num_parameters)]],
+            )
+        )
     if digest.residual_quartiles:
-        sections.append(_Grid("Scaled residuals", ["Min", "1Q", "Median", "3Q", "Max"], [[_decimals(v, 4) for v in digest.residual_quartiles]]))
-    counts = [f"Number of obs: {model.nobs}, groups: " + "; ".join(f"{groups.name}, {len(groups)}" for groups in record.hierarchy)]
+        sections.append(
+            _Grid(
+                "Scaled residuals",
+                ["Min", "1Q", "Median", "3Q", "Max"],
+                [[_decimals(v, 4) for v in digest.residual_quartiles]],
+            )
+        )
+    counts = [
+        f"Number of obs: {model.nobs}, groups: "
+        + "; ".join(f"{groups.name}, {len(groups)}" for groups in record.hierarchy)
+    ]
     if model.shape is not None:
         counts.append(f"Shape of the negative binomial: {model.shape:.4g}")
     sections += [_random_effects(model, record), _Lines(counts), *_fixed_effects(record)]

@@ -45,7 +45,10 @@ def expand(summands: Sequence[Summand], variables: dict[str, Node]) -> tuple[Ter
             case Operation("+" | "-" | "*" | ":" | "/" | "%in%" as operator, (left, right)):
                 (first, a), (second, b) = spell(left), spell(right)
                 count = {"*": a * b + a + b, ":": a * b}.get(operator, a + b)
-                return f"({first} {operator} {second})" if operator == "%in%" else first + operator + second, count
+                return (
+                    f"({first} {operator} {second})" if operator == "%in%" else first + operator + second,
+                    count,
+                )
             case _:
                 text = unparse(node)
                 raise InputError(f"`{text}` is not a term of a formula. For arithmetic, write `I({text})`.")
@@ -65,7 +68,7 @@ def _parse(text: str) -> list[list[str]]:
     import formulaic
 
     try:
-        terms: Iterable = formulaic.Formula(text)  # pyright: ignore[reportAssignmentType]
+        terms: Iterable = formulaic.Formula(text)  # pyright: ignore[reportAssignmentType, reportAbstractUsage]
         return [[factor.expr for factor in term.factors] for term in terms]
     except Exception as error:  # formulaic raises built-in errors too, as for an empty set of terms
         raise InputError(
