@@ -64,16 +64,7 @@ def main(argv: list[str] | None = None) -> None:
                     int(np.sum(rows[:, 0] > 0)),
                 ]
             )
-    header = [
-        "model",
-        "rows a group",
-        "random sd",
-        "method",
-        "intercept",
-        "row predictor",
-        "group predictor",
-        "not OK",
-    ]
+    header = ["model", "rows a group", "random sd", "method", "intercept", "row predictor", "group predictor", "not OK"]
     runs.write_text(
         runs.output_folder(args) / "coverage.md",
         f"# Coverage of 95% intervals\n\n`python -m experiments.coverage`: {batches * count:,} replicates of each "

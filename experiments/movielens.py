@@ -53,10 +53,7 @@ def report(table: pd.DataFrame, seed: int) -> None:
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "folder",
-        nargs="?",
-        type=Path,
-        help="an unzipped MovieLens download; default: 100,004 bundled ratings",
+        "folder", nargs="?", type=Path, help="an unzipped MovieLens download; default: 100,004 bundled ratings"
     )
     parser.add_argument("--seed", type=int, default=0, help="of the held-out half; default: 0")
     args = parser.parse_args(argv)

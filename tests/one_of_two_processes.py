@@ -25,9 +25,5 @@ def fit(y, family, method):
 results = {"gradient": jax.grad(lambda y: fit(y, "gaussian", "moments").fixed[1])(whole["y"][mine])}
 for method in ("moments", "refined"):
     found = fit(whole["y"][mine], "binomial", method)
-    results |= {
-        f"{method} fixed": found.fixed,
-        f"{method} cov": found.random_cov,
-        f"{method} random": found.random,
-    }
+    results |= {f"{method} fixed": found.fixed, f"{method} cov": found.random_cov, f"{method} random": found.random}
 np.savez(f"{folder}/{process}.npz", **results)

@@ -25,11 +25,7 @@ class Data(NamedTuple):
 
     def grouped(self, num_groups=None, **options):
         return mhglm.group(
-            *self[:4],
-            num_groups=num_groups or len(SIZES),
-            weights=self.weights,
-            offset=self.offset,
-            **options,
+            *self[:4], num_groups=num_groups or len(SIZES), weights=self.weights, offset=self.offset, **options
         )
 
     def fit(self, *arguments, **options):

@@ -33,11 +33,7 @@ BAD_VALUES = {
     "one group": (put("groups", 1, ...), Status.TOO_FEW_GROUPS, "two groups"),
     "no weight": (put("weights", 0, ...), Status.TOO_FEW_GROUPS, "two groups"),
     "collinear": (put("x", GOOD.x[:, 1] * 3 + 1, np.s_[:, 2]), Status.FIXED_UNIDENTIFIED, "collinear"),
-    "slope constant in groups": (
-        put("x", GOOD.groups % 2, np.s_[:, 1]),
-        Status.COVARIANCE_UNIDENTIFIED,
-        "covariance",
-    ),
+    "slope constant in groups": (put("x", GOOD.groups % 2, np.s_[:, 1]), Status.COVARIANCE_UNIDENTIFIED, "covariance"),
     "exact fit": (put("y", 2, ...), Status.DISPERSION_UNIDENTIFIED, "dispersion"),
 }
 
@@ -122,8 +118,7 @@ def test_prediction():
     eta = data.x @ fit.fixed + np.sum(data.x[:, :2] * fit.random[data.groups], axis=1)
     np.testing.assert_allclose(fit.predict(data.x, data.z, data.groups), 1 / (1 + np.exp(-eta)))
     np.testing.assert_allclose(
-        fit.predict(data.x, data.x[:, :2], data.groups * 0 - 1, offset=data.y, kind="link"),
-        data.x @ fit.fixed + data.y,
+        fit.predict(data.x, data.x[:, :2], data.groups * 0 - 1, offset=data.y, kind="link"), data.x @ fit.fixed + data.y
     )
     with pytest.raises(mhglm.InputError, match="new group"):
         fit.predict(data.x, data.z, data.groups + len(SIZES))

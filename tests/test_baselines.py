@@ -20,10 +20,7 @@ CASES = [(entry, kind) for entry in SINGLE for kind in ("laplace", "ml") if kind
 def test_laplace_matches_lme4(entry, kind):
     quadrature = kind == "ml" and entry["family"] != "gaussian"
     model = mhglm.fit(
-        entry["formula"],
-        reference.load_table(entry["data"]),
-        entry["family"],
-        Laplace(25 if quadrature else 1),
+        entry["formula"], reference.load_table(entry["data"]), entry["family"], Laplace(25 if quadrature else 1)
     )
     gap = reference.gaps(model, entry[kind])
     assert gap.fixed < 0.02 and gap.cov < 0.01 and gap.se < 0.02 and gap.dispersion < 1e-4
@@ -51,17 +48,9 @@ def test_order_zero_matches_glmer_without_quadrature():
 @pytest.mark.parametrize("stored", PEERS["pql"], ids=lambda stored: stored["family"])
 def test_pql_matches_glmmpql(stored):
     model = mhglm.fit(stored["formula"], MIXED, stored["family"], PQL())
-    found = [
-        *model.fixef(),
-        *np.sqrt(np.diag(model.vcov())),
-        model.random_cov()["g"].iloc[0, 0],
-        model.dispersion,
-    ]
+    found = [*model.fixef(), *np.sqrt(np.diag(model.vcov())), model.random_cov()["g"].iloc[0, 0], model.dispersion]
     np.testing.assert_allclose(
-        found,
-        [*stored["fixed"], *stored["se"], stored["variance"], stored["dispersion"]],
-        rtol=1e-3,
-        atol=1e-4,
+        found, [*stored["fixed"], *stored["se"], stored["variance"], stored["dispersion"]], rtol=1e-3, atol=1e-4
     )
     assert model.loglik is None
 
@@ -104,15 +93,10 @@ def test_split_averages_its_subsets():
 def test_pooled_and_per_group_glms():
     stored = PEERS["firth"][0]
     table = {name: np.array(values) for name, values in stored["data"].items()}
-    x, options = (
-        np.column_stack([np.ones(45), table["a"], table["b"]]),
-        {"family": "binomial", "offset": table["o"]},
-    )
+    x, options = (np.column_stack([np.ones(45), table["a"], table["b"]]), {"family": "binomial", "offset": table["o"]})
     expected = [fit["coefficients"] for fit in stored["fits"]]
     np.testing.assert_allclose(
-        per_group_glm(x, table["y"], table["g"], num_groups=3, weights=table["w"], **options),
-        expected,
-        atol=1e-6,
+        per_group_glm(x, table["y"], table["g"], num_groups=3, weights=table["w"], **options), expected, atol=1e-6
     )
     np.testing.assert_allclose(
         global_glm(x, table["y"], weights=table["w"] * (table["g"] == 2), **options), expected[2], atol=1e-6

@@ -38,18 +38,10 @@ def table():
     )
     kind = np.where(np.arange(rows) >= rows - 40, "rare", np.array(["usual", "common"])[np.arange(rows) % 2])
     frame = pd.DataFrame(
-        {
-            "y": 1.0 * (rng.logistic(size=rows) < eta),
-            "score": rng.normal(eta),
-            "x": x,
-            "kind": kind,
-            "room": room,
-        }
+        {"y": 1.0 * (rng.logistic(size=rows) < eta), "score": rng.normal(eta), "x": x, "kind": kind, "room": room}
     )
     return frame.assign(
-        school=[f"s{code}" for code in school],
-        w=rng.integers(3, size=rows),
-        x=frame["x"].mask(frame.index % 300 == 7),
+        school=[f"s{code}" for code in school], w=rng.integers(3, size=rows), x=frame["x"].mask(frame.index % 300 == 7)
     )
 
 

@@ -54,12 +54,7 @@ def central_difference(function, inputs, direction, step=1e-5):
 
 def cases(kind):
     ordinary = inputs_of(kind)
-    return [
-        ordinary,
-        inputs_of(kind, 1, (0.9, 0)),
-        inputs_of(kind, 3, (0, 0)),
-        with_repeated_values(*ordinary),
-    ]
+    return [ordinary, inputs_of(kind, 1, (0.9, 0)), inputs_of(kind, 3, (0, 0)), with_repeated_values(*ordinary)]
 
 
 FITS = [
@@ -112,8 +107,5 @@ def test_vmap_of_reverse_mode(kind, family, method):
     assert all(np.isfinite(gradient).all() for gradient in gradients)
     along = sum((g * d).reshape(5, -1).sum(axis=1) for g, d in zip(gradients, direction, strict=True))
     np.testing.assert_allclose(
-        along[:4],
-        central_difference(lambda v: pull(v, groups)[0], inputs, direction)[:4],
-        rtol=1e-5,
-        atol=1e-5,
+        along[:4], central_difference(lambda v: pull(v, groups)[0], inputs, direction)[:4], rtol=1e-5, atol=1e-5
     )

@@ -125,8 +125,7 @@ terms = st.recursive(
             "".join
         ),
         st.tuples(
-            st.sampled_from(["(", "-(", "I(", "log(", "poly(", "factor(", "offset(", "scale(", "cut(", "ns("]),
-            inner,
+            st.sampled_from(["(", "-(", "I(", "log(", "poly(", "factor(", "offset(", "scale(", "cut(", "ns("]), inner
         ).map(lambda pair: "".join(pair) + ")"),
     ),
     max_leaves=6,

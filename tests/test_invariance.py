@@ -56,10 +56,7 @@ def test_invertible_maps_of_the_predictors(family, method, seed, decades):
     a, b = (
         (np.linalg.qr(rng.normal(size=(n, n)))[0] + 0.3 * np.eye(n)) * 10.0 ** (decades * np.arange(n)) for n in (3, 2)
     )
-    expected, found = (
-        data.fit(family, method),
-        data._replace(x=data.x @ a, z=data.x[:, :2] @ b).fit(family, method),
-    )
+    expected, found = (data.fit(family, method), data._replace(x=data.x @ a, z=data.x[:, :2] @ b).fit(family, method))
     np.testing.assert_allclose(a @ found.fixed / errors(expected), expected.fixed / errors(expected), atol=1e-6)
     np.testing.assert_allclose(a @ found.fixed_cov @ a.T, expected.fixed_cov, atol=1e-6)
     np.testing.assert_allclose(b @ found.random_cov @ b.T, expected.random_cov, atol=1e-6)

@@ -43,10 +43,7 @@ def test_variance_intervals_are_near_the_profile_likelihoods(sleep_model):
     assert rows["term"].tolist() == ["Intercept", "Days", "Intercept, Days", ""]
     # From lme4's confint.
     np.testing.assert_allclose(
-        rows[["lower", "upper"]],
-        [[14.38, 37.72], [3.80, 8.75], [-0.48, 0.68], [22.90, 28.86]],
-        rtol=0.05,
-        atol=0.04,
+        rows[["lower", "upper"]], [[14.38, 37.72], [3.80, 8.75], [-0.48, 0.68], [22.90, 28.86]], rtol=0.05, atol=0.04
     )
 
 
@@ -103,9 +100,7 @@ def test_simulate(sleep_model):
     drawn, cov = sleep_model.simulate(3000), sleep_model.random_cov()["Subject"].to_numpy()
     assert drawn.shape == (180, 3000) and np.array_equal(drawn, sleep_model.simulate(3000))
     np.testing.assert_allclose(
-        np.cov(drawn[[0, 9]]),
-        [[1, 0], [1, 9]] @ cov @ [[1, 1], [0, 9]] + sleep_model.dispersion * np.eye(2),
-        rtol=0.15,
+        np.cov(drawn[[0, 9]]), [[1, 0], [1, 9]] @ cov @ [[1, 1], [0, 9]] + sleep_model.dispersion * np.eye(2), rtol=0.15
     )
     np.testing.assert_allclose(sleep_model.simulate(3000, new_effects=False).mean(axis=1), sleep_model.fitted(), atol=2)
 

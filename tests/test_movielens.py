@@ -24,8 +24,7 @@ def draw_ratings(seed, users, seconds):
     pairs = pd.MultiIndex.from_product([range(1, users + 1), MOVIES["movieId"]], names=["userId", "movieId"])
     ratings = pairs.to_frame(index=False).sample(frac=0.8, random_state=seed, ignore_index=True)
     return ratings.assign(
-        rating=rng.integers(1, 11, len(ratings)) / 2,
-        timestamp=10**9 + rng.integers(seconds, size=len(ratings)),
+        rating=rng.integers(1, 11, len(ratings)) / 2, timestamp=10**9 + rng.integers(seconds, size=len(ratings))
     )
 
 

@@ -100,9 +100,7 @@ def test_nested_summaries_prediction_and_refusals():
     assert_same(mhglm.combine(mhglm.summarize(data)), fit)
     new_child = fit.predict(x, Z, [*groups[:2], -np.ones_like(groups[2])])
     np.testing.assert_allclose(
-        fit.predict(x, Z, groups) - new_child,
-        np.sum(x[:, Z[2]] * fit.random[2][groups[2]], axis=1),
-        atol=1e-12,
+        fit.predict(x, Z, groups) - new_child, np.sum(x[:, Z[2]] * fit.random[2][groups[2]], axis=1), atol=1e-12
     )
     for method in ("laplace", "sgd", "split"):
         with pytest.raises(mhglm.InputError, match="cannot fit nested"):

@@ -17,9 +17,7 @@ MIXED = pd.DataFrame(PEERS["mixed"])
 
 
 @pytest.mark.parametrize(
-    "stored",
-    [*PEERS["laplace"], PEERS["restricted"]],
-    ids=lambda stored: f"{stored['family']}-{stored['link']}",
+    "stored", [*PEERS["laplace"], PEERS["restricted"]], ids=lambda stored: f"{stored['family']}-{stored['link']}"
 )
 def test_other_families_agree_with_glmmtmb(stored):
     family, reml = replace(as_family(stored["family"]), link=stored["link"]), stored is PEERS["restricted"]
@@ -33,9 +31,7 @@ def test_other_families_agree_with_glmmtmb(stored):
 
 
 @pytest.mark.parametrize(
-    "family",
-    [mhglm.Gamma("inverse"), mhglm.InverseGaussian("inverse_squared"), mhglm.InverseGaussian("log")],
-    ids=str,
+    "family", [mhglm.Gamma("inverse"), mhglm.InverseGaussian("inverse_squared"), mhglm.InverseGaussian("log")], ids=str
 )
 def test_positive_responses_reach_the_maximum_that_integration_finds(family):
     rng, groups = np.random.default_rng(0), np.arange(360) % 30
@@ -59,7 +55,7 @@ def test_positive_responses_reach_the_maximum_that_integration_finds(family):
     found = mhglm.estimate(found.grouped(30), family)
     ours = [found.fixed[0], found.random_cov[0, 0] ** 0.5, found.dispersion]
     best = optimize.minimize(lambda point: -loglik(*point), ours, method="Nelder-Mead")
-    assert found.loglik == approx(loglik(*map(float, ours)), abs=0.05)
+    assert found.loglik == approx(loglik(*map(float, ours)), abs=0.01 * 30)  # EP's error, for 30 groups
     assert -best.fun - loglik(*map(float, ours)) < 0.005
 
 

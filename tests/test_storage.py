@@ -23,20 +23,13 @@ def table():
     frame, rows = pd.DataFrame(PEERS["mixed"]), np.arange(480)
     days = pd.to_datetime(frame["g"] // 2, unit="D", utc=True)
     return frame.assign(
-        kind=np.array(list("abc"))[rows % 3],
-        w=np.sin(rows),
-        n=1 + rows % 2,
-        day=days,
-        part=frame["g"] % 2 + 2**60,
+        kind=np.array(list("abc"))[rows % 3], w=np.sin(rows), n=1 + rows % 2, day=days, part=frame["g"] % 2 + 2**60
     )
 
 
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
-    model, path = (
-        mhglm.fit(FORMULA, table(), "negative_binomial"),
-        tmp_path_factory.mktemp("models") / "model",
-    )
+    model, path = (mhglm.fit(FORMULA, table(), "negative_binomial"), tmp_path_factory.mktemp("models") / "model")
     model.save(path)
     return model, path
 

@@ -49,8 +49,7 @@ def test_summaries_and_known_data_go_through_jit():
 
 
 @pytest.mark.parametrize(
-    ("family", "method"),
-    [("binomial", "moments"), ("binomial", "refined"), ("gaussian", mhglm.Refined(reml=True))],
+    ("family", "method"), [("binomial", "moments"), ("binomial", "refined"), ("gaussian", mhglm.Refined(reml=True))]
 )
 def test_fit_and_gradient_lower_for_accelerators_in_float32(family, method):
     def loss(x, y, groups):
@@ -77,9 +76,7 @@ def test_bootstrap_matches_the_standard_errors_whatever_the_batch():
     np.testing.assert_allclose(replicates.random_cov[:, 0, 0].std(), fit.random_cov_cov[0, 0, 0, 0] ** 0.5, rtol=0.2)
     assert replicates.dispersion.mean() == approx(fit.dispersion, rel=0.03)
     np.testing.assert_allclose(
-        mhglm.bootstrap(jax.random.key(0), grouped, fit, 3, batch_size=1).fixed,
-        replicates.fixed[:3],
-        rtol=1e-7,
+        mhglm.bootstrap(jax.random.key(0), grouped, fit, 3, batch_size=1).fixed, replicates.fixed[:3], rtol=1e-7
     )
 
 

@@ -45,12 +45,7 @@ def main(argv: list[str] | None = None) -> None:
                 for earlier in Path(scratch).iterdir():
                     shutil.rmtree(earlier)
                 folder.mkdir()
-                draw = [
-                    sys.executable,
-                    "-m",
-                    f"{__package__}.workloads",
-                    *map(str, (*case[:3], args.seed, folder)),
-                ]
+                draw = [sys.executable, "-m", f"{__package__}.workloads", *map(str, (*case[:3], args.seed, folder))]
                 subprocess.run(draw, cwd=runs.ROOT, check=True)
             if who == CACHED:
                 race(TABLE, folder, OWN_LIMIT, folder / "cache")

@@ -26,11 +26,7 @@ CASES = {
     "logistic 1e4": Case("ratings", "binomial", 10**4, (*OURS, *LOGISTIC), 25),
     "logistic 1e5": Case("ratings", "binomial", 10**5, (*OURS, "mhglm laplace arrays", "glmm", "mbest"), 60),
     "logistic 1e6": Case(
-        "ratings",
-        "binomial",
-        10**6,
-        (*OURS, "mhglm refined float32", "mhglm refined refit", "glmm", "mbest"),
-        400,
+        "ratings", "binomial", 10**6, (*OURS, "mhglm refined float32", "mhglm refined refit", "glmm", "mbest"), 400
     ),
     "logistic 1e7": Case("ratings", "binomial", 10**7, (*OURS, TABLE)),
     "linear 1e6": Case("ratings", "gaussian", 10**6, (*OURS, *LINEAR), 10),
@@ -104,16 +100,8 @@ COSTS = [
         ("logistic 1e7", TABLE, "warm"),
         ("logistic 1e7", REFINED, "warm"),
     ),
-    Ratio(
-        "a data frame over arrays, linear, 1e7 rows",
-        ("linear 1e7", TABLE, "warm"),
-        ("linear 1e7", REFINED, "warm"),
-    ),
-    Ratio(
-        "three nested factors over the innermost alone",
-        ("nested", REFINED, "warm"),
-        ("innermost", REFINED, "warm"),
-    ),
+    Ratio("a data frame over arrays, linear, 1e7 rows", ("linear 1e7", TABLE, "warm"), ("linear 1e7", REFINED, "warm")),
+    Ratio("three nested factors over the innermost alone", ("nested", REFINED, "warm"), ("innermost", REFINED, "warm")),
     Ratio(
         "compilation for 10% fewer rows over the first fit",
         ("logistic 1e6", "mhglm refined refit", "recompile"),

@@ -29,11 +29,7 @@ def prepare(contestant: str, folder: Path) -> Fit:
 def _arrays(folder: Path, method: str, dtype: type = np.float64) -> Fit:
     data = read(folder)
     x, y = data.x[0].astype(dtype, copy=False), data.y[0].astype(dtype, copy=False)
-    z, groups, num_groups = (
-        [tuple(range(data.q))] * len(data.groups[0]),
-        list(data.groups[0]),
-        data.num_groups,
-    )
+    z, groups, num_groups = ([tuple(range(data.q))] * len(data.groups[0]), list(data.groups[0]), data.num_groups)
     if len(groups) == 1:
         z, groups, num_groups = z[0], groups[0], num_groups[0]
     family = data.family

@@ -42,13 +42,7 @@ def _glmm(data: Data) -> _FitOne:
 
     def fit(replicate: int) -> tuple[Any, Any, bool]:
         result = glmm.fit(
-            frames[replicate],
-            formula,
-            family,
-            reml=False,
-            wald_se="rx",
-            satterthwaite=False,
-            anova_test="Wald",
+            frames[replicate], formula, family, reml=False, wald_se="rx", satterthwaite=False, anova_test="Wald"
         )
         return result.beta, result.se, result.converged
 

@@ -42,10 +42,7 @@ class _Worker:
             if not name.startswith(("JAX_COMPILATION", "JAX_PERSISTENT"))
         }
         if cache:
-            environment |= {
-                "JAX_COMPILATION_CACHE_DIR": str(cache),
-                "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-            }
+            environment |= {"JAX_COMPILATION_CACHE_DIR": str(cache), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
         self.log = tempfile.TemporaryFile("w+")  # noqa: SIM115
         pipe = subprocess.PIPE
         self.process = psutil.Popen(
@@ -116,11 +113,7 @@ def race(contestant: str, folder: Path, limit: float, cache: Path | None = None)
         while len(calls) < least or (len(calls) <= _MOST_WARM_CALLS and spent < _WARM_SECONDS):
             calls.append(worker.fit(limit))
             spent += calls[-1]["seconds"]
-        times = {
-            "first": calls[0]["seconds"],
-            "process": process,
-            "warm": min(call["seconds"] for call in calls),
-        }
+        times = {"first": calls[0]["seconds"], "process": process, "warm": min(call["seconds"] for call in calls)}
         compiling = [call.get("compile_seconds") for call in calls[:2]]
         return calls[0] | times | {"memory": worker.peak / 1e9, "compiling": compiling}
     except TimeoutError:

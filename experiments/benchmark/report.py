@@ -15,11 +15,7 @@ Results = dict[tuple[str, str], dict[str, Any]]
 def _lookup(results: Results, case: str, contestant: str, measure: str) -> tuple[str, float, bool] | None:
     """Who, the value, and whether it is only a lower bound."""
     wanted = [
-        (
-            result["compiling"][1] if measure == "recompile" else result[measure],
-            name,
-            result.get("stopped", False),
-        )
+        (result["compiling"][1] if measure == "recompile" else result[measure], name, result.get("stopped", False))
         for (own, name), result in results.items()
         # mbest is the moment method, not a likelihood fit.
         if own == case

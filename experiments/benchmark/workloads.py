@@ -82,17 +82,7 @@ def replicates(family: str, rows: int, seed: int) -> Data:
 
 SHAPES: dict[str, Callable[[str, int, int], Data]] = {
     shape.__name__.replace("_", "-"): shape
-    for shape in (
-        ratings,
-        sleepstudy,
-        small_groups,
-        wide,
-        twelve_random,
-        one_giant,
-        nested,
-        innermost,
-        replicates,
-    )
+    for shape in (ratings, sleepstudy, small_groups, wide, twelve_random, one_giant, nested, innermost, replicates)
 }
 
 

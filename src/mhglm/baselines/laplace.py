@@ -80,10 +80,7 @@ def _maximize(engine: Engine, setting: Setting, method: Laplace) -> Fitted:
     free_fixed = p * (method.order == 1 and not family.is_linear)
     rows, columns = structure.entries
     first = Point(
-        start.fixed,
-        jnp.sqrt(structure.unpack(start.cov)),
-        start.log_dispersion,
-        jnp.log(start.overdispersion),
+        start.fixed, jnp.sqrt(structure.unpack(start.cov)), start.log_dispersion, jnp.log(start.overdispersion)
     )
     # L-BFGS works in coordinates where a standard error is about 1.
     fixed_scale = inverse_root(omega).T * jnp.exp(start.log_dispersion / 2)
@@ -113,12 +110,7 @@ def _maximize(engine: Engine, setting: Setting, method: Laplace) -> Fitted:
     tolerance = method.tolerance or (1e-4 if dtype == jnp.float64 else 2e-2)
     vector = jnp.zeros(free_fixed + len(rows) + has_scalar, dtype)
     vector, inner, value, gradient, steps = _lbfgs(
-        objective,
-        bounded,
-        vector,
-        _Inner(first, zeros),
-        tolerance,
-        jnp.where(status > 0, 0, method.max_steps),
+        objective, bounded, vector, _Inner(first, zeros), tolerance, jnp.where(status > 0, 0, method.max_steps)
     )
 
     point = inner.point
@@ -153,12 +145,7 @@ def _linear_loglik(engine: Engine, setting: Setting) -> Callable[[Point, Local],
 
     def loglik(point: Point, modes: Local) -> tuple[Array, _Inner]:
         _, sums = engine.map(
-            hierarchy.sweep_sums,
-            [information],
-            point.fixed,
-            setting.structure.pack(outer(point.root)),
-            None,
-            setting,
+            hierarchy.sweep_sums, [information], point.fixed, setting.structure.pack(outer(point.root)), None, setting
         )
         fixed, *_ = passes.fixed_step(sums.total, jnp.zeros((), setting.dtype), setting)
         log_dispersion = jnp.log(hierarchy.residual_square(sums.total, fixed, setting) / setting.nobs)
@@ -196,13 +183,7 @@ def _laplace_loglik(
             return *found, ~rose | (length > marginal.SETTLED), count + 1
 
         start = held.fixed, modes
-        state = (
-            start,
-            start,
-            jnp.full((), -jnp.inf, setting.dtype),
-            jnp.ones((), bool),
-            jnp.zeros((), jnp.int32),
-        )
+        state = (start, start, jnp.full((), -jnp.inf, setting.dtype), jnp.ones((), bool), jnp.zeros((), jnp.int32))
         (fixed, modes), *_ = joint_step(
             point, engine.loop(lambda state: state[3] & (state[4] < _MOST_FIXED_STEPS), iterate, state)[0]
         )
@@ -269,14 +250,7 @@ def _lbfgs(
 
     zeros, worst = jnp.zeros_like(vector), jnp.full((), jnp.finfo(vector.dtype).max / 2, vector.dtype)
     first = _Descent(
-        vector,
-        inner,
-        worst,
-        zeros,
-        directions.init(vector),
-        zeros,
-        jnp.ones_like(worst),
-        jnp.zeros((), jnp.int32),
+        vector, inner, worst, zeros, directions.init(vector), zeros, jnp.ones_like(worst), jnp.zeros((), jnp.int32)
     )
     last = jax.lax.while_loop(proceed, iterate, first)
     return last.vector, last.inner, last.value, jnp.where(last.steps > 0, last.gradient, jnp.inf), last.steps

@@ -41,11 +41,7 @@ class _Groups(NamedTuple):
         valid = eta > 0 if family.functions.positive else True
         kernel, slope, curvature = family.derivatives(rows.y, jnp.where(valid, eta, 1))
         precision = rows.weights * jnp.exp(-self.point.log_dispersion)
-        return (
-            precision * jnp.where(valid, kernel, -1e30),
-            precision * slope,
-            precision * jnp.maximum(-curvature, 0),
-        )
+        return (precision * jnp.where(valid, kernel, -1e30), precision * slope, precision * jnp.maximum(-curvature, 0))
 
     def height(self, effects: Array, kernel: Array) -> Array:
         return self.rows.by_group(kernel) - inner(effects, effects) / 2
@@ -64,9 +60,7 @@ def _groups(rows: Rows, point: Point, setting: Setting) -> _Groups:
     scaled = dot(setting.basis.random, point.root).T * jnp.exp(point.log_dispersion / 2)
     columns = combine_columns(scaled, rows.columns[: setting.structure.random_width])
     return _Groups(
-        rows._replace(columns=columns, offset=rows.offset + fixed_part(rows, point.fixed, setting)),
-        point,
-        setting,
+        rows._replace(columns=columns, offset=rows.offset + fixed_part(rows, point.fixed, setting)), point, setting
     )
 
 

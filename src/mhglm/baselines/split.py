@@ -69,12 +69,7 @@ class Split(Method):
         means = einsum("smj,ij->mi", random, to_random) / jnp.maximum(jnp.sum(present, axis=0), 1)[:, None]
         means = means.reshape(len(engine.shards.y), -1, len(to_random))
         return fitted_at(
-            engine,
-            setting,
-            point,
-            means,
-            jnp.maximum(setting.status, jnp.max(fits.status)),
-            jnp.sum(fits.steps),
+            engine, setting, point, means, jnp.maximum(setting.status, jnp.max(fits.status)), jnp.sum(fits.steps)
         )
 
 
@@ -95,22 +90,9 @@ def _fit_subsets(engine: Engine, setting: Setting, method: Split) -> tuple[Estim
             return jnp.take(values.ravel(), index, mode="fill", fill_value=0)
 
         columns: list[Source] = [(take(column), None) for column in jnp.moveaxis(shards.columns, 1, 0)]
-        offset, mine, own_weights = (
-            None if shards.offset is None else take(shards.offset),
-            take(codes),
-            take(weights),
-        )
+        offset, mine, own_weights = (None if shards.offset is None else take(shards.offset), take(codes), take(weights))
         data = arrange(
-            Arguments(
-                columns,
-                take(shards.y),
-                own_weights,
-                offset,
-                [mine],
-                (slots,),
-                setting.structure,
-                setting.dtype,
-            )
+            Arguments(columns, take(shards.y), own_weights, offset, [mine], (slots,), setting.structure, setting.dtype)
         )
         found, _ = run(
             Traced(stacked(data.shards)),

@@ -77,11 +77,7 @@ def _rows(shard: Shard, transform: Array | None, family: Family) -> Rows:
     offset = jnp.zeros((), shard.y.dtype) if shard.offset is None else shard.offset
     y = jnp.where(family.accepts(shard.y), shard.y, 1)
     return Rows(
-        shard.columns if transform is None else combine_lower(transform, shard.columns),
-        y,
-        weights,
-        offset,
-        shard.tree,
+        shard.columns if transform is None else combine_lower(transform, shard.columns), y, weights, offset, shard.tree
     )
 
 

@@ -98,12 +98,7 @@ def fit_grouped(
     if method.needs_one_program or traced:
         with nullcontext() if traced else compilation.outside_any_trace():
             return _in_one_program(
-                data.shards,
-                structure,
-                family,
-                method,
-                data.status,
-                compilation.Static((data.num_groups, paths)),
+                data.shards, structure, family, method, data.status, compilation.Static((data.num_groups, paths))
             )
     with compilation.outside_any_trace(len(data.shards) * data.shards[0].columns.size):
         return run(Threads(data.shards), structure, family, method, data.status, dtype, data.num_groups, paths)

@@ -257,16 +257,7 @@ class InverseGaussian(Family):
 
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
-    for family in (
-        Gaussian,
-        Binomial,
-        Poisson,
-        Gamma,
-        InverseGaussian,
-        QuasiBinomial,
-        QuasiPoisson,
-        NegativeBinomial,
-    )
+    for family in (Gaussian, Binomial, Poisson, Gamma, InverseGaussian, QuasiBinomial, QuasiPoisson, NegativeBinomial)
 }
 
 

@@ -152,14 +152,7 @@ def _advance(problem: Problem, search: _Search) -> _Search:
     again = (search.steps == _ADJUSTED_STEPS) & ~done & problem.has_dispersion
     following, length = jnp.where(again, search.start, point + move), jnp.where(again, jnp.inf, length)
     moved = _Search(
-        search.start,
-        following,
-        point,
-        step,
-        length,
-        jnp.zeros_like(search.retreats),
-        active,
-        search.steps + 1,
+        search.start, following, point, step, length, jnp.zeros_like(search.retreats), active, search.steps + 1
     )
     stayed = search._replace(point=jnp.where(active, retreat, base), retreats=search.retreats + 1, active=active)
     return jax.tree.map(
@@ -177,11 +170,7 @@ def _finish_stragglers(problem: Problem, search: _Search, tiles: int, slots: int
     owner = jnp.where(real, (jnp.cumsum(search.active) - 1)[rows.tree.owner[kept]], slots - 1).astype(jnp.int32)
     offset = rows.offset[kept] if rows.offset.ndim else rows.offset
     few = Rows(
-        rows.columns[:, kept],
-        rows.y[kept],
-        rows.weights[kept] * real[:, None],
-        offset,
-        Tree(owner, (), (chosen,)),
+        rows.columns[:, kept], rows.y[kept], rows.weights[kept] * real[:, None], offset, Tree(owner, (), (chosen,))
     )
     part, spare = jax.tree.map(lambda leaf: jnp.take(leaf, chosen, axis=-1, mode="clip"), (search, problem.spare))
     part = part._replace(active=chosen < len(search.active))
@@ -197,14 +186,7 @@ def solve(problem: Problem) -> tuple[Array, Array, Array]:
     start, rows = _start(problem), problem.rows
     slots, counts = start.shape[1], jnp.zeros(start.shape[1], jnp.int32)
     search = _Search(
-        start,
-        start,
-        start,
-        jnp.zeros_like(start),
-        jnp.full(slots, jnp.inf, start.dtype),
-        counts,
-        counts == 0,
-        counts,
+        start, start, start, jnp.zeros_like(start), jnp.full(slots, jnp.inf, start.dtype), counts, counts == 0, counts
     )
     # A few small groups take ten times the steps of the rest, so a large shard ends on a fraction of itself.
     few_tiles, few_slots = (len(rows.y) // 12, slots // 6) if rows.y.size >= _COMPACTED_ROWS else (0, 0)
@@ -231,8 +213,4 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[tuple, tuple]:
     inverses = jax.vmap(general_inverse)(jacobians)
     inverses = jnp.where(jnp.isfinite(inverses), inverses, 0)
     tangent = -apply(jnp.moveaxis(inverses, 0, -1), pushed)
-    return (unknowns, length, steps), (
-        tangent,
-        jnp.zeros_like(length),
-        np.zeros(steps.shape, jax.dtypes.float0),
-    )
+    return (unknowns, length, steps), (tangent, jnp.zeros_like(length), np.zeros(steps.shape, jax.dtypes.float0))

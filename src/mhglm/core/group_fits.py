@@ -42,11 +42,7 @@ class GroupFits(NamedTuple):
         """A linear model with the same information."""
         y, owner = self.effects.T, jnp.arange(self.tree.slots, dtype=jnp.int32)
         return Rows(
-            jnp.moveaxis(self.root, 0, -1),
-            y,
-            jnp.ones_like(y),
-            jnp.zeros((), y.dtype),
-            self.tree._replace(owner=owner),
+            jnp.moveaxis(self.root, 0, -1), y, jnp.ones_like(y), jnp.zeros((), y.dtype), self.tree._replace(owner=owner)
         )
 
 

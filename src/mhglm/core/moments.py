@@ -174,8 +174,7 @@ def _between(reduced: Reduced, cov: Array, setting: Setting) -> tuple[None, Arra
     levels = hierarchy.ascend(information.cross, information.tree, [jnp.zeros_like(prior) for prior in covs])
     pairs = zip(levels, covs, strict=True)
     return None, jnp.sum(
-        jnp.stack([einsum("aim,ab,bjm->ij", level.reduced, prior, level.reduced) for level, prior in pairs]),
-        axis=0,
+        jnp.stack([einsum("aim,ab,bjm->ij", level.reduced, prior, level.reduced) for level, prior in pairs]), axis=0
     )
 
 
@@ -192,11 +191,7 @@ def _loglik(shard: Shard, reduced: Reduced, outcome: Outcome, setting: Setting) 
 @compilation.kernel
 def _laplace(rows: Rows, posterior: tuple[Array, Array], sums: Sums, outcome: Outcome, setting: Setting) -> Array:
     """Laplace's formula at the empirical Bayes means. The summaries alone give a far too hopeful value."""
-    family, dispersion, weights = (
-        setting.family.at(outcome.overdispersion),
-        outcome.dispersion,
-        rows.safe_weights,
-    )
+    family, dispersion, weights = (setting.family.at(outcome.overdispersion), outcome.dispersion, rows.safe_weights)
     eta = marginals(rows, fixed_part(rows, outcome.fixed, setting), *posterior)[0] + rows.offset
     if family.functions.positive:
         eta = jnp.maximum(eta, epsilon(eta) * family.functions.of_mean(rows.y))
@@ -274,15 +269,7 @@ def combine_fits(
     )
 
     outcome = Outcome(
-        fixed,
-        fixed_cov,
-        cov,
-        cov_cov,
-        start.dispersion,
-        overdispersion,
-        loglik,
-        status,
-        np.int32(method.steps),
+        fixed, fixed_cov, cov, cov_cov, start.dispersion, overdispersion, loglik, status, np.int32(method.steps)
     )
     return Fitted(outcome, _information, [local])
 

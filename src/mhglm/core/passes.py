@@ -100,13 +100,7 @@ def _site_pass(
     rows, point = whiten(shard, setting), (parameters.fixed, parameters.cov, parameters.fixed_root, setting)
     posterior, before = _condition(rows, sites, parameters, setting)
     sites, sketch, row_sums = update_sites(
-        rows,
-        sites,
-        posterior,
-        parameters,
-        damping,
-        setting,
-        compilation.Static((options.nodes, options.quadrature)),
+        rows, sites, posterior, parameters, damping, setting, compilation.Static((options.nodes, options.quadrature))
     )
     information = inform(rows, *sites, setting)
     return sites, sketch, Evidence(sweep(information, *point)[1], information.total, row_sums, before)

@@ -142,11 +142,7 @@ def _population(
     )
     fields = _finite(fields)
     fields["status"] = jnp.maximum(outcome.status, first_of({Status.NOT_CONVERGED: ~finite}))
-    fields |= {
-        "singular": is_singular(outcome.cov, setting),
-        "steps": outcome.steps,
-        "nobs": setting.survey.nobs,
-    }
+    fields |= {"singular": is_singular(outcome.cov, setting), "steps": outcome.steps, "nobs": setting.survey.nobs}
     empty = [Effects(jnp.zeros_like(prior[0]), prior) for prior in fields["random_cov"]]
     if paths.value:
         width, p = structure.random_width, len(structure.fixed)

@@ -232,8 +232,7 @@ def update_sites(
         tau = jnp.where(valid, tau, 4 * sites.tau + stiffness)
         nu = jnp.where(valid, nu, tau * (own - rows.offset))
     tau, nu = stored(
-        lambda: [jnp.where(rows.live, new - old, 0) for new, old in zip((tau, nu), sites, strict=True)],
-        rows.tree,
+        lambda: [jnp.where(rows.live, new - old, 0) for new, old in zip((tau, nu), sites, strict=True)], rows.tree
     )
     changes = jax.lax.stop_gradient(((nu - tau * mean) * jnp.sqrt(variance), tau * variance))
     sketch = jnp.stack([rows.by_group(change) for change in changes]) / dispersion
@@ -255,12 +254,6 @@ def update_sites(
         terms, score = terms + constant, rows.total(weights * extra + constant_slope)
         information = rows.total(weights * (counts / (1 + parameters.overdispersion * counts)) ** 2) / 2
     sums = RowSums(
-        rows.total(terms),
-        misfit,
-        count,
-        score,
-        information,
-        rows.total(leverage),
-        rows.total(leverage * variance),
+        rows.total(terms), misfit, count, score, information, rows.total(leverage), rows.total(leverage * variance)
     )
     return Sites(sites.tau + damping * tau, sites.nu + damping * nu), sketch, sums

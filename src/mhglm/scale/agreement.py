@@ -123,10 +123,7 @@ def _learn_state(reader: Reader, call: Call, partitions: Sequence[Any]) -> State
             square, moment = sums(functools.partial(_poly_terms, state))[3:]
             if not square > (1e-10 * (high - low)) ** 2 * bool(state["norms"]):
                 raise InputError(f"`{unparse(call)}` has a degree as high as the number of distinct values. Lower it.")
-            state = state | {
-                "shifts": [*state["shifts"], moment / square],
-                "norms": [*state["norms"], square**0.5],
-            }
+            state = state | {"shifts": [*state["shifts"], moment / square], "norms": [*state["norms"], square**0.5]}
         return state | {"shifts": state["shifts"][:-1]}
     if name.endswith(("min", "max", "mean")):
         return learn([mean] if name.endswith("mean") else [low, high])

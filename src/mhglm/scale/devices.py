@@ -58,12 +58,7 @@ def fit_on_mesh(data: Grouped, structure: Structure, family: Family, method: Met
 
 @jax.jit
 def _program(
-    shards: Shard,
-    status: Array,
-    structure: Structure,
-    family: Family,
-    method: Method,
-    mesh: compilation.Static,
+    shards: Shard, status: Array, structure: Structure, family: Family, method: Method, mesh: compilation.Static
 ) -> tuple[Any, Any]:
     split, whole = (NamedSharding(mesh.value, spec) for spec in (_SPLIT, _WHOLE))
     engine = Traced(jax.lax.with_sharding_constraint(shards, split), mesh.value)
@@ -74,12 +69,7 @@ def _program(
 
 @jax.jit
 def _assembled(
-    shared: Any,
-    by_shard: Any,
-    structure: Structure,
-    family: Family,
-    method: Method,
-    num_groups: compilation.Static,
+    shared: Any, by_shard: Any, structure: Structure, family: Family, method: Method, num_groups: compilation.Static
 ) -> Estimate:
     return assemble(Traced(None), shared, by_shard, structure, family, method, num_groups.value)[0]
 
@@ -94,8 +84,7 @@ def _convert(tree: Any, mesh: Mesh, spec: PartitionSpec, to_global: bool) -> Any
 
     convert = jax.custom_vjp(forward)
     convert.defvjp(
-        lambda array: (forward(array), None),
-        lambda _, cotangent: (_convert(cotangent, mesh, spec, not to_global),),
+        lambda array: (forward(array), None), lambda _, cotangent: (_convert(cotangent, mesh, spec, not to_global),)
     )
     return jax.tree.map(lambda leaf: (convert if jnp.issubdtype(leaf.dtype, jnp.floating) else forward)(leaf), tree)
 

@@ -43,11 +43,7 @@ _PARTITION_VALUES = 6_000_000  # after the shuffle
 
 @contextlib.contextmanager
 def open_partitioned(
-    formula: Formula,
-    table: Any,
-    functions: dict[str, Callable[..., Any]],
-    family: Family,
-    given: dict[str, Any],
+    formula: Formula, table: Any, functions: dict[str, Callable[..., Any]], family: Family, given: dict[str, Any]
 ) -> Iterator["_Partitioned"]:
     if not all(isinstance(value, str) for value in given.values()):
         raise InputError("For a partitioned table, `weights` and `offset` must be the names of columns.")
@@ -148,8 +144,7 @@ class _Partitioned:
         encoded = dd.from_delayed([task(part, hierarchy) for part in partitions], meta=encode.empty, verify_meta=False)
         threads = sum(client.nthreads().values())  # pyright: ignore[reportAttributeAccessIssue]
         count = max(
-            -(-self.size * (encode.empty.shape[1] + 1) // _PARTITION_VALUES),
-            min(threads, len(self.hierarchy[0])),
+            -(-self.size * (encode.empty.shape[1] + 1) // _PARTITION_VALUES), min(threads, len(self.hierarchy[0]))
         )
         self.shuffled = encoded.shuffle(on="level 0", npartitions=count, ignore_index=True).to_delayed()
         self.frames = client.compute(self.shuffled)
@@ -176,14 +171,7 @@ class _Partitioned:
         sizes = [len(groups) for groups in self.hierarchy]
         with compilation.outside_any_trace():
             found = run(
-                Workers(self.client, shards),
-                structure,
-                family,
-                method,
-                np.int32(0),
-                np.dtype(float),
-                sizes,
-                True,
+                Workers(self.client, shards), structure, family, method, np.int32(0), np.dtype(float), sizes, True
             )
         return *found, structure
 

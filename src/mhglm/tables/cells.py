@@ -31,9 +31,7 @@ def parse_columns(cells: Mapping[str, pa.ChunkedArray], labels: Collection[str],
     columns = {name: _nullify(column, pc.is_in(column, pa.array(_MISSING))) for name, column in columns.items()}
     numbers = {name: _as_numbers(column) for name, column in columns.items()}
     _refuse_thousands(
-        columns,
-        {name: found[1] for name, found in numbers.items() if found and name not in labels},
-        delimiter,
+        columns, {name: found[1] for name, found in numbers.items() if found and name not in labels}, delimiter
     )
     return pa.table({name: _typed(column, numbers[name], name in labels) for name, column in columns.items()})
 

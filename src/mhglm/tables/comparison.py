@@ -35,21 +35,15 @@ def compare(first: Model, second: Model) -> pd.DataFrame:
     statistic, free = 2 * float(np.diff(table["loglik"])[0]), large.num_parameters - small.num_parameters
     if free and statistic < -0.05:
         warnings.warn(
-            "The larger model has the lower likelihood, so it does not contain the other.",
-            FitWarning,
-            stacklevel=2,
+            "The larger model has the lower likelihood, so it does not contain the other.", FitWarning, stacklevel=2
         )
     if max(small.status, large.status) != Status.OK:
         warnings.warn(
-            "A fit needed a prior, so its likelihood is not a maximum and the test is rough.",
-            FitWarning,
-            stacklevel=2,
+            "A fit needed a prior, so its likelihood is not a maximum and the test is rough.", FitWarning, stacklevel=2
         )
     statistic = max(statistic, 0)
     return table.assign(
-        statistic=[np.nan, statistic],
-        df=[np.nan, free],
-        p_value=[np.nan, chdtrc(free, statistic) if free else np.nan],
+        statistic=[np.nan, statistic], df=[np.nan, free], p_value=[np.nan, chdtrc(free, statistic) if free else np.nan]
     )
 
 
@@ -60,10 +54,7 @@ def _require_comparable(small: Model, large: Model) -> None:
             f"The models were fitted to different rows or responses ({small.nobs:,} and {large.nobs:,} rows). "
             "Drop the rows that either lacks, and fit both again."
         )
-    if small.family != large.family and {small.family.name, large.family.name} - {
-        "poisson",
-        "negative_binomial",
-    }:
+    if small.family != large.family and {small.family.name, large.family.name} - {"poisson", "negative_binomial"}:
         raise InputError(
             "The models have different families or links, so neither contains the other. Compare their `aic`."
         )

@@ -122,11 +122,7 @@ def learn_design(
 
 
 def _learn_variable(
-    key: str,
-    formula: Formula,
-    evaluator: Evaluator,
-    levels: dict[str, pd.Index],
-    contrasts: dict[str, np.ndarray],
+    key: str, formula: Formula, evaluator: Evaluator, levels: dict[str, pd.Index], contrasts: dict[str, np.ndarray]
 ) -> _Choices:
     name, value = formula.title(key), evaluator.value(formula.variables[key])
     if not is_categorical(value):

@@ -24,12 +24,7 @@ from mhglm.tables.cells import parse_columns
 from mhglm.tables.columns import find_column
 
 _DECOMPRESSORS = {b"\x1f\x8b": gzip.decompress, b"BZh9": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    b"\xff\xfe": "utf-16",
-    b"\xfe\xff": "utf-16",
-}
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 _CODE_PAGES = (
     "cp1252",
     "cp1250",
@@ -66,15 +61,7 @@ def read_file(path: str | os.PathLike, names: Sequence[str], labels: Collection[
             return parse_columns(_read_workbook(content, names), labels, "")
         cells, delimiter = _read_delimited(_as_utf8(content, names), names)
         return parse_columns(cells, labels, delimiter)
-    except (
-        OSError,
-        EOFError,
-        UnicodeError,
-        zlib.error,
-        lzma.LZMAError,
-        pa.ArrowException,
-        csv.Error,
-    ) as error:
+    except (OSError, EOFError, UnicodeError, zlib.error, lzma.LZMAError, pa.ArrowException, csv.Error) as error:
         reason = getattr(error, "strerror", None) or " ".join(str(error).split())
         raise InputError(f"{path} cannot be read: {reason}.") from error
 
@@ -137,8 +124,7 @@ def _read_delimited(content: bytes, names: Sequence[str]) -> tuple[dict[str, pa.
 
     def split(line: bytes, delimiter: str) -> list[str]:
         return next(
-            csv.reader([line.decode(errors="replace").rstrip("\r\n")], delimiter=delimiter, skipinitialspace=True),
-            [],
+            csv.reader([line.decode(errors="replace").rstrip("\r\n")], delimiter=delimiter, skipinitialspace=True), []
         )
 
     candidates = (((number, d), split(line, d)) for d in ",\t;| " for number, line in enumerate(lines))

@@ -78,23 +78,12 @@ def fit(
 
 
 def fit_in_scope(
-    scope: Mapping[str, Any],
-    text: str,
-    table: Any,
-    family: Any,
-    method: Any,
-    weights: Any,
-    offset: Any,
-    progress: bool,
+    scope: Mapping[str, Any], text: str, table: Any, family: Any, method: Any, weights: Any, offset: Any, progress: bool
 ) -> Model:
     formula, family, method = parse_formula(text), as_family(family), as_method(method)
     functions = find_functions(formula, scope)
     given = {name: value for name, value in (("weights", weights), ("offset", offset)) if value is not None}
-    with (
-        jax.enable_x64(True),
-        _counting_passes(progress),
-        _open(formula, table, functions, family, given) as source,
-    ):
+    with jax.enable_x64(True), _counting_passes(progress), _open(formula, table, functions, family, given) as source:
         estimate, effects, structure = _estimate(source, family, method)
         arguments = {name: value if isinstance(value, str) else None for name, value in given.items()}
         estimate, effects = on_host((estimate, tuple(effects)))
@@ -114,11 +103,7 @@ def _counting_passes(shown: bool) -> Iterator[None]:
 
 
 def _open(
-    formula: Formula,
-    table: Any,
-    functions: dict[str, Callable[..., Any]],
-    family: Family,
-    given: dict[str, Any],
+    formula: Formula, table: Any, functions: dict[str, Callable[..., Any]], family: Family, given: dict[str, Any]
 ) -> contextlib.AbstractContextManager[Source]:
     is_folder = isinstance(table, str | os.PathLike) and os.path.isdir(table)
     if not is_folder and not type(table).__module__.startswith("dask"):

@@ -114,9 +114,7 @@ def bootstrap_intervals(record: Record, replicates: Estimate, level: float) -> n
         raise ConvergenceError(f"Every bootstrap fit failed. {Status(int(replicates.status[0])).message}")
     if not usable.all():
         warnings.warn(
-            f"{np.sum(~usable)} of {len(usable)} bootstrap fits failed, and were left out.",
-            FitWarning,
-            stacklevel=4,
+            f"{np.sum(~usable)} of {len(usable)} bootstrap fits failed, and were left out.", FitWarning, stacklevel=4
         )
     defined = (values[usable & ~np.isnan(values)] for values in parameter_values(record, replicates).values())
     return np.array([np.quantile(values, tails(level)) if len(values) else [np.nan] * 2 for values in defined])

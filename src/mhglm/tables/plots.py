@@ -25,13 +25,7 @@ _INK, _ACCENT = "tab:blue", "tab:red"
 
 
 def draw(model: "Model", kind: str, factor: str | None) -> Figure:
-    kinds = {
-        "effects": _effects,
-        "pairs": _pairs,
-        "qq": _quantiles,
-        "shrinkage": _shrinkage,
-        "residuals": _residuals,
-    }
+    kinds = {"effects": _effects, "pairs": _pairs, "qq": _quantiles, "shrinkage": _shrinkage, "residuals": _residuals}
     factors = list(model.random_cov())
     if kind not in kinds:
         raise InputError(f"`kind` is {kind!r}. Use one of {', '.join(kinds)}.")
@@ -75,21 +69,13 @@ def _effects(model: "Model", factor: str) -> Figure:
         order = np.argsort(mean)
         if size <= _MOST_BARS:
             axis.errorbar(
-                mean[order],
-                range(size),
-                xerr=margin[order],
-                fmt=".",
-                color=_INK,
-                ecolor="0.7",
-                elinewidth=0.8,
+                mean[order], range(size), xerr=margin[order], fmt=".", color=_INK, ecolor="0.7", elinewidth=0.8
             )
         else:
             bins = _bins(order, 200)
             ranks = np.linspace(0, size, 2 * len(bins) + 1)[1::2]
             axis.fill_betweenx(
-                ranks,
-                *([np.median(mean[b] + sign * margin[b]) for b in bins] for sign in (-1, 1)),
-                color="0.85",
+                ranks, *([np.median(mean[b] + sign * margin[b]) for b in bins] for sign in (-1, 1)), color="0.85"
             )
             axis.plot(mean[order], range(size), color=_INK)
         if size <= _MOST_LABELS:

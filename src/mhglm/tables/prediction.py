@@ -34,10 +34,7 @@ def read_new_rows(record: Record, source: Any, random: bool, offset: Any, weight
     design, formula = record.design, record.design.formula
     if offset is None and "offset" in record.arguments and (offset := record.arguments["offset"]) is None:
         raise InputError("The fit had an array as its `offset`. Pass `offset` for the new rows too; 0 will do.")
-    columns = [
-        *design.fixed,
-        *(column for part in design.random.values() for column in part.columns if random),
-    ]
+    columns = [*design.fixed, *(column for part in design.random.values() for column in part.columns if random)]
     predictors = formula.columns([*variables_of(columns), *formula.offsets])
     names = list(dict.fromkeys(predictors + (formula.columns(formula.grouping) if random else [])))
     whole = read_table(source, names, formula.label_columns(), weights, offset)

@@ -189,10 +189,7 @@ def _record(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
     )
     effects = tuple(
         Effects(
-            arrays[f"{k}/mean"],
-            arrays[f"{k}/var"],
-            arrays[f"{k}/path_var"] if k else None,
-            arrays[f"{k}/path_slope"],
+            arrays[f"{k}/mean"], arrays[f"{k}/var"], arrays[f"{k}/path_var"] if k else None, arrays[f"{k}/path_slope"]
         )
         for k in levels
     )

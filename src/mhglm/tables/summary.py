@@ -135,10 +135,7 @@ def _random_effects(model: "Model", record: Record) -> _Grid:
     parts = zip(names, _column(variances), _column(np.sqrt(variances)), correlations, strict=True)
     rows = [[*name, variance, deviation, *(row + [""] * width)[:width]] for name, variance, deviation, row in parts]
     return _Grid(
-        "Random effects",
-        ["Groups", "Name", "Variance", "Std.Dev.", *(["Corr"] + [""] * width)[:width]],
-        rows,
-        2,
+        "Random effects", ["Groups", "Name", "Variance", "Std.Dev.", *(["Corr"] + [""] * width)[:width]], rows, 2
     )
 
 
@@ -154,10 +151,7 @@ def _fixed_effects(record: Record) -> list[_Grid]:
     )
     grids = [
         _Grid(
-            "Fixed effects",
-            ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"],
-            list(zip(*columns, strict=True)),
-            1,
+            "Fixed effects", ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], list(zip(*columns, strict=True)), 1
         )
     ]
     terms, cov = [column.name for column in record.design.estimated], np.asarray(record.estimate.fixed_cov)

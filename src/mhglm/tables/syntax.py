@@ -44,19 +44,7 @@ _TOKEN = re.compile(
     |(?P<symbol>%in%|%%|%/%|\*\*|//|\|\||&&|[<>=!]=|[-+*/^:~|&!<>=%,()\[\]{{}}]))""",
     re.VERBOSE,
 )
-_LOOSEST_FIRST = (
-    "~",
-    "| ||",
-    "& &&",
-    "",
-    "== != < <= > >=",
-    "+ -",
-    "* / // %",
-    "%in% %% %/%",
-    ":",
-    "",
-    "^ **",
-)
+_LOOSEST_FIRST = ("~", "| ||", "& &&", "", "== != < <= > >=", "+ -", "* / // %", "%in% %% %/%", ":", "", "^ **")
 _INFIX = {symbol: rank for rank, symbols in enumerate(_LOOSEST_FIRST, 1) for symbol in symbols.split()}
 _PREFIX = {"!": 4, "+": 10, "-": 10}
 _CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "NULL": None, "None": None}

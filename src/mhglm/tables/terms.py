@@ -45,10 +45,7 @@ def expand(summands: Sequence[Summand], variables: dict[str, Node]) -> tuple[Ter
             case Operation("+" | "-" | "*" | ":" | "/" | "%in%" as operator, (left, right)):
                 (first, a), (second, b) = spell(left), spell(right)
                 count = {"*": a * b + a + b, ":": a * b}.get(operator, a + b)
-                return (
-                    f"({first} {operator} {second})" if operator == "%in%" else first + operator + second,
-                    count,
-                )
+                return (f"({first} {operator} {second})" if operator == "%in%" else first + operator + second, count)
             case _:
                 text = unparse(node)
                 raise InputError(f"`{text}` is not a term of a formula. For arithmetic, write `I({text})`.")
