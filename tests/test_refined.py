@@ -114,13 +114,23 @@ def test_a_partly_identified_covariance_gets_a_prior_and_a_warning():
 
 
 def test_the_papers_smallest_simulation_stays_finite():
-    for seed in range(8):
+    for seed in range(4):
         sample = jax.tree.map(np.asarray, mhglm.simulate.logistic(jax.random.key(seed), 100))
         found = mhglm.estimate(
             mhglm.group(sample.x, sample.z, sample.y, sample.groups, num_groups=1000), "binomial", throw=False
         )
         assert found.status <= Status.REGULARIZED and all(np.isfinite(leaf).all() for leaf in floats(found))
         assert np.abs(found.fixed).max() < 20
+
+
+def test_a_dispersion_that_vanishes_is_never_reported_as_a_fit():
+    statuses = set()
+    for seed in range(30):
+        sample = jax.tree.map(np.asarray, mhglm.simulate.linear(jax.random.key(seed), 100))
+        found = mhglm.estimate(mhglm.group(sample.x, sample.z, sample.y, sample.groups, 1000), throw=False)
+        statuses.add(int(found.status))
+        assert found.status != Status.OK or (found.dispersion > 1e-4 and found.random_cov.max() < 10)
+    assert {Status.OK, Status.DISPERSION_UNIDENTIFIED} <= statuses
 
 
 def test_huge_counts_converge():

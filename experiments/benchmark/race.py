@@ -19,7 +19,7 @@ import psutil
 from ..runs import ROOT
 
 R_PEERS = ("lme4", "mbest")
-_WARM_SECONDS, _MOST_WARM_CALLS = 6, 7
+_WARM_SECONDS, _MOST_WARM_CALLS = 3, 7
 
 
 def is_installed(contestant: str) -> bool:
@@ -109,7 +109,7 @@ def race(contestant: str, folder: Path, limit: float, cache: Path | None = None)
         calls = [worker.fit(limit)]
         process = time.perf_counter() - start
         spent = calls[0]["seconds"] - calls[0].get("compile_seconds", 0)
-        least = 2 if contestant.startswith("mhglm") and spent < 100 else 1
+        least = 2 if contestant.startswith("mhglm") and spent < 25 else 1
         while len(calls) < least or (len(calls) <= _MOST_WARM_CALLS and spent < _WARM_SECONDS):
             calls.append(worker.fit(limit))
             spent += calls[-1]["seconds"]

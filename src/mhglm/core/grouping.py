@@ -94,7 +94,10 @@ def _sort(given: Arguments) -> tuple[np.ndarray, layout.Census]:
             raise InputError(Status.GROUPS_NOT_NESTED.message)
         ancestors.insert(0, parent[ancestors[0]])
     codes = groups[-1].astype(np.int64) if groups[-1].dtype == np.uint64 else groups[-1]
-    tasks = (lambda: layout.sort_rows(codes), lambda: np.bincount(codes, minlength=given.num_groups[-1]))
+    tasks = (
+        lambda: layout.sort_rows(codes, given.num_groups[-1]),
+        lambda: np.bincount(codes, minlength=given.num_groups[-1]),
+    )
     order, counts = in_threads(lambda task: task(), tasks)
     return order if kept is None else kept[order], layout.take_census(counts, ancestors[:-1])
 

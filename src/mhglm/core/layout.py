@@ -48,11 +48,14 @@ _recent: collections.deque[tuple[object, Shape]] = collections.deque(maxlen=64)
 def tile_length_for(rows: float, groups: float) -> int:
     """Balances the padding of a group's last tile against the fixed cost of a tile."""
     mean = max(rows, 1) / max(groups, 1)
-    return min(128, 2 ** int(math.log2(min(math.sqrt(8 * mean), 1.3 * mean + 0.5)) + 0.25))
+    # Tiles of two or four rows are mostly padding, and too short to vectorise.
+    return 1 if mean < 5 else min(128, 2 ** int(math.log2(min(math.sqrt(8 * mean), 1.3 * mean + 0.5)) + 0.25))
 
 
-def sort_rows(codes: np.ndarray) -> np.ndarray:
-    """A stable argsort. Sorting code and row as one integer is several times faster than NumPy's own."""
+def sort_rows(codes: np.ndarray, size: int) -> np.ndarray:
+    """A stable argsort. NumPy's is fast only for 16 bits; else code and row are sorted as one integer."""
+    if size <= 1 << 16:
+        return np.argsort(codes.astype(np.uint16), kind="stable")
     bits = len(codes).bit_length()
     keys = codes.astype(np.int64)
     keys <<= bits

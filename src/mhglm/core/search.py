@@ -146,9 +146,13 @@ def _unidentified(cov: Array, sums: Sums, converged: Array, failed: Array, setti
     """The status, if the iteration has shown the model not to be identified."""
     problems: dict[Status, Any] = {Status.OK: False}
     if not setting.family.can_separate:
-        # Where the likelihood is greatest at a dispersion of zero, the chase ends in rounding.
+        # Where the likelihood is greatest at a dispersion of zero, the effects use up every row, or rounding ends
+        # the chase.
+        spare_rows = setting.nobs - dot(cov, sums.trace)
         ratio, eps = jnp.linalg.norm(cov) * setting.row_information, epsilon(cov)
-        problems[Status.DISPERSION_UNIDENTIFIED] = ratio > jnp.where(failed, eps**-0.3, 0.01 / eps)
+        problems[Status.DISPERSION_UNIDENTIFIED] = (spare_rows < 0.02) | (
+            ratio > jnp.where(failed, eps**-0.3, 0.01 / eps)
+        )
     if options.reml:
         # Fixed columns that span a level's random ones leave its restricted likelihood flat.
         left, whole = (jnp.diagonal(setting.structure.unpack(v)) for v in (sums.trace - sums.restriction, sums.trace))
@@ -218,7 +222,7 @@ def _advance(
     converged = accepted & (steps > 1) & (arrived | ((length < noise) & (stalled >= patience)))
     failed = ~converged & (broken | (steps >= options.max_steps))
     last = _choose(accepted, (point, proposal, assessment), (search.base, search.proposal, search.assessment))
-    unidentified = _unidentified(last[1].cov, evidence.sums, converged, failed, setting, options)
+    unidentified = _unidentified(last[0].cov, last[2].sums, converged, failed, setting, options)
     allowed = jnp.where(length > jnp.maximum(1e-3, 100 * tolerance), _PASSES_TO_SETTLE, 3 * _PASSES_TO_SETTLE)
     astray = broken | (~converged & (steps >= allowed)) | _is_running_away(proposal, evidence, setting)
     return search._replace(

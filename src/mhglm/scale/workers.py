@@ -43,12 +43,29 @@ def some_client() -> Iterator[Client]:
         yield client
 
 
+class _Zeros:
+    """Stands for a stack of zeros, such as the history that no pass has filled yet."""
+
+    nbytes = 0
+
+    def __init__(self, like: np.ndarray) -> None:
+        self.shape, self.dtype = like.shape, like.dtype
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        return np.zeros(self.shape, self.dtype)
+
+
+def _stack(*leaves: np.ndarray) -> np.ndarray | _Zeros:
+    blank = leaves[0].dtype == np.float32 and not any(leaf.any() for leaf in leaves)
+    return _Zeros(leaves[0]) if blank else np.stack(leaves)
+
+
 class Stored:
     """A partition's shards as a few large NumPy arrays, which Dask can measure, spill and send cheaply."""
 
     def __init__(self, values: Sequence[Any], sums: Any = None) -> None:
         self.count, self.sums = len(values), sums
-        self.values = jax.tree.map(lambda *leaves: np.stack(leaves), *values) if values else None
+        self.values = jax.tree.map(_stack, *values) if values else None
 
     def __iter__(self) -> Iterator[Any]:
         return (jax.tree.map(lambda leaf, k=k: leaf[k], self.values) for k in range(self.count))
