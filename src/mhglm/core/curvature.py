@@ -62,7 +62,7 @@ def _observed(rows: Rows, sites: Sites, parameters: Parameters, setting: Setting
 
     p, k = len(parameters.fixed), len(parameters.cov)
     directions = jnp.pad(x, ((0, k), (0, 0), (0, 0))), jnp.eye(p + k, k, -p, x.dtype)
-    d_residuals, d_cov_scores = jax.lax.map(jax.checkpoint(column), directions)  # pyright: ignore[reportPrivateImportUsage]
+    d_residuals, d_cov_scores = jax.lax.map(jax.checkpoint(column), directions)
     return -jnp.concatenate([einsum("akt,bkt->ab", d_residuals, x), d_cov_scores], axis=1)
 
 
