@@ -13,7 +13,8 @@ def distances(task: runs.Task, seed: int) -> list[Any] | None:
         return None
     best = entry.get("ml") or entry["laplace"]
     fits = [mhglm.fit(entry["formula"], table, entry["family"], method) for method in ("moments", "refined")]
-    gaps = [reference.gaps(fit, best) for fit in fits + [entry["laplace"]] * ("laplace" in entry and "ml" in entry)]
+    glmer = [entry["laplace"]] if "laplace" in entry and "ml" in entry else []
+    gaps = [reference.gaps(fit, best) for fit in (*fits, *glmer)]
     cells = [f"{gap.fixed:.3f} / {gap.cov:.1%} / {gap.se:.1%}" for gap in gaps]
     size = fits[0].nobs / len(list(fits[0].ranef().values())[-1])
     return [entry["data"], entry["family"], f"{size:.0f}", best["how"], *[*cells, ""][:3]]

@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -17,6 +19,15 @@ os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {FLAGS}"
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=15)
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def few_compiled_programs():
+    """Each holds hundreds of memory maps, and XLA crashes at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -36,7 +36,8 @@ class Moments(Method):
 
     Attributes:
         weighting: of the first step: "semi", "weighted" or "unweighted". Later steps are semi-weighted.
-        steps: how many times the moments are matched.
+        steps: how many times the moments are matched. After one semi-weighted step the standard errors
+            take the starting covariance as true, and can be far off.
         psd: the repair of a covariance that is not positive semidefinite: "shrink" scales down the noise
             that is subtracted, and "project" clips the eigenvalues.
     """

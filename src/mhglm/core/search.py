@@ -148,11 +148,10 @@ def _unidentified(cov: Array, sums: Sums, converged: Array, failed: Array, setti
     if not setting.family.can_separate:
         # Where the likelihood is greatest at a dispersion of zero, the effects use up every row, or rounding ends
         # the chase.
-        spare_rows = setting.nobs - dot(cov, sums.trace)
         ratio, eps = jnp.linalg.norm(cov) * setting.row_information, epsilon(cov)
-        problems[Status.DISPERSION_UNIDENTIFIED] = (spare_rows < 0.02) | (
-            ratio > jnp.where(failed, eps**-0.3, 0.01 / eps)
-        )
+        used_up = setting.nobs - dot(cov, sums.trace) < len(setting.structure.fixed) + 0.5
+        limit = jnp.where(used_up, 1e3, jnp.where(failed, eps**-0.3, 0.01 / eps))
+        problems[Status.DISPERSION_UNIDENTIFIED] = ratio > limit
     if options.reml:
         # Fixed columns that span a level's random ones leave its restricted likelihood flat.
         left, whole = (jnp.diagonal(setting.structure.unpack(v)) for v in (sums.trace - sums.restriction, sums.trace))
