@@ -22,7 +22,6 @@ LOGISTIC, LINEAR = (
 )
 
 CASES = {
-    "logistic 1e3": Case("ratings", "binomial", 10**3, (*OURS, *LOGISTIC)),
     "logistic 1e4": Case("ratings", "binomial", 10**4, (*OURS, *LOGISTIC), 15),
     "logistic 1e5": Case("ratings", "binomial", 10**5, (*OURS, "mhglm laplace arrays", "glmm", "mbest"), 60),
     "logistic 1e6": Case(

@@ -71,6 +71,6 @@ def coefficients_from(products: Array, depth: Array) -> Float[Array, " depth"]:
     scale = jnp.where(usable, jax.lax.rsqrt(squares), 0)
     products = jnp.where(jnp.isfinite(products), products, 0)
     gram = products[1:, 1:] * scale * scale[:, None]
-    ridge = jnp.where(usable, max(1e-6, 100 * epsilon(gram)), 1)
+    ridge = jnp.where(usable, max(1e-6, 100 * epsilon(gram)), jnp.ones_like(scale))
     found = scale * dot(inverse(gram + identity(gram) * ridge), scale * products[1:, 0])
     return jnp.where(jnp.all(jnp.isfinite(found)), found, 0)
