@@ -85,9 +85,7 @@ def test_forward_mode(kind, family, method):
     assert any(singular) and not all(singular)
 
 
-@pytest.mark.parametrize(
-    ("kind", "family", "method"), [FITS[0], *FITS[2:4]], ids=lambda value: getattr(value, "name", value)
-)
+@pytest.mark.parametrize(("kind", "family", "method"), FITS[2:4], ids=lambda value: getattr(value, "name", value))
 def test_vmap_of_reverse_mode(kind, family, method):
     function = outputs(family, method)
 

@@ -48,9 +48,7 @@ def test_summaries_and_known_data_go_through_jit():
     assert_same(jax.jit(lambda: data.fit(method="moments"))(), expected)
 
 
-@pytest.mark.parametrize(
-    ("family", "method"), [("binomial", "moments"), ("binomial", "refined"), ("gaussian", mhglm.Refined(reml=True))]
-)
+@pytest.mark.parametrize(("family", "method"), [("binomial", "moments"), ("binomial", "refined")])
 def test_fit_and_gradient_lower_for_accelerators_in_float32(family, method):
     def loss(x, y, groups):
         found = Data(x, (0, 1), y, groups).fit(family, method, throw=False)

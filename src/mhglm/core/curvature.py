@@ -21,8 +21,11 @@ from .tiles import Rows, Shard, combine_columns
 
 _RESPONSE_ROUNDS = 5
 _WIDEST = 12  # random columns; beyond this the cost, a few passes for each parameter, is out of proportion
-# The typical posterior variance on the link's scale over which the correction fades in.
-_BLUR_RANGE = (0.35, 0.5)
+
+
+def _blur_range(setting: Setting) -> tuple[float, float]:
+    """The typical posterior variance over which the correction fades in. Counts have the more skewed likelihood."""
+    return (0.03, 0.05) if setting.family.link == "log" else (0.35, 0.5)
 
 
 @compilation.kernel
@@ -87,7 +90,7 @@ def _blend(observed: Array, expected: tuple[Array, Array], solution: Solution, s
     observed = dot(free, dot(observed, free)) + (identity(free) - free) * jnp.max(jnp.diagonal(observed))
     failed = is_degenerate(observed, jnp.abs(jnp.diagonal(observed)), 1e-4)
     joint = inverse(jnp.where(failed, identity(observed), observed))
-    low, high = _BLUR_RANGE
+    low, high = _blur_range(setting)
     share = jnp.clip((solution.assessment.blur - low) / (high - low), 0, 1)
     share = jnp.where(failed, 0, share**2 * (3 - 2 * share))
     fixed_cov, cov_cov = expected
@@ -104,4 +107,4 @@ def correct(problem: Problem, solution: Solution, expected: tuple[Array, Array])
         _, observed = engine.map(_kernel, [data, solution.sites], solution.parameters, setting, options)
         return _blend(observed, expected, solution._replace(sites=None), setting)
 
-    return engine.when(solution.assessment.blur > _BLUR_RANGE[0], corrected, expected)
+    return engine.when(solution.assessment.blur > _blur_range(setting)[0], corrected, expected)
