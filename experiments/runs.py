@@ -42,6 +42,12 @@ def seed_of(seed: int, task: Task) -> int:
     return int.from_bytes(hashlib.sha256(_dumps([seed, task]).encode()).digest()[:4]) >> 1
 
 
+def finished(name: str, tasks: Sequence[Task], args: argparse.Namespace) -> list[Task]:
+    """Those of the tasks that earlier runs finished."""
+    done = _read_journal(output_folder(args) / ".cache" / f"{name}.jsonl")
+    return [task for task in tasks if _dumps([args.seed, args.quick, task]) in done]
+
+
 def run(
     name: str,
     tasks: Sequence[Task],

@@ -23,6 +23,7 @@ def main(argv: list[str] | None = None) -> None:
         action="store_true",
         help="mhglm alone, on the device that JAX finds, written to benchmark-device.md",
     )
+    parser.add_argument("--so-far", action="store_true", help="run nothing; report the cases that are complete")
     args = parser.parse_args(argv)
     cases = QUICK if args.quick else DEVICE if args.device else CASES
     cases = {name: case for name, case in cases.items() if not args.only or name in args.only}
@@ -35,6 +36,12 @@ def main(argv: list[str] | None = None) -> None:
         for who in case.contestants
         if who not in absent
     ]
+
+    unfinished = []
+    if args.so_far:
+        done = runs.finished(study, tasks, args)
+        unfinished = list(dict.fromkeys(task["case"] for task in tasks if task not in done))
+        tasks = [task for task in tasks if task["case"] not in unfinished]
 
     with tempfile.TemporaryDirectory() as scratch:
 
@@ -58,6 +65,8 @@ def main(argv: list[str] | None = None) -> None:
     ratios, every_run = report.pages(
         results, cases, absent, path, "python -m experiments.benchmark" + " --device" * args.device
     )
+    if unfinished:
+        ratios += f"\nCases not yet run: {', '.join(unfinished)}.\n"
     runs.write_text(path, every_run)
     if cases == CASES:
         runs.publish(args, "speed.md", "ratios", ratios)

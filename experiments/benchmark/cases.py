@@ -73,6 +73,8 @@ SPEED_UPS = [
     _against_peers("logistic, 1e6 rows, refined, cold process", "logistic 1e6", measure="process"),
     _against_peers("linear, 1e6 rows, moments, warm", "linear 1e6", MOMENTS),
     _against_peers("linear, 1e6 rows, refined, warm", "linear 1e6"),
+    Ratio("linear, 1e6 rows, moments, warm", ("linear 1e6", "mixedlm-rs", "warm"), ("linear 1e6", MOMENTS, "warm")),
+    Ratio("linear, 1e6 rows, refined, warm", ("linear 1e6", "mixedlm-rs", "warm"), ("linear 1e6", REFINED, "warm")),
     _against_peers("logistic, 1e5 rows, laplace, warm", "logistic 1e5", "mhglm laplace arrays"),
     Ratio("sleepstudy, cold process", ("sleepstudy", "statsmodels", "process"), ("sleepstudy", TABLE, "process")),
     Ratio(
