@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from . import compilation
 from .algebra import dot, epsilon, identity
 from .engines import Engine
-from .factorizations import inverse, is_degenerate, lower_inverse, qr_upper, upper_inverse
+from .factorizations import inverse_root, is_degenerate, lower_inverse, qr_upper, upper_inverse
 from .family import Family
 from .status import Status, first_of
 from .structure import Structure
@@ -32,8 +32,9 @@ class Survey(NamedTuple):
 
 class Basis(NamedTuple):
     transform: Float[Array, "width width"]  # from stored to whitened columns; lower triangular
-    fixed: Float[Array, "width p"]  # from working to whitened coefficients; orthonormal columns
-    random: Float[Array, "random_width q"]  # the same for all levels side by side
+    fixed: Float[Array, "width p"]  # from working to whitened coefficients; the working columns are orthonormal
+    random: Float[Array, "random_width q"]  # the same for each block of each level, side by side
+    random_left: Float[Array, "q random_width"]  # each block's left inverse
     fixed_back: Float[Array, "p p"]  # from working coefficients to the user's
     random_back: Float[Array, "q q"]
     origin: Float[Array, " p"]  # a linear model is fitted to its least-squares residuals
@@ -119,18 +120,17 @@ def _survey(shard: Shard, transform: Array | None, structure: Structure, family:
     return None, Survey(gram, jnp.sum(rows.weights), curvature, constant, nobs, rejected, count_groups(live, shard))
 
 
-def _orthonormalize(gram: Array, floors: Array, last: Array) -> tuple[Array, Array]:
+def _orthonormalize(gram: Array, floors: Array, weak_sizes: Array) -> tuple[Array, Array]:
     """Gram-Schmidt from a Gram matrix. Returns the transform, and what each column adds to those before.
 
-    A column that adds less than its floor is scaled as if it added that much. In the `last` round it counts
-    as dependent, and is scaled down to nothing.
+    A column that adds less than its floor is scaled as if it added its entry of `weak_sizes`.
     """
 
     def step(kept: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
         overlap = dot(kept, gram[j])
         added = gram[j, j] - dot(overlap, overlap)
         weak = ~(added > floors[j])
-        size = jnp.where(weak, floors[j] / jnp.where(last, epsilon(gram) ** 1.5, 1), added)
+        size = jnp.where(weak, weak_sizes[j], added)
         row = (identity(gram)[j] - dot(overlap, kept)) * jax.lax.rsqrt(jnp.where(size > 0, size, 1))
         return kept.at[j].set(jnp.where(weak, 0, row)), (row, added)
 
@@ -153,7 +153,9 @@ def _settle(
     norms = jnp.where(last, norms, jnp.diagonal(gram))
     # Rounding leaves a dependent column this large in the rows, and larger in a Gram matrix.
     in_rows = jnp.where(last, (eps**0.75 * 2) ** 2 * dot(earlier**2, norms), 0)
-    update, added = _orthonormalize(gram, jnp.maximum(in_rows, 32 * eps * jnp.diagonal(gram)), last)
+    floors = jnp.maximum(in_rows, 32 * eps * jnp.diagonal(gram))
+    # What is left of a weak column is magnified for a second look. After that it stays as small as it is.
+    update, added = _orthonormalize(gram, floors, jnp.where(last, norms * jnp.diagonal(earlier) ** 2, floors))
     transform = dot(update, earlier)
     back_to_stored = lower_inverse(transform)
 
@@ -171,16 +173,21 @@ def _settle(
     within = dot(dot(projected, gram), projected.T) * (block[:, None] == block)
     floor, ones = 100 * eps**0.75, jnp.ones(len(block), gram.dtype)
     collinear = is_degenerate(within[:p, :p], ones[:p], floor)
-    origin = jnp.zeros(p, gram.dtype)
-    if family.is_linear:
-        origin = dot(inverse(within[:p, :p] + collinear * jnp.diag(ones[:p])), dot(projected[:p], products[:, width]))
-    basis = Basis(transform, working[:, :p], working[: structure.random_width, p:], back[:p, :p], back[p:, p:], origin)
+    confounded = is_degenerate(within[p:, p:], ones[p:], floor)
+    # A column of x that depends on z has a whitened direction with no rows behind it, which the QR has counted.
+    within = jnp.where(collinear | confounded, jnp.diag(ones), within)
+    rescale = inverse_root(within)
+    left = dot(dot(rescale, within), working.T)
+    working, back = dot(working, rescale.T), dot(back, rescale.T)
+    origin = dot(dot(working[:, :p].T, update), products[:, width]) * family.is_linear
+    split = structure.random_width
+    basis = Basis(transform, working[:, :p], working[:split, p:], left[p:, :split], back[:p, :p], back[p:, p:], origin)
     problems = {
         Status.NON_FINITE_INPUT: overflow,
         Status.RESPONSE_OUT_OF_RANGE: survey.rejected > 0,
         Status.TOO_FEW_GROUPS: survey.groups[0] < 2,
         Status.FIXED_UNIDENTIFIED: collinear,
-        Status.COVARIANCE_UNIDENTIFIED: is_degenerate(within[p:, p:], ones[p:], floor),
+        Status.COVARIANCE_UNIDENTIFIED: confounded,
     }
     again = ~last & jnp.any(added <= eps**0.25 * norms)
     return Setting(structure, family, basis, survey, jnp.maximum(status, first_of(problems))), norms, again

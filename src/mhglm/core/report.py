@@ -98,7 +98,8 @@ def _effects(
             var = level.cov
             if posterior.parent_cov is not None:
                 var += product(level.gain[:, :width], posterior.parent_cov, transpose(level.gain[:, :width]))
-            effects = Effects(dot(dot(back, columns.T), posterior.mean[:, 0]).T, both_sides(dot(back, columns.T), var))
+            to_user = dot(back, basis.random_left[span])
+            effects = Effects(dot(to_user, posterior.mean[:, 0]).T, both_sides(to_user, var))
         else:
             # Columns of different blocks are not orthogonal, so their sum does not give each block's effects.
             gain, prior = dot(back, dot(cov[span, span], columns.T)), dot(back, dot(cov[span, span], back.T))
