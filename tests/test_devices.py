@@ -13,7 +13,7 @@ from test_nested import Z
 from test_nested import draw as draw_nested
 
 import mhglm
-from mhglm.core.estimation import stacked
+from mhglm.core.tiles import one_stack
 from mhglm.scale import devices
 
 
@@ -32,7 +32,7 @@ def test_four_devices_on_a_nested_logistic_model(method, mesh):
 def test_devices_get_equal_rows_and_whole_groups(mesh):
     sample = mhglm.simulate.ratings(jax.random.key(0), 700)
     shards = devices._balanced(
-        stacked(mhglm.group(sample.x, sample.z, sample.y, sample.groups, num_groups=700).shards), mesh
+        one_stack(mhglm.group(sample.x, sample.z, sample.y, sample.groups, num_groups=700).stacks), mesh
     )
     rows = shards.fill.reshape(4, -1).sum(axis=1)
     assert rows.sum() == len(sample.y) and rows.max() < 1.1 * rows.mean()

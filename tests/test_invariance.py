@@ -88,7 +88,7 @@ def test_many_shards_and_single_precision_on_ratings(method):
 
     def fit(dtype, method):
         data = mhglm.group(sample.x.astype(dtype), sample.z, sample.y.astype(dtype), sample.groups, num_groups=2000)
-        assert len(data.shards) > 4
+        assert len(data.stacks) > 4
         return mhglm.estimate(data, "binomial", method)
 
     double = fit(np.float64, method)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.algebra import apply, dot, einsum, epsilon, half_solve, identity, inner, product, transpose
+from ..core.algebra import apply, dot, einsum, epsilon, half_solve, inner, product, transpose, unit_like
 from ..core.basis import Setting, fixed_part, whiten
 from ..core.sites import gauss_hermite
 from ..core.tiles import Rows, Shard, combine_columns, group_products, linear_form, sum_into, total_products
@@ -50,7 +50,7 @@ class _Groups(NamedTuple):
         """The log posterior, the step, its squared length, and the inverse root of the curvature."""
         kernel, slope, curvature = self.row_terms(effects)
         both = group_products(self.rows.columns, len(effects), curvature, slope, self.rows.tree)
-        unit = jnp.broadcast_to(identity(both[:, :-1]), both[:, :-1].shape)
+        unit = unit_like(both[:, :-1])
         solved, _ = half_solve(both[:, :-1] + unit, jnp.concatenate([both[:, -1:] - effects[:, None], unit], axis=1))
         score, root = solved[:, 0], solved[:, 1:]
         return self.height(effects, kernel), apply(transpose(root), score), inner(score, score), root
@@ -106,7 +106,7 @@ def joint_sums(
     held, curvature = jax.lax.stop_gradient((jnp.concatenate([groups.rows.columns, x]), curvature))
     cross = group_products(held, q, curvature, None, rows.tree)
     score = sum_into(jnp.sum(groups.rows.columns * slope, axis=-1), rows.tree.owner, rows.tree.slots) - modes
-    unit = jnp.broadcast_to(identity(cross[:, :q]), cross[:, :q].shape)
+    unit = unit_like(cross[:, :q])
     solved, _ = half_solve(cross[:, :q] + unit, jnp.concatenate([unit, cross[:, q:]], axis=1))
     root, coupling, score = solved[:, :q], solved[:, q:], apply(solved[:, :q], score)
     omega = total_products(held[q:], curvature, curvature)[:, :-1] - einsum("aim,ajm->ij", coupling, coupling)

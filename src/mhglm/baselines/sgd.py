@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from ..core.algebra import dot
 from ..core.basis import Setting, settle, whiten
 from ..core.engines import Engine, Traced
-from ..core.estimation import checked_structure, dtype_of, raise_for, stacked
+from ..core.estimation import checked_structure, dtype_of, raise_for
 from ..core.families import as_family
 from ..core.family import Family
 from ..core.group_fits import pilot_overdispersion
@@ -24,7 +24,7 @@ from ..core.report import Fitted
 from ..core.sites import Parameters
 from ..core.status import InputError, Status
 from ..core.structure import Structure
-from ..core.tiles import Grouped, Shard, combine_columns
+from ..core.tiles import Grouped, Shard, combine_columns, one_stack
 from .common import fitted_at, random_columns, shuffled_rows, without_derivative
 
 
@@ -97,7 +97,7 @@ def choose_penalty(data: Grouped, family: str | Family = "gaussian", method: SGD
 
 @jax.jit
 def _chosen_penalty(data: Grouped, structure: Structure, family: Family, method: SGD) -> tuple[Array, Array]:
-    engine = Traced(stacked(data.shards))
+    engine = Traced(one_stack(data.stacks))
     setting = settle(engine, structure, family, data.status, engine.shards.y.dtype)
     return _cross_validate(_task(engine, setting, method), method), setting.status
 

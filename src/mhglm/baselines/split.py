@@ -11,13 +11,14 @@ from ..core.algebra import dot, einsum
 from ..core.arguments import Arguments, Source
 from ..core.basis import Setting
 from ..core.engines import Engine, Traced
-from ..core.estimation import run, stacked
+from ..core.estimation import run
 from ..core.factorizations import upper_inverse
 from ..core.grouping import arrange
 from ..core.methods import Method
 from ..core.report import Fitted
 from ..core.result import Estimate
 from ..core.sites import Parameters
+from ..core.tiles import one_stack
 from .common import fitted_at, shuffled_rows, without_derivative
 from .laplace import Laplace
 
@@ -95,7 +96,7 @@ def _fit_subsets(engine: Engine, setting: Setting, method: Split) -> tuple[Estim
             Arguments(columns, take(shards.y), own_weights, offset, [mine], (slots,), setting.structure, setting.dtype)
         )
         found, _ = run(
-            Traced(stacked(data.shards)),
+            Traced(one_stack(data.stacks)),
             setting.structure,
             setting.family,
             method._each(),

@@ -11,6 +11,7 @@ einsum = partial(jnp.einsum, precision="highest")
 dot = partial(jnp.matmul, precision="highest")
 
 UNROLLED = 16  # Up to this inner size, elementwise code beats a batched matrix product.
+_UNROLLED_PIVOTS = 3  # Beyond these, a loop is as quick, and compiles sooner.
 
 
 def epsilon(array: Array) -> float:
@@ -48,12 +49,27 @@ def product(left: Float[Array, "i j *batch"], *others: Float[Array, "j k *batch"
 
 def half_solve(matrix: Float[Array, "n n m"], right: Float[Array, "n k m"]) -> tuple[Array, Array]:
     """L⁻¹ right and the diagonal of L, where L L' is the positive definite `matrix`."""
-    size = len(matrix)
+    size, both = len(matrix), jnp.concatenate([matrix, right], axis=1)
+    if size <= _UNROLLED_PIVOTS:
+        found: list[Array] = []  # each from its diagonal entry on
+        for pivot in range(size):
+            row = both[pivot, pivot:]
+            for j, earlier in enumerate(found):
+                row -= earlier[pivot - j] * earlier[pivot - j :]
+            found.append(row / jnp.sqrt(row[0]))  # XLA stores a quotient; a product it would compute for every use.
+        return jnp.stack([row[size - j :] for j, row in enumerate(found)]), jnp.stack([row[0] for row in found])
 
-    def eliminate(rest: Array, pivot: Array) -> tuple[Array, Array]:
-        row = rest[pivot]
-        row = row * jax.lax.rsqrt(row[pivot])
-        return rest - row[:size, None] * row, row
+    def eliminate(state: tuple[Array, Array], pivot: Array) -> tuple[tuple[Array, Array], None]:
+        # A row is written one round late: XLA would copy all of them to write one that it has just read from them.
+        rows = jax.lax.dynamic_update_index_in_dim(*state, jnp.maximum(pivot - 1, 0), 0)
+        row = both[pivot] - inner(rows[:, pivot][:, None], rows)
+        return (rows, row * jax.lax.rsqrt(row[pivot])), None
 
-    _, rows = jax.lax.scan(eliminate, jnp.concatenate([matrix, right], axis=1), jnp.arange(size))
+    (rows, last), _ = jax.lax.scan(eliminate, (jnp.zeros_like(both), jnp.zeros_like(both[0])), jnp.arange(size))
+    rows = rows.at[-1].set(last)
     return rows[:, size:], jnp.diagonal(rows[:, :size]).T
+
+
+def unit_like(matrix: Float[Array, "n n m"]) -> Array:
+    """A whole batch of identities. As the right side of `half_solve`, it gives L⁻¹."""
+    return jnp.broadcast_to(identity(matrix), matrix.shape)

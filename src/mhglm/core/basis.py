@@ -108,12 +108,13 @@ def _survey(shard: Shard, transform: Array | None, structure: Structure, family:
     rows = _rows(shard, transform, family)
     gram = total_products(rows.columns, rows.weights, rows.weights * (rows.y - rows.offset))
     curvature = constant = jnp.zeros((), gram.dtype)
+    weights = rows.safe_weights if structure.weighted else jnp.ones_like(rows.y)
     if family.has_dispersion:
-        eta = family.functions.of_mean(family.start_mean(rows.y, rows.safe_weights))
+        eta = family.functions.of_mean(family.start_mean(rows.y, weights))
         curvature = rows.total(rows.weights * family.information(eta))
     single_trials = family.name == "binomial" and not structure.weighted
     if family.has_likelihood and not family.estimates_shape and not single_trials:
-        constant = rows.total(family.constant(rows.y, rows.safe_weights))
+        constant = rows.total(family.constant(rows.y, weights))
     live = jnp.sum(rows.live, axis=1, dtype=jnp.int32)
     rejected = jnp.sum(rows.live & ~family.accepts(shard.y), dtype=jnp.int32)
     nobs = jnp.sum(live, dtype=jax.dtypes.canonicalize_dtype(np.int64))

@@ -8,13 +8,16 @@ import contextvars
 import functools
 import math
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar, TypeVarTuple
 
 import jax
 import numpy as np
 
-Arguments = ParamSpec("Arguments")
+from .threads import in_background
+
+Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
 # XLA's older loop emitter compiles these programs in half the time, and they run faster. The cores
@@ -30,6 +33,7 @@ _BRIEF_VALUES = 1 << 12  # Kernels on so few values run for less time than it ta
 
 # The options for kernels, or None inside a trace.
 _outermost: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar("outermost", default=None)
+_ahead: contextvars.ContextVar[dict[Any, tuple[Future, Any]] | None] = contextvars.ContextVar("ahead", default=None)
 
 
 @functools.cache
@@ -54,29 +58,57 @@ def outside_any_trace(values: float = math.inf) -> Iterator[None]:
         _outermost.reset(token)
 
 
-def _compiled(function: Callable[Arguments, Result], is_step: bool) -> Callable[Arguments, Result]:
+@contextlib.contextmanager
+def ahead_of_time() -> Iterator[None]:
+    """Within it, a program is not run: it gives zeros at once, and is compiled while the next is traced."""
+    started: dict[Any, tuple[Future, Any]] = {}
+    token = _ahead.set(started)
+    try:
+        yield
+    finally:
+        _ahead.reset(token)
+    for compiling, _ in started.values():
+        compiling.result()
+
+
+def signature(arguments: Any) -> tuple:
+    """What a compiled program depends on."""
+    leaves, tree = jax.tree.flatten(arguments)
+    return tree, *((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+
+
+def _run(program: Any, *arguments: Any) -> Any:
+    if (started := _ahead.get()) is None:
+        return program(*arguments)
+    if (key := (program, signature(arguments))) not in started:
+        lowered = program.lower(*arguments)
+        started[key] = in_background(lowered.compile), lowered.out_info
+    return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), started[key][1])
+
+
+def _compiled(function: Callable[[*Arguments], Result], is_step: bool) -> Callable[[*Arguments], Result]:
     inner = jax.jit(function)
     quick, tuned = (jax.jit(function, compiler_options=options) for options in (_STEP, _KERNEL))
 
     @functools.wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def call(*arguments: *Arguments) -> Result:
         if (options := _outermost.get()) is None:
-            return inner(*args, **kwargs)
+            return inner(*arguments)
         token = _outermost.set(None)
         try:
-            return (quick if is_step or options is _STEP else tuned)(*args, **kwargs)
+            return _run(quick if is_step or options is _STEP else tuned, *arguments)
         finally:
             _outermost.reset(token)
 
     return call
 
 
-def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def kernel(function: Callable[[*Arguments], Result]) -> Callable[[*Arguments], Result]:
     """For work on a shard."""
     return _compiled(function, False)
 
 
-def step(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def step(function: Callable[[*Arguments], Result]) -> Callable[[*Arguments], Result]:
     """For work on the sums, which is too brief to repay optimisation."""
     return _compiled(function, True)
 

@@ -1,15 +1,13 @@
 """Where the kernels run. A fitting method is written once, against `Engine`.
 
 A kernel takes one shard's part of some local values and then the shared arguments. It returns that shard's
-new local value and its share of some sums. Only the sums ever leave a shard.
+new local value and its share of some sums. Only the sums ever leave a shard. Kernels are compiled by identity,
+so they must be made once, not for each call.
 """
 
 import abc
-import contextvars
 import functools
-import os
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -17,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from . import progress
+from . import compilation, progress
+from .threads import in_threads
 
 Local = Any  # one value for each shard, in a form that only its engine knows
 Kernel = Callable[..., tuple[Any, Any]]
@@ -35,7 +34,7 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def pieces(self, local: Local) -> Iterable[Any]:
-        """Each shard's value."""
+        """The shards' values, joined along their first axis into a few pieces."""
 
     def loop(self, proceed: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
         while proceed(state):
@@ -59,55 +58,62 @@ class Engine(abc.ABC):
         ]
         for piece in self.pieces(local):
             for level, (codes, values) in zip(found, piece, strict=True):
-                count = np.count_nonzero(np.asarray(codes) >= 0)  # Spare slots come last.
+                used = codes >= 0
                 for out, value in zip(jax.tree.leaves(level), jax.tree.leaves(values), strict=True):
-                    out[np.asarray(codes)[:count]] = np.asarray(value)[:count]
+                    out[codes[used]] = value[used]
         return jax.device_put(found)
-
-
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process: threads do not survive a fork."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return ThreadPoolExecutor(min(cores, 32), "mhglm")
-
-
-def in_threads(function: Callable[[Any], State], items: Iterable[Any]) -> list[State]:
-    """XLA and NumPy release the interpreter lock, and XLA alone leaves most cores idle on small shards."""
-    items = list(items)
-    if len(items) == 1:
-        return [function(items[0])]
-    context = contextvars.copy_context()
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-
-    def in_callers_settings(item: Any) -> State:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return context.copy().run(function, item)
-
-    return list(_pool(os.getpid()).map(in_callers_settings, items))
 
 
 def add_up(parts: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *terms: np.sum(terms, axis=0, dtype=terms[0].dtype), *parts)
 
 
-class Threads(Engine):
-    """Shards with known values, on a pool of host threads."""
+def joined(stack: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), stack)
 
-    def __init__(self, shards: Sequence[Any]) -> None:
-        self.shards = list(shards)
+
+def _each_shard(kernel: Callable[[Sequence[Any]], tuple[Any, Any]], stacks: Sequence[Any]) -> tuple[Any, Any]:
+    if len(jax.tree.leaves(stacks)[0]) == 1:
+        kept, sums = kernel(jax.tree.map(lambda leaf: leaf[0], stacks))
+        return jax.tree.map(lambda leaf: leaf[None], kept), sums
+    kept, sums = jax.lax.map(jax.checkpoint(kernel), stacks)
+    return kept, jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0, dtype=leaf.dtype), sums)
+
+
+@compilation.kernel
+def _new_arrays(kernel: compilation.Static, stacks: Sequence[Any], shared: Sequence[Any]) -> tuple[Any, Any]:
+    """The arrays that the kernel makes, and how its local value is built from those and the ones it was given."""
+
+    def on_shard(mine: Sequence[Any]) -> tuple[Any, Any]:
+        kept, sums = kernel.value(*mine, *shared)
+        given, (leaves, tree) = jax.tree.leaves(mine), jax.tree.flatten(kept)
+        new = list({id(leaf): leaf for leaf in leaves if not any(leaf is old for old in given)}.values())
+        position = {id(leaf): k for k, leaf in enumerate(given + new)}
+        return (new, compilation.Static((tree, tuple(position[id(leaf)] for leaf in leaves)))), sums
+
+    return _each_shard(on_shard, stacks)
+
+
+def run_on_stack(kernel: Kernel, stacks: Sequence[Any], shared: Sequence[Any]) -> tuple[Any, Any]:
+    """As one program. What the kernel only passes on is not copied, and the sums come to the host."""
+    (new, recipe), sums = _new_arrays(compilation.Static(kernel), tuple(stacks), tuple(shared))
+    (tree, positions), arrays = recipe.value, jax.tree.leaves(stacks) + jax.block_until_ready(new)
+    return jax.tree.unflatten(tree, [arrays[k] for k in positions]), jax.tree.map(np.asarray, sums)
+
+
+class Threads(Engine):
+    """Stacks of shards with known values, on a pool of host threads."""
+
+    def __init__(self, stacks: Sequence[Any]) -> None:
+        self.shards = list(stacks)
 
     def map(self, kernel: Kernel, local: Sequence[Local], *shared: Any) -> tuple[Local, Any]:
-        def run(mine: tuple[Any, ...]) -> tuple[Any, Any]:
-            kept, sums = kernel(*mine, *shared)
-            return jax.block_until_ready(kept), jax.tree.map(np.asarray, sums)
-
-        results = in_threads(run, zip(*local, strict=True))
+        results = in_threads(lambda stacks: run_on_stack(kernel, stacks, shared), zip(*local, strict=True))
         progress.note_pass()
         return [kept for kept, _ in results], add_up([sums for _, sums in results])
 
     def pieces(self, local: Local) -> Iterable[Any]:
-        return local
+        return (joined(jax.tree.map(np.asarray, stack)) for stack in local)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -126,12 +132,7 @@ class Traced(Engine):
 
     def map(self, kernel: Kernel, local: Sequence[Local], *shared: Any) -> tuple[Local, Any]:
         def on_device(local: Sequence[Local], shared: Sequence[Any]) -> tuple[Local, Any]:
-            if len(jax.tree.leaves(local)[0]) == 1:
-                kept, sums = kernel(*jax.tree.map(lambda leaf: leaf[0], local), *shared)
-                kept = jax.tree.map(lambda leaf: leaf[None], kept)
-            else:
-                kept, sums = jax.lax.map(jax.checkpoint(lambda mine: kernel(*mine, *shared)), local)
-                sums = jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0, dtype=leaf.dtype), sums)
+            kept, sums = _each_shard(lambda mine: kernel(*mine, *shared), local)
             return kept, sums if self.mesh is None else jax.lax.psum(sums, self.mesh.axis_names)
 
         if self.mesh is None:
@@ -140,7 +141,7 @@ class Traced(Engine):
         return jax.shard_map(on_device, mesh=self.mesh, in_specs=specs, out_specs=specs, check_vma=False)(local, shared)
 
     def pieces(self, local: Local) -> Iterable[Any]:
-        return [jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), local)]
+        return [joined(local)]
 
     def loop(self, proceed: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
         return jax.lax.while_loop(proceed, body, state)

@@ -7,7 +7,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
@@ -19,11 +18,12 @@ from .engines import Engine, Threads, Traced
 from .families import as_family
 from .family import Family
 from .methods import Method, as_method
+from .rehearsal import rehearse
 from .report import Effects, report
 from .result import Estimate
 from .status import ConvergenceError, FitWarning, InputError, Status
 from .structure import Structure
-from .tiles import Grouped
+from .tiles import Grouped, Shard, one_stack
 
 
 def estimate(
@@ -80,14 +80,14 @@ def inside_a_trace(tree: Any) -> bool:
 
 
 def dtype_of(data: Grouped) -> np.dtype:
-    dtype = data.shards[0].y.dtype
+    dtype = data.stacks[0].y.dtype
     if dtype != jax.dtypes.canonicalize_dtype(dtype):
         raise InputError("`data` is in float64, but JAX's 64-bit mode is off. Group and fit in the same mode.")
     return dtype
 
 
-def stacked(shards: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *shards)
+def engine_for(data: Grouped) -> Engine:
+    return Traced(one_stack(data.stacks)) if inside_a_trace(data) else Threads(data.stacks)
 
 
 def fit_grouped(
@@ -98,22 +98,23 @@ def fit_grouped(
     if method.needs_one_program or traced:
         with nullcontext() if traced else compilation.outside_any_trace():
             return _in_one_program(
-                data.shards, structure, family, method, data.status, compilation.Static((data.num_groups, paths))
+                data.stacks, structure, family, method, data.status, compilation.Static((data.num_groups, paths))
             )
-    with compilation.outside_any_trace(len(data.shards) * data.shards[0].columns.size):
-        return run(Threads(data.shards), structure, family, method, data.status, dtype, data.num_groups, paths)
+    with compilation.outside_any_trace(len(data.stacks) * data.stacks[0].columns.size):
+        rehearse(data.stacks, structure, family, method, data.status, paths)
+        return run(Threads(data.stacks), structure, family, method, data.status, dtype, data.num_groups, paths)
 
 
 @compilation.kernel
 def _in_one_program(
-    shards: Sequence[Any],
+    stacks: Sequence[Shard],
     structure: Structure,
     family: Family,
     method: Method,
     status: Array,
     layout: compilation.Static,
 ) -> tuple[Estimate, list[Effects]]:
-    return run(Traced(stacked(shards)), structure, family, method, status, shards[0].y.dtype, *layout.value)
+    return run(Traced(one_stack(stacks)), structure, family, method, status, stacks[0].y.dtype, *layout.value)
 
 
 def run(

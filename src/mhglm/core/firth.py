@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .algebra import apply, epsilon, half_solve, identity, inner, product, transpose
+from .algebra import apply, epsilon, half_solve, identity, inner, product, transpose, unit_like
 from .factorizations import general_inverse
 from .family import Family, with_slope, with_two_slopes
 from .tiles import Rows, Tree, group_products, linear_form, quadratic_form, spread, stored
@@ -49,7 +49,7 @@ class Problem(NamedTuple):
     def regress(self, weights: Array, pull: Array) -> tuple[Array, Array]:
         """The Newton step for these row curvatures and slopes, and its squared length."""
         gram, score = self.products(weights, pull)
-        solved, _ = half_solve(gram, jnp.concatenate([score, jnp.broadcast_to(identity(gram), gram.shape)], axis=1))
+        solved, _ = half_solve(gram, jnp.concatenate([score, unit_like(gram)], axis=1))
         return apply(transpose(solved[:, 1:]), solved[:, 0]), inner(solved[:, 0], solved[:, 0])
 
     def predictor(self, unknowns: Array) -> tuple[Array, Array]:
@@ -68,7 +68,7 @@ def _newton_step(problem: Problem, unknowns: Array, steps: Array) -> tuple[Float
     kernel, slope, curvature = family.derivatives(rows.y, eta)
     weights = rows.weights * family.information(eta)
     gram, _ = problem.products(weights, None)
-    root, _ = half_solve(gram, jnp.broadcast_to(identity(gram), gram.shape))
+    root, _ = half_solve(gram, unit_like(gram))
     leverage = weights * quadratic_form(product(transpose(root), root), rows.columns, rows.tree)
     bend, bend_slope = with_slope(family.functions.bend, eta)
     adjustment, unit = leverage * bend / 2, 1

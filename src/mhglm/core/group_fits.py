@@ -80,11 +80,12 @@ def fit_groups(rows: Rows, overdispersion: Array, setting: Setting) -> GroupFits
     if family.is_linear:
         eta = linear_form(inner(solved[:, width + 1 :], effects[:, None]), rows.columns, tree)
     zeros = jnp.zeros_like(length)
+    prior_weights = rows.safe_weights if setting.structure.weighted else jnp.ones_like(rows.y)
     tally = Tally(
         nobs,
         jnp.sum(~spare, axis=0, dtype=jnp.int32),
         rows.by_group(rows.weights * family.pearson(rows.y, eta)),
-        rows.by_group(family.constant(rows.y, rows.safe_weights)) if family.is_linear else zeros,
+        rows.by_group(family.constant(rows.y, prior_weights)) if family.is_linear else zeros,
         (~(length < _UNCONVERGED**2)).astype(jnp.int32),
     )
     return GroupFits(root, effects, tally, tree)

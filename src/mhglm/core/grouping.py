@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from . import layout
 from .arguments import Arguments, column_of, is_count, is_traced, read_arguments
-from .engines import in_threads
 from .status import InputError, Status, first_of
+from .threads import in_threads
 from .tiles import Grouped, Shard, Tree
 
 
@@ -50,24 +50,23 @@ def group(
 
 
 def arrange(given: Arguments, tile_length: int | None = None) -> Grouped:
-    values = [source[0] for source in given.sources], given.y, given.weights, given.offset
     if is_traced((given.groups, given.weights)):
-        shards, status = _place_traced(given, tile_length)
-    else:
-        order, census = _sort(given)
-        shape = layout.choose_shape(census, len(given.sources), tile_length)
-        placements = layout.place(census, shape)
-        if not is_traced(values):
-            filled = in_threads(lambda placement: _fill(given, order, placement, shape.length), placements)
-            return Grouped(tuple(filled), np.int32(0), given.structure, given.num_groups)  # pyright: ignore[reportArgumentType]
-        index = np.stack([_rows_of(order, placement, shape.length) for placement in placements])
-        stacked, status = _gather(given, index, np.stack([placement.fill for placement in placements]))
-        columns, *vectors = stacked
-        shards = tuple(
-            Shard._make([columns[:, k], *(None if v is None else v[k] for v in vectors), placed.fill, placed.tree])
-            for k, placed in enumerate(placements)
+        stack, status = _place_traced(given, tile_length)
+        return Grouped((stack,), status, given.structure, given.num_groups)
+    order, census = _sort(given)
+    shape = layout.choose_shape(census, len(given.sources), tile_length)
+    placement = layout.place(census, shape)
+    if is_traced(([source[0] for source in given.sources], given.y, given.weights, given.offset)):
+        stack, status = _gather(given, _rows_of(order, placement, shape.length), *placement[1:])
+        return Grouped((stack,), status, given.structure, given.num_groups)
+
+    def fill(first: int) -> Shard:
+        return _fill(
+            given, order, jax.tree.map(lambda leaf: leaf[first : first + shape.depth], placement), shape.length
         )
-    return Grouped(shards, status, given.structure, given.num_groups)
+
+    stacks = in_threads(fill, range(0, len(placement.fill), shape.depth))
+    return Grouped(tuple(stacks), np.int32(0), given.structure, given.num_groups)  # pyright: ignore[reportArgumentType]
 
 
 def _sort(given: Arguments) -> tuple[np.ndarray, layout.Census]:
@@ -93,17 +92,14 @@ def _sort(given: Arguments) -> tuple[np.ndarray, layout.Census]:
         if not np.array_equal(parent.take(groups[level]), groups[level - 1]):
             raise InputError(Status.GROUPS_NOT_NESTED.message)
         ancestors.insert(0, parent[ancestors[0]])
-    codes = groups[-1].astype(np.int64) if groups[-1].dtype == np.uint64 else groups[-1]
-    tasks = (
-        lambda: layout.sort_rows(codes, given.num_groups[-1]),
-        lambda: np.bincount(codes, minlength=given.num_groups[-1]),
-    )
-    order, counts = in_threads(lambda task: task(), tasks)
+    order, counts = layout.sort_rows(groups[-1], given.num_groups[-1])
     return order if kept is None else kept[order], layout.take_census(counts, ancestors[:-1])
 
 
 def _rows_of(order: np.ndarray, placement: layout.Placement, length: int) -> np.ndarray:
-    return order.take(placement.start[:, None] + np.arange(length), mode="clip")
+    """Padding repeats a real row, so it is at hand in the cache, and is finite unless that row is not."""
+    last = np.maximum(placement.fill - 1, 0)[..., None]
+    return order.take(placement.start[..., None] + np.minimum(np.arange(length, dtype=np.int32), last))
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -113,47 +109,52 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
+def _take(values: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """`take` is the quicker, but it would first copy a whole array that is not contiguous."""
+    return values.take(index, axis=0, mode="clip") if values.flags.c_contiguous else values[index]
+
+
 def _fill(given: Arguments, order: np.ndarray, placement: layout.Placement, length: int) -> Shard:
     index = _rows_of(order, placement, length)
-    padding = np.flatnonzero(np.arange(length) >= placement.fill[:, None])
-    columns = _aligned((len(given.sources), *index.shape), given.dtype)
-    whole_rows: dict[int, np.ndarray] = {}
+    padding = np.arange(length) >= placement.fill[..., None]
+    columns = _aligned((len(index), len(given.sources), *index.shape[1:]), given.dtype)
+
+    def vector(values: np.ndarray | None, name: str, pad: int) -> Any:
+        if values is None:
+            return None
+        out = _aligned(index.shape, given.dtype)
+        out[:] = _take(values, index)
+        _require_finite(out, name, index)
+        out[padding] = pad
+        return out
+
     with np.errstate(over="ignore"):
-        for out, (array, j) in zip(columns, given.sources, strict=True):
-            if j is None or not array.flags.c_contiguous:
-                column = column_of((array, j))
-                out[:] = column.take(index) if column.flags.c_contiguous else column[index]
-            else:
-                if id(array) not in whole_rows:
-                    whole_rows[id(array)] = array.take(index, axis=0)
-                out[:] = whole_rows[id(array)][..., j]
-            out.reshape(-1)[padding] = 0
-            _require_finite(out, "x` or `z", index)
-
-        def vector(values: np.ndarray | None, name: str, pad: int) -> Any:
-            if values is None:
-                return None
-            out = _aligned(index.shape, given.dtype)
-            out[:] = values.take(index) if values.flags.c_contiguous else values[index]
-            out.reshape(-1)[padding] = pad
-            _require_finite(out, name, index)
-            return out
-
-        y, weights = vector(given.y, "y", 1), vector(given.weights, "weights", 0)
-        shard = Shard(columns, y, weights, vector(given.offset, "offset", 0), placement.fill, placement.tree)  # pyright: ignore[reportArgumentType]
-    return jax.device_put(shard, may_alias=True)
+        for shard, rows, spare in zip(columns, index, padding, strict=True):
+            whole_rows: dict[int, np.ndarray] = {}
+            for out, (array, j) in zip(shard, given.sources, strict=True):
+                if j is None or not array.flags.c_contiguous:
+                    out[:] = _take(column_of((array, j)), rows)
+                else:
+                    if id(array) not in whole_rows:
+                        whole_rows[id(array)] = _take(array, rows)
+                    out[:] = whole_rows[id(array)][..., j]
+            _require_finite(shard, "x` or `z", rows)
+            shard.reshape(len(shard), -1)[:, np.flatnonzero(spare)] = 0
+        vectors = vector(given.y, "y", 1), vector(given.weights, "weights", 0), vector(given.offset, "offset", 0)
+    return jax.device_put(Shard._make([columns, *vectors, *placement[1:]]), may_alias=True)
 
 
 def _require_finite(values: np.ndarray, name: str, index: np.ndarray) -> None:
     if not np.isfinite(values).all():
+        row = np.broadcast_to(index, values.shape)[~np.isfinite(values)][0]
         raise InputError(
-            f"`{name}` holds NaN or infinity (as {values.dtype}) at row index {index[~np.isfinite(values)][0]}. "
+            f"`{name}` holds NaN or infinity (as {values.dtype}) at row index {row}. "
             "Remove that row or give it weight 0."
         )
 
 
-def _gather(given: Arguments, index: Any, fill: Any) -> tuple[tuple[Any, ...], Array]:
-    """The values of traced rows. Those that are not finite become padding values, and set the status."""
+def _gather(given: Arguments, index: Any, fill: Any, tree: Tree) -> tuple[Shard, Array]:
+    """A stack of traced rows. Values that are not finite become padding values, and set the status."""
     live = np.arange(index.shape[-1]) < fill[..., None]
     finite = []
 
@@ -165,11 +166,12 @@ def _gather(given: Arguments, index: Any, fill: Any) -> tuple[tuple[Any, ...], A
         return jnp.where(live & jnp.isfinite(taken), taken, pad)
 
     columns = jnp.stack([jnp.asarray(column_of(source), given.dtype) for source in given.sources])
-    values = take(columns, 0), take(given.y, 1), take(given.weights, 0), take(given.offset, 0)
-    return values, first_of({Status.NON_FINITE_INPUT: ~jnp.all(jnp.stack(finite))})
+    vectors = take(given.y, 1), take(given.weights, 0), take(given.offset, 0)
+    stack = Shard(jnp.swapaxes(take(columns, 0), 0, 1), *vectors, fill, tree)
+    return stack, first_of({Status.NON_FINITE_INPUT: ~jnp.all(jnp.stack(finite))})
 
 
-def _place_traced(given: Arguments, tile_length: int | None) -> tuple[tuple[Shard], Array]:
+def _place_traced(given: Arguments, tile_length: int | None) -> tuple[Shard, Array]:
     sizes, problems = given.num_groups, {}
     used = jnp.ones(len(given.y), bool)
     if given.weights is not None:
@@ -195,5 +197,6 @@ def _place_traced(given: Arguments, tile_length: int | None) -> tuple[tuple[Shar
     length = tile_length or max(layout.tile_length_for(len(used), sizes[-1]) // 2, 1)  # Every group may pad.
     slots = jnp.take(slot, codes[-1], mode="fill", fill_value=sizes[-1])
     index, fill, owner = layout.traced_placement(slots, sizes[-1], length)
-    values, status = _gather(given, index, fill)
-    return (Shard(*values, fill, Tree(owner, parents, slot_codes)),), jnp.maximum(status, first_of(problems))  # pyright: ignore
+    placed = jax.tree.map(lambda leaf: leaf[None], (index, fill, Tree(owner, parents, slot_codes)))
+    stack, status = _gather(given, *placed)
+    return stack, jnp.maximum(status, first_of(problems))

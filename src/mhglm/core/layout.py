@@ -4,28 +4,31 @@ import collections
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .threads import cores, in_threads
 from .tiles import Tree
 
-_SHARD_ROWS = 3 << 15  # Small enough for the cache, large enough to hide a kernel's dispatch.
+_STACK_ROWS, _SHARD_ROWS = 3 << 15, 3 << 12
 _FEWEST_ROWS, _FEWEST_SLOTS = 1 << 9, 1 << 5
 _REUSE_MARGIN = 1.35
+_SORTED_ROWS = 1 << 17  # for one thread at a time
 
 
 class Shape(NamedTuple):
     length: int
     tiles: int
     slots: tuple[int, ...]
+    depth: int = 1  # shards in a stack
 
 
 class Placement(NamedTuple):
-    """One shard: where each tile starts among the rows sorted by group."""
+    """For every shard, along a first axis: where each tile starts among the rows sorted by group."""
 
     start: np.ndarray
     fill: np.ndarray
@@ -52,17 +55,29 @@ def tile_length_for(rows: float, groups: float) -> int:
     return 1 if mean < 5 else min(128, 2 ** int(math.log2(min(math.sqrt(8 * mean), 1.3 * mean + 0.5)) + 0.25))
 
 
-def sort_rows(codes: np.ndarray, size: int) -> np.ndarray:
-    """A stable argsort. NumPy's is fast only for 16 bits; else code and row are sorted as one integer."""
-    if size <= 1 << 16:
-        return np.argsort(codes.astype(np.uint16), kind="stable")
-    bits = len(codes).bit_length()
-    keys = codes.astype(np.int64)
-    keys <<= bits
-    keys |= np.arange(len(codes))
-    keys.sort()
-    keys &= (1 << bits) - 1
-    return keys
+def sort_rows(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """A stable argsort, and each code's count. Code and row are sorted as one integer, which is far quicker."""
+    bits, keys = len(codes).bit_length(), np.empty(len(codes), np.int64)
+    edges = np.linspace(0, len(codes), 2 + len(codes) // _SORTED_ROWS).astype(int)
+    parts = [slice(low, high) for low, high in itertools.pairwise(edges)]
+
+    def pack(part: slice) -> None:
+        keys[part] = codes[part]
+        keys[part] <<= bits
+        keys[part] |= np.arange(part.start, part.stop)
+
+    def halve(part: np.ndarray) -> list[np.ndarray]:
+        part.partition(len(part) // 2)
+        return np.split(part, [len(part) // 2])
+
+    in_threads(pack, parts)
+    pieces = [keys]
+    while len(pieces) < min(len(parts), cores()):
+        pieces = list(itertools.chain(*in_threads(halve, pieces)))
+    in_threads(np.ndarray.sort, pieces)
+    counts = np.diff(np.searchsorted(keys, np.arange(size + 1, dtype=np.int64) << bits))
+    in_threads(lambda part: np.bitwise_and(keys[part], (1 << bits) - 1, out=keys[part]), parts)
+    return keys, counts
 
 
 def take_census(counts: np.ndarray, ancestors: Sequence[np.ndarray]) -> Census:
@@ -112,62 +127,59 @@ def choose_shape(census: Census, width: int, length: int | None, parts: int = 1)
     boundaries = _boundaries(census, length)
     totals, largest = boundaries[:, -1], np.diff(boundaries).max(axis=1, initial=1)
     rows = max(int(totals[-1]), 1) * length
-    wanted = min(max(rows / 8, min(rows, 8192)), _SHARD_ROWS * min(1, 16 / width), rows / parts)
-    tiles = _round_up(max(wanted / length, largest[-1]), max(_FEWEST_ROWS // length, 1))
+    wanted = min(max(rows / 8, min(rows, 8192)), _STACK_ROWS * min(1, 16 / width), rows / parts)
+    # An accelerator has no cache to fit, and needs long loops.
+    cached = min(wanted, _SHARD_ROWS * min(1, 8 / width)) if jax.default_backend() == "cpu" else wanted
+    tiles = _round_up(max(cached / length, largest[-1]), max(_FEWEST_ROWS // length, 1))
+    depth = max(round(wanted / (tiles * length)), 1)
     share = min(1, 1.05 * tiles * length / rows)
     slots = (_round_up(max(share * n, most), _FEWEST_SLOTS) for n, most in zip(totals[:-1], largest[:-1], strict=True))
-    ideal, key = Shape(length, tiles, tuple(slots)), (width, len(census.codes), parts)
+    ideal, key = Shape(length, tiles, tuple(slots), depth), (width, len(census.codes), parts)
 
     def cost(shape: Shape) -> float:
         cuts = _cuts(boundaries if shape.length == length else _boundaries(census, shape.length), shape)
-        size = shape.tiles * (shape.length + 2) + 8 * shape.slots[-1] + 1000
-        return (len(cuts) - 1) * size if cuts else math.inf
+        size = shape.depth * (shape.tiles * (shape.length + 2) + 8 * shape.slots[-1]) + 1000
+        return math.ceil((len(cuts) - 1) / shape.depth) * size if cuts else math.inf
 
     usable = [shape for used, shape in list(_recent) if used == key and given in (None, shape.length)]
     if ideal in usable:
         return ideal
     allowed = _REUSE_MARGIN * cost(ideal)
     for shape in usable:
-        if ideal.tiles * length / 3 <= shape.tiles * shape.length and cost(shape) <= allowed:
+        if depth * tiles * length / 3 <= shape.depth * shape.tiles * shape.length and cost(shape) <= allowed:
             return shape
     _recent.appendleft((key, ideal))
     return ideal
 
 
-def place(census: Census, shape: Shape, parts: int = 1, shards_each: int = 1) -> list[Placement]:
-    """`parts` runs of shards with about equal rows. Empty shards make the runs equally long."""
+def place(census: Census, shape: Shape, parts: int = 1, shards_each: int = 1) -> Placement:
+    """`parts` runs of shards with about equal rows. Empty shards make the runs equally long, and whole stacks."""
     boundaries = _boundaries(census, shape.length)
     middles = (boundaries[-1, :-1] + boundaries[-1, 1:]) / 2
     edges = np.searchsorted(middles, np.linspace(0, boundaries[-1, -1], parts + 1))
     runs = [low + np.array(_cuts(boundaries[:, low : high + 1], shape)) for low, high in itertools.pairwise(edges)]
-    longest = max(shards_each + 1, *map(len, runs))
+    longest = 1 + math.ceil(max(shards_each, *(len(run) - 1 for run in runs)) / shape.depth) * shape.depth
     cuts = np.concatenate([[0], *(np.pad(run, (0, longest - len(run)), "edge")[1:] for run in runs)])
     tiles = -(-census.counts // shape.length)
     owner = np.repeat(np.arange(len(tiles)), tiles)
     before = (np.arange(len(owner)) - (np.cumsum(tiles) - tiles)[owner]) * shape.length
     start, fill = census.start[owner] + before, np.minimum(census.counts[owner] - before, shape.length)
 
-    def padded(values: np.ndarray, size: int, value: int, dtype: type = np.int32) -> np.ndarray:
-        out = np.full(size, value, dtype)
-        out[: len(values)] = values
+    starts = boundaries[:, cuts]
+
+    def dealt(values: np.ndarray, level: int, spare: int, within: int | None = None, dtype: type = np.int32) -> Any:
+        """A level's values, or the tiles', by shard. Positions in the level `within` count from the shard's first."""
+        counts, room = np.diff(starts[level]), (*shape.slots, shape.tiles)[level]
+        out = np.full((len(counts), room), spare, dtype)
+        out[np.arange(room) < counts[:, None]] = values - (0 if within is None else starts[within, :-1].repeat(counts))
         return out
 
-    placements = []
-    for low, high in zip(boundaries.T[cuts[:-1]], boundaries.T[cuts[1:]], strict=True):
-        *levels, mine = map(slice, low, high)
-        slots = shape.slots
-        tree = Tree(
-            padded(owner[mine] - low[-2], shape.tiles, slots[-1] - 1),  # pyright: ignore[reportArgumentType]
-            tuple(  # pyright: ignore[reportArgumentType]
-                padded(parent[levels[k + 1]] - low[k], slots[k + 1], slots[k] - 1)
-                for k, parent in enumerate(census.parents)
-            ),
-            tuple(padded(codes[levels[k]], slots[k], -1) for k, codes in enumerate(census.codes)),  # pyright: ignore[reportArgumentType]
-        )
-        placements.append(
-            Placement(padded(start[mine], shape.tiles, 0, np.int64), padded(fill[mine], shape.tiles, 0), tree)
-        )
-    return placements
+    tree = Tree(
+        dealt(owner, -1, shape.slots[-1] - 1, -2),
+        tuple(dealt(parent, k + 1, shape.slots[k] - 1, k) for k, parent in enumerate(census.parents)),
+        tuple(dealt(codes, k, -1) for k, codes in enumerate(census.codes)),
+    )
+    return Placement(dealt(start, -1, 0, dtype=np.int64), dealt(fill, -1, 0), tree)
 
 
 def traced_tree(ancestors: Sequence[Array], sizes: Sequence[int]) -> tuple[Array, tuple, tuple]:

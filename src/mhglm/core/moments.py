@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from . import compilation, hierarchy
-from .algebra import dot, einsum, epsilon, half_solve, identity, product, transpose
+from .algebra import dot, einsum, epsilon, half_solve, identity, product, transpose, unit_like
 from .basis import Setting, fixed_part, whiten
 from .engines import Engine, Local
 from .factorizations import (
@@ -124,7 +124,7 @@ def _unweighted(reduced: Reduced, metric: Array, setting: Setting) -> tuple[Redu
     root = both[:, :-1]
     squares = product(root, metric[..., None], transpose(root))
     squares += identity(squares) * jnp.all(root == 0, axis=1)
-    solved, _ = half_solve(squares, jnp.concatenate([both, jnp.broadcast_to(identity(squares), squares.shape)], axis=1))
+    solved, _ = half_solve(squares, jnp.concatenate([both, unit_like(squares)], axis=1))
     once, lower = jnp.split(solved, [both.shape[1]], axis=1)
     twice = product(transpose(lower), once)
     once = jnp.moveaxis(once, 0, -1)

@@ -1,6 +1,5 @@
 """From a method's working coordinates to an `Estimate` in the user's."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -153,17 +152,17 @@ def _population(
     return fields, empty
 
 
-def _effects_kernel(inform: Callable[..., Information], paths: bool, *arguments: Any) -> tuple[Any, None]:
-    *local, outcome, setting = arguments
-    return _effects(inform(*local, setting), outcome, setting, compilation.Static(paths)), None
+def _effects_kernel(*arguments: Any) -> tuple[Any, None]:
+    *local, inform, outcome, setting, paths = arguments
+    return _effects(inform.value(*local, setting), outcome, setting, paths), None
 
 
 def report_by_shard(
     engine: Engine, fitted: Fitted, setting: Setting, family: Family, method: Method, paths: bool
 ) -> tuple[Any, Local]:
-    shared = _population(fitted.outcome, setting, family, method, compilation.Static(paths))
-    kernel = functools.partial(_effects_kernel, fitted.inform, paths)
-    local, _ = engine.map(kernel, fitted.local, fitted.outcome, setting)
+    inform, with_paths = compilation.Static(fitted.inform), compilation.Static(paths)
+    shared = _population(fitted.outcome, setting, family, method, with_paths)
+    local, _ = engine.map(_effects_kernel, fitted.local, inform, fitted.outcome, setting, with_paths)
     if fitted.means is not None:
         ((codes, found),) = local
         local = [(codes, found._replace(mean=_finite(dot(fitted.means, setting.basis.random_back.T))))]

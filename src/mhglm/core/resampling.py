@@ -10,11 +10,11 @@ from jaxtyping import Array, PRNGKeyArray
 from .algebra import dot
 from .arguments import is_count
 from .engines import Traced
-from .estimation import dtype_of, require_single, run, stacked
+from .estimation import dtype_of, require_single, run
 from .factorizations import square_root
 from .result import Estimate
 from .status import InputError, Status
-from .tiles import Grouped, Shard, combine_columns, linear_form, spread
+from .tiles import Grouped, Shard, combine_columns, linear_form, one_stack, spread
 
 _BATCH_VALUES = 1 << 20
 
@@ -41,7 +41,7 @@ def bootstrap(
             raise InputError(f"`{name}` is {value!r}. Use a positive integer.")
     dtype_of(data)
     size = min(
-        batch_size or max(_BATCH_VALUES // sum(shard.columns.size + shard.y.size for shard in data.shards), 1),
+        batch_size or max(_BATCH_VALUES // sum(stack.columns.size + stack.y.size for stack in data.stacks), 1),
         replicates,
     )
     batches = -(-replicates // size)
@@ -52,7 +52,7 @@ def bootstrap(
 
 @jax.jit
 def _replicate_all(key: PRNGKeyArray, numbers: Array, data: Grouped, fit: Estimate) -> Estimate:
-    structure, shards = replace(data.structure, blocks=fit.blocks), stacked(data.shards)
+    structure, shards = replace(data.structure, blocks=fit.blocks), one_stack(data.stacks)
     family = fit.family if fit.shape is None else fit.family.at(1 / fit.shape)
     covs = fit.random_cov if isinstance(fit.random_cov, tuple) else (fit.random_cov,)
     dtype = shards.y.dtype

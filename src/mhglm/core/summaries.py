@@ -11,8 +11,7 @@ from . import compilation
 from .algebra import dot, einsum
 from .arguments import is_traced, read_arguments
 from .basis import Setting, settle, whiten
-from .engines import Threads, Traced
-from .estimation import dtype_of, inside_a_trace, raise_for, raise_status, require_single, stacked
+from .estimation import dtype_of, engine_for, raise_for, raise_status, require_single
 from .factorizations import lower_inverse
 from .families import Gaussian, as_family
 from .family import Family
@@ -88,7 +87,7 @@ def summarize(data: Grouped, family: str | Family = "gaussian") -> Summaries:
     family, dtype, structure = as_family(family), dtype_of(data), data.structure
     if family.estimates_shape:
         raise InputError("Summaries need a known shape, to agree with each other. Pass NegativeBinomial(shape=...).")
-    engine = Traced(stacked(data.shards)) if inside_a_trace(data) else Threads(data.shards)
+    engine = engine_for(data)
     setting = settle(engine, structure, family, data.status, dtype)
     # A part need not identify the model by itself.
     status = jnp.where(setting.status >= Status.RESPONSE_OUT_OF_RANGE, setting.status, 0)
@@ -124,7 +123,7 @@ def combine(
     if not isinstance(moments, Moments):
         raise InputError(f'`combine` takes only the method "moments": "{moments.name}" needs `estimate`.')
     data = _pseudo_rows(summaries)
-    engine = Traced(stacked(data.shards)) if inside_a_trace(data) else Threads(data.shards)
+    engine = engine_for(data)
     status = jnp.maximum(data.status, jnp.max(summaries._status))
     setting = settle(engine, data.structure.with_covariance(covariance), Gaussian(), status, dtype_of(data))
     tally, family = summaries._tally.summed(), summaries.family

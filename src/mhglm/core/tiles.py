@@ -1,9 +1,10 @@
 """Rows in padded tiles, and the products that lead from rows to groups and back.
 
 A group owns whole tiles. A shard holds whole top-level groups, and all shards of a data set have one shape.
+A shard is small enough for the cache; a stack of them, along a first axis, is large enough to hide a call's cost.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -47,10 +48,14 @@ class Shard(NamedTuple):
 class Grouped(eqx.Module):
     """Rows arranged by group, as `group` returns them for `estimate` and `summarize`. Its fields are private."""
 
-    shards: tuple[Shard, ...]
+    stacks: tuple[Shard, ...]
     status: Int[Array, ""]
     structure: Structure = eqx.field(static=True)
     num_groups: tuple[int, ...] = eqx.field(static=True)
+
+
+def one_stack(stacks: Sequence[Shard]) -> Shard:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *stacks)
 
 
 class Rows(NamedTuple):

@@ -15,14 +15,14 @@ from ..core import compilation, layout
 from ..core.arguments import is_traced
 from ..core.basis import settle
 from ..core.engines import Traced
-from ..core.estimation import dtype_of, stacked
+from ..core.estimation import dtype_of
 from ..core.family import Family
 from ..core.methods import Method
 from ..core.report import assemble, report_by_shard
 from ..core.result import Estimate
 from ..core.status import InputError
 from ..core.structure import Structure
-from ..core.tiles import Grouped, Shard
+from ..core.tiles import Grouped, Shard, one_stack
 
 _AXIS = "groups"
 _SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
@@ -36,7 +36,7 @@ def fit_on_mesh(data: Grouped, structure: Structure, family: Family, method: Met
         raise InputError(f'The method "{method.name}" runs on one device only. Leave out `mesh`.')
     dtype_of(data)
     line = Mesh(np.array(sorted(mesh.devices.flat, key=lambda device: device.process_index)), (_AXIS,))
-    shards, status, local = stacked(data.shards), data.status, len(line.local_devices)
+    shards, status, local = one_stack(data.stacks), data.status, len(line.local_devices)
     known = not is_traced((shards.fill, shards.tree))
     if line.is_multi_process:
         if not known:
@@ -132,9 +132,8 @@ def _balanced(shards: Shard, mesh: Mesh) -> Shard:
     shape = layout.choose_shape(census, shards.columns.shape[1], length, devices)
     tiles, *slots = _greatest([shape.tiles, *shape.slots], mesh)
     shape = layout.Shape(length, tiles, tuple(slots))
-    (shards_each,) = _greatest([len(layout.place(census, shape, devices)) // devices], mesh)
-    placements = layout.place(census, shape, devices, shards_each)
-    start, fill, tree = jax.tree.map(lambda *parts: np.stack(parts), *placements)
+    (shards_each,) = _greatest([len(layout.place(census, shape, devices).fill) // devices], mesh)
+    start, fill, tree = layout.place(census, shape, devices, shards_each)
     index = positions.take(start[..., None] + np.arange(length), mode="clip")
     live = np.arange(length) < fill[..., None]
 

@@ -119,7 +119,7 @@ def _estimate(source: Source, family: Family, method: Method) -> tuple[Estimate,
     if missing := source.omitted.missing:
         _warn(f"{missing:,} row{'s' * (missing > 1)} with missing values {'were' if missing > 1 else 'was'} left out.")
     covariance = [source.design.random[groups.name].covariance for groups in source.hierarchy]
-    while (found := source.estimate(family, method, covariance))[0].status == Status.FIXED_UNIDENTIFIED:
+    while int((found := source.estimate(family, method, covariance))[0].status) == Status.FIXED_UNIDENTIFIED:
         if not (dropped := dependent_columns(source.triangular_factor())):
             break
         names = [source.design.estimated[j].name for j in dropped]

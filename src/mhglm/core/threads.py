@@ -1,0 +1,44 @@
+"""A pool of host threads. XLA and NumPy release the interpreter lock, and XLA alone leaves most cores idle."""
+
+import contextvars
+import functools
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+Result = TypeVar("Result")
+
+
+def cores() -> int:
+    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 32)
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process: threads do not survive a fork."""
+    return ThreadPoolExecutor(cores(), "mhglm")
+
+
+def _in_callers_settings(function: Callable[..., Result]) -> Callable[..., Result]:
+    context = contextvars.copy_context()
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+
+    def run(*arguments: Any) -> Result:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return context.copy().run(function, *arguments)
+
+    return run
+
+
+def in_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
+    items = list(items)
+    if len(items) == 1:
+        return [function(items[0])]
+    return list(_pool(os.getpid()).map(_in_callers_settings(function), items))
+
+
+def in_background(function: Callable[[], Result]) -> Future[Result]:
+    return _pool(os.getpid()).submit(_in_callers_settings(function))
