@@ -113,6 +113,17 @@ def step(function: Callable[[*Arguments], Result]) -> Callable[[*Arguments], Res
     return _compiled(function, True)
 
 
+@jax.custom_batching.custom_vmap
+def in_any_replicate(condition: jax.Array) -> jax.Array:
+    """Under vmap, one answer for the whole batch, so that a branch on it stays a branch."""
+    return condition
+
+
+@in_any_replicate.def_vmap
+def _(size: int, batched: Any, conditions: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_replicate(conditions.any()), False
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Static:

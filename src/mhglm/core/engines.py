@@ -150,7 +150,8 @@ class Traced(Engine):
         return jax.lax.scan(lambda state, _: (body(state), None), state, length=count)[0] if count else state
 
     def when(self, condition: Any, compute: Callable[[], State], otherwise: State) -> State:
-        return jax.lax.cond(condition, compute, lambda: otherwise)
+        computed = jax.lax.cond(compilation.in_any_replicate(condition), compute, lambda: otherwise)
+        return jax.tree.map(functools.partial(jnp.where, condition), computed, otherwise)
 
     def by_code(self, local: Local, defaults: Sequence[Any], sizes: Sequence[int]) -> list[Any]:
         def scatter(codes: jax.Array, size: int, default: jax.Array, values: jax.Array) -> jax.Array:

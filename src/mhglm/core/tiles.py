@@ -16,6 +16,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float, Int
 
 from .algebra import UNROLLED, apply, einsum, inner
+from .compilation import in_any_replicate
 from .structure import Structure
 
 _MOST_FUSED_PRODUCTS = 128
@@ -88,7 +89,8 @@ def stored(compute: Callable[[], Values], tree: Tree) -> Values:
     On the CPU only control flow stops that, so this is a branch that is always taken.
     """
     jaxpr, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    return jax.tree.unflatten(jax.tree.structure(shapes), _in_a_branch(jaxpr.jaxpr, tree.owner[0] >= 0, jaxpr.consts))
+    always = in_any_replicate(tree.owner[0] >= 0)
+    return jax.tree.unflatten(jax.tree.structure(shapes), _in_a_branch(jaxpr.jaxpr, always, jaxpr.consts))
 
 
 def _replay(jaxpr: Jaxpr, inputs: list[Array]) -> list[Array]:
