@@ -10,17 +10,19 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from . import compilation, cone, hierarchy
-from .algebra import dot, einsum, identity, symmetric
+from .algebra import dot, epsilon, identity, symmetric
 from .basis import Setting, fixed_part, whiten
 from .factorizations import inverse, is_degenerate, positive_projector
 from .passes import COV_PRIOR_SD, FIXED_PRIOR_SD, Options, Problem
 from .report import is_singular
 from .search import Solution
 from .sites import Node, Parameters, Sites, marginals, tilt
-from .tiles import Rows, Shard, combine_columns
+from .tiles import Shard
 
 _RESPONSE_ROUNDS = 5
-_WIDEST = 12  # random columns; beyond this the cost, a few passes for each parameter, is out of proportion
+# Each direction costs a few passes. A larger block of parameters is probed only along itself, where most of the
+# trade-off lies.
+_MOST_FIXED, _MOST_COV = 12, 21
 
 
 def _blur_range(setting: Setting) -> tuple[float, float]:
@@ -28,9 +30,17 @@ def _blur_range(setting: Setting) -> tuple[float, float]:
     return (0.03, 0.05) if setting.family.link == "log" else (0.35, 0.5)
 
 
-@compilation.kernel
-def _observed(rows: Rows, sites: Sites, parameters: Parameters, setting: Setting, options: Options) -> Array:
-    x = combine_columns(setting.basis.fixed.T, rows.columns)
+def _probes(parameters: Parameters) -> list[Array]:
+    """As rows: the directions of the fixed effects, and of the covariance, along which the information is found."""
+    blocks = (parameters.fixed, _MOST_FIXED), (parameters.cov, _MOST_COV)
+    return [jnp.eye(len(block), dtype=block.dtype) if len(block) <= most else block[None] for block, most in blocks]
+
+
+def _observed(
+    shard: Shard, sites: Sites, parameters: Parameters, setting: Setting, options: Options
+) -> tuple[None, Array]:
+    """The observed information times each probe."""
+    rows = whiten(shard, setting)
 
     def respond(shift: Array, cov: Array, tau: Array, nu: Array) -> tuple[Array, Array, Array, Array]:
         """It takes the fixed part as `shift`, so that its cost does not grow with the fixed columns."""
@@ -51,7 +61,9 @@ def _observed(rows: Rows, sites: Sites, parameters: Parameters, setting: Setting
     _, (third, fourth) = tilt(rows, sites, mean, floored, 1.0, family, options.nodes, hermite_terms)
     third, fourth = third * rows.live / jnp.sqrt(floored), fourth * rows.live / floored
 
-    def column(direction: tuple[Array, Array]) -> tuple[Array, Array]:
+    def along(probe: Array) -> Array:
+        direction = fixed_part(rows, probe[: len(parameters.fixed)], setting), probe[len(parameters.fixed) :]
+
         def update(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
             d_tau, d_slope, *_scores = state
             d_mean, d_variance, *d_scores = linear(*direction, d_tau, d_slope + mean * d_tau)
@@ -61,28 +73,34 @@ def _observed(rows: Rows, sites: Sites, parameters: Parameters, setting: Setting
 
         zeros = jnp.zeros_like(mean)
         state, _ = jax.lax.scan(update, (zeros, zeros, zeros, jnp.zeros_like(parameters.cov)), length=_RESPONSE_ROUNDS)
-        return state[2], state[3]
+        return -jnp.concatenate([dot(jnp.sum(rows.columns * state[2], axis=(1, 2)), setting.basis.fixed), state[3]])
 
-    p, k = len(parameters.fixed), len(parameters.cov)
-    directions = jnp.pad(x, ((0, k), (0, 0), (0, 0))), jnp.eye(p + k, k, -p, x.dtype)
-    d_residuals, d_cov_scores = jax.lax.map(jax.checkpoint(column), directions)
-    return -jnp.concatenate([einsum("akt,bkt->ab", d_residuals, x), d_cov_scores], axis=1)
+    return None, jax.lax.map(jax.checkpoint(along), block_diag(*_probes(parameters)))
 
 
-def _kernel(
-    shard: Shard, sites: Sites, parameters: Parameters, setting: Setting, options: Options
-) -> tuple[None, Array]:
-    return None, _observed(whiten(shard, setting), sites, parameters, setting, options)
+def _complete(probed: Array, solution: Solution, setting: Setting) -> Array:
+    """The matrix that is as observed along the probes, and as expected between all that is orthogonal to them."""
+    sums, probes = solution.assessment.sums, _probes(solution.parameters)
+    blocks = hierarchy.normal_equations(sums.total, setting)[0], sums.information / 2
+
+    def dual(probe: Array, block: Array) -> Array:
+        if len(probe) == len(block):
+            return probe
+        return dot(probe, block) / (dot(probe[0], dot(block, probe[0])) + epsilon(block))
+
+    expected, directions, duals = (block_diag(*parts) for parts in (blocks, probes, map(dual, probes, blocks)))
+    excess = probed - dot(directions, expected)
+    return expected + symmetric(dot(duals.T, 2 * excess - dot(dot(excess, directions.T), duals)))
 
 
 @compilation.step
-def _blend(observed: Array, expected: tuple[Array, Array], solution: Solution, setting: Setting) -> tuple[Array, Array]:
+def _blend(probed: Array, expected: tuple[Array, Array], solution: Solution, setting: Setting) -> tuple[Array, Array]:
     structure, cov = setting.structure, solution.parameters.cov
     p = len(solution.parameters.fixed)
     prior = jnp.concatenate(
         [jnp.full(p, FIXED_PRIOR_SD**-2, cov.dtype), jnp.full(len(cov), COV_PRIOR_SD**-2, cov.dtype)]
     )
-    observed = symmetric(observed) + solution.penalty * jnp.diag(prior)
+    observed = _complete(probed, solution, setting) + solution.penalty * jnp.diag(prior)
     # On the boundary only the face that holds the estimate is free.
     singular = is_singular(cov, setting)
     face = cone.congruence(positive_projector(structure.unpack(cov)), structure)
@@ -100,11 +118,11 @@ def _blend(observed: Array, expected: tuple[Array, Array], solution: Solution, s
 def correct(problem: Problem, solution: Solution, expected: tuple[Array, Array]) -> tuple[Array, Array]:
     """The covariances of the fixed effects and of the covariance parameters, given their `expected` forms."""
     engine, data, setting, options = problem
-    if setting.family.has_dispersion or not options.nodes or setting.structure.random_width > _WIDEST:
+    if setting.family.has_dispersion or not options.nodes:
         return expected
 
     def corrected() -> tuple[Array, Array]:
-        _, observed = engine.map(_kernel, [data, solution.sites], solution.parameters, setting, options)
-        return _blend(observed, expected, solution._replace(sites=None), setting)
+        _, probed = engine.map(_observed, [data, solution.sites], solution.parameters, setting, options)
+        return _blend(probed, expected, solution._replace(sites=None), setting)
 
     return engine.when(solution.assessment.blur > _blur_range(setting)[0], corrected, expected)
