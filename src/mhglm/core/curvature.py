@@ -22,7 +22,7 @@ from .tiles import Shard
 _RESPONSE_ROUNDS = 5
 # Each direction costs a few passes. A larger block of parameters is probed only along itself, where most of the
 # trade-off lies.
-_MOST_FIXED, _MOST_COV = 12, 21
+_MOST_FIXED, _MOST_COV = 8, 21
 
 
 def _blur_range(setting: Setting) -> tuple[float, float]:
@@ -42,15 +42,16 @@ def _observed(
     """The observed information times each probe."""
     rows = whiten(shard, setting)
 
-    def respond(shift: Array, cov: Array, tau: Array, nu: Array) -> tuple[Array, Array, Array, Array]:
-        """It takes the fixed part as `shift`, so that its cost does not grow with the fixed columns."""
-        levels, posteriors = hierarchy.condition(rows, tau, nu, shift, cov, setting)
-        mean, variance = marginals(rows, shift, posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov)
+    def respond(cross: Array, cov: Array) -> tuple[tuple[Array, Array], Array]:
+        levels, posteriors = hierarchy.condition(cross, rows.tree, cov, setting)
         square, _, trace = hierarchy.score_parts(levels, posteriors, hierarchy.directions(setting))
-        return mean, variance, nu - tau * mean, (square - trace) / 2
+        return (posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov), (square - trace) / 2
 
+    # The steps from rows to groups and back are linear already, and quicker as they are than differentiated.
     shift = fixed_part(rows, parameters.fixed, setting)
-    (mean, variance, *_), linear = jax.linearize(respond, shift, parameters.cov, *sites)
+    cross = hierarchy.random_products(rows, sites.tau, sites.nu - sites.tau * shift, setting)
+    (posterior, _), linear = jax.linearize(respond, cross, parameters.cov)
+    mean, variance = marginals(rows, shift, *posterior)
 
     def hermite_terms(node: Node) -> tuple[Array, Array]:
         second = node.curvature + node.slope**2
@@ -62,11 +63,14 @@ def _observed(
     third, fourth = third * rows.live / jnp.sqrt(floored), fourth * rows.live / floored
 
     def along(probe: Array) -> Array:
-        direction = fixed_part(rows, probe[: len(parameters.fixed)], setting), probe[len(parameters.fixed) :]
+        d_shift, d_cov = fixed_part(rows, probe[: len(parameters.fixed)], setting), probe[len(parameters.fixed) :]
 
         def update(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
             d_tau, d_slope, *_scores = state
-            d_mean, d_variance, *d_scores = linear(*direction, d_tau, d_slope + mean * d_tau)
+            d_residual = d_slope + (mean - shift) * d_tau - sites.tau * d_shift
+            d_posterior, d_score = linear(hierarchy.random_products(rows, d_tau, d_residual, setting), d_cov)
+            d_mean, d_variance = marginals(rows, d_shift, *d_posterior)
+            d_scores = d_slope - sites.tau * d_mean, d_score
             # What the other rows changed, without this row's own site.
             d_mean, d_variance = d_mean - variance * d_slope, d_variance + variance**2 * d_tau
             return (-third * d_mean - fourth * d_variance / 2, third * d_variance / 2, *d_scores), None

@@ -1,7 +1,7 @@
 """The linear mixed model in information form, for any depth of nesting, at unit dispersion.
 
 Going up, each group's own effects are integrated out, and what is left is summed into its parent. Going
-down gives every group's posterior. The letters are those of docs/method.md.
+down gives every group's posterior. The letters are those of docs/methods.md.
 All is in whitened columns, which every level shares.
 """
 
@@ -160,15 +160,16 @@ def total_logdet(levels: Sequence[Level]) -> Array:
     return sum((level.logdet for level in levels[1:]), levels[0].logdet)
 
 
-def condition(
-    rows: Rows, tau: Array, nu: Array, shift: Array, parameters: Array, setting: Setting
-) -> tuple[list[Level], list[Posterior]]:
-    """The posterior when the rows' fixed part is `shift`, which needs products of the random columns only."""
+def random_products(rows: Rows, tau: Array, residual: Array, setting: Setting) -> Array:
+    """The `cross` of the random columns alone, which is enough once the fixed part is taken from the response."""
     width = setting.structure.random_width
-    residual = stored(lambda: nu - tau * shift, rows.tree)
-    cross = group_products(rows.columns[:width], width, tau, residual, rows.tree)
-    levels = ascend(cross, rows.tree, priors(parameters, setting))
-    return levels, descend(levels, rows.tree, jnp.eye(width + 1, dtype=cross.dtype)[:, -1:])
+    return group_products(rows.columns[:width], width, tau, stored(lambda: residual, rows.tree), rows.tree)
+
+
+def condition(cross: Array, tree: Tree, parameters: Array, setting: Setting) -> tuple[list[Level], list[Posterior]]:
+    """The posterior, from `random_products`."""
+    levels = ascend(cross, tree, priors(parameters, setting))
+    return levels, descend(levels, tree, jnp.eye(cross.shape[1], dtype=cross.dtype)[:, -1:])
 
 
 def marginal_precision(level: Level, posterior: Posterior) -> tuple[Array, Array]:

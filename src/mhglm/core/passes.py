@@ -16,7 +16,7 @@ from .engines import Engine, Local
 from .factorizations import inverse_root
 from .group_fits import least_overdispersion
 from .hierarchy import Information, Sums, inform, sweep
-from .sites import Parameters, RowSums, Sites, update_sites
+from .sites import Parameters, RowSums, Sites, marginals, update_sites
 from .tiles import Rows, Shard
 
 # The weak priors of the guard, for predictors of unit scale on the link's scale.
@@ -87,11 +87,13 @@ def linear_pass(information: Information, parameters: Parameters, setting: Setti
 def _condition(
     rows: Rows, sites: Sites, parameters: Parameters, setting: Setting
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """Each row's posterior mean and variance, and the `before` of `Evidence`."""
     shift = fixed_part(rows, parameters.fixed, setting)
-    levels, posteriors = hierarchy.condition(rows, *sites, shift, parameters.cov, setting)
+    cross = hierarchy.random_products(rows, sites.tau, sites.nu - sites.tau * shift, setting)
+    levels, posteriors = hierarchy.condition(cross, rows.tree, parameters.cov, setting)
     square = jnp.sum(jnp.concatenate([jnp.sum(found.mean * found.score, axis=(0, 1)) for found in posteriors]))
     logdet = hierarchy.total_logdet(levels)
-    return (posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov), (square, logdet)
+    return marginals(rows, shift, posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov), (square, logdet)
 
 
 def _site_pass(

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from . import compilation
-from .basis import Setting, fixed_part
+from .basis import Setting
 from .family import Family, with_slope
 from .tiles import Rows, linear_form, quadratic_form, stored
 
@@ -66,7 +66,7 @@ def marginals(rows: Rows, shift: Array, mean: Array, cov: Array) -> tuple[Array,
     """Each row's posterior mean of η, and its variance at unit dispersion. `shift` is η's fixed part."""
     random = rows.columns[: len(mean)]
     eta = shift + linear_form(mean, random, rows.tree)
-    return eta, jnp.maximum(quadratic_form(cov, random, rows.tree), 0)
+    return eta, quadratic_form(cov, random, rows.tree)
 
 
 class Node(NamedTuple):
@@ -176,16 +176,15 @@ def update_sites(
 ) -> tuple[Sites, Array, RowSums]:
     """New sites, each group's change in posterior standard deviations, and the sums that the rows give.
 
-    `rule` is the number of nodes and the kind of quadrature: "fast" and "coarse" use `tilt_logistic` where
-    it applies, the second in single precision; "compact" is the one to differentiate.
-    With no nodes the sites are the working weights and responses of iteratively reweighted least squares.
+    `posterior` is what `marginals` gives. `rule` is the number of nodes and the kind of quadrature: "fast" and
+    "coarse" use `tilt_logistic` where it applies, the second in single precision; "compact" is the one to
+    differentiate. With no nodes the sites are those of iteratively reweighted least squares.
     """
     base, (nodes, quadrature) = setting.family, rule.value
     family, y = base.at(parameters.overdispersion), rows.y
     dispersion = jnp.exp(parameters.log_dispersion) if base.has_dispersion else 1.0
     by_deviance = base.has_dispersion and base.has_likelihood and nodes > 0
-    mean, variance = marginals(rows, fixed_part(rows, parameters.fixed, setting), *posterior)
-    variance *= dispersion
+    mean, variance = posterior[0], jnp.maximum(posterior[1], 0) * dispersion
     eta = mean + rows.offset
     valid = eta > 0 if family.functions.positive else True
     eta = jnp.where(valid, eta, 1)
