@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.algebra import apply, dot, einsum, epsilon, half_solve, inner, product, transpose, unit_like
+from ..core.algebra import apply, dot, einsum, epsilon, half_solve, identity, inner, product, transpose, unit_like
 from ..core.basis import Setting, fixed_part, whiten
 from ..core.sites import gauss_hermite
 from ..core.tiles import Rows, Shard, combine_columns, group_products, linear_form, sum_into, total_products
@@ -28,16 +28,17 @@ class Point(NamedTuple):
 
 
 class _Groups(NamedTuple):
-    """`rows.columns` multiply the standard normal effects, and `rows.offset` holds the fixed part too."""
+    """`rows` has the random columns alone, and the fixed part in its offset."""
 
     rows: Rows
+    loading: Float[Array, "q random_width 1"]  # from those columns to the ones that multiply standard normal effects
     point: Point
     setting: Setting
 
     def row_terms(self, effects: Array) -> tuple[Array, Array, Array]:
         """Each row's weighted log-likelihood kernel, its slope, and minus its curvature."""
         rows, family = self.rows, self.setting.family.at(jnp.exp(self.point.log_overdispersion))
-        eta = rows.offset + linear_form(effects, rows.columns, rows.tree)
+        eta = rows.offset + linear_form(apply(transpose(self.loading), effects), rows.columns, rows.tree)
         valid = eta > 0 if family.functions.positive else True
         kernel, slope, curvature = family.derivatives(rows.y, jnp.where(valid, eta, 1))
         precision = rows.weights * jnp.exp(-self.point.log_dispersion)
@@ -49,19 +50,19 @@ class _Groups(NamedTuple):
     def newton(self, effects: Array) -> tuple[Array, Array, Array, Array]:
         """The log posterior, the step, its squared length, and the inverse root of the curvature."""
         kernel, slope, curvature = self.row_terms(effects)
-        both = group_products(self.rows.columns, len(effects), curvature, slope, self.rows.tree)
-        unit = unit_like(both[:, :-1])
-        solved, _ = half_solve(both[:, :-1] + unit, jnp.concatenate([both[:, -1:] - effects[:, None], unit], axis=1))
+        rows = self.rows
+        both = product(self.loading, group_products(rows.columns, len(rows.columns), curvature, slope, rows.tree))
+        gram = product(both[:, :-1], transpose(self.loading))
+        right = jnp.concatenate([both[:, -1:] - effects[:, None], unit_like(gram)], axis=1)
+        solved, _ = half_solve(gram + identity(gram), right)
         score, root = solved[:, 0], solved[:, 1:]
         return self.height(effects, kernel), apply(transpose(root), score), inner(score, score), root
 
 
 def _groups(rows: Rows, point: Point, setting: Setting) -> _Groups:
     scaled = dot(setting.basis.random, point.root).T * jnp.exp(point.log_dispersion / 2)
-    columns = combine_columns(scaled, rows.columns[: setting.structure.random_width])
-    return _Groups(
-        rows._replace(columns=columns, offset=rows.offset + fixed_part(rows, point.fixed, setting)), point, setting
-    )
+    columns, offset = rows.columns[: scaled.shape[1]], rows.offset + fixed_part(rows, point.fixed, setting)
+    return _Groups(rows._replace(columns=columns, offset=offset), scaled[..., None], point, setting)
 
 
 def _modes(groups: _Groups, start: Array) -> Array:
@@ -102,10 +103,11 @@ def joint_sums(
     groups, q = _groups(rows, point, setting), len(modes)
     kernel, slope, curvature = groups.row_terms(modes)
     x = combine_columns(setting.basis.fixed.T, rows.columns)
+    z = combine_columns(groups.loading[..., 0], groups.rows.columns)
     # At the solution the step is zero, so only the slopes' derivative matters.
-    held, curvature = jax.lax.stop_gradient((jnp.concatenate([groups.rows.columns, x]), curvature))
+    held, curvature = jax.lax.stop_gradient((jnp.concatenate([z, x]), curvature))
     cross = group_products(held, q, curvature, None, rows.tree)
-    score = sum_into(jnp.sum(groups.rows.columns * slope, axis=-1), rows.tree.owner, rows.tree.slots) - modes
+    score = sum_into(jnp.sum(z * slope, axis=-1), rows.tree.owner, rows.tree.slots) - modes
     unit = unit_like(cross[:, :q])
     solved, _ = half_solve(cross[:, :q] + unit, jnp.concatenate([unit, cross[:, q:]], axis=1))
     root, coupling, score = solved[:, :q], solved[:, q:], apply(solved[:, :q], score)

@@ -14,7 +14,7 @@ from .basis import Setting, whiten
 from .engines import Local
 from .factorizations import is_degenerate
 from .group_fits import least_overdispersion
-from .hierarchy import Sums, inform
+from .hierarchy import Sums
 from .passes import Assessment, Evidence, Options, Problem, flatten
 from .sites import Parameters, first_sites
 from .status import Status, first_of
@@ -57,11 +57,14 @@ class _Search(NamedTuple):
     restart: Array
 
 
+def _first_history(shard: Shard, parameters: Parameters, setting: Setting) -> tuple[History, None]:
+    sites = first_sites(whiten(shard, setting), parameters.overdispersion, setting)
+    return acceleration.begin(sites, jnp.zeros((2, shard.tree.slots), setting.dtype)), None
+
+
 def _first_pass(shard: Shard, parameters: Parameters, setting: Setting) -> tuple[History, Evidence]:
-    rows = whiten(shard, setting)
-    sites = first_sites(rows, parameters.overdispersion, setting)
-    _, evidence = passes.linear_pass(inform(rows, *sites, setting), parameters, setting)
-    return acceleration.begin(sites, np.zeros((2, rows.tree.slots), setting.dtype)), evidence  # pyright: ignore[reportArgumentType]
+    history, _ = _first_history(shard, parameters, setting)
+    return history, passes.linear_pass(passes.site_information(shard, history.value, setting), parameters, setting)[1]
 
 
 @compilation.step
@@ -254,7 +257,7 @@ def start(problem: Problem) -> tuple[_Search, Local]:
 
 def solve(problem: Problem) -> Solution:
     engine, data, setting, options = problem
-    first, linear = start(problem), setting.family.is_linear
+    (first, *handed), linear = start(problem), setting.family.is_linear
 
     def iterate(state: tuple[_Search, Local]) -> tuple[_Search, Local]:
         search, histories = state
@@ -270,16 +273,18 @@ def solve(problem: Problem) -> Solution:
         search = _advance(search, evidence, products, setting, options)
 
         def guarded() -> tuple[_Search, Local]:
-            return first[0]._replace(
+            anew = first._replace(
                 penalty=setting.dtype.type(1),
                 caveat=np.int32(Status.REGULARIZED * setting.family.can_separate),
                 damping=setting.dtype.type(0.6),
                 steps=search.steps,
-            ), first[1]
+            )
+            return anew, engine.map(_first_history, [data], first.point, setting)[0]
 
         return engine.when(search.restart, guarded, (search, histories))
 
-    search, histories = engine.loop(lambda state: state[0].running, iterate, first)
+    # The loop gets the only reference to the first sites, so that it frees them.
+    search, histories = engine.loop(lambda state: state[0].running, iterate, (first, handed.pop()))
     sites = None if linear else engine.map(_last_sites, [histories])[0]
     return Solution(search.proposal, sites, search.assessment, search.penalty, search.status, search.steps)
 
