@@ -31,14 +31,14 @@ class _Groups(NamedTuple):
     """`rows` has the random columns alone, and the fixed part in its offset."""
 
     rows: Rows
-    loading: Float[Array, "q random_width 1"]  # from those columns to the ones that multiply standard normal effects
+    loading: Float[Array, "q random_width"]  # from those columns to the ones that multiply standard normal effects
     point: Point
     setting: Setting
 
     def row_terms(self, effects: Array) -> tuple[Array, Array, Array]:
         """Each row's weighted log-likelihood kernel, its slope, and minus its curvature."""
         rows, family = self.rows, self.setting.family.at(jnp.exp(self.point.log_overdispersion))
-        eta = rows.offset + linear_form(apply(transpose(self.loading), effects), rows.columns, rows.tree)
+        eta = rows.offset + linear_form(dot(self.loading.T, effects), rows.columns, rows.tree)
         valid = eta > 0 if family.functions.positive else True
         kernel, slope, curvature = family.derivatives(rows.y, jnp.where(valid, eta, 1))
         precision = rows.weights * jnp.exp(-self.point.log_dispersion)
@@ -51,8 +51,9 @@ class _Groups(NamedTuple):
         """The log posterior, the step, its squared length, and the inverse root of the curvature."""
         kernel, slope, curvature = self.row_terms(effects)
         rows = self.rows
-        both = product(self.loading, group_products(rows.columns, len(rows.columns), curvature, slope, rows.tree))
-        gram = product(both[:, :-1], transpose(self.loading))
+        both = group_products(rows.columns, len(rows.columns), curvature, slope, rows.tree)
+        both = einsum("ia,abm->ibm", self.loading, both)
+        gram = einsum("jb,ibm->ijm", self.loading, both[:, :-1])
         right = jnp.concatenate([both[:, -1:] - effects[:, None], unit_like(gram)], axis=1)
         solved, _ = half_solve(gram + identity(gram), right)
         score, root = solved[:, 0], solved[:, 1:]
@@ -62,7 +63,7 @@ class _Groups(NamedTuple):
 def _groups(rows: Rows, point: Point, setting: Setting) -> _Groups:
     scaled = dot(setting.basis.random, point.root).T * jnp.exp(point.log_dispersion / 2)
     columns, offset = rows.columns[: scaled.shape[1]], rows.offset + fixed_part(rows, point.fixed, setting)
-    return _Groups(rows._replace(columns=columns, offset=offset), scaled[..., None], point, setting)
+    return _Groups(rows._replace(columns=columns, offset=offset), scaled, point, setting)
 
 
 def _modes(groups: _Groups, start: Array) -> Array:
@@ -103,7 +104,7 @@ def joint_sums(
     groups, q = _groups(rows, point, setting), len(modes)
     kernel, slope, curvature = groups.row_terms(modes)
     x = combine_columns(setting.basis.fixed.T, rows.columns)
-    z = combine_columns(groups.loading[..., 0], groups.rows.columns)
+    z = combine_columns(groups.loading, groups.rows.columns)
     # At the solution the step is zero, so only the slopes' derivative matters.
     held, curvature = jax.lax.stop_gradient((jnp.concatenate([z, x]), curvature))
     cross = group_products(held, q, curvature, None, rows.tree)

@@ -127,7 +127,7 @@ def _tile(stored: list[str], structure: Structure, frame: pd.DataFrame) -> Store
     groups, sizes = [own for own, _ in factors], tuple(len(codes) for _, codes in factors)
     with jax.enable_x64(True):
         data = arrange(Arguments(sources, y, weights, offset, groups, sizes, structure, np.dtype(float)))
-    found = Stored(jax.tree.map(np.asarray, data.shards))
+    found = Stored(data.stacks)
     shards: Any = found.values
     for own, (_, codes) in zip(shards.tree.codes, factors, strict=True):
         own[:] = np.append(codes, -1)[own]

@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster, get_client
 from distributed.system import MEMORY_LIMIT
 
 from ..core import compilation, progress
-from ..core.engines import Engine, Kernel, Local, add_up
+from ..core.engines import Engine, Kernel, Local, add_up, joined, run_on_stack
 
 _DEFAULT_MEMORY = 1_200_000_000  # bytes of rows and state that the default cluster holds before it spills to disk
 
@@ -55,13 +55,14 @@ class _Zeros:
         return np.zeros(self.shape, self.dtype)
 
 
-def _stack(*leaves: np.ndarray) -> np.ndarray | _Zeros:
-    blank = leaves[0].dtype == np.float32 and not any(leaf.any() for leaf in leaves)
-    return _Zeros(leaves[0]) if blank else np.stack(leaves)
+def _stack(*leaves: Any) -> np.ndarray | _Zeros:
+    arrays = [np.asarray(leaf) for leaf in leaves]
+    blank = arrays[0].dtype == np.float32 and not any(array.any() for array in arrays)
+    return _Zeros(arrays[0]) if blank else np.stack(arrays)
 
 
 class Stored:
-    """A partition's shards as a few large NumPy arrays, which Dask can measure, spill and send cheaply."""
+    """A partition's stacks of shards as a few large NumPy arrays, which Dask can measure, spill and send cheaply."""
 
     def __init__(self, values: Sequence[Any], sums: Any = None) -> None:
         self.count, self.sums = len(values), sums
@@ -77,9 +78,7 @@ class Stored:
 def _run(kernel: Kernel, shared: Sequence[Any], *local: Stored) -> Stored:
     with jax.enable_x64(True), compilation.outside_any_trace():
         shared = jax.device_put(shared)
-        results = [
-            jax.tree.map(np.asarray, kernel(*jax.device_put(mine), *shared)) for mine in zip(*local, strict=True)
-        ]
+        results = [run_on_stack(kernel, stacks, shared) for stacks in zip(*local, strict=True)]
     return Stored([kept for kept, _ in results], add_up([sums for _, sums in results]) if results else None)
 
 
@@ -100,7 +99,7 @@ class Workers(Engine):
         return kept, add_up([sums for part in parts for sums in part])
 
     def pieces(self, local: Local) -> Iterable[Any]:
-        return (piece for future in local for piece in future.result())
+        return (joined(piece) for future in local for piece in future.result())
 
 
 class _Task:

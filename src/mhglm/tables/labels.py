@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mhglm.core.status import InputError
+from mhglm.core.threads import cores, in_threads
+
+_SHARED_ROWS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -33,9 +36,18 @@ def factorize(values: pd.Series | np.ndarray, declared: bool = True) -> Factor:
     """A categorical keeps the order of its levels; other labels are sorted."""
     if isinstance(values, pd.Series) and isinstance(values.dtype, pd.CategoricalDtype):
         return _distinct(Factor(values.cat.codes.to_numpy(), _plain(values.cat.categories)))
-    codes, uniques = pd.factorize(values)
-    factor = _distinct(Factor(codes, _plain(pd.Index(uniques, tupleize_cols=False)), declared))
-    return factor.reorder(np.asarray(factor.levels.argsort()))
+    # Arrow hashes text without the interpreter lock, so a long column is shared among threads.
+    pieces = cores() if len(values) >= _SHARED_ROWS and getattr(values.dtype, "storage", "") == "pyarrow" else 1
+    step = max(-(-len(values) // pieces), 1)
+    array = values.array if isinstance(values, pd.Series) else values
+    found = in_threads(lambda first: pd.factorize(array[first : first + step]), range(0, len(values) or 1, step))
+    first, *others = (pd.Index(uniques, tupleize_cols=False) for _, uniques in found)
+    labels = first.append(others) if others else first
+    factor = _distinct(Factor(np.arange(len(labels)), _plain(labels), declared))
+    factor = factor.reorder(np.asarray(factor.levels.argsort()))
+    tables = np.split(factor.codes, np.cumsum([len(uniques) for _, uniques in found[:-1]], dtype=int))
+    codes = in_threads(lambda k: np.append(tables[k], np.int32(-1))[found[k][0]], range(len(found)))
+    return replace(factor, codes=np.concatenate(codes))
 
 
 def _distinct(factor: Factor) -> Factor:

@@ -1,11 +1,12 @@
 """Apply a design to a table: choose the usable rows, and make the arrays and labels of a fit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mhglm.core.status import InputError
+from mhglm.core.threads import in_threads
 from mhglm.tables.columns import OFFSET, WEIGHTS, Table, as_numbers
 from mhglm.tables.design import Design, DesignColumn
 from mhglm.tables.expressions import Evaluator, require_finite
@@ -13,10 +14,12 @@ from mhglm.tables.formula import Formula
 from mhglm.tables.labels import Factor, locate, spell
 from mhglm.tables.response import trials
 
+_BLOCK_VALUES = 1 << 17
+
 
 @dataclass(frozen=True)
 class Rows:
-    x: np.ndarray  # in column order
+    x: np.ndarray
     z: dict[str, tuple[int | np.ndarray, ...]]  # by grouping factor; an integer is a column of x
     offset: np.ndarray | None
 
@@ -81,31 +84,12 @@ def apply_design(design: Design, table: Table, random: bool = True) -> Rows:
     needed = variables_of([*design.fixed, *(column for part in parts.values() for column in part.columns)])
     values = {key: _variable(design, evaluator, key) for key in needed}
 
-    def fill(column: DesignColumn, out: np.ndarray) -> np.ndarray:
-        if not column.parts:
-            out[:] = 1
-        for position, (key, kind, j) in enumerate(column.parts):
-            value = values[key]
-            if kind == "value":
-                part = value.reshape(table.size, -1)[:, j]
-            else:
-                part = value == j if kind == "level" else design.contrasts[key][value, j]
-            if position:
-                with np.errstate(all="ignore"):
-                    out *= part
-                require_finite(out, column.name, table)
-            else:
-                out[:] = part
-        return out
-
     estimated = design.estimated
-    x = np.empty((table.size, len(estimated)), order="F")
-    for j, column in enumerate(estimated):
-        fill(column, x[:, j])
+    x = _matrix(estimated, values, design, table)
     made: dict[frozenset, int | np.ndarray] = {frozenset(c.parts): j for j, c in enumerate(estimated)}
     for column in (column for part in parts.values() for column in part.columns):
         if frozenset(column.parts) not in made:
-            made[frozenset(column.parts)] = fill(column, np.empty(table.size))
+            made[frozenset(column.parts)] = _matrix([column], values, design, table)[:, 0]
     z = {name: tuple(made[frozenset(c.parts)] for c in part.columns) for name, part in parts.items()}
 
     offsets = [evaluator.vector(design.formula.variables[key]) for key in design.formula.offsets]
@@ -113,6 +97,32 @@ def apply_design(design: Design, table: Table, random: bool = True) -> Rows:
         offsets.append(as_numbers(table.columns[OFFSET], "offset"))
         require_finite(offsets[-1], "offset", table)
     return Rows(x, z, np.sum(offsets, axis=0) if offsets else None)
+
+
+def _matrix(columns: Sequence[DesignColumn], values: dict[str, np.ndarray], design: Design, table: Table) -> np.ndarray:
+    """Row by row in memory, so that grouping finds a row's values together."""
+    matrix, step = np.empty((table.size, len(columns))), max(_BLOCK_VALUES // max(len(columns), 1), 1 << 12)
+
+    def part(rows: slice, key: str, kind: str, j: int) -> np.ndarray:
+        value = values[key][rows]
+        if kind == "value":
+            return value.reshape(len(value), -1)[:, j]
+        return value == j if kind == "level" else design.contrasts[key][value, j]
+
+    def fill(first: int) -> bool:
+        rows = slice(first, first + step)
+        with np.errstate(all="ignore"):
+            for out, column in zip(matrix[rows].T, columns, strict=True):
+                out[:] = part(rows, *column.parts[0]) if column.parts else 1
+                for other in column.parts[1:]:
+                    out *= part(rows, *other)
+        return not multiplied or bool(np.isfinite(matrix[rows]).all())
+
+    multiplied = any(len(column.parts) > 1 for column in columns)
+    if not all(in_threads(fill, range(0, table.size, step))):
+        for out, column in zip(matrix.T, columns, strict=True):
+            require_finite(out, column.name, table)
+    return matrix
 
 
 def group_labels(design: Design, table: Table) -> dict[str, Factor]:
