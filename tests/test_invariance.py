@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from support import SIZES, Data, approx, assert_same, draw, errors
 
@@ -51,6 +51,7 @@ def test_tile_length(family, method, seed, length):
 
 @fits
 @given(seed=seeds, decades=st.integers(-6, 6))
+@example(seed=2531, decades=0)  # nearly separated: the weak prior, too, must not depend on the columns
 def test_invertible_maps_of_the_predictors(family, method, seed, decades):
     data, rng = draw(family, seed), np.random.default_rng(seed)
     a, b = (
@@ -64,20 +65,34 @@ def test_invertible_maps_of_the_predictors(family, method, seed, decades):
     assert found.loglik == approx(expected.loglik, abs=1e-6)
 
 
-@pytest.mark.parametrize("method", ["moments", "refined"])
-def test_trials_are_repeated_rows_and_an_offset_is_a_shift(method):
+def trials_and_repeated_rows():
     data = draw("binomial")
     trials = np.random.default_rng(0).integers(1, 3, len(data.y))
-    repeated = Data(data.x.repeat(trials, 0), data.z, data.y.repeat(trials), data.groups.repeat(trials)).fit(
-        "binomial", method
-    )
-    found = data._replace(weights=trials, offset=2 * data.x[:, 1]).fit("binomial", method)
-    # One site for two trials is a slightly different approximation from a site for each.
-    tolerance = 1e-7 if method == "moments" else 0.02
-    np.testing.assert_allclose(
-        (found.fixed + np.array([0, 2, 0])) / errors(found), repeated.fixed / errors(found), atol=tolerance
-    )
-    np.testing.assert_allclose(found.random_cov, repeated.random_cov, atol=tolerance)
+    repeated = Data(data.x.repeat(trials, 0), data.z, data.y.repeat(trials), data.groups.repeat(trials))
+    return data._replace(weights=trials), repeated
+
+
+@pytest.mark.parametrize("method", ["moments", "pql"])
+def test_trials_are_repeated_rows(method):
+    found, expected = (data.fit("binomial", method) for data in trials_and_repeated_rows())
+    np.testing.assert_allclose(found.fixed / errors(found), expected.fixed / errors(found), atol=1e-7)
+    np.testing.assert_allclose(found.random_cov, expected.random_cov, atol=1e-7)
+
+
+def test_refined_trials_lie_between_repeated_rows_and_the_exact_maximum():
+    """One site for two trials is a different approximation from a site for each, and a closer one."""
+    trials, repeated = trials_and_repeated_rows()
+    found, rows = trials.fit("binomial"), repeated.fit("binomial")
+    exact = trials.fit("binomial", mhglm.baselines.Laplace(nodes=15))
+    np.testing.assert_allclose(found.fixed / errors(found), rows.fixed / errors(found), atol=0.02)
+    assert np.all(rows.random_cov <= found.random_cov) and np.all(found.random_cov <= exact.random_cov)
+
+
+@pytest.mark.parametrize("method", ["moments", "refined"])
+def test_an_offset_is_a_shift(method):
+    data, _ = trials_and_repeated_rows()
+    found, expected = data._replace(offset=2 * data.x[:, 1]).fit("binomial", method), data.fit("binomial", method)
+    assert_same(replace(found, fixed=found.fixed + np.array([0, 2, 0])), expected, 1e-7)
 
 
 @pytest.mark.parametrize("method", ["moments", "refined"])

@@ -11,6 +11,7 @@ from support import PEERS, Data, approx, draw, errors, floats
 
 import mhglm
 from mhglm import Status
+from mhglm.core import curvature
 from mhglm.core.families import as_family
 
 MIXED = pd.DataFrame(PEERS["mixed"])
@@ -57,6 +58,19 @@ def test_positive_responses_reach_the_maximum_that_integration_finds(family):
     best = optimize.minimize(lambda point: -loglik(*point), ours, method="Nelder-Mead")
     assert found.loglik == approx(loglik(*map(float, ours)), abs=0.01 * 30)  # EP's error, for 30 groups
     assert -best.fun - loglik(*map(float, ours)) < 0.005
+
+
+def test_one_probe_for_many_fixed_effects_gives_the_standard_errors_of_all_directions(monkeypatch):
+    rng, groups = np.random.default_rng(0), np.arange(3000) % 750
+    x = np.column_stack([np.ones(3000), rng.normal(size=(3000, 9))])
+    y = 1.0 * (rng.logistic(size=3000) < x @ np.cos(np.arange(10)) + 2 * rng.normal(size=750)[groups])
+    data = Data(x, (0,), y, groups).grouped(750)
+    probed = mhglm.estimate(data, "binomial")
+    monkeypatch.setattr(curvature, "_MOST_FIXED", 10)
+    # Other options make another program, which sees the new limit.
+    whole = mhglm.estimate(data, "binomial", mhglm.Refined(max_steps=499))
+    assert not np.allclose(errors(probed), errors(whole), rtol=1e-6)
+    np.testing.assert_allclose(errors(probed), errors(whole), rtol=0.02)
 
 
 def test_quasi_poisson_scales_with_its_response():

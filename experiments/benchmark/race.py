@@ -5,6 +5,7 @@ import json
 import os
 import queue
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -19,7 +20,8 @@ import psutil
 from ..runs import ROOT
 
 R_PEERS = ("lme4", "mbest")
-_WARM_SECONDS, _MOST_WARM_CALLS = 3, 7
+_WARM_SECONDS, _MOST_WARM_CALLS = 4, 9
+_LONG_SECONDS = 25  # a fit that takes longer, apart from compilation, is not repeated
 
 
 def is_installed(contestant: str) -> bool:
@@ -99,21 +101,22 @@ class _Worker:
 
 
 def race(contestant: str, folder: Path, limit: float, cache: Path | None = None) -> dict[str, Any]:
-    """`process` runs from the start to the first result; `warm` is the fastest call, the first included.
+    """`process` runs from the start to the first result; `warm` is the median of the later calls.
 
-    A long fit is not repeated. At the limit, the times are lower bounds, and `stopped` says so.
+    A peer compiles nothing, so its first call counts as warm too. At the limit, the times are lower bounds, and
+    `stopped` says so.
     """
     start, worker = time.perf_counter(), _Worker(contestant, folder, cache)
     try:
         worker.answer(300)
         calls = [worker.fit(limit)]
         process = time.perf_counter() - start
-        spent = calls[0]["seconds"] - calls[0].get("compile_seconds", 0)
-        least = 2 if contestant.startswith("mhglm") and spent < 25 else 1
-        while len(calls) < least or (len(calls) <= _MOST_WARM_CALLS and spent < _WARM_SECONDS):
+        first, ours = calls[0]["seconds"], contestant.startswith("mhglm")
+        warm = [] if ours and first - calls[0]["compile_seconds"] < _LONG_SECONDS else [first]
+        while len(warm) < _MOST_WARM_CALLS and sum(warm) < (_LONG_SECONDS / 2 if len(warm) < 3 else _WARM_SECONDS):
             calls.append(worker.fit(limit))
-            spent += calls[-1]["seconds"]
-        times = {"first": calls[0]["seconds"], "process": process, "warm": min(call["seconds"] for call in calls)}
+            warm.append(calls[-1]["seconds"])
+        times = {"first": first, "process": process, "warm": statistics.median(warm)}
         compiling = [call.get("compile_seconds") for call in calls[:2]]
         return calls[0] | times | {"memory": worker.peak / 1e9, "compiling": compiling}
     except TimeoutError:

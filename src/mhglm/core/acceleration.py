@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from . import compilation
 from .algebra import dot, epsilon, identity
 from .factorizations import inverse
 
@@ -24,18 +23,15 @@ class History(NamedTuple):
     residual_changes: tuple[Array, ...]
 
 
-@compilation.kernel
-def _blank(value: Any, residual: Array) -> tuple[Any, Array]:
-    # Changes are small beside the values, so single precision holds them to many more digits than it seems.
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, jnp.float32), value), jnp.zeros_like(residual)
-
-
 def begin(value: Any, like_residual: Array) -> History:
-    change, residual = _blank(value, like_residual)
+    # Changes are small beside the values, so single precision holds them to many more digits than it seems.
+    change, residual = (
+        jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, jnp.float32), value),
+        jnp.zeros_like(like_residual),
+    )
     return History(value, residual, (change,) * DEPTH, (residual,) * DEPTH)
 
 
-@compilation.kernel
 def mix(history: History, coefficients: Float[Array, " depth"]) -> Any:
     def leaf(value: Array, *changes: Array) -> Array:
         return value - sum(
@@ -45,23 +41,17 @@ def mix(history: History, coefficients: Float[Array, " depth"]) -> Any:
     return jax.tree.map(leaf, history.value, *history.value_changes)
 
 
-@compilation.kernel
-def _compare(history: History, value: Any, residual: Array, metric: Array | None) -> tuple[Any, Array, Array]:
+def push(history: History, value: Any, residual: Array, metric: Array | None = None) -> tuple[History, Array]:
+    """The longer history, and the inner products of the residual and, after it, its changes."""
+
     def change(new: Array, old: Array) -> Array:
         return jnp.nan_to_num((new - old).astype(jnp.float32), posinf=0, neginf=0)
 
     newest = residual - history.residual
     stack = jnp.stack([residual, newest, *history.residual_changes[:-1]]).reshape(DEPTH + 1, -1)
     products = dot(stack if metric is None else dot(stack, metric), stack.T)
-    return jax.tree.map(change, value, history.value), newest, products
-
-
-def push(history: History, value: Any, residual: Array, metric: Array | None = None) -> tuple[History, Array]:
-    """The longer history, and the inner products of the residual and, after it, its changes."""
-    change, newest, products = _compare(history, value, residual, metric)
-    return History(
-        value, residual, (change, *history.value_changes[:-1]), (newest, *history.residual_changes[:-1])
-    ), products
+    value_changes = (jax.tree.map(change, value, history.value), *history.value_changes[:-1])
+    return History(value, residual, value_changes, (newest, *history.residual_changes[:-1])), products
 
 
 def coefficients_from(products: Array, depth: Array) -> Float[Array, " depth"]:

@@ -103,7 +103,6 @@ def count_groups(live_rows: Array, shard: Shard | Rows) -> Array:
     return jnp.stack(counts)
 
 
-@compilation.kernel
 def _survey(shard: Shard, transform: Array | None, structure: Structure, family: Family) -> tuple[None, Survey]:
     rows = _rows(shard, transform, family)
     gram = total_products(rows.columns, rows.weights, rows.weights * (rows.y - rows.offset))

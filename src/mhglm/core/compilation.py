@@ -74,7 +74,7 @@ def ahead_of_time() -> Iterator[None]:
 def signature(arguments: Any) -> tuple:
     """What a compiled program depends on."""
     leaves, tree = jax.tree.flatten(arguments)
-    return tree, *((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+    return tree, *((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
 
 
 def _run(program: Any, *arguments: Any) -> Any:
@@ -104,7 +104,7 @@ def _compiled(function: Callable[[*Arguments], Result], is_step: bool) -> Callab
 
 
 def kernel(function: Callable[[*Arguments], Result]) -> Callable[[*Arguments], Result]:
-    """For work on a shard."""
+    """For work on rows or groups. Inside another program it is traced once, however many programs use it."""
     return _compiled(function, False)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from . import compilation, firth
+from . import firth
 from .algebra import epsilon, half_solve, identity, inner, product, transpose
 from .basis import Setting, whiten
 from .engines import Engine
@@ -59,7 +59,6 @@ def _row_space(rows: Rows, nobs: Array) -> tuple[Array, Array]:
     return vectors * scale[:, None], ~kept
 
 
-@compilation.kernel
 def fit_groups(rows: Rows, overdispersion: Array, setting: Setting) -> GroupFits:
     family, tree = setting.family.at(overdispersion), rows.tree
     nobs = rows.by_group(jnp.ones(rows.y.shape, jnp.int32)).astype(jnp.int32)
@@ -91,16 +90,12 @@ def fit_groups(rows: Rows, overdispersion: Array, setting: Setting) -> GroupFits
     return GroupFits(root, effects, tally, tree)
 
 
-@compilation.kernel
-def _excess_variance(rows: Rows, tally: Tally) -> tuple[Array, Array]:
+def _excess_variance(shard: Shard, zero: Array, setting: Setting) -> tuple[None, tuple[Array, Array]]:
+    rows = whiten(shard, setting)
+    tally = fit_groups(rows, zero, setting).tally
     free = tally.nobs - tally.rank
     exposure = rows.by_group(rows.y) * free / jnp.maximum(tally.nobs, 1)
-    return jnp.sum(jnp.where(free > 0, tally.pearson - free, 0)), jnp.sum(exposure)
-
-
-def _pilot(shard: Shard, zero: Array, setting: Setting) -> tuple[None, tuple[Array, Array]]:
-    rows = whiten(shard, setting)
-    return None, _excess_variance(rows, fit_groups(rows, zero, setting).tally)
+    return None, (jnp.sum(jnp.where(free > 0, tally.pearson - free, 0)), jnp.sum(exposure))
 
 
 def least_overdispersion(like: Array) -> float:
@@ -113,5 +108,5 @@ def pilot_overdispersion(engine: Engine, setting: Setting) -> Array:
     zero = setting.dtype.type(0)
     if not setting.family.estimates_shape:
         return zero
-    _, (excess, exposure) = engine.map(_pilot, [engine.shards], zero, setting._replace(family=Poisson()))
+    _, (excess, exposure) = engine.map(_excess_variance, [engine.shards], zero, setting._replace(family=Poisson()))
     return jnp.maximum(excess / jnp.where(exposure > 0, exposure, jnp.inf), least_overdispersion(zero))

@@ -21,7 +21,7 @@ from .factorizations import (
     positive_projector,
 )
 from .family import Family
-from .group_fits import GroupFits, Tally, fit_groups, pilot_overdispersion
+from .group_fits import Tally, fit_groups, pilot_overdispersion
 from .hierarchy import Information, Sums, inform, sweep_sums
 from .methods import Method
 from .report import Fitted, Outcome, covariance_of_parameters
@@ -68,17 +68,13 @@ class Reduced(NamedTuple):
     pseudo_rows: Rows | None  # kept only for the unweighted method
 
 
-@compilation.kernel
-def _reduce(fits: GroupFits, setting: Setting, keep: compilation.Static) -> tuple[Reduced, tuple[Array, Tally]]:
+def _first_stage(
+    shard: Shard, overdispersion: Array, setting: Setting, keep: compilation.Static
+) -> tuple[Reduced, tuple[Array, Tally]]:
+    fits = fit_groups(whiten(shard, setting), overdispersion, setting)
     rows = fits.as_rows()
     information = inform(rows, rows.weights, rows.y, setting)
     return Reduced(information, rows if keep.value else None), (information.total, fits.tally.summed())
-
-
-def _first_stage(
-    shard: Shard, overdispersion: Array, setting: Setting, keep: compilation.Static
-) -> tuple[Reduced, tuple]:
-    return _reduce(fit_groups(whiten(shard, setting), overdispersion, setting), setting, keep)
 
 
 class _Start(NamedTuple):
@@ -112,7 +108,6 @@ def _start(total: Array, tally: Tally, setting: Setting, family: Family) -> _Sta
     return _Start(dispersion, standardizer, mean_gram, structure.pack(cov), metric, jnp.maximum(status, setting.status))
 
 
-@compilation.kernel
 def _unweighted(reduced: Reduced, metric: Array, setting: Setting) -> tuple[Reduced, Array]:
     """The information when each group's estimate has weight I, and the products that its noise then has.
 
@@ -167,7 +162,6 @@ def _cov_step(
     return structure.pack(dot(start.standardizer.T, dot(repaired, start.standardizer))), degenerate
 
 
-@compilation.kernel
 def _between(reduced: Reduced, cov: Array, setting: Setting) -> tuple[None, Array]:
     """What the random effects add to the covariance of the weighted sums."""
     information = reduced.information
@@ -185,13 +179,9 @@ def _sandwich(bread: Array, within: Array, between: Array, setting: Setting) -> 
 
 
 def _loglik(shard: Shard, reduced: Reduced, outcome: Outcome, setting: Setting) -> tuple[None, Array]:
-    posterior, sums = hierarchy.sweep(reduced.information, outcome.fixed, outcome.cov, None, setting)
-    return None, _laplace(whiten(shard, setting), posterior, sums, outcome, setting)
-
-
-@compilation.kernel
-def _laplace(rows: Rows, posterior: tuple[Array, Array], sums: Sums, outcome: Outcome, setting: Setting) -> Array:
     """Laplace's formula at the empirical Bayes means. The summaries alone give a far too hopeful value."""
+    posterior, sums = hierarchy.sweep(reduced.information, outcome.fixed, outcome.cov, None, setting)
+    rows = whiten(shard, setting)
     family, dispersion, weights = (setting.family.at(outcome.overdispersion), outcome.dispersion, rows.safe_weights)
     eta = marginals(rows, fixed_part(rows, outcome.fixed, setting), *posterior)[0] + rows.offset
     if family.functions.positive:
@@ -203,7 +193,7 @@ def _laplace(rows: Rows, posterior: tuple[Array, Array], sums: Sums, outcome: Ou
     )
     if setting.family.estimates_shape:
         terms += family.constant(rows.y, weights)
-    return rows.total(terms) - (dot(outcome.cov, sums.square) / dispersion + sums.logdet) / 2
+    return None, rows.total(terms) - (dot(outcome.cov, sums.square) / dispersion + sums.logdet) / 2
 
 
 @compilation.step

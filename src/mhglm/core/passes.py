@@ -69,13 +69,9 @@ def site_information(shard: Shard, sites: Sites, setting: Setting) -> Informatio
     return inform(whiten(shard, setting), *sites, setting)
 
 
-@compilation.kernel
-def _inform_linear(rows: Rows, setting: Setting) -> Information:
-    return inform(rows, rows.weights, rows.weights * rows.y, setting)
-
-
 def linear_information(shard: Shard, setting: Setting) -> tuple[Information, None]:
-    return _inform_linear(whiten(shard, setting), setting), None
+    rows = whiten(shard, setting)
+    return inform(rows, rows.weights, rows.weights * rows.y, setting), None
 
 
 def linear_pass(information: Information, parameters: Parameters, setting: Setting) -> tuple[None, Evidence]:
@@ -117,7 +113,6 @@ def plain_pass(
     return sites, evidence
 
 
-@compilation.kernel
 def _mixed_sites(history: acceleration.History, coefficients: Array) -> Sites:
     tau, nu = acceleration.mix(history, coefficients)
     last = history.value

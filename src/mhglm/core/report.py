@@ -76,7 +76,6 @@ def _finite(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.zeros_like(leaf)), tree)
 
 
-@compilation.kernel
 def _effects(
     information: Information, outcome: Outcome, setting: Setting, paths: compilation.Static
 ) -> list[tuple[Array, Effects]]:

@@ -54,7 +54,6 @@ def _at_own_response(rows: Rows, family: Family) -> tuple[Array, Array]:
     return eta, rows.weights * family.information(eta)
 
 
-@compilation.kernel
 def first_sites(rows: Rows, overdispersion: Array, setting: Setting) -> Sites:
     """Each row's likelihood, expanded about its own response."""
     family = setting.family.at(overdispersion)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from . import compilation
 from .algebra import dot, einsum
 from .arguments import is_traced, read_arguments
 from .basis import Setting, settle, whiten
@@ -17,9 +16,9 @@ from .families import Gaussian, as_family
 from .family import Family
 from .group_fits import GroupFits, Tally, fit_groups
 from .grouping import arrange
-from .hierarchy import inform
 from .methods import as_method
 from .moments import Moments, Reduced, combine_fits
+from .passes import linear_information
 from .report import report
 from .result import Estimate
 from .status import InputError, Status
@@ -58,7 +57,6 @@ class Summaries(eqx.Module):
         return self._tally.pearson
 
 
-@compilation.kernel
 def _in_user_columns(fits: GroupFits, setting: Setting) -> list[tuple[Array, tuple]]:
     structure, basis, tree = setting.structure, setting.basis, fits.tree
     stored = lower_inverse(basis.transform)
@@ -108,9 +106,8 @@ def summarize(data: Grouped, family: str | Family = "gaussian") -> Summaries:
 
 
 def _as_reduced(shard: Shard, setting: Setting) -> tuple[Reduced, Array]:
-    rows = whiten(shard, setting)
-    information = inform(rows, rows.weights, rows.weights * rows.y, setting)
-    return Reduced(information, rows), information.total
+    information, _ = linear_information(shard, setting)
+    return Reduced(information, whiten(shard, setting)), information.total
 
 
 def combine(

@@ -141,7 +141,7 @@ def _balanced(shards: Shard, mesh: Mesh) -> Shard:
         return None if values is None else jnp.where(live, jnp.ravel(values)[index], pad)
 
     columns = jnp.stack([take(shards.columns[:, j], 0) for j in range(shards.columns.shape[1])], axis=1)
-    return Shard(columns, take(shards.y, 1), take(shards.weights, 0), take(shards.offset, 0), fill, tree)
+    return Shard(columns, take(shards.y, 1), take(shards.weights, 0), take(shards.offset, 0), jnp.asarray(fill), tree)
 
 
 def _padded(shards: Shard, devices: int) -> Shard:

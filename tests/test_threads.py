@@ -1,0 +1,49 @@
+"""Work that is split among threads gives what one thread would."""
+
+import threading
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from support import draw
+
+from mhglm.core import layout
+from mhglm.tables import labels
+
+
+@pytest.mark.parametrize("cores", [1, 3, 8])
+def test_rows_are_sorted_stably(monkeypatch, cores):
+    monkeypatch.setattr(layout, "cores", lambda: cores)
+    codes = np.random.default_rng(0).zipf(1.3, 1_000_003).clip(max=5000).astype(np.int32)
+    order, counts = layout.sort_rows(codes, 5003)
+    np.testing.assert_array_equal(order, np.argsort(codes, kind="stable"))
+    np.testing.assert_array_equal(counts, np.bincount(codes, minlength=5003))
+
+
+def test_long_text_columns_get_sorted_levels_and_keep_their_gaps(monkeypatch):
+    monkeypatch.setattr(labels, "cores", lambda: 3)
+    names = pd.array([*(f"user {k}" for k in range(999)), None], dtype="string[pyarrow]")
+    chosen = np.random.default_rng(0).integers(10, 1000, 1_100_000)
+    chosen[[0, 500_000, -1]] = 1, 2, 3  # each known to one thread only
+    column = pd.Series(names.take(chosen))
+    found, (codes, levels) = labels.factorize(column), pd.factorize(column, sort=True)
+    np.testing.assert_array_equal(found.codes, codes)
+    assert list(found.levels) == list(levels)
+
+
+def test_a_first_fit_compiles_its_programs_in_the_background_and_not_again():
+    data, threads = draw(), []
+    draw().fit(method="moments")  # for what a process compiles only once
+    data = data._replace(x=np.column_stack([data.x, data.x[:, 1] ** 2, data.x[:, 1] ** 3]), z=(3,))
+
+    def note(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            threads.append(threading.current_thread())
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        data.fit()
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+    assert len(threads) > 5 and threading.current_thread() not in threads
