@@ -79,7 +79,28 @@ def test_every_way_of_saving_gives_the_same_fit(way, table, sleep_model, run, tm
     assert result["loglik"] == pytest.approx(sleep_model.loglik)
 
 
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (".", ","), (" ", ","), ("\u00a0", "."), ("'", ".")])
+def test_thousands_separators_that_leave_no_doubt(separator, mark, table, sleep_model, run, tmp_path):
+    spelt = [f"{4 * value:,.4f}".translate({ord(","): separator, ord("."): mark}) for value in table["durée"]]
+    (tmp_path / "data").write_bytes(text(table.assign(durée=spelt)).encode())
+    code, out, err = run("fit", tmp_path / "data", FORMULA, "--json")
+    assert (code, err) == (0, "")
+    np.testing.assert_allclose(list(json.loads(out)["fixed"].values()), 4 * sleep_model.fixef())
+
+
+@pytest.mark.parametrize("label", ["a", "A.", "Ａ", "e\u0301"])
+def test_labels_that_look_alike_stay_apart_with_a_warning(label, table, run, tmp_path):
+    (tmp_path / "data").write_bytes(text(table.replace("H", label)).encode())
+    code, out, err = run("fit", tmp_path / "data", FORMULA, "--json")
+    assert (code, json.loads(out)["num_groups"]) == (0, {"id": 18})
+    assert "look alike" in err and ascii(label) in err
+
+
 FAULTS = {
+    "dates in words": (
+        lambda t: text(t.assign(days=pd.date_range("2024-01-01", periods=len(t)).strftime("%d %b %Y"))),
+        "dates as text",
+    ),
     "stray word": (lambda t: text(t).replace("A,3,", "A,three,"), "'three'"),
     "stray word in the response": (lambda t: text(t) + "A,1,absent,n\n", "'absent'"),
     "thousands or decimals": (

@@ -19,6 +19,8 @@ Column = pd.Series | Factor  # text and categoricals are factorised once, on the
 WEIGHTS, OFFSET = "`weights`", "`offset`"
 
 _NUMBER_LIKE = r"[-+−(]?\s?[$€£¥]?\s?[-+]?[.,]?\d[\d.,'’\s\u00a0\u202f/:-]*(?:[eE][-+]?\d+)?\s?[%$€£¥)]?"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE_LIKE = rf"(?:\d\d?[ -]{_MONTH}[ -]|{_MONTH} \d\d?,? )\d{{2,4}}"
 
 
 @dataclass(frozen=True)
@@ -215,7 +217,7 @@ def refuse_numbers_as_text(factor: Factor, name: str, table: Table) -> None:
     """Text that is nearly all numbers is a numeric column gone wrong, not a factor."""
     if factor.declared:
         return
-    numeric = np.asarray(factor.levels.str.strip().str.fullmatch(_NUMBER_LIKE), dtype=bool)
+    numeric = np.asarray(factor.levels.str.strip().str.fullmatch(f"(?:{_NUMBER_LIKE}|{_DATE_LIKE})"), dtype=bool)
     words = ~numeric[factor.codes]
     many_numbers = numeric.sum() >= 10 and numeric.mean() > 0.5
     remedy = f"If its values are categories, write `factor({name})`."
