@@ -25,10 +25,8 @@ class History(NamedTuple):
 
 def begin(value: Any, like_residual: Array) -> History:
     # Changes are small beside the values, so single precision holds them to many more digits than it seems.
-    change, residual = (
-        jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, jnp.float32), value),
-        jnp.zeros_like(like_residual),
-    )
+    change = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, jnp.float32), value)
+    residual = jnp.zeros_like(like_residual)
     return History(value, residual, (change,) * DEPTH, (residual,) * DEPTH)
 
 

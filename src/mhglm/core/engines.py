@@ -16,6 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from . import compilation, progress
+from .buffers import aligned_empty
 from .threads import in_threads
 
 Local = Any  # one value for each shard, in a form that only its engine knows
@@ -53,7 +54,7 @@ class Engine(abc.ABC):
     def by_code(self, local: Local, defaults: Sequence[Any], sizes: Sequence[int]) -> list[Any]:
         """Per-group results in the user's order. A shard gives (codes, values) for each level, slots first."""
         found = [
-            jax.tree.map(lambda value, size=size: np.full((size, *value.shape), value, value.dtype), default)
+            jax.tree.map(functools.partial(_repeated, size), default)
             for default, size in zip(defaults, sizes, strict=True)
         ]
         for piece in self.pieces(local):
@@ -62,6 +63,12 @@ class Engine(abc.ABC):
                 for out, value in zip(jax.tree.leaves(level), jax.tree.leaves(values), strict=True):
                     out[codes[used]] = value[used]
         return jax.device_put(found)
+
+
+def _repeated(count: int, value: Any) -> np.ndarray:
+    out = aligned_empty((count, *value.shape), value.dtype)
+    out[:] = value
+    return out
 
 
 def add_up(parts: Sequence[Any]) -> Any:

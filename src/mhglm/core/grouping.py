@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from . import layout
 from .arguments import Arguments, column_of, is_count, is_traced, read_arguments
+from .buffers import aligned_empty
 from .status import InputError, Status, first_of
 from .threads import in_threads
 from .tiles import Grouped, Shard, Tree
@@ -102,13 +103,6 @@ def _rows_of(order: np.ndarray, placement: layout.Placement, length: int) -> np.
     return order.take(placement.start[..., None] + np.minimum(np.arange(length, dtype=np.int32), last))
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """JAX adopts a host array without a copy if it starts on a 64-byte boundary."""
-    size = int(np.prod(shape)) * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
 def _take(values: np.ndarray, index: np.ndarray) -> np.ndarray:
     """`take` is the quicker, but it would first copy a whole array that is not contiguous."""
     return values.take(index, axis=0, mode="clip") if values.flags.c_contiguous else values[index]
@@ -117,12 +111,12 @@ def _take(values: np.ndarray, index: np.ndarray) -> np.ndarray:
 def _fill(given: Arguments, order: np.ndarray, placement: layout.Placement, length: int) -> Shard:
     index = _rows_of(order, placement, length)
     padding = np.arange(length) >= placement.fill[..., None]
-    columns = _aligned((len(index), len(given.sources), *index.shape[1:]), given.dtype)
+    columns = aligned_empty((len(index), len(given.sources), *index.shape[1:]), given.dtype)
 
     def vector(values: np.ndarray | None, name: str, pad: int) -> Any:
         if values is None:
             return None
-        out = _aligned(index.shape, given.dtype)
+        out = aligned_empty(index.shape, given.dtype)
         out[:] = _take(values, index)
         _require_finite(out, name, index)
         out[padding] = pad

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import dask
+import dask.config
 import dask.dataframe as dd
 import jax
 import numpy as np
@@ -146,8 +147,10 @@ class _Partitioned:
         count = max(
             -(-self.size * (encode.empty.shape[1] + 1) // _PARTITION_VALUES), min(threads, len(self.hierarchy[0]))
         )
-        self.shuffled = encoded.shuffle(on="level 0", npartitions=count, ignore_index=True).to_delayed()
-        self.frames = client.compute(self.shuffled)
+        shuffled = encoded.shuffle(on="level 0", npartitions=count, ignore_index=True).to_delayed()
+        # The labels are in the graph on purpose: scattered data would be lost with a worker.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+            self.frames = client.compute(shuffled)
         self.weighted = "weights" in encode.empty
         self.levels = [list(map(_key, self.design.random[groups.name].columns)) for groups in self.hierarchy]
         self.facts = self._each(functools.partial(_describe, self.levels, response_name(reader.formula), family.name))

@@ -11,13 +11,15 @@ from typing import Any
 import dask.config
 import jax
 import numpy as np
+import pyarrow
 from distributed import Client, LocalCluster, get_client
-from distributed.system import MEMORY_LIMIT
 
 from ..core import compilation, progress
 from ..core.engines import Engine, Kernel, Local, add_up, joined, run_on_stack
 
-_DEFAULT_MEMORY = 1_200_000_000  # bytes of rows and state that the default cluster holds before it spills to disk
+# Bytes that the default cluster keeps in memory: less than a full partition, so that each is written to disk once
+# and stays there. Dask writes a smaller value again each time it has been read, which doubles a pass's writes.
+_DEFAULT_MEMORY = 16_000_000
 
 
 @contextlib.contextmanager
@@ -37,7 +39,7 @@ def some_client() -> Iterator[Client]:
     options["scheduler_kwargs"] = {"dashboard": False}
     with (
         dask.config.set(settings),
-        LocalCluster(memory_limit=min(_DEFAULT_MEMORY, MEMORY_LIMIT // 4), silence_logs=40, **options) as cluster,
+        LocalCluster(memory_limit=_DEFAULT_MEMORY, silence_logs=40, **options) as cluster,
         Client(cluster) as client,
     ):
         yield client
@@ -76,6 +78,8 @@ class Stored:
 
 
 def _run(kernel: Kernel, shared: Sequence[Any], *local: Stored) -> Stored:
+    # Arrow's allocator would keep a gigabyte that reading and the shuffle have freed.
+    pyarrow.default_memory_pool().release_unused()
     with jax.enable_x64(True), compilation.outside_any_trace():
         shared = jax.device_put(shared)
         results = [run_on_stack(kernel, stacks, shared) for stacks in zip(*local, strict=True)]
