@@ -22,7 +22,7 @@ LOGISTIC, LINEAR = (
 )
 
 CASES = {
-    "logistic 1e4": Case("ratings", "binomial", 10**4, (*OURS, *LOGISTIC), 15),
+    "logistic 1e4": Case("ratings", "binomial", 10**4, (*OURS, *LOGISTIC), 30),
     "logistic 1e5": Case("ratings", "binomial", 10**5, (*OURS, "mhglm laplace arrays", "glmm", "mbest"), 60),
     "logistic 1e6": Case(
         "ratings", "binomial", 10**6, (*OURS, "mhglm refined float32", "mhglm refined refit", "glmm", "mbest"), 400
@@ -31,12 +31,12 @@ CASES = {
     "linear 1e6": Case("ratings", "gaussian", 10**6, (*OURS, *LINEAR), 8),
     "linear 1e7": Case("ratings", "gaussian", 10**7, (REFINED, TABLE)),
     "sleepstudy": Case("sleepstudy", "gaussian", 180, (TABLE, CACHED, "statsmodels", "lme4")),
-    "small groups": Case("small-groups", "binomial", 10**6, (REFINED, "glmm", "mixedlm")),
-    "wide": Case("wide", "binomial", 10**6, (REFINED, "glmm", "mixedlm"), 20),
-    "wide linear": Case("wide", "gaussian", 10**6, (REFINED, "mixedlm-rs", "glmm"), 10),
-    "twelve random": Case("twelve-random", "binomial", 10**6, (REFINED, "glmm", "mixedlm"), 10),
+    "small groups": Case("small-groups", "binomial", 10**6, (REFINED, "glmm", "mixedlm"), 30),
+    "wide": Case("wide", "binomial", 10**6, (REFINED, "glmm", "mixedlm"), 40),
+    "wide linear": Case("wide", "gaussian", 10**6, (REFINED, "mixedlm-rs", "glmm"), 20),
+    "twelve random": Case("twelve-random", "binomial", 10**6, (REFINED, "glmm", "mixedlm"), 20),
     "one giant": Case("one-giant", "binomial", 10**6, (REFINED, "glmm", "mixedlm"), 10),
-    "nested": Case("nested", "binomial", 10**6, (REFINED, "glmm", "mixedlm"), 60),
+    "nested": Case("nested", "binomial", 10**6, (REFINED, "glmm", "mixedlm"), 100),
     "innermost": Case("innermost", "binomial", 10**6, (REFINED,)),
     "replicates": Case("replicates", "binomial", 10**6, ("mhglm refined vmap", "glmm", "mixedlm"), 30),
     "parquet 1e7": Case("parquet", "binomial", 10**7, ("mhglm refined dask",)),

@@ -151,16 +151,33 @@ def tilt_logistic(
             terms.append((weight, weight * slope, weight * (slope * slope + chance * (chance - 1) + tau)))
         return [sum(rest, first) for first, *rest in zip(*terms, strict=True)]
 
-    def both_means(*inputs: Array) -> Array:
+    def results() -> tuple[Array, Array, Array]:
         mass, first, second = sums(*inputs)
-        return jax.lax.complex(first / mass, second / mass)
+        return first / mass, second / mass, jnp.log(mass)
 
-    # A loop has one output, and XLA stores every exponential that two loops share. So the two means travel as
-    # one complex number, and the mass is computed again.
-    means = stored(lambda: both_means(*inputs), rows.tree)
-    log_mass = stored(lambda: jnp.log(sums(*inputs)[0]), rows.tree).astype(mean.dtype)
-    terms = log_mass - math.log(weights.sum(dtype=float)) - shortfall * centre
-    return terms, sign * means.real.astype(mean.dtype), means.imag.astype(mean.dtype)
+    first, second, log_mass = _in_few_loops(results, np.dtype(dtype), rows)
+    return log_mass - math.log(weights.sum(dtype=float)) - shortfall * centre, sign * first, second
+
+
+def _in_few_loops(compute: Callable[[], tuple[Array, Array, Array]], dtype: np.dtype, rows: Rows) -> list[Array]:
+    """Three arrays of type `dtype` that share most of their work, stored, in the type of the rows.
+
+    A loop has one output, and XLA stores every exponential that two loops share. So the arrays travel as one
+    complex number. If it has no room for the third, that is computed by itself.
+    """
+    if dtype == rows.y.dtype:
+        pair = stored(lambda: jax.lax.complex(*compute()[:2]), rows.tree)
+        return [pair.real, pair.imag, stored(lambda: compute()[2], rows.tree)]
+    recast = jax.lax.bitcast_convert_type
+
+    def packed() -> Array:
+        first, second, third = compute()
+        high, low = (recast(value, np.uint32).astype(np.uint64) for value in (first, second))
+        return jax.lax.complex(recast(high << 32 | low, np.float64), third.astype(np.float64))
+
+    found = stored(packed, rows.tree)
+    bits = recast(found.real, np.uint64)
+    return [*(recast(half.astype(np.uint32), dtype).astype(np.float64) for half in (bits >> 32, bits)), found.imag]
 
 
 @compilation.kernel
