@@ -21,6 +21,7 @@ from ..tables.labels import Factor, factorize
 from ..tables.nesting import Groups, nest
 from ..tables.rows import Omitted, usable_rows
 from ..tables.syntax import Call, unparse, walk
+from .workers import detached
 
 _FAN_IN = 4
 _ROWS = "`rows`"  # No formula can spell this column.
@@ -160,7 +161,8 @@ def _scan(reader: Reader, frame: pd.DataFrame) -> _Scan:
     factors = {key: reader.evaluator(table).factor(reader.formula.variables[key]) for key in reader.formula.grouping}
     counts = pd.DataFrame({key: factor.codes for key, factor in factors.items()}).value_counts(sort=False)
     labels = {key: factor.levels.take(counts.index.get_level_values(key).to_numpy()) for key, factor in factors.items()}
-    return _Scan([_level_examples(reader, frame, table)], pd.DataFrame(labels | {_ROWS: counts.to_numpy()}), omitted)
+    groups = pd.DataFrame(labels | {_ROWS: counts.to_numpy()})
+    return detached(_Scan([_level_examples(reader, frame, table)], groups, omitted))
 
 
 def _merge_scans(scans: list[_Scan]) -> _Scan:

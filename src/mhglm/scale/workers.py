@@ -4,6 +4,7 @@ Tasks are pure, so Dask computes a lost worker's values again from the files.
 """
 
 import contextlib
+import pickle
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -43,6 +44,11 @@ def some_client() -> Iterator[Client]:
         Client(cluster) as client,
     ):
         yield client
+
+
+def detached(result: Any) -> Any:
+    """A full copy. A value read back from disk is one buffer, which a small view of it would keep alive."""
+    return pickle.loads(pickle.dumps(result))
 
 
 class _Zeros:
@@ -87,7 +93,7 @@ def _run(kernel: Kernel, shared: Sequence[Any], *local: Stored) -> Stored:
 
 
 def _sums_of(stored: Stored) -> list[Any]:
-    return [stored.sums] * bool(stored.count)
+    return detached([stored.sums] * bool(stored.count))
 
 
 class Workers(Engine):
