@@ -54,6 +54,12 @@ def test_bad_values(case, method):
     assert all(np.isfinite(leaf).all() for leaf in floats(found))
 
 
+@pytest.mark.parametrize("family", ["gamma", mhglm.Gamma("inverse"), "quasipoisson"], ids=str)
+def test_a_constant_response_leaves_no_dispersion_however_it_rounds(family):
+    for value in 0.3 + 1.7 * np.arange(12):
+        assert put("y", value, ...).fit(family, throw=False).status == Status.DISPERSION_UNIDENTIFIED
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -162,6 +162,15 @@ def _unidentified(cov: Array, sums: Sums, converged: Array, failed: Array, setti
     return first_of(problems)
 
 
+def _fits_exactly(point: Parameters, evidence: Evidence, setting: Setting) -> Array | bool:
+    """Whether the dispersion is no more than the rounding of a row's deviance."""
+    family = setting.family
+    if family.is_linear or not family.has_dispersion:
+        return False
+    size = evidence.gram[-1, -1] if family.functions.positive else setting.survey.curvature
+    return jnp.exp(point.log_dispersion) * setting.nobs < 16 * epsilon(size) * size
+
+
 def _lost_likelihood(search: _Search, evidence: Evidence, proposal: Parameters, loglik: Array) -> Array:
     """For a linear model, whose likelihood is exact and so can veto a step."""
     size = evidence.gram[-1, -1] / jnp.exp(proposal.log_dispersion) + jnp.abs(loglik)
@@ -225,6 +234,8 @@ def _advance(
     failed = ~converged & (broken | (steps >= options.max_steps))
     last = _choose(accepted, (point, proposal, assessment), (search.base, search.proposal, search.assessment))
     unidentified = _unidentified(last[0].cov, last[2].sums, converged, failed, setting, options)
+    exact = (converged | failed) & _fits_exactly(last[0], evidence, setting)
+    unidentified = jnp.maximum(unidentified, first_of({Status.DISPERSION_UNIDENTIFIED: exact}))
     allowed = jnp.where(length > jnp.maximum(1e-3, 100 * tolerance), _PASSES_TO_SETTLE, 3 * _PASSES_TO_SETTLE)
     astray = broken | (~converged & (steps >= allowed)) | _is_running_away(proposal, evidence, setting)
     return search._replace(
