@@ -17,6 +17,9 @@ FLAGS = (
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {FLAGS}"
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of long-lived objects, and lowering would record a traceback for each operation.
+gc.set_threshold(100_000, 20, 20)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=15)
 hypothesis.settings.load_profile("seeded")
 

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 
+import dask.config
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from support import assert_same_model
 
 import mhglm
 from mhglm.core import progress
+from mhglm.scale import stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::mhglm.FitWarning")
 FORMULA = "y ~ scale(x) + kind + (scale(x) | school)"
@@ -62,10 +64,24 @@ def client():
         yield client
 
 
+def test_the_default_cluster_keeps_arrays_in_files_and_leaves_none(table, folder, tmp_path, monkeypatch):
+    """It comes before the tests that start a client."""
+    monkeypatch.setattr(stored, "_SMALLEST_FILE", 1)
+    counts = []
+    with (
+        dask.config.set({"temporary-directory": str(tmp_path)}),
+        progress.reporting(lambda: counts.append(len(list(tmp_path.glob("mhglm-*/*"))))),
+    ):
+        found = mhglm.fit(FORMULA, dd.read_parquet(folder), "binomial")
+    assert_same_model(found, mhglm.fit(FORMULA, table, "binomial"))
+    assert len(counts) > 10 and 0 < max(counts[8:]) < 2 * counts[6] and not list(tmp_path.glob("mhglm-*"))
+
+
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
         (FORMULA, {"family": "binomial"}),
+        (FORMULA.replace("kind", "I(2 * x) + kind"), {"family": "binomial"}),
         (FORMULA, {"family": "binomial", "method": "moments"}),
         (
             "score ~ poly(x, 2) + I(x - mean(x)) + bs(w, knots=1.5, degree=1) + relevel(kind, 'rare') + offset(x "
@@ -73,7 +89,7 @@ def client():
             {"weights": "w"},
         ),
     ],
-    ids=["refined", "moments", "nested"],
+    ids=["refined", "collinear", "moments", "nested"],
 )
 def test_two_worker_processes(formula, options, table, folder, client):
     found, expected = (mhglm.fit(formula, source, **options) for source in (dd.read_parquet(folder), table))

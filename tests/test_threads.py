@@ -8,17 +8,18 @@ import pandas as pd
 import pytest
 from support import draw
 
-from mhglm.core import layout
+from mhglm.core import sorting
 from mhglm.tables import labels
 
 
 @pytest.mark.parametrize("cores", [1, 3, 8])
-def test_rows_are_sorted_stably(monkeypatch, cores):
-    monkeypatch.setattr(layout, "cores", lambda: cores)
-    codes = np.random.default_rng(0).zipf(1.3, 1_000_003).clip(max=5000).astype(np.int32)
-    order, counts = layout.sort_rows(codes, 5003)
+@pytest.mark.parametrize("size", [5003, 2**15 - 1, 2**15, 400_000])
+def test_rows_are_sorted_stably(monkeypatch, cores, size):
+    monkeypatch.setattr(sorting, "cores", lambda: cores)
+    codes = np.random.default_rng(0).zipf(1.3, 1_000_003).clip(max=size - 1).astype(np.int32)
+    order, counts = sorting.sort_rows(codes, size)
     np.testing.assert_array_equal(order, np.argsort(codes, kind="stable"))
-    np.testing.assert_array_equal(counts, np.bincount(codes, minlength=5003))
+    np.testing.assert_array_equal(counts, np.bincount(codes, minlength=size))
 
 
 def test_long_text_columns_get_sorted_levels_and_keep_their_gaps(monkeypatch):

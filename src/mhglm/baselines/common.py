@@ -37,7 +37,7 @@ def neutral_start(engine: Engine, setting: Setting) -> tuple[Parameters, Array, 
     """Where the refined method starts too, with the information for the fixed effects there, and the status."""
     linear = setting.family.is_linear
     data = engine.map(passes.linear_information, [engine.shards], setting)[0] if linear else engine.shards
-    first, _ = search.start(passes.Problem(engine, data, setting, Options(False, 0, None, 1)))
+    first, *_ = search.start(passes.Problem(engine, data, setting, Options(False, 0, None, 1)))
     return first.point, first.assessment.omega, first.status
 
 

@@ -112,7 +112,9 @@ def joint_sums(
     unit = unit_like(cross[:, :q])
     solved, _ = half_solve(cross[:, :q] + unit, jnp.concatenate([unit, cross[:, q:]], axis=1))
     root, coupling, score = solved[:, :q], solved[:, q:], apply(solved[:, :q], score)
-    omega = total_products(held[q:], curvature, curvature)[:, :-1] - einsum("aim,ajm->ij", coupling, coupling)
+    omega = total_products(held[q:], curvature, curvature, curvature.dtype)[:, :-1] - einsum(
+        "aim,ajm->ij", coupling, coupling
+    )
     fixed_score = jnp.sum(x * slope, axis=(1, 2)) - einsum("aim,am->i", coupling, score)
     moves = apply(transpose(root), score), product(transpose(root), coupling)
     return moves, (jnp.sum(groups.height(modes, kernel)), jnp.sum(score**2), fixed_score, omega)

@@ -23,9 +23,9 @@ class History(NamedTuple):
     residual_changes: tuple[Array, ...]
 
 
-def begin(value: Any, like_residual: Array) -> History:
+def begin(value: Any, like_residual: Array, change_type: Any = jnp.float32) -> History:
     # Changes are small beside the values, so single precision holds them to many more digits than it seems.
-    change = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, jnp.float32), value)
+    change = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, change_type), value)
     residual = jnp.zeros_like(like_residual)
     return History(value, residual, (change,) * DEPTH, (residual,) * DEPTH)
 
@@ -33,7 +33,7 @@ def begin(value: Any, like_residual: Array) -> History:
 def mix(history: History, coefficients: Float[Array, " depth"]) -> Any:
     def leaf(value: Array, *changes: Array) -> Array:
         return value - sum(
-            weight * change.astype(value.dtype) for weight, change in zip(coefficients, changes, strict=True)
+            weight * change.astype(weight.dtype) for weight, change in zip(coefficients, changes, strict=True)
         )
 
     return jax.tree.map(leaf, history.value, *history.value_changes)
@@ -42,13 +42,15 @@ def mix(history: History, coefficients: Float[Array, " depth"]) -> Any:
 def push(history: History, value: Any, residual: Array, metric: Array | None = None) -> tuple[History, Array]:
     """The longer history, and the inner products of the residual and, after it, its changes."""
 
-    def change(new: Array, old: Array) -> Array:
-        return jnp.nan_to_num((new - old).astype(jnp.float32), posinf=0, neginf=0)
+    def change(new: Array, old: Array, like: Array) -> Array:
+        difference = new - old
+        return jnp.where(jnp.abs(difference) <= jnp.finfo(like.dtype).max, difference, 0).astype(like.dtype)
 
+    value = jax.tree.map(lambda new, old: new.astype(old.dtype), value, history.value)
     newest = residual - history.residual
     stack = jnp.stack([residual, newest, *history.residual_changes[:-1]]).reshape(DEPTH + 1, -1)
     products = dot(stack if metric is None else dot(stack, metric), stack.T)
-    value_changes = (jax.tree.map(change, value, history.value), *history.value_changes[:-1])
+    value_changes = (jax.tree.map(change, value, history.value, history.value_changes[0]), *history.value_changes[:-1])
     return History(value, residual, value_changes, (newest, *history.residual_changes[:-1])), products
 
 

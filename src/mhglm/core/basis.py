@@ -82,8 +82,16 @@ def _rows(shard: Shard, transform: Array | None, family: Family) -> Rows:
     )
 
 
+class Whitened(NamedTuple):
+    """A shard whose columns are whitened already."""
+
+    shard: Shard
+
+
 @compilation.kernel
-def whiten(shard: Shard, setting: Setting) -> Rows:
+def whiten(shard: Shard | Whitened, setting: Setting) -> Rows:
+    if isinstance(shard, Whitened):
+        return _rows(shard.shard, None, setting.family)
     rows = _rows(shard, setting.basis.transform, setting.family)
     if not setting.family.is_linear:
         return rows
@@ -105,7 +113,7 @@ def count_groups(live_rows: Array, shard: Shard | Rows) -> Array:
 
 def _survey(shard: Shard, transform: Array | None, structure: Structure, family: Family) -> tuple[None, Survey]:
     rows = _rows(shard, transform, family)
-    gram = total_products(rows.columns, rows.weights, rows.weights * (rows.y - rows.offset))
+    gram = total_products(rows.columns, rows.weights, rows.weights * (rows.y - rows.offset), rows.y.dtype)
     curvature = constant = jnp.zeros((), gram.dtype)
     weights = rows.safe_weights if structure.weighted else jnp.ones_like(rows.y)
     if family.has_dispersion:

@@ -10,11 +10,14 @@ import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar, TypeVarTuple
 
 import jax
 import numpy as np
+from jax.extend.backend import register_backend_cache
 
+from . import program_cache
 from .threads import in_background
 
 Arguments = TypeVarTuple("Arguments")
@@ -74,21 +77,55 @@ def ahead_of_time() -> Iterator[None]:
 def signature(arguments: Any) -> tuple:
     """What a compiled program depends on."""
     leaves, tree = jax.tree.flatten(arguments)
-    return tree, *((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
+    return tree, *map(jax.typeof, leaves)
 
 
-def _run(program: Any, *arguments: Any) -> Any:
-    if (started := _ahead.get()) is None:
-        return program(*arguments)
-    if (key := (program, signature(arguments))) not in started:
-        lowered = program.lower(*arguments)
-        started[key] = in_background(lowered.compile), lowered.out_info
-    return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), started[key][1])
+@functools.cache
+def _loaded() -> dict[Any, jax.stages.Compiled]:
+    """The programs of `program_cache` that are in memory."""
+    return {}
+
+
+register_backend_cache(_loaded, "mhglm's programs")  # so that `jax.clear_caches` frees them
+
+
+class _Program:
+    """A function with its compiler options, for an outermost call."""
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self.function, self.options, self.jitted = function, options, jax.jit(function, compiler_options=options)
+
+    def __call__(self, *arguments: Any) -> Any:
+        started, cache = _ahead.get(), program_cache.folder()
+        if started is None and cache is None:
+            return self.jitted(*arguments)
+        key = signature(arguments)
+        if started is None:
+            return (_loaded().get((self, key)) or self._prepare(arguments, key, cache)[0]())(*arguments)
+        if (self, key) not in started:
+            finish, shapes = self._prepare(arguments, key, cache)
+            started[self, key] = in_background(finish), shapes
+        return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), started[self, key][1])
+
+    def _prepare(self, arguments: tuple, key: tuple, cache: Path | None) -> tuple[Callable[[], Any], Any]:
+        """A function that gives the compiled program, and the shapes of that program's results."""
+        path = cache and program_cache.path_for(cache, self.function, self.options, key)
+        if compiled := _loaded().get((self, key)) or program_cache.load(path):
+            _loaded()[self, key] = compiled
+            return lambda: compiled, compiled.out_info
+        lowered = self.jitted.lower(*arguments)
+
+        def finish() -> jax.stages.Compiled:
+            compiled = program_cache.compile_and_save(path, lowered, self.options) if path else lowered.compile()
+            if cache:
+                _loaded()[self, key] = compiled
+            return compiled
+
+        return finish, lowered.out_info
 
 
 def _compiled(function: Callable[[*Arguments], Result], is_step: bool) -> Callable[[*Arguments], Result]:
-    inner = jax.jit(function)
-    quick, tuned = (jax.jit(function, compiler_options=options) for options in (_STEP, _KERNEL))
+    inner, quick, tuned = jax.jit(function), _Program(function, _STEP), _Program(function, _KERNEL)
 
     @functools.wraps(function)
     def call(*arguments: *Arguments) -> Result:
@@ -96,7 +133,7 @@ def _compiled(function: Callable[[*Arguments], Result], is_step: bool) -> Callab
             return inner(*arguments)
         token = _outermost.set(None)
         try:
-            return _run(quick if is_step or options is _STEP else tuned, *arguments)
+            return (quick if is_step or options is _STEP else tuned)(*arguments)
         finally:
             _outermost.reset(token)
 

@@ -40,7 +40,7 @@ def _observed(
     shard: Shard, sites: Sites, parameters: Parameters, setting: Setting, options: Options
 ) -> tuple[None, Array]:
     """The observed information times each probe."""
-    rows = whiten(shard, setting)
+    rows, sites = whiten(shard, setting), Sites(*(part.astype(setting.dtype) for part in sites))
 
     def respond(cross: Array, cov: Array) -> tuple[tuple[Array, Array], Array]:
         levels, posteriors = hierarchy.condition(cross, rows.tree, cov, setting)
@@ -121,12 +121,12 @@ def _blend(probed: Array, expected: tuple[Array, Array], solution: Solution, set
 
 def correct(problem: Problem, solution: Solution, expected: tuple[Array, Array]) -> tuple[Array, Array]:
     """The covariances of the fixed effects and of the covariance parameters, given their `expected` forms."""
-    engine, data, setting, options = problem
+    engine, _, setting, options = problem
     if setting.family.has_dispersion or not options.nodes:
         return expected
 
     def corrected() -> tuple[Array, Array]:
-        _, probed = engine.map(_observed, [data, solution.sites], solution.parameters, setting, options)
+        _, probed = engine.map(_observed, [engine.shards, solution.sites], solution.parameters, setting, options)
         return _blend(probed, expected, solution._replace(sites=None), setting)
 
     return engine.when(solution.assessment.blur > _blur_range(setting)[0], corrected, expected)

@@ -34,6 +34,10 @@ class Engine(abc.ABC):
         """Runs the kernel on every shard, and adds up the sums."""
 
     @abc.abstractmethod
+    def select(self, part: Callable[[Any], Any], local: Local) -> Local:
+        """A branch of every shard's value. No array is read."""
+
+    @abc.abstractmethod
     def pieces(self, local: Local) -> Iterable[Any]:
         """The shards' values, joined along their first axis into a few pieces."""
 
@@ -119,6 +123,9 @@ class Threads(Engine):
         progress.note_pass()
         return [kept for kept, _ in results], add_up([sums for _, sums in results])
 
+    def select(self, part: Callable[[Any], Any], local: Local) -> Local:
+        return list(map(part, local))
+
     def pieces(self, local: Local) -> Iterable[Any]:
         return (joined(jax.tree.map(np.asarray, stack)) for stack in local)
 
@@ -146,6 +153,9 @@ class Traced(Engine):
             return on_device(local, shared)
         specs = PartitionSpec(self.mesh.axis_names), PartitionSpec()
         return jax.shard_map(on_device, mesh=self.mesh, in_specs=specs, out_specs=specs, check_vma=False)(local, shared)
+
+    def select(self, part: Callable[[Any], Any], local: Local) -> Local:
+        return part(local)
 
     def pieces(self, local: Local) -> Iterable[Any]:
         return [joined(local)]

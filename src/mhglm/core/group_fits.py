@@ -59,7 +59,12 @@ def _row_space(rows: Rows, nobs: Array) -> tuple[Array, Array]:
     return vectors * scale[:, None], ~kept
 
 
-def fit_groups(rows: Rows, overdispersion: Array, setting: Setting) -> GroupFits:
+def _in_single_precision(problem: firth.Problem) -> firth.Problem:
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.float32) if leaf.dtype == jnp.float64 else leaf, problem)
+
+
+def fit_groups(rows: Rows, overdispersion: Array, setting: Setting, coarse: bool = False) -> GroupFits:
+    """With `coarse`, Firth's steps are in single precision. The information at their end never is."""
     family, tree = setting.family.at(overdispersion), rows.tree
     nobs = rows.by_group(jnp.ones(rows.y.shape, jnp.int32)).astype(jnp.int32)
     basis, spare = _row_space(rows, nobs)
@@ -68,8 +73,8 @@ def fit_groups(rows: Rows, overdispersion: Array, setting: Setting) -> GroupFits
     if family.is_linear:
         eta, weights, length = rows.y, rows.weights, jnp.zeros(tree.slots, rows.y.dtype)
     else:
-        unknowns, length, _ = firth.solve(problem)
-        eta, _ = problem.predictor(unknowns)
+        unknowns, length, _ = firth.solve(_in_single_precision(problem) if coarse else problem)
+        eta, _ = problem.predictor(unknowns.astype(rows.y.dtype))
         weights = rows.weights * family.information(eta)
     width = len(spare)
     cross = product(basis, group_products(rows.columns, width, weights, weights * (eta - rows.offset), tree))
@@ -78,7 +83,7 @@ def fit_groups(rows: Rows, overdispersion: Array, setting: Setting) -> GroupFits
     root, effects = solved[:, :width], solved[:, width]
     if family.is_linear:
         eta = linear_form(inner(solved[:, width + 1 :], effects[:, None]), rows.columns, tree)
-    zeros = jnp.zeros_like(length)
+    zeros = jnp.zeros(tree.slots, rows.y.dtype)
     prior_weights = rows.safe_weights if setting.structure.weighted else jnp.ones_like(rows.y)
     tally = Tally(
         nobs,

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from . import layout
-from .arguments import Arguments, column_of, is_count, is_traced, read_arguments
+from .arguments import Arguments, Source, column_of, is_count, is_traced, read_arguments
 from .buffers import aligned_empty
+from .sorting import sort_rows
 from .status import InputError, Status, first_of
 from .threads import in_threads
 from .tiles import Grouped, Shard, Tree
@@ -66,7 +67,7 @@ def arrange(given: Arguments, tile_length: int | None = None) -> Grouped:
             given, order, jax.tree.map(lambda leaf: leaf[first : first + shape.depth], placement), shape.length
         )
 
-    stacks = in_threads(fill, range(0, len(placement.fill), shape.depth))
+    stacks = jax.device_put(in_threads(fill, range(0, len(placement.fill), shape.depth)), may_alias=True)
     return Grouped(tuple(stacks), np.int32(0), given.structure, given.num_groups)  # pyright: ignore[reportArgumentType]
 
 
@@ -93,7 +94,7 @@ def _sort(given: Arguments) -> tuple[np.ndarray, layout.Census]:
         if not np.array_equal(parent.take(groups[level]), groups[level - 1]):
             raise InputError(Status.GROUPS_NOT_NESTED.message)
         ancestors.insert(0, parent[ancestors[0]])
-    order, counts = layout.sort_rows(groups[-1], given.num_groups[-1])
+    order, counts = sort_rows(groups[-1], given.num_groups[-1])
     return order if kept is None else kept[order], layout.take_census(counts, ancestors[:-1])
 
 
@@ -108,10 +109,25 @@ def _take(values: np.ndarray, index: np.ndarray) -> np.ndarray:
     return values.take(index, axis=0, mode="clip") if values.flags.c_contiguous else values[index]
 
 
+def _runs(sources: list[Source]) -> list[tuple[np.ndarray, slice | None, slice]]:
+    """Neighbouring columns of one array move together: the array, which of its columns, and which stored ones."""
+    runs: list[tuple[np.ndarray, slice | None, slice]] = []
+    for k, (array, j) in enumerate(sources):
+        if j is None or not array.flags.c_contiguous:
+            runs.append((column_of((array, j)), None, slice(k, k + 1)))
+        elif runs and runs[-1][0] is array and (own := runs[-1][1]) and own.stop == j:
+            runs[-1] = array, slice(own.start, j + 1), slice(runs[-1][2].start, k + 1)
+        else:
+            runs.append((array, slice(j, j + 1), slice(k, k + 1)))
+    return runs
+
+
 def _fill(given: Arguments, order: np.ndarray, placement: layout.Placement, length: int) -> Shard:
-    index = _rows_of(order, placement, length)
-    padding = np.arange(length) >= placement.fill[..., None]
+    index, runs = _rows_of(order, placement, length), _runs(given.sources)
     columns = aligned_empty((len(index), len(given.sources), *index.shape[1:]), given.dtype)
+    short = np.flatnonzero(placement.fill < length)
+    tiles, places = np.nonzero(np.arange(length) >= placement.fill.ravel()[short, None])
+    padding, size = short[tiles] * length + places, index[0].size
 
     def vector(values: np.ndarray | None, name: str, pad: int) -> Any:
         if values is None:
@@ -119,23 +135,24 @@ def _fill(given: Arguments, order: np.ndarray, placement: layout.Placement, leng
         out = aligned_empty(index.shape, given.dtype)
         out[:] = _take(values, index)
         _require_finite(out, name, index)
-        out[padding] = pad
+        out.ravel()[padding] = pad
         return out
 
     with np.errstate(over="ignore"):
-        for shard, rows, spare in zip(columns, index, padding, strict=True):
+        for shard, rows in zip(columns, index, strict=True):
             whole_rows: dict[int, np.ndarray] = {}
-            for out, (array, j) in zip(shard, given.sources, strict=True):
-                if j is None or not array.flags.c_contiguous:
-                    out[:] = _take(column_of((array, j)), rows)
+            for array, own, stored in runs:
+                if own is None:
+                    shard[stored] = _take(array, rows)
                 else:
                     if id(array) not in whole_rows:
                         whole_rows[id(array)] = _take(array, rows)
-                    out[:] = whole_rows[id(array)][..., j]
+                    shard[stored] = whole_rows[id(array)][..., own].transpose(2, 0, 1)
             _require_finite(shard, "x` or `z", rows)
-            shard.reshape(len(shard), -1)[:, np.flatnonzero(spare)] = 0
         vectors = vector(given.y, "y", 1), vector(given.weights, "weights", 0), vector(given.offset, "offset", 0)
-    return jax.device_put(Shard._make([columns, *vectors, *placement[1:]]), may_alias=True)
+    width = len(given.sources)
+    columns.ravel()[padding + padding // size * (width - 1) * size + np.arange(width)[:, None] * size] = 0
+    return Shard._make([columns, *vectors, *placement[1:]])
 
 
 def _require_finite(values: np.ndarray, name: str, index: np.ndarray) -> None:

@@ -72,10 +72,11 @@ class Sums(NamedTuple):
 def inform(rows: Rows, tau: Array, nu: Array, setting: Setting) -> Information:
     """The information of rows whose log-likelihoods are nu·η - tau·η²/2."""
     split = setting.structure.random_width
-    cross = group_products(rows.columns, split, tau, nu, rows.tree)
+    cross = group_products(rows.columns, split, tau, nu, rows.tree, setting.dtype)
     top = jnp.sum(cross, axis=-1)
-    rest = total_products(rows.columns[split:], tau, nu)
-    square = jnp.sum(nu**2 / jnp.where(tau > 0, tau, jnp.inf))
+    rest = total_products(rows.columns[split:], tau, nu, setting.dtype)
+    # Only a dispersion needs the working response's own square.
+    square = jnp.sum(nu**2 / jnp.where(tau > 0, tau, jnp.inf)) if setting.family.has_dispersion else top.dtype.type(0)
     corner = jnp.concatenate([rest, jnp.append(rest[:, -1], square)[None]])
     return Information(cross, jnp.block([[top], [top[:, split:].T, corner]]), rows.tree)
 
@@ -163,7 +164,8 @@ def total_logdet(levels: Sequence[Level]) -> Array:
 def random_products(rows: Rows, tau: Array, residual: Array, setting: Setting) -> Array:
     """The `cross` of the random columns alone, which is enough once the fixed part is taken from the response."""
     width = setting.structure.random_width
-    return group_products(rows.columns[:width], width, tau, stored(lambda: residual, rows.tree), rows.tree)
+    residual = stored(lambda: residual, rows.tree)
+    return group_products(rows.columns[:width], width, tau, residual, rows.tree, setting.dtype)
 
 
 def condition(cross: Array, tree: Tree, parameters: Array, setting: Setting) -> tuple[list[Level], list[Posterior]]:

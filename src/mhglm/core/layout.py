@@ -11,13 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .threads import cores, in_threads
 from .tiles import Tree
 
 _STACK_ROWS, _SHARD_ROWS = 3 << 15, 3 << 12
 _FEWEST_ROWS, _FEWEST_SLOTS = 1 << 9, 1 << 5
 _REUSE_MARGIN = 1.35
-_SORTED_ROWS = 1 << 17  # for one thread at a time
 
 
 class Shape(NamedTuple):
@@ -53,31 +51,6 @@ def tile_length_for(rows: float, groups: float) -> int:
     mean = max(rows, 1) / max(groups, 1)
     # Tiles of two or four rows are mostly padding, and too short to vectorise.
     return 1 if mean < 5 else min(128, 2 ** int(math.log2(min(math.sqrt(8 * mean), 1.3 * mean + 0.5)) + 0.25))
-
-
-def sort_rows(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """A stable argsort, and each code's count. Code and row are sorted as one integer, which is far quicker."""
-    bits, keys = len(codes).bit_length(), np.empty(len(codes), np.int64)
-    edges = np.linspace(0, len(codes), 2 + len(codes) // _SORTED_ROWS).astype(int)
-    parts = [slice(low, high) for low, high in itertools.pairwise(edges)]
-
-    def pack(part: slice) -> None:
-        keys[part] = codes[part]
-        keys[part] <<= bits
-        keys[part] |= np.arange(part.start, part.stop)
-
-    def halve(part: np.ndarray) -> list[np.ndarray]:
-        part.partition(len(part) // 2)
-        return np.split(part, [len(part) // 2])
-
-    in_threads(pack, parts)
-    pieces = [keys]
-    while len(pieces) < min(len(parts), cores()):
-        pieces = list(itertools.chain(*in_threads(halve, pieces)))
-    in_threads(np.ndarray.sort, pieces)
-    counts = np.diff(np.searchsorted(keys, np.arange(size + 1, dtype=np.int64) << bits))
-    in_threads(lambda part: np.bitwise_and(keys[part], (1 << bits) - 1, out=keys[part]), parts)
-    return keys, counts
 
 
 def take_census(counts: np.ndarray, ancestors: Sequence[np.ndarray]) -> Census:

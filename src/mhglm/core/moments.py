@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from . import compilation, hierarchy
+from . import compilation, hierarchy, logistic
 from .algebra import dot, einsum, epsilon, half_solve, identity, product, transpose, unit_like
 from .basis import Setting, fixed_part, whiten
 from .engines import Engine, Local
@@ -54,13 +54,16 @@ class Moments(Method):
 
     def fit(self, engine: Engine, setting: Setting) -> Fitted:
         overdispersion = pilot_overdispersion(engine, setting)
-        keep = compilation.Static(self.weighting == "unweighted")
-        local, (total, tally) = engine.map(_first_stage, [engine.shards], overdispersion, setting, keep)
-        fitted = combine_fits(engine, local, total, tally, setting, setting.family, self, overdispersion)
-        if setting.family.is_linear or not setting.family.has_likelihood:
-            return fitted
-        _, loglik = engine.map(_loglik, [engine.shards, local], fitted.outcome, setting)
-        return fitted._replace(outcome=fitted.outcome._replace(loglik=loglik + setting.survey.constant))
+
+        def first_stage(coarse: bool) -> tuple[Local, Any]:
+            choices = compilation.Static((self.weighting == "unweighted", coarse))
+            return engine.map(_first_stage, [engine.shards], overdispersion, setting, choices)
+
+        coarse = logistic.may_be_coarse(engine, setting)
+        local, (total, tally) = first_stage(coarse)
+        if coarse and tally.unconverged:
+            local, (total, tally) = first_stage(False)
+        return combine_fits(engine, local, total, tally, setting, setting.family, self, overdispersion)
 
 
 class Reduced(NamedTuple):
@@ -69,12 +72,13 @@ class Reduced(NamedTuple):
 
 
 def _first_stage(
-    shard: Shard, overdispersion: Array, setting: Setting, keep: compilation.Static
+    shard: Shard, overdispersion: Array, setting: Setting, choices: compilation.Static
 ) -> tuple[Reduced, tuple[Array, Tally]]:
-    fits = fit_groups(whiten(shard, setting), overdispersion, setting)
+    keep_rows, coarse = choices.value
+    fits = fit_groups(whiten(shard, setting), overdispersion, setting, coarse and logistic.can_narrow(shard))
     rows = fits.as_rows()
     information = inform(rows, rows.weights, rows.y, setting)
-    return Reduced(information, rows if keep.value else None), (information.total, fits.tally.summed())
+    return Reduced(information, rows if keep_rows else None), (information.total, fits.tally.summed())
 
 
 class _Start(NamedTuple):
@@ -178,12 +182,14 @@ def _sandwich(bread: Array, within: Array, between: Array, setting: Setting) -> 
     return dot(bread, dot(hierarchy.normal_equations(within + between, setting)[0], bread))
 
 
-def _loglik(shard: Shard, reduced: Reduced, outcome: Outcome, setting: Setting) -> tuple[None, Array]:
+def _sums_and_loglik(
+    shard: Shard, reduced: Reduced, fixed: Array, cov: Array, dispersion: Array, overdispersion: Array, setting: Setting
+) -> tuple[None, tuple[Sums, Array]]:
     """Laplace's formula at the empirical Bayes means. The summaries alone give a far too hopeful value."""
-    posterior, sums = hierarchy.sweep(reduced.information, outcome.fixed, outcome.cov, None, setting)
+    posterior, sums = hierarchy.sweep(reduced.information, fixed, cov, None, setting)
     rows = whiten(shard, setting)
-    family, dispersion, weights = (setting.family.at(outcome.overdispersion), outcome.dispersion, rows.safe_weights)
-    eta = marginals(rows, fixed_part(rows, outcome.fixed, setting), *posterior)[0] + rows.offset
+    family, weights = setting.family.at(overdispersion), rows.safe_weights
+    eta = marginals(rows, fixed_part(rows, fixed, setting), *posterior)[0] + rows.offset
     if family.functions.positive:
         eta = jnp.maximum(eta, epsilon(eta) * family.functions.of_mean(rows.y))
     terms = (
@@ -193,7 +199,7 @@ def _loglik(shard: Shard, reduced: Reduced, outcome: Outcome, setting: Setting) 
     )
     if setting.family.estimates_shape:
         terms += family.constant(rows.y, weights)
-    return None, rows.total(terms) - (dot(outcome.cov, sums.square) / dispersion + sums.logdet) / 2
+    return None, (sums, rows.total(terms) - (dot(cov, sums.square) / dispersion + sums.logdet) / 2)
 
 
 @compilation.step
@@ -202,6 +208,7 @@ def _conclude(
     unit_cov: Array,
     cov: Array,
     sums: Sums,
+    loglik: Array | None,
     degenerate: Array,
     start: _Start,
     tally: Tally,
@@ -209,8 +216,9 @@ def _conclude(
     family: Family,
 ) -> tuple[Array, Array, Array | None, Array]:
     dispersion, nobs = start.dispersion, jnp.maximum(tally.nobs, 1).astype(cov.dtype)
-    loglik = None
-    if family.is_linear:
+    if loglik is not None:
+        loglik += setting.survey.constant
+    elif family.is_linear:
         square = tally.pearson + hierarchy.residual_square(sums.total, fixed, setting)
         loglik = tally.constant - (square / dispersion + nobs * jnp.log(dispersion) + sums.logdet) / 2
     cov_cov = covariance_of_parameters(sums, cov, dispersion, nobs, family)
@@ -254,9 +262,13 @@ def combine_fits(
     if method.steps == 1 and method.weighting != "semi":
         _, between = engine.map(_between, [weighted], cov, setting)
         unit_cov = _sandwich(unit_cov, total if noise is None else noise, between, setting)
-    _, sums = engine.map(_sums, [local], fixed, cov, setting)
+    if setting.family.is_linear or not setting.family.has_likelihood:
+        sums, loglik = engine.map(_sums, [local], fixed, cov, setting)[1], None
+    else:
+        point = fixed, cov, start.dispersion, overdispersion
+        _, (sums, loglik) = engine.map(_sums_and_loglik, [engine.shards, local], *point, setting)
     fixed_cov, cov_cov, loglik, status = _conclude(
-        fixed, unit_cov, cov, sums, degenerate, start, tally, setting, family
+        fixed, unit_cov, cov, sums, loglik, degenerate, start, tally, setting, family
     )
 
     outcome = Outcome(

@@ -1,7 +1,8 @@
 """One refinement pass: new sites from the posterior, then the moment step on the information that they give."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from . import acceleration, compilation, cone, hierarchy
+from . import acceleration, compilation, cone, hierarchy, logistic
 from .algebra import dot, identity
 from .basis import Setting, fixed_part, whiten
 from .engines import Engine, Local
@@ -33,7 +34,7 @@ class Options:
     nodes: int
     tolerance: float | None
     max_steps: int
-    quadrature: str = "fast"  # as `update_sites` takes it
+    coarse: bool = False  # whether `logistic` may use single precision, and few nodes in the first passes
 
 
 class Problem(NamedTuple):
@@ -93,13 +94,15 @@ def _condition(
 
 
 def _site_pass(
-    shard: Shard, sites: Sites, parameters: Parameters, damping: Array, setting: Setting, options: Options
+    shard: Shard,
+    sites: Sites,
+    parameters: Parameters,
+    setting: Setting,
+    update: Callable[[Rows, tuple[Array, Array]], tuple[Sites, Array, RowSums]],
 ) -> tuple[Sites, Array, Evidence]:
     rows, point = whiten(shard, setting), (parameters.fixed, parameters.cov, parameters.fixed_root, setting)
     posterior, before = _condition(rows, sites, parameters, setting)
-    sites, sketch, row_sums = update_sites(
-        rows, sites, posterior, parameters, damping, setting, compilation.Static((options.nodes, options.quadrature))
-    )
+    sites, sketch, row_sums = update(rows, posterior)
     information = inform(rows, *sites, setting)
     return sites, sketch, Evidence(sweep(information, *point)[1], information.total, row_sums, before)
 
@@ -107,15 +110,19 @@ def _site_pass(
 def plain_pass(
     shard: Shard, sites: Sites, parameters: Parameters, setting: Setting, options: Options
 ) -> tuple[Sites, Evidence]:
-    sites, _, evidence = _site_pass(
-        shard, sites, parameters, setting.dtype.type(1), setting, replace(options, quadrature="compact")
-    )
-    return sites, evidence
+    """The one to differentiate."""
+
+    def update(rows: Rows, posterior: tuple[Array, Array]) -> tuple[Sites, Array, RowSums]:
+        rule = compilation.Static(options.nodes)
+        return update_sites(rows, sites, posterior, parameters, setting.dtype.type(1), setting, rule)
+
+    new, _, evidence = _site_pass(shard, sites, parameters, setting, update)
+    return new, evidence
 
 
 def _mixed_sites(history: acceleration.History, coefficients: Array) -> Sites:
-    tau, nu = acceleration.mix(history, coefficients)
     last = history.value
+    tau, nu = acceleration.mix(history, coefficients.astype(last.tau.dtype))
     overshot = tau < jnp.minimum(2 * last.tau, 0)
     return Sites(jnp.where(overshot, last.tau, tau), jnp.where(overshot, last.nu, nu))
 
@@ -126,12 +133,18 @@ def accelerated_pass(
     coefficients: Array,
     parameters: Parameters,
     damping: Array,
+    rough: Array | None,
     setting: Setting,
     options: Options,
 ) -> tuple[acceleration.History, tuple[Evidence, Array]]:
-    sites, sketch, evidence = _site_pass(
-        shard, _mixed_sites(history, coefficients), parameters, damping, setting, options
-    )
+    mixed, rule = _mixed_sites(history, coefficients), compilation.Static(options.nodes)
+
+    def update(rows: Rows, posterior: tuple[Array, Array]) -> tuple[Sites, Array, RowSums]:
+        if options.nodes and logistic.applies(setting):
+            return logistic.update_sites(rows, mixed, posterior, damping, rough, setting, rule)
+        return update_sites(rows, mixed, posterior, parameters, damping, setting, rule)
+
+    sites, sketch, evidence = _site_pass(shard, mixed, parameters, setting, update)
     history, products = acceleration.push(history, sites, sketch)
     return history, (evidence, products)
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from . import compilation, curvature, implicit, search
+from . import compilation, curvature, implicit, logistic, search
 from .basis import Setting
 from .engines import Engine, Traced
 from .factorizations import inverse
@@ -16,9 +16,7 @@ from .methods import Method
 from .passes import Options, Problem, linear_information, site_information
 from .report import Fitted, Outcome, covariance_of_parameters
 from .search import Solution
-from .status import InputError
-
-_COARSE_ROWS = 200_000  # from which the default tolerance is far above the rounding of single precision
+from .status import InputError, Status
 
 
 @dataclass(frozen=True)
@@ -75,20 +73,23 @@ def _outcome(solution: Solution, setting: Setting) -> Outcome:
     )
 
 
-def refine(engine: Engine, setting: Setting, options: Options) -> Fitted:
-    linear = setting.family.is_linear
-    data = engine.map(linear_information, [engine.shards], setting)[0] if linear else engine.shards
-    if (
-        not isinstance(engine, Traced)
-        and not linear
-        and options.tolerance is None
-        and int(setting.survey.nobs) > _COARSE_ROWS
-    ):
-        options = replace(options, quadrature="coarse")
+def _solve(engine: Engine, setting: Setting, options: Options) -> tuple[Problem, Solution]:
+    if options.nodes and options.tolerance is None and logistic.may_be_coarse(engine, setting):
+        narrowed, _ = engine.map(logistic.narrowed, [engine.shards], setting)
+        problem = Problem(engine, narrowed, setting, replace(options, coarse=True))
+        if int((solution := search.solve(problem)).status) != Status.NOT_CONVERGED:
+            return problem, solution
+    data = engine.map(linear_information, [engine.shards], setting)[0] if setting.family.is_linear else engine.shards
     problem = Problem(engine, data, setting, options)
-    solution = (implicit.solve if isinstance(engine, Traced) else search.solve)(problem)
+    return problem, (implicit.solve if isinstance(engine, Traced) else search.solve)(problem)
+
+
+def refine(engine: Engine, setting: Setting, options: Options) -> Fitted:
+    problem, solution = _solve(engine, setting, options)
     outcome = _outcome(solution._replace(sites=None), setting)
-    if linear:
-        return Fitted(outcome, as_is, [data])
+    if setting.family.is_linear:
+        return Fitted(outcome, as_is, [problem.data])
     fixed_cov, cov_cov = curvature.correct(problem, solution, (outcome.fixed_cov, outcome.cov_cov))
-    return Fitted(outcome._replace(fixed_cov=fixed_cov, cov_cov=cov_cov), site_information, [data, solution.sites])
+    return Fitted(
+        outcome._replace(fixed_cov=fixed_cov, cov_cov=cov_cov), site_information, [problem.data, solution.sites]
+    )

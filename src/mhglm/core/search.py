@@ -1,5 +1,7 @@
 """Drive the refinement passes to their fixed point: acceleration, stopping, and the guard against runaways."""
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from . import acceleration, compilation, cone, hierarchy, passes
+from . import acceleration, compilation, cone, hierarchy, logistic, passes
 from .acceleration import DEPTH, History
 from .algebra import dot, epsilon
 from .basis import Setting, whiten
@@ -42,6 +44,7 @@ class _Search(NamedTuple):
     history: History
     depth: Array  # how many of the history's changes may be used; -1 before the first pass
     damping: Array
+    rough: Array | None  # whether a few nodes will do for it, if the options allow that
     residual: Array  # the last pass's, over parameters and sites together
     shortest: Array
     stalled: Array
@@ -58,8 +61,11 @@ class _Search(NamedTuple):
 
 
 def _first_history(shard: Shard, parameters: Parameters, setting: Setting) -> tuple[History, None]:
-    sites = first_sites(whiten(shard, setting), parameters.overdispersion, setting)
-    return acceleration.begin(sites, jnp.zeros((2, shard.tree.slots), setting.dtype)), None
+    rows = whiten(shard, setting)
+    sites = first_sites(rows, parameters.overdispersion, setting)
+    # Narrowed rows are fitted to a loose tolerance, for which three digits of a change are plenty.
+    change_type = np.float32 if rows.y.dtype == setting.dtype else np.float16
+    return acceleration.begin(sites, jnp.zeros((2, rows.tree.slots), setting.dtype), change_type), None
 
 
 def _first_pass(shard: Shard, parameters: Parameters, setting: Setting) -> tuple[History, Evidence]:
@@ -106,6 +112,7 @@ def _begin(guess: Parameters, evidence: Evidence, setting: Setting, options: Opt
         history=acceleration.begin(point, flatten(point)),
         depth=count - 1,
         damping=zero + 1,
+        rough=jnp.ones((), bool) if options.coarse else None,
         residual=zero + jnp.inf,
         shortest=zero + jnp.inf,
         stalled=count,
@@ -145,16 +152,19 @@ def _is_running_away(proposal: Parameters, evidence: Evidence, setting: Setting)
     return separated | (jnp.linalg.norm(proposal.cov) * dispersion > _LARGEST_VARIANCE)
 
 
-def _unidentified(cov: Array, sums: Sums, converged: Array, failed: Array, setting: Setting, options: Options) -> Array:
+def _unidentified(
+    point: Parameters, sums: Sums, gram: Array, converged: Array, failed: Array, setting: Setting, options: Options
+) -> Array:
     """The status, if the iteration has shown the model not to be identified."""
-    problems: dict[Status, Any] = {Status.OK: False}
+    cov, exact = point.cov, (converged | failed) & _fits_exactly(point, gram, setting)
+    problems: dict[Status, Any] = {Status.DISPERSION_UNIDENTIFIED: exact}
     if not setting.family.can_separate:
         # Where the likelihood is greatest at a dispersion of zero, the effects use up every row, or rounding ends
         # the chase.
         ratio, eps = jnp.linalg.norm(cov) * setting.row_information, epsilon(cov)
         used_up = setting.nobs - dot(cov, sums.trace) < len(setting.structure.fixed) + 0.5
         limit = jnp.where(used_up, 1e3, jnp.where(failed, eps**-0.3, 0.01 / eps))
-        problems[Status.DISPERSION_UNIDENTIFIED] = ratio > limit
+        problems[Status.DISPERSION_UNIDENTIFIED] |= ratio > limit
     if options.reml:
         # Fixed columns that span a level's random ones leave its restricted likelihood flat.
         left, whole = (jnp.diagonal(setting.structure.unpack(v)) for v in (sums.trace - sums.restriction, sums.trace))
@@ -162,12 +172,12 @@ def _unidentified(cov: Array, sums: Sums, converged: Array, failed: Array, setti
     return first_of(problems)
 
 
-def _fits_exactly(point: Parameters, evidence: Evidence, setting: Setting) -> Array | bool:
+def _fits_exactly(point: Parameters, gram: Array, setting: Setting) -> Array | bool:
     """Whether the dispersion is no more than the rounding of a row's deviance."""
     family = setting.family
     if family.is_linear or not family.has_dispersion:
         return False
-    size = evidence.gram[-1, -1] if family.functions.positive else setting.survey.curvature
+    size = gram[-1, -1] if family.functions.positive else setting.survey.curvature
     return jnp.exp(point.log_dispersion) * setting.nobs < 16 * epsilon(size) * size
 
 
@@ -231,19 +241,25 @@ def _advance(
     arrived = (length <= tolerance) & (dot(leap, dot(metric, leap)) <= 9 * tolerance**2)
     noise, patience = (0.03, 3) if setting.dtype == np.float32 else (1e-4, _PATIENCE - 1)
     converged = accepted & (steps > 1) & (arrived | ((length < noise) & (stalled >= patience)))
+    rough = None
+    if search.rough is not None:
+        converged, rough = converged & ~search.rough, logistic.rough_is_enough(length, assessment.blur, setting)
     failed = ~converged & (broken | (steps >= options.max_steps))
     last = _choose(accepted, (point, proposal, assessment), (search.base, search.proposal, search.assessment))
-    unidentified = _unidentified(last[0].cov, last[2].sums, converged, failed, setting, options)
-    exact = (converged | failed) & _fits_exactly(last[0], evidence, setting)
-    unidentified = jnp.maximum(unidentified, first_of({Status.DISPERSION_UNIDENTIFIED: exact}))
+    unidentified = _unidentified(last[0], last[2].sums, evidence.gram, converged, failed, setting, options)
     allowed = jnp.where(length > jnp.maximum(1e-3, 100 * tolerance), _PASSES_TO_SETTLE, 3 * _PASSES_TO_SETTLE)
     astray = broken | (~converged & (steps >= allowed)) | _is_running_away(proposal, evidence, setting)
+    if options.coarse:
+        # Rounding may be at fault, so a hard case is left unconverged, for double precision to take up.
+        failed, astray = failed | astray | (steps >= _PASSES_TO_SETTLE), False
+        converged &= ~failed
     return search._replace(
         point=_choose(rejected, retreat._replace(fixed=search.proposal.fixed), following),
         coefficients=coefficients,
         history=history,
         depth=depth,
         damping=jnp.where(stuck, jnp.maximum(search.damping * 0.6, 0.2), search.damping),
+        rough=rough,
         residual=residual,
         shortest=jnp.where(improved | stuck, length, search.shortest),
         stalled=jnp.where(stuck, 0, stalled),
@@ -258,28 +274,32 @@ def _advance(
     )
 
 
-def start(problem: Problem) -> tuple[_Search, Local]:
-    """The first moment step, and the sites that it used."""
+def start(problem: Problem) -> tuple[_Search, Evidence, Local]:
+    """The first moment step, with the sums and the sites that it used."""
     engine, data, setting, options = problem
     guess, linear = _guess(setting, options), setting.family.is_linear
     histories, evidence = engine.map(passes.linear_pass if linear else _first_pass, [data], guess, setting)
-    return _begin(guess, evidence, setting, options), None if linear else histories
+    return _begin(guess, evidence, setting, options), evidence, None if linear else histories
 
 
 def solve(problem: Problem) -> Solution:
     engine, data, setting, options = problem
-    (first, *handed), linear = start(problem), setting.family.is_linear
+    (first, first_evidence, *handed), linear = start(problem), setting.family.is_linear
+
+    def sweep(point: Parameters) -> Evidence:
+        return engine.map(passes.linear_pass, [data], point, setting)[1]
 
     def iterate(state: tuple[_Search, Local]) -> tuple[_Search, Local]:
         search, histories = state
         if linear:
-            _, evidence = engine.map(passes.linear_pass, [data], search.point, setting)
+            # The start's sums are at the least-squares coefficients, which will do for the first step.
+            evidence = engine.when(search.steps > 0, functools.partial(sweep, search.point), first_evidence)
             if options.reml:
                 # With Ω⁻¹ a step behind, the restricted score need not point uphill.
                 search = search._replace(point=_with_fixed(search.point, evidence.sums.total, setting))
-                _, evidence = engine.map(passes.linear_pass, [data], search.point, setting)
+                evidence = sweep(search.point)
             return _advance(search, evidence, None, setting, options), None
-        shared = search.coefficients, search.point, search.damping, setting, options
+        shared = search.coefficients, search.point, search.damping, search.rough, setting, options
         histories, (evidence, products) = engine.map(passes.accelerated_pass, [data, histories], *shared)
         search = _advance(search, evidence, products, setting, options)
 
@@ -296,9 +316,5 @@ def solve(problem: Problem) -> Solution:
 
     # The loop gets the only reference to the first sites, so that it frees them.
     search, histories = engine.loop(lambda state: state[0].running, iterate, (first, handed.pop()))
-    sites = None if linear else engine.map(_last_sites, [histories])[0]
+    sites = None if linear else engine.select(operator.attrgetter("value"), histories)
     return Solution(search.proposal, sites, search.assessment, search.penalty, search.status, search.steps)
-
-
-def _last_sites(history: History) -> tuple[object, None]:
-    return history.value, None

@@ -5,7 +5,6 @@ neither its mean nor its variance. Both moves are computed from the ratio's log-
 which stays exact as the posterior variance goes to zero.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -82,7 +81,7 @@ def gauss_hermite(nodes: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     return positions.astype(dtype), (weights / weights.sum()).astype(dtype)
 
 
-def _deviation(variance: Array) -> Array:
+def deviation_of(variance: Array) -> Array:
     """With a finite derivative at zero."""
     return jnp.sqrt(variance + jnp.finfo(variance.dtype).tiny ** 0.5)
 
@@ -102,7 +101,7 @@ def tilt(
     `variance` is on the scale of the data. The term is the log of the posterior mean of likelihood over
     site, with the site scaled to 1 at `mean`.
     """
-    deviation = _deviation(variance)
+    deviation = deviation_of(variance)
     precision, tau = rows.weights / dispersion, sites.tau / dispersion
     site_slope, centre = sites.nu / dispersion - tau * mean, mean + rows.offset
     positive = family.functions.positive
@@ -127,57 +126,29 @@ def tilt(
     return reference + jnp.log(mass), jax.tree.map(lambda value: value / mass, sums)
 
 
-def tilt_logistic(
-    rows: Rows, sites: Sites, mean: Array, variance: Array, nodes: int, dtype: Any
-) -> tuple[Array, Array, Array]:
-    """`tilt` for single trials under the logit: the term, and the means of slope and of curvature + slope².
-
-    This commonest case needs no logarithm, and is written so that XLA makes one loop of all the nodes.
-    """
-    # With a sign folded into η, the likelihood is the chance of success times exp(-shortfall·η).
-    sign = jnp.where(rows.y > 0.5, 1, -1).astype(mean.dtype)
-    shortfall, centre = jnp.where(rows.y > 0.5, 1 - rows.y, rows.y), sign * (mean + rows.offset)
-    inputs = centre, _deviation(variance), sites.tau, sign * (sites.nu - sites.tau * mean) + shortfall
-    inputs = tuple(value.astype(dtype) for value in inputs)
-    positions, weights = gauss_hermite(nodes, dtype)
-
-    def sums(centre: Array, deviation: Array, tau: Array, site_slope: Array) -> list[Any]:
-        terms = []
-        for position, weight in zip(positions, weights, strict=True):
-            shift = position * deviation
-            chance = 1 / (1 + jnp.exp(jnp.minimum(-centre - shift, 30)))
-            weight = weight * chance * jnp.exp(jnp.minimum(shift * (tau * shift / 2 - site_slope), 30))
-            slope = 1 - chance - site_slope + tau * shift
-            terms.append((weight, weight * slope, weight * (slope * slope + chance * (chance - 1) + tau)))
-        return [sum(rest, first) for first, *rest in zip(*terms, strict=True)]
-
-    def results() -> tuple[Array, Array, Array]:
-        mass, first, second = sums(*inputs)
-        return first / mass, second / mass, jnp.log(mass)
-
-    first, second, log_mass = _in_few_loops(results, np.dtype(dtype), rows)
-    return log_mass - math.log(weights.sum(dtype=float)) - shortfall * centre, sign * first, second
+def matched_precision(tau: Array, spread: Array, variance: Array, dispersion: Array | float) -> Array:
+    """The site's precision that gives the tilted variance. `spread` is the tilted mean of the log ratio's curvature
+    plus the tilted variance of its slope."""
+    return tau - dispersion * spread / jnp.maximum(1 + variance * spread, 0.1)
 
 
-def _in_few_loops(compute: Callable[[], tuple[Array, Array, Array]], dtype: np.dtype, rows: Rows) -> list[Array]:
-    """Three arrays of type `dtype` that share most of their work, stored, in the type of the rows.
+def cautious_precision(information: Array, slope: Array, curvature: Array) -> Array:
+    """For a site far from the solution, where a full Newton step can overshoot without bound."""
+    return jnp.maximum(jnp.maximum(information, -curvature), jnp.abs(slope) / _LONGEST_STEP)
 
-    A loop has one output, and XLA stores every exponential that two loops share. So the arrays travel as one
-    complex number. If it has no room for the third, that is computed by itself.
-    """
-    if dtype == rows.y.dtype:
-        pair = stored(lambda: jax.lax.complex(*compute()[:2]), rows.tree)
-        return [pair.real, pair.imag, stored(lambda: compute()[2], rows.tree)]
-    recast = jax.lax.bitcast_convert_type
 
-    def packed() -> Array:
-        first, second, third = compute()
-        high, low = (recast(value, np.uint32).astype(np.uint64) for value in (first, second))
-        return jax.lax.complex(recast(high << 32 | low, np.float64), third.astype(np.float64))
+def is_near(gap: Array, variance: Array, dispersion: Array | float) -> Array:
+    """Whether the nodes can follow a row whose likelihood and site differ by this slope."""
+    return gap**2 * variance < (_FAR * dispersion) ** 2
 
-    found = stored(packed, rows.tree)
-    bits = recast(found.real, np.uint64)
-    return [*(recast(half.astype(np.uint32), dtype).astype(np.float64) for half in (bits >> 32, bits)), found.imag]
+
+def moved(
+    rows: Rows, sites: Sites, changes: Sites, mean: Array, variance: Array, damping: Array
+) -> tuple[Sites, Float[Array, "2 slots"]]:
+    """The new sites, and each group's change in posterior standard deviations, times the dispersion."""
+    shifts = jax.lax.stop_gradient(((changes.nu - changes.tau * mean) * jnp.sqrt(variance), changes.tau * variance))
+    new = Sites(sites.tau + damping * changes.tau, sites.nu + damping * changes.nu)
+    return new, jnp.stack([rows.by_group(shift) for shift in shifts])
 
 
 @compilation.kernel
@@ -192,11 +163,10 @@ def update_sites(
 ) -> tuple[Sites, Array, RowSums]:
     """New sites, each group's change in posterior standard deviations, and the sums that the rows give.
 
-    `posterior` is what `marginals` gives. `rule` is the number of nodes and the kind of quadrature: "fast" and
-    "coarse" use `tilt_logistic` where it applies, the second in single precision; "compact" is the one to
-    differentiate. With no nodes the sites are those of iteratively reweighted least squares.
+    `posterior` is what `marginals` gives, and `rule` is the number of nodes. With none, the sites are those of
+    iteratively reweighted least squares.
     """
-    base, (nodes, quadrature) = setting.family, rule.value
+    base, nodes = setting.family, rule.value
     family, y = base.at(parameters.overdispersion), rows.y
     dispersion = jnp.exp(parameters.log_dispersion) if base.has_dispersion else 1.0
     by_deviance = base.has_dispersion and base.has_likelihood and nodes > 0
@@ -208,8 +178,7 @@ def update_sites(
     _, slope, curvature = (rows.weights * value for value in family.derivatives(y, eta))
     tau = rows.weights * family.information(eta)
     if nodes and not family.functions.positive:
-        # This site serves only far from the solution, where a full Newton step can overshoot without bound.
-        tau = jnp.maximum(jnp.maximum(tau, -curvature), jnp.abs(slope) / _LONGEST_STEP)
+        tau = cautious_precision(tau, slope, curvature)
     nu = tau * mean + slope
 
     def shape_score(eta: Array) -> Array:
@@ -221,23 +190,11 @@ def update_sites(
 
     terms, extra = jnp.zeros_like(y), shape_score(eta) if base.estimates_shape else family.kernel(y, eta)
     if nodes:
-        if (
-            quadrature != "compact"
-            and not setting.structure.weighted
-            and base.name == "binomial"
-            and base.link == "logit"
-        ):
-            terms, first, second = tilt_logistic(
-                rows, sites, mean, variance, nodes, np.float32 if quadrature == "coarse" else y.dtype
-            )
-            tilted = None
-        else:
-            terms, (first, second, tilted) = tilt(rows, sites, mean, variance, dispersion, family, nodes, integrands)
-        second -= first**2
+        terms, (first, second, tilted) = tilt(rows, sites, mean, variance, dispersion, family, nodes, integrands)
         # A likelihood that is not log-concave needs sites of negative precision, but not enough to outweigh the rest.
-        least = -_MOST_NEGATIVE * dispersion / _deviation(variance) ** 2 if by_deviance else 0
-        matched = jnp.maximum(sites.tau - dispersion * second / jnp.maximum(1 + variance * second, 0.1), least)
-        near = (slope - site_slope) ** 2 * variance < (_FAR * dispersion) ** 2
+        least = -_MOST_NEGATIVE * dispersion / deviation_of(variance) ** 2 if by_deviance else 0
+        matched = jnp.maximum(matched_precision(sites.tau, second - first**2, variance, dispersion), least)
+        near = is_near(slope - site_slope, variance, dispersion)
         nu = jnp.where(near, sites.nu + (matched - sites.tau) * (mean + variance * first) + dispersion * first, nu)
         tau = jnp.where(near, matched, tau)
         extra = extra if tilted is None else jnp.where(near, tilted, extra)
@@ -246,11 +203,10 @@ def update_sites(
         own, stiffness = _at_own_response(rows, family)
         tau = jnp.where(valid, tau, 4 * sites.tau + stiffness)
         nu = jnp.where(valid, nu, tau * (own - rows.offset))
-    tau, nu = stored(
-        lambda: [jnp.where(rows.live, new - old, 0) for new, old in zip((tau, nu), sites, strict=True)], rows.tree
+    changes = stored(
+        lambda: Sites(jnp.where(rows.live, tau - sites.tau, 0), jnp.where(rows.live, nu - sites.nu, 0)), rows.tree
     )
-    changes = jax.lax.stop_gradient(((nu - tau * mean) * jnp.sqrt(variance), tau * variance))
-    sketch = jnp.stack([rows.by_group(change) for change in changes]) / dispersion
+    new, sketch = moved(rows, sites, changes, mean, variance, damping)
 
     zero, weights = jnp.zeros((), y.dtype), rows.safe_weights
     leverage = sites.tau * variance / dispersion
@@ -271,4 +227,4 @@ def update_sites(
     sums = RowSums(
         rows.total(terms), misfit, count, score, information, rows.total(leverage), rows.total(leverage * variance)
     )
-    return Sites(sites.tau + damping * tau, sites.nu + damping * nu), sketch, sums
+    return new, sketch / dispersion, sums

@@ -4,6 +4,7 @@ A group owns whole tiles. A shard holds whole top-level groups, and all shards o
 A shard is small enough for the cache; a stack of them, along a first axis, is large enough to hide a call's cost.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -20,6 +21,7 @@ from .compilation import in_any_replicate
 from .structure import Structure
 
 _MOST_FUSED_PRODUCTS = 128
+_SUMS_IN_REGISTERS = 9
 Values = TypeVar("Values")
 
 
@@ -123,9 +125,13 @@ def spread(values: Float[Array, "... size"], index: Int[Array, " n"]) -> Float[A
 
 @jax.custom_jvp
 def _tile_sums(terms: list[Float[Array, "tiles length"]]) -> Float[Array, "terms tiles"]:
-    """As one reduction, which XLA makes into one loop over the rows with nothing stored between."""
-    zeros = [np.zeros((), term.dtype) for term in terms]
-    return jnp.stack(jax.lax.reduce(terms, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (1,)))
+    """As a few reductions, each of which XLA makes into one loop over the rows with nothing stored between."""
+    sums, size = [], math.ceil(len(terms) / math.ceil(len(terms) / _SUMS_IN_REGISTERS))
+    for start in range(0, len(terms), size):
+        some = terms[start : start + size]
+        zeros = [np.zeros((), term.dtype) for term in some]
+        sums += jax.lax.reduce(some, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (1,))
+    return jnp.stack(sums)
 
 
 @_tile_sums.defjvp
@@ -152,20 +158,29 @@ def _weighted(columns: Array, weights: Array, other: Array | None) -> Array:
 
 
 def group_products(
-    columns: Float[Array, "width tiles length"], count: int, weights: Array, other: Array | None, tree: Tree
+    columns: Float[Array, "width tiles length"],
+    count: int,
+    weights: Array,
+    other: Array | None,
+    tree: Tree,
+    dtype: np.dtype | None = None,
 ) -> Float[Array, "count products slots"]:
-    """Each group's sums of products: the first `count` columns times every weighted column, then times `other`."""
+    """Each group's sums of products: the first `count` columns times every weighted column, then times `other`.
+
+    The tiles' sums are added in `dtype`, if that is wider than the rows' type.
+    """
     if distinct := _distinct_products(columns, count, weights, other):
-        return sum_into(distinct[0], tree.owner, tree.slots)[distinct[1]]
-    return sum_into(einsum("akt,bkt->abk", columns[:count], _weighted(columns, weights, other)), tree.owner, tree.slots)
+        return sum_into(distinct[0].astype(dtype or columns.dtype), tree.owner, tree.slots)[distinct[1]]
+    by_tile = einsum("akt,bkt->abk", columns[:count], _weighted(columns, weights, other))
+    return sum_into(by_tile.astype(dtype or columns.dtype), tree.owner, tree.slots)
 
 
 def total_products(
-    columns: Float[Array, "width tiles length"], weights: Array, other: Array
+    columns: Float[Array, "width tiles length"], weights: Array, other: Array, dtype: np.dtype
 ) -> Float[Array, "width width+1"]:
     if distinct := _distinct_products(columns, len(columns), weights, other):
-        return jnp.sum(distinct[0], axis=-1)[distinct[1]]
-    return einsum("akt,bkt->ab", columns, _weighted(columns, weights, other))
+        return jnp.sum(distinct[0], axis=-1, dtype=dtype)[distinct[1]]
+    return einsum("akt,bkt->ab", columns.astype(dtype), _weighted(columns.astype(dtype), weights, other))
 
 
 def combine_lower(matrix: Float[Array, "b b"], columns: Float[Array, "b tiles length"]) -> Array:
@@ -176,13 +191,14 @@ def combine_lower(matrix: Float[Array, "b b"], columns: Float[Array, "b tiles le
 
 
 def combine_columns(matrix: Float[Array, "a b"], columns: Float[Array, "b tiles length"]) -> Array:
+    matrix = matrix.astype(columns.dtype)
     if len(columns) <= UNROLLED:
         return apply(matrix[..., None, None], columns)
     return einsum("ab,bkt->akt", matrix, columns)
 
 
 def combine_by_group(matrices: Float[Array, "a b slots"], columns: Float[Array, "b tiles length"], tree: Tree) -> Array:
-    by_tile = stored(lambda: spread(matrices, tree.owner), tree)
+    by_tile = stored(lambda: spread(matrices.astype(columns.dtype), tree.owner), tree)
     if len(columns) <= UNROLLED or len(matrices) == 1:
         return apply(by_tile[..., None], columns)
     return einsum("abk,bkt->akt", by_tile, columns)

@@ -21,7 +21,6 @@ from ..tables.labels import Factor, factorize
 from ..tables.nesting import Groups, nest
 from ..tables.rows import Omitted, usable_rows
 from ..tables.syntax import Call, unparse, walk
-from .workers import detached
 
 _FAN_IN = 4
 _ROWS = "`rows`"  # No formula can spell this column.
@@ -162,7 +161,7 @@ def _scan(reader: Reader, frame: pd.DataFrame) -> _Scan:
     counts = pd.DataFrame({key: factor.codes for key, factor in factors.items()}).value_counts(sort=False)
     labels = {key: factor.levels.take(counts.index.get_level_values(key).to_numpy()) for key, factor in factors.items()}
     groups = pd.DataFrame(labels | {_ROWS: counts.to_numpy()})
-    return detached(_Scan([_level_examples(reader, frame, table)], groups, omitted))
+    return _Scan([_level_examples(reader, frame, table)], groups, omitted)
 
 
 def _merge_scans(scans: list[_Scan]) -> _Scan:

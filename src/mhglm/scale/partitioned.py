@@ -26,6 +26,7 @@ from ..core.report import Effects
 from ..core.result import Estimate
 from ..core.status import FitWarning, InputError
 from ..core.structure import Structure
+from ..core.tiles import Shard
 from ..tables.collinearity import triangular_factor
 from ..tables.columns import find_column
 from ..tables.design import Design
@@ -37,15 +38,23 @@ from ..tables.record import Digest
 from ..tables.response import Response, fractional_counts, response_name
 from ..tables.rows import apply_design, group_labels
 from .agreement import Reader, agree
-from .workers import Stored, Workers, some_client
+from .stored import Stored, map_stacks
+from .workers import Workers, some_client
 
 _PARTITION_VALUES = 6_000_000  # after the shuffle
 
 
 @contextlib.contextmanager
 def open_partitioned(
-    formula: Formula, table: Any, functions: dict[str, Callable[..., Any]], family: Family, given: dict[str, Any]
+    formula: Formula,
+    table: Any,
+    functions: dict[str, Callable[..., Any]],
+    family: Family,
+    method: Method,
+    given: dict[str, Any],
 ) -> Iterator["_Partitioned"]:
+    if method.needs_one_program:
+        raise InputError(f'The method "{method.name}" needs the whole table in memory. Use "refined" or "moments".')
     if not all(isinstance(value, str) for value in given.values()):
         raise InputError("For a partitioned table, `weights` and `offset` must be the names of columns.")
     if isinstance(table, str | os.PathLike):
@@ -58,8 +67,8 @@ def open_partitioned(
     available = [str(name) for name in table.columns]
     names = dict.fromkeys([*formula.columns(formula.used), *given.values()])
     frame = table[[table.columns[find_column(name, available)] for name in names]]
-    with some_client() as client:
-        yield _Partitioned(client, frame, Reader(formula, functions, given, {}), family)
+    with some_client() as (client, folder):
+        yield _Partitioned(client, folder, frame, Reader(formula, functions, given, {}), family)
 
 
 def _key(column: Any) -> str:
@@ -115,29 +124,51 @@ def _describe(levels: list[list[str]], name: str, family: str, frame: pd.DataFra
     }
 
 
-def _factor_of(keys: list[str], frame: pd.DataFrame) -> np.ndarray:
-    return triangular_factor(np.column_stack([_column(frame, key) for key in keys]), _column(frame, "weights"))
+@dataclass(frozen=True)
+class _Tiler:
+    """From a shuffled partition to its shards, with what `_describe` says of it as their result."""
+
+    stored: list[str]
+    structure: Structure
+    describe: Callable[[pd.DataFrame], dict[str, Any]]
+    folder: str | None
+
+    def __call__(self, frame: pd.DataFrame) -> Stored:
+        return Stored(self.stacks(frame) if len(frame) else [], self.describe(frame), self.folder)
+
+    def stacks(self, frame: pd.DataFrame) -> list[Shard]:
+        levels = range(len(self.structure.random))
+        groups, labels = zip(*(pd.factorize(frame[f"level {k}"].to_numpy(), sort=True) for k in levels), strict=True)
+        y, weights, offset = (_column(frame, name) for name in ("y", "weights", "offset"))
+        sources: list[Source] = [(_column(frame, key), None) for key in self.stored]
+        sizes = tuple(map(len, labels))
+        with jax.enable_x64(True):
+            data = arrange(Arguments(sources, y, weights, offset, list(groups), sizes, self.structure, np.dtype(float)))
+        shared = [np.append(own, -1).astype(np.int32) for own in labels]
+
+        def with_shared_codes(stack: Shard) -> Shard:
+            codes = tuple(known[np.asarray(own)] for known, own in zip(shared, stack.tree.codes, strict=True))
+            return stack._replace(tree=stack.tree._replace(codes=codes))
+
+        return list(map(with_shared_codes, data.stacks))
 
 
-def _tile(stored: list[str], structure: Structure, frame: pd.DataFrame) -> Stored:
-    if not len(frame):
-        return Stored([])
-    factors = [pd.factorize(frame[f"level {k}"].to_numpy(), sort=True) for k in range(len(structure.random))]
-    y, weights, offset = (_column(frame, name) for name in ("y", "weights", "offset"))
-    sources: list[Source] = [(_column(frame, key), None) for key in stored]
-    groups, sizes = [own for own, _ in factors], tuple(len(codes) for _, codes in factors)
-    with jax.enable_x64(True):
-        data = arrange(Arguments(sources, y, weights, offset, groups, sizes, structure, np.dtype(float)))
-    found = Stored(data.stacks)
-    shards: Any = found.values
-    for own, (_, codes) in zip(shards.tree.codes, factors, strict=True):
-        own[:] = np.append(codes, -1)[own]
-    return found
+def _factor_of(columns: list[int], shards: Stored) -> np.ndarray:
+    """Padding is zero, so it adds nothing."""
+    factors = [np.zeros((1, len(columns)))]
+    for stack in shards:
+        rows = np.moveaxis(stack.columns[:, columns], 1, -1).reshape(-1, len(columns))
+        factors.append(triangular_factor(rows, None if stack.weights is None else stack.weights.ravel()))
+    return triangular_factor(np.vstack(factors))
+
+
+def _with_columns(columns: list[int], shards: Stored) -> Stored:
+    return map_stacks(lambda stacks: (stacks[0]._replace(columns=stacks[0].columns[:, columns]), None), [shards])
 
 
 class _Partitioned:
-    def __init__(self, client: Client, frame: Any, reader: Reader, family: Family) -> None:
-        self.client, partitions = client, frame.to_delayed()
+    def __init__(self, client: Client, folder: str | None, frame: Any, reader: Reader, family: Family) -> None:
+        partitions = frame.to_delayed()
         reader, self.design, self.hierarchy, self.omitted, self.size = agree(reader, partitions)
         encode = _Encoder(reader, self.design, family)
         delayed: Any = dask.delayed  # pyright: ignore[reportPrivateImportUsage]
@@ -148,43 +179,42 @@ class _Partitioned:
             -(-self.size * (encode.empty.shape[1] + 1) // _PARTITION_VALUES), min(threads, len(self.hierarchy[0]))
         )
         shuffled = encoded.shuffle(on="level 0", npartitions=count, ignore_index=True).to_delayed()
-        # The labels are in the graph on purpose: scattered data would be lost with a worker.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
-            self.frames = client.compute(shuffled)
         self.weighted = "weights" in encode.empty
         self.levels = [list(map(_key, self.design.random[groups.name].columns)) for groups in self.hierarchy]
-        self.facts = self._each(functools.partial(_describe, self.levels, response_name(reader.formula), family.name))
+        self.stored, structure = self._columns()
+        describe = functools.partial(_describe, self.levels, response_name(reader.formula), family.name)
+        tile = delayed(_Tiler(self.stored, structure, describe, folder).__call__, pure=False)
+        # The labels are in the graph on purpose: scattered data would be lost with a worker.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+            self.engine = Workers(client, client.compute(list(map(tile, shuffled))))  # pyright: ignore[reportArgumentType]
+        self.facts = self.engine.results(self.engine.shards)
         if cautions := [facts["caution"] for facts in self.facts if facts["caution"]]:
             warnings.warn(cautions[0], FitWarning, stacklevel=6)
 
-    def _each(self, function: Callable[[pd.DataFrame], Any]) -> Any:
-        return self.client.gather(self.client.map(function, self.frames, pure=False, priority=10))  # pyright: ignore[reportArgumentType]
+    def _columns(self) -> tuple[list[str], Structure]:
+        """The columns that the design needs stored, and its terms' positions among them."""
+        fixed = list(map(_key, self.design.estimated))
+        stored = list(dict.fromkeys([*(key for keys in self.levels for key in keys), *fixed]))
+        random = tuple(tuple(map(stored.index, keys)) for keys in self.levels)
+        return stored, Structure(tuple(map(stored.index, fixed)), random, True, self.weighted)
 
     def estimate(
         self, family: Family, method: Method, covariance: list[Any]
     ) -> tuple[Estimate, list[Effects], Structure]:
         check_method(method, len(self.hierarchy))
-        if method.needs_one_program:
-            raise InputError(f'The method "{method.name}" needs the whole table in memory. Use "refined" or "moments".')
-        fixed = list(map(_key, self.design.estimated))
-        stored = list(dict.fromkeys([*(key for keys in self.levels for key in keys), *fixed]))
-        random = tuple(tuple(map(stored.index, keys)) for keys in self.levels)
-        structure = Structure(tuple(map(stored.index, fixed)), random, True, self.weighted).with_covariance(covariance)
-        shards = self.client.map(functools.partial(_tile, stored, structure), self.frames, pure=False)  # pyright: ignore[reportArgumentType]
-        sizes = [len(groups) for groups in self.hierarchy]
+        structure, sizes = self._columns()[1].with_covariance(covariance), [len(groups) for groups in self.hierarchy]
         with compilation.outside_any_trace():
-            found = run(
-                Workers(self.client, shards), structure, family, method, np.int32(0), np.dtype(float), sizes, True
-            )
-        return *found, structure
+            return *run(self.engine, structure, family, method, np.int32(0), np.dtype(float), sizes, True), structure
 
     def triangular_factor(self) -> np.ndarray:
-        return triangular_factor(
-            np.vstack(self._each(functools.partial(_factor_of, list(map(_key, self.design.estimated)))))
-        )
+        factors = self.engine.submit(functools.partial(_factor_of, list(self._columns()[1].fixed)), self.engine.shards)
+        return triangular_factor(np.vstack([factor.result() for factor in factors]))
 
     def drop_fixed(self, columns: list[int]) -> None:
-        """The design already says which columns are tiled."""
+        """The design already says which they are."""
+        before, (self.stored, _) = self.stored, self._columns()
+        kept = functools.partial(_with_columns, list(map(before.index, self.stored)))
+        self.engine.shards = self.engine.submit(kept, self.engine.shards)
 
     def for_model(self) -> Digest:
         weight, total = np.sum([facts["sums"] for facts in self.facts], axis=0)

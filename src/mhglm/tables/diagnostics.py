@@ -9,6 +9,7 @@ from mhglm.core.status import InputError
 from mhglm.tables.prediction import draw_responses, linear_predictor, response_mean
 from mhglm.tables.record import Digest, Record, Training, elementwise
 
+_BLOCK_ROWS = 1 << 13
 _LATENT_VARIANCE = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
 
 
@@ -31,7 +32,11 @@ def residuals(record: Record, training: Training, kind: str) -> np.ndarray:
 
 def random_moments(columns: list[np.ndarray]) -> np.ndarray:
     """The sum of z z'."""
-    return np.array([[first @ second for second in columns] for first in columns])
+    total = np.zeros((len(columns),) * 2)
+    for start in range(0, len(columns[0]), _BLOCK_ROWS):
+        block = np.stack([column[start : start + _BLOCK_ROWS] for column in columns])
+        total += block @ block.T
+    return total
 
 
 def digest(record: Record, training: Training) -> Digest:

@@ -83,7 +83,11 @@ def fit_in_scope(
     formula, family, method = parse_formula(text), as_family(family), as_method(method)
     functions = find_functions(formula, scope)
     given = {name: value for name, value in (("weights", weights), ("offset", offset)) if value is not None}
-    with jax.enable_x64(True), _counting_passes(progress), _open(formula, table, functions, family, given) as source:
+    with (
+        jax.enable_x64(True),
+        _counting_passes(progress),
+        _open(formula, table, functions, family, method, given) as source,
+    ):
         estimate, effects, structure = _estimate(source, family, method)
         arguments = {name: value if isinstance(value, str) else None for name, value in given.items()}
         estimate, effects = on_host((estimate, tuple(effects)))
@@ -103,7 +107,12 @@ def _counting_passes(shown: bool) -> Iterator[None]:
 
 
 def _open(
-    formula: Formula, table: Any, functions: dict[str, Callable[..., Any]], family: Family, given: dict[str, Any]
+    formula: Formula,
+    table: Any,
+    functions: dict[str, Callable[..., Any]],
+    family: Family,
+    method: Method,
+    given: dict[str, Any],
 ) -> contextlib.AbstractContextManager[Source]:
     is_folder = isinstance(table, str | os.PathLike) and os.path.isdir(table)
     if not is_folder and not type(table).__module__.startswith("dask"):
@@ -112,7 +121,7 @@ def _open(
         from mhglm.scale.partitioned import open_partitioned
     except ModuleNotFoundError as error:
         raise InputError(f"A partitioned table needs {error.name}. Install mhglm[dask].") from error
-    return open_partitioned(formula, table, functions, family, given)
+    return open_partitioned(formula, table, functions, family, method, given)
 
 
 def _estimate(source: Source, family: Family, method: Method) -> tuple[Estimate, list[Effects], Structure]:

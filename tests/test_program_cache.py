@@ -1,0 +1,75 @@
+"""A later process runs stored programs without tracing them, and never a stale or damaged one."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from support import draw
+
+import mhglm
+from mhglm.core import compilation, program_cache
+
+SCRIPT = """
+import json, jax, support
+jax.config.update("jax_enable_x64", True)
+traced = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **about: traced.append(about.get("fun_name")))
+fixed = support.draw().fit().fixed.tolist()
+print(json.dumps({"fixed": fixed, "traced": [name for name in ("_new_arrays", "_advance") if name in traced]}))
+"""
+
+
+def test_a_second_process_traces_nothing_and_a_damaged_file_is_replaced(tmp_path):
+    def fit():
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "XLA_FLAGS": ""}
+        done = subprocess.run(
+            [sys.executable, "-c", SCRIPT], cwd=Path(__file__).parent, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)
+
+    first = fit()
+    assert first["traced"] == ["_new_arrays", "_advance"] and first["fixed"] == pytest.approx(draw().fit().fixed)
+    assert fit() == {"fixed": first["fixed"], "traced": []}
+    largest = max((tmp_path / "mhglm").iterdir(), key=lambda path: path.stat().st_size)
+    content = largest.read_bytes()
+    largest.write_bytes(content[:1000] + bytes(8) + content[1008:])
+    again = fit()
+    assert again["fixed"] == first["fixed"] and len(again["traced"]) == 1
+    assert fit()["traced"] == []
+
+
+def path_for(*arguments, options=None):
+    return program_cache.path_for(Path("cache"), mhglm.estimate, options or {}, compilation.signature(arguments))
+
+
+def test_all_that_changes_a_program_changes_its_file():
+    x = np.zeros(3)
+    paths = [
+        path_for(x, mhglm.Binomial()),
+        path_for(x, mhglm.Binomial(), options={"level": 0}),
+        path_for(x, mhglm.Binomial("probit")),
+        path_for(x, mhglm.QuasiBinomial()),
+        path_for(x[:2], mhglm.Binomial()),
+        path_for(x.astype(np.float32), mhglm.Binomial()),
+        path_for(x, mhglm.NegativeBinomial(shape=2.0)),
+        path_for(x, mhglm.NegativeBinomial(shape=2.000000001)),
+        path_for(x, compilation.Static(mhglm.group)),
+        path_for(x, compilation.Static(mhglm.summarize)),
+    ]
+    with jax.default_matmul_precision("bfloat16"):
+        paths.append(path_for(x, mhglm.Binomial()))
+    assert None not in paths and len(set(paths)) == len(paths)
+    assert path_for(np.ones(3), mhglm.Binomial("logit")) == paths[0]
+
+
+def test_a_users_own_code_is_never_stored():
+    class Mine(mhglm.Poisson):
+        pass
+
+    assert path_for(Mine()) is None and path_for(compilation.Static(draw)) is None
