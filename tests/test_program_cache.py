@@ -45,7 +45,7 @@ def test_a_second_process_traces_nothing_and_a_damaged_file_is_replaced(tmp_path
 
 
 def path_for(*arguments, options=None):
-    return program_cache.path_for(Path("cache"), mhglm.estimate, options or {}, compilation.signature(arguments))
+    return program_cache.path_for(Path("cache"), mhglm.estimate, options or {}, arguments)
 
 
 def test_all_that_changes_a_program_changes_its_file():

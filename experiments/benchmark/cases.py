@@ -25,7 +25,7 @@ CASES = {
     "logistic 1e4": Case("ratings", "binomial", 10**4, (*OURS, *LOGISTIC), 30),
     "logistic 1e5": Case("ratings", "binomial", 10**5, (*OURS, "mhglm laplace arrays", "glmm", "mbest"), 60),
     "logistic 1e6": Case(
-        "ratings", "binomial", 10**6, (*OURS, "mhglm refined float32", "mhglm refined refit", "glmm", "mbest"), 400
+        "ratings", "binomial", 10**6, (*OURS, "mhglm refined float32", "mhglm refined refit", "glmm", "mbest"), 600
     ),
     "logistic 1e7": Case("ratings", "binomial", 10**7, (*OURS, TABLE)),
     "linear 1e6": Case("ratings", "gaussian", 10**6, (*OURS, *LINEAR), 8),

@@ -99,7 +99,7 @@ class _Program:
         started, cache = _ahead.get(), program_cache.folder()
         if started is None and cache is None:
             return self.jitted(*arguments)
-        key = signature(arguments)
+        key = jax.config.jax_enable_x64, signature(arguments)  # pyright: ignore[reportAttributeAccessIssue]
         if started is None:
             return (_loaded().get((self, key)) or self._prepare(arguments, key, cache)[0]())(*arguments)
         if (self, key) not in started:
@@ -109,7 +109,7 @@ class _Program:
 
     def _prepare(self, arguments: tuple, key: tuple, cache: Path | None) -> tuple[Callable[[], Any], Any]:
         """A function that gives the compiled program, and the shapes of that program's results."""
-        path = cache and program_cache.path_for(cache, self.function, self.options, key)
+        path = cache and program_cache.path_for(cache, self.function, self.options, arguments)
         if compiled := _loaded().get((self, key)) or program_cache.load(path):
             _loaded()[self, key] = compiled
             return lambda: compiled, compiled.out_info

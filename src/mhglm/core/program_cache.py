@@ -31,12 +31,13 @@ class _Unnamed(Exception):
 
 
 def folder() -> Path | None:
-    """None unless JAX has a local cache and runs compiled programs on one CPU device."""
+    """None unless JAX has a local cache that is free to grow, and runs compiled programs on one CPU device."""
     config: Any = jax.config
     given = str(config.jax_compilation_cache_dir or "")
     if not given or "://" in given or not config.jax_enable_compilation_cache:
         return None
-    if config.jax_compilation_cache_max_size >= 0 or config.jax_disable_jit or config.jax_debug_nans:
+    limited = config.jax_compilation_cache_max_size >= 0 or (os.path.exists(given) and not os.access(given, os.W_OK))
+    if limited or config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
         return None
     return Path(given, _PACKAGE) if jax.default_backend() == "cpu" and jax.device_count() == 1 else None
 
@@ -68,8 +69,9 @@ def _spelled(value: Any) -> Any:
     raise _Unnamed
 
 
-def path_for(cache: Path, function: Any, options: dict[str, Any], signature: tuple) -> Path | None:
-    tree, *arrays = signature
+def path_for(cache: Path, function: Any, options: dict[str, Any], arguments: tuple) -> Path | None:
+    leaves, tree = jax.tree.flatten(arguments)
+    arrays = list(map(jax.typeof, leaves))
     settings = sorted((name, repr(value)) for name, value in jax.config.values.items() if "cache" not in name)
     try:
         key = repr((_installation(), settings, options, _spelled((function, tree)), arrays))
