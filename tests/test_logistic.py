@@ -39,7 +39,7 @@ def test_refined(design):
     assert np.abs((found.fixed - exact.fixed) / errors(exact)).max() < 2e-3
     np.testing.assert_allclose(errors(found), errors(exact), rtol=1e-3)
     np.testing.assert_allclose(found.random_cov, exact.random_cov, rtol=1e-3)
-    assert found.loglik == approx(exact.loglik, abs=ROWS * np.finfo(np.float32).eps)
+    assert found.loglik == approx(exact.loglik, abs=ROWS * 2.0**-23)
 
 
 def test_a_fit_that_does_not_converge_is_taken_up_in_double_precision():
