@@ -68,6 +68,14 @@ def test_all_that_changes_a_program_changes_its_file():
     assert path_for(np.ones(3), mhglm.Binomial("logit")) == paths[0]
 
 
+def test_a_program_that_returns_an_estimate_is_not_stored(tmp_path):
+    fit, options = draw().fit(), {"xla_disable_hlo_passes": "none"}
+    for name, value in (("estimate", fit), ("array", fit.fixed)):
+        compiled = program_cache.compile_and_save(tmp_path / name, jax.jit(lambda same: same).lower(value), options)
+        np.testing.assert_array_equal(jax.tree.leaves(compiled(value))[0], fit.fixed)
+    assert [path.name for path in tmp_path.iterdir()] == ["array"]
+
+
 def test_a_users_own_code_is_never_stored():
     class Mine(mhglm.Poisson):
         pass

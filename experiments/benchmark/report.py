@@ -92,7 +92,7 @@ def pages(results: Results, cases: dict[str, Case], absent: list[str], path: Pat
     )
     ratios, parts = [origin], [f"# Benchmark\n\n{origin}"]
     if lines := _ratios(results, SPEED_UPS, True):
-        ratios.append(runs.markdown_table(["work", "peer", "times faster"], lines))
+        ratios.append(runs.markdown_table(["work", "peer", "times faster"], list(dict.fromkeys(map(tuple, lines)))))
     if lines := _ratios(results, COSTS, False):
         ratios.append(runs.markdown_table(["mhglm against itself", "ratio"], lines))
     if _figure(results, cases, path.with_suffix(".png")):

@@ -97,6 +97,10 @@ def load(path: Path | None) -> jax.stages.Compiled | None:
 
 
 def compile_and_save(path: Path, lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    try:
+        _spelled(lowered.out_tree)
+    except _Unnamed:  # such as an Equinox module, whose structure does not survive pickling
+        return lowered.compile()
     # A program that came from JAX's cache would be saved without its machine code. Naming a pass that does not
     # exist changes nothing but its key there.
     passes = f"{options['xla_disable_hlo_passes']},{uuid.uuid4().hex}"
