@@ -2,24 +2,28 @@
 
 import json
 import os
+import pickle
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from jax.experimental import serialize_executable
 from support import draw
 
 import mhglm
 from mhglm.core import compilation, program_cache
 
 SCRIPT = """
-import json, jax, support
+import json, sys, jax, support
 jax.config.update("jax_enable_x64", True)
 traced = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **about: traced.append(about.get("fun_name")))
 fixed = support.draw().fit().fixed.tolist()
+assert not {"equinox", "jax.scipy.special"} & set(sys.modules)
 print(json.dumps({"fixed": fixed, "traced": [name for name in ("_new_arrays", "_advance") if name in traced]}))
 """
 
@@ -45,7 +49,7 @@ def test_a_second_process_traces_nothing_and_a_damaged_file_is_replaced(tmp_path
 
 
 def path_for(*arguments, options=None):
-    return program_cache.path_for(Path("cache"), mhglm.estimate, options or {}, arguments)
+    return program_cache.path_for(Path("cache"), mhglm.estimate, options or {}, compilation.signature(arguments))
 
 
 def test_all_that_changes_a_program_changes_its_file():
@@ -68,12 +72,13 @@ def test_all_that_changes_a_program_changes_its_file():
     assert path_for(np.ones(3), mhglm.Binomial("logit")) == paths[0]
 
 
-def test_a_program_that_returns_an_estimate_is_not_stored(tmp_path):
-    fit, options = draw().fit(), {"xla_disable_hlo_passes": "none"}
-    for name, value in (("estimate", fit), ("array", fit.fixed)):
-        compiled = program_cache.compile_and_save(tmp_path / name, jax.jit(lambda same: same).lower(value), options)
-        np.testing.assert_array_equal(jax.tree.leaves(compiled(value))[0], fit.fixed)
-    assert [path.name for path in tmp_path.iterdir()] == ["array"]
+def test_a_program_that_returns_an_estimate_is_stored_whole(tmp_path):
+    fit, path = draw().fit(), tmp_path / "program"
+    program_cache.compile_and_save(path, jax.jit(lambda same: same).lower(fit), {"xla_disable_hlo_passes": "none"})
+    parts = pickle.loads(zlib.decompress(path.read_bytes()))
+    found = serialize_executable.deserialize_and_load(*parts, execution_devices=jax.devices()[:1])(fit)
+    assert jax.tree.structure(found) == jax.tree.structure(fit) and found.method == fit.method
+    jax.tree.map(np.testing.assert_array_equal, found, fit)
 
 
 def test_a_users_own_code_is_never_stored():

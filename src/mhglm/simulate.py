@@ -1,9 +1,9 @@
 """Simulated data with known parameters: the studies of Perry (2017), and a workload shaped like MovieLens."""
 
 import numbers
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,9 @@ __all__ = ["Losses", "Sample", "linear", "logistic", "losses", "ratings"]
 _Data = Array | np.ndarray
 
 
-class Sample(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Sample:
     """A data set, as `mhglm.group` takes it, and the parameters that it was drawn from.
 
     Rows are in random order, and a group may be empty. A Gaussian response has unit variance.
@@ -29,8 +31,8 @@ class Sample(eqx.Module):
     fixed: _Data
     random_cov: _Data
     random: _Data
-    num_groups: int = eqx.field(static=True)
-    family: str = eqx.field(static=True)
+    num_groups: int = field(metadata={"static": True})
+    family: str = field(metadata={"static": True})
 
 
 class Losses(NamedTuple):

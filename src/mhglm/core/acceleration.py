@@ -46,7 +46,6 @@ def push(history: History, value: Any, residual: Array, metric: Array | None = N
         difference = new - old
         return jnp.where(jnp.abs(difference) <= jnp.finfo(like.dtype).max, difference, 0).astype(like.dtype)
 
-    value = jax.tree.map(lambda new, old: new.astype(old.dtype), value, history.value)
     newest = residual - history.residual
     stack = jnp.stack([residual, newest, *history.residual_changes[:-1]]).reshape(DEPTH + 1, -1)
     products = dot(stack if metric is None else dot(stack, metric), stack.T)

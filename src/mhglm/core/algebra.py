@@ -10,6 +10,9 @@ from jaxtyping import Array, Float
 einsum = partial(jnp.einsum, precision="highest")
 dot = partial(jnp.matmul, precision="highest")
 
+# A value to store. XLA would otherwise compute it again inside every loop that reads it.
+held = jax.lax.optimization_barrier
+
 UNROLLED = 16  # Up to this inner size, elementwise code beats a batched matrix product.
 _UNROLLED_PIVOTS = 3  # Beyond these, a loop is as quick, and compiles sooner.
 

@@ -29,6 +29,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
 
 
+def host_or_traced(value: Any) -> Any:
+    """For arithmetic outside a program: on a known JAX array, each operation would be compiled."""
+    return value if is_traced(value) else np.asarray(value)
+
+
 def is_count(value: Any, least: int = 1) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
 

@@ -113,7 +113,8 @@ def count_groups(live_rows: Array, shard: Shard | Rows) -> Array:
 
 def _survey(shard: Shard, transform: Array | None, structure: Structure, family: Family) -> tuple[None, Survey]:
     rows = _rows(shard, transform, family)
-    gram = total_products(rows.columns, rows.weights, rows.weights * (rows.y - rows.offset), rows.y.dtype)
+    scale = jnp.ones_like(rows.y) if shard.weights is None else rows.weights  # Padding has columns of 0.
+    gram = total_products(rows.columns, scale, scale * (rows.y - rows.offset), rows.y.dtype)
     curvature = constant = jnp.zeros((), gram.dtype)
     weights = rows.safe_weights if structure.weighted else jnp.ones_like(rows.y)
     if family.has_dispersion:
@@ -122,7 +123,7 @@ def _survey(shard: Shard, transform: Array | None, structure: Structure, family:
     single_trials = family.name == "binomial" and not structure.weighted
     if family.has_likelihood and not family.estimates_shape and not single_trials:
         constant = rows.total(family.constant(rows.y, weights))
-    live = jnp.sum(rows.live, axis=1, dtype=jnp.int32)
+    live = shard.fill if shard.weights is None else jnp.sum(rows.live, axis=1, dtype=jnp.int32)
     rejected = jnp.sum(rows.live & ~family.accepts(shard.y), dtype=jnp.int32)
     nobs = jnp.sum(live, dtype=jax.dtypes.canonicalize_dtype(np.int64))
     return None, Survey(gram, jnp.sum(rows.weights), curvature, constant, nobs, rejected, count_groups(live, shard))

@@ -24,13 +24,13 @@ Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
 # XLA's older loop emitter compiles these programs in half the time, and they run faster. The cores
-# are kept busy by shards, so a kernel is not split among them.
+# are kept busy by shards, so a kernel is not split among them. Barriers are kept, for `algebra.held`.
 _KERNEL = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
-_STEP = _KERNEL | {"xla_backend_optimization_level": 0}
+_STEP = _KERNEL | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 _BRIEF_VALUES = 1 << 12  # Kernels on so few values run for less time than it takes to optimise them.
 
@@ -39,13 +39,17 @@ _outermost: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextV
 _ahead: contextvars.ContextVar[dict[Any, tuple[Future, Any]] | None] = contextvars.ContextVar("ahead", default=None)
 
 
+def _probe(value: jax.Array) -> jax.Array:
+    return -jax.lax.optimization_barrier(-value)
+
+
 @functools.cache
 def _accepts_options() -> bool:
     """The options are not part of JAX's stable interface, and they mean nothing to an accelerator."""
     if jax.default_backend() != "cpu":
         return False
     try:
-        jax.jit(lambda x: x, compiler_options=_STEP).lower(np.int32(0)).compile()
+        _Program(_probe, _STEP)(np.int32(0))
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True
@@ -109,7 +113,7 @@ class _Program:
 
     def _prepare(self, arguments: tuple, key: tuple, cache: Path | None) -> tuple[Callable[[], Any], Any]:
         """A function that gives the compiled program, and the shapes of that program's results."""
-        path = cache and program_cache.path_for(cache, self.function, self.options, arguments)
+        path = cache and program_cache.path_for(cache, self.function, self.options, key[1])
         if compiled := _loaded().get((self, key)) or program_cache.load(path):
             _loaded()[self, key] = compiled
             return lambda: compiled, compiled.out_info

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from . import compilation, cone, hierarchy
 from .algebra import dot, epsilon, identity, symmetric
+from .arguments import host_or_traced
 from .basis import Setting, fixed_part, whiten
 from .factorizations import inverse, is_degenerate, positive_projector
 from .passes import COV_PRIOR_SD, FIXED_PRIOR_SD, Options, Problem
@@ -129,4 +130,4 @@ def correct(problem: Problem, solution: Solution, expected: tuple[Array, Array])
         _, probed = engine.map(_observed, [engine.shards, solution.sites], solution.parameters, setting, options)
         return _blend(probed, expected, solution._replace(sites=None), setting)
 
-    return engine.when(solution.assessment.blur > _blur_range(setting)[0], corrected, expected)
+    return engine.when(host_or_traced(solution.assessment.blur) > _blur_range(setting)[0], corrected, expected)

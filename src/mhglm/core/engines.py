@@ -16,7 +16,8 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from . import compilation, progress
-from .buffers import aligned_empty
+from .buffers import aligned_array
+from .packing import pack, unpack
 from .threads import in_threads
 
 Local = Any  # one value for each shard, in a form that only its engine knows
@@ -70,13 +71,13 @@ class Engine(abc.ABC):
 
 
 def _repeated(count: int, value: Any) -> np.ndarray:
-    out = aligned_empty((count, *value.shape), value.dtype)
+    out = aligned_array((count, *value.shape), value.dtype)
     out[:] = value
     return out
 
 
 def add_up(parts: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *terms: np.sum(terms, axis=0, dtype=terms[0].dtype), *parts)
+    return jax.tree.map(lambda *terms: sum(terms[1:], terms[0]), *parts)
 
 
 def joined(stack: Any) -> Any:
@@ -100,13 +101,13 @@ def _new_arrays(kernel: compilation.Static, stacks: Sequence[Any], shared: Seque
         given, (leaves, tree) = jax.tree.leaves(mine), jax.tree.flatten(kept)
         new = list({id(leaf): leaf for leaf in leaves if not any(leaf is old for old in given)}.values())
         position = {id(leaf): k for k, leaf in enumerate(given + new)}
-        return (new, compilation.Static((tree, tuple(position[id(leaf)] for leaf in leaves)))), sums
+        return (new, compilation.Static((tree, tuple(position[id(leaf)] for leaf in leaves)))), pack(sums)
 
     return _each_shard(on_shard, stacks)
 
 
 def run_on_stack(kernel: Kernel, stacks: Sequence[Any], shared: Sequence[Any]) -> tuple[Any, Any]:
-    """As one program. What the kernel only passes on is not copied, and the sums come to the host."""
+    """As one program. What the kernel only passes on is not copied, and the sums come to the host, packed."""
     (new, recipe), sums = _new_arrays(compilation.Static(kernel), tuple(stacks), tuple(shared))
     (tree, positions), arrays = recipe.value, jax.tree.leaves(stacks) + jax.block_until_ready(new)
     return jax.tree.unflatten(tree, [arrays[k] for k in positions]), jax.tree.map(np.asarray, sums)
@@ -119,9 +120,10 @@ class Threads(Engine):
         self.shards = list(stacks)
 
     def map(self, kernel: Kernel, local: Sequence[Local], *shared: Any) -> tuple[Local, Any]:
-        results = in_threads(lambda stacks: run_on_stack(kernel, stacks, shared), zip(*local, strict=True))
+        # The spare thread has the next call ready when a core comes free.
+        results = in_threads(lambda stacks: run_on_stack(kernel, stacks, shared), zip(*local, strict=True), spare=1)
         progress.note_pass()
-        return [kept for kept, _ in results], add_up([sums for _, sums in results])
+        return [kept for kept, _ in results], unpack(add_up([sums for _, sums in results]))
 
     def select(self, part: Callable[[Any], Any], local: Local) -> Local:
         return list(map(part, local))

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh
@@ -144,7 +143,9 @@ def raise_status(result: Estimate) -> Estimate:
     try:
         status = Status(int(result.status))
     except jax.errors.ConcretizationTypeError:
+        from equinox import branched_error_if  # only here: its import takes longer than a small fit
+
         failed = result.status > Status.REGULARIZED
-        return eqx.branched_error_if(result, failed, result.status, [status.message for status in Status])
+        return branched_error_if(result, failed, result.status, [status.message for status in Status])
     raise_for(status)
     return result

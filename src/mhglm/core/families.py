@@ -8,11 +8,14 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln, xlogy
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .family import Family
+from .links import special
 from .status import InputError
+
+gammaln, xlogy = special("gammaln"), special("xlogy")
 
 
 def _stirling_remainder(x: Array) -> Array:
@@ -50,7 +53,7 @@ class Gaussian(Family):
         return jnp.ones_like(mean)
 
     def accepts(self, y: Array) -> Array:
-        return y == y
+        return np.broadcast_to(True, y.shape)  # pyright: ignore[reportReturnType]
 
     def sample(self, key: PRNGKeyArray, mean: Array, weights: Array, dispersion: Array) -> Array:
         return mean + jnp.sqrt(dispersion / weights) * jax.random.normal(key, mean.shape, mean.dtype)

@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from . import layout
-from .arguments import Arguments, Source, column_of, is_count, is_traced, read_arguments
-from .buffers import aligned_empty
-from .sorting import sort_rows
+from .arguments import Arguments, column_of, is_count, is_traced, read_arguments
+from .filling import fill_stacks, not_finite
+from .sorting import rank_rows
 from .status import InputError, Status, first_of
-from .threads import in_threads
 from .tiles import Grouped, Shard, Tree
 
 
@@ -55,26 +54,29 @@ def arrange(given: Arguments, tile_length: int | None = None) -> Grouped:
     if is_traced((given.groups, given.weights)):
         stack, status = _place_traced(given, tile_length)
         return Grouped((stack,), status, given.structure, given.num_groups)
-    order, census = _sort(given)
+    kept, groups = _used_rows(given)
+    ancestors = _ancestors(groups, given.num_groups)
+    ranks, counts = rank_rows(groups[-1], given.num_groups[-1])
+    census = layout.take_census(counts, ancestors)
     shape = layout.choose_shape(census, len(given.sources), tile_length)
     placement = layout.place(census, shape)
+    destinations = layout.Destinations(kept, groups[-1], ranks, layout.first_places(census, placement, shape.length))
     if is_traced(([source[0] for source in given.sources], given.y, given.weights, given.offset)):
-        stack, status = _gather(given, _rows_of(order, placement, shape.length), *placement[1:])
+        index = np.zeros((*placement.fill.shape, shape.length), np.int64)
+        rows, places = destinations.of(slice(None))
+        index.put(places, np.arange(len(given.y))[rows])
+        stack, status = _gather(given, index, *placement[1:])
         return Grouped((stack,), status, given.structure, given.num_groups)
-
-    def fill(first: int) -> Shard:
-        return _fill(
-            given, order, jax.tree.map(lambda leaf: leaf[first : first + shape.depth], placement), shape.length
-        )
-
-    stacks = jax.device_put(in_threads(fill, range(0, len(placement.fill), shape.depth)), may_alias=True)
+    stacks = fill_stacks(given, destinations, placement, shape)
     return Grouped(tuple(stacks), np.int32(0), given.structure, given.num_groups)  # pyright: ignore[reportArgumentType]
 
 
-def _sort(given: Arguments) -> tuple[np.ndarray, layout.Census]:
+def _used_rows(given: Arguments) -> tuple[np.ndarray | None, list[np.ndarray]]:
+    """The rows of positive weight, or None if all are; and their codes."""
     kept, groups = None, given.groups
     if given.weights is not None and not (given.weights > 0).all():
-        _require_finite(given.weights, "weights", np.arange(len(given.weights)))
+        if not (finite := np.isfinite(given.weights)).all():
+            raise not_finite("weights", given.weights.dtype, finite.argmin())
         if (given.weights < 0).any():
             raise InputError(f"{Status.NEGATIVE_WEIGHT.message} The first is at index {given.weights.argmin()}.")
         kept = np.flatnonzero(given.weights)
@@ -87,81 +89,19 @@ def _sort(given: Arguments) -> tuple[np.ndarray, layout.Census]:
                 f"{Status.GROUP_OUT_OF_RANGE.message} Its codes run from {codes.min()} to {codes.max()}, and "
                 f"`num_groups` is {size}."
             )
-    ancestors: list[np.ndarray] = [np.arange(given.num_groups[-1])]
+    return kept, groups
+
+
+def _ancestors(groups: list[np.ndarray], sizes: tuple[int, ...]) -> list[np.ndarray]:
+    """For each outer level, the code there of every innermost group."""
+    ancestors: list[np.ndarray] = [np.arange(sizes[-1])]
     for level in range(len(groups) - 1, 0, -1):
-        parent = np.zeros(given.num_groups[level], np.int32)
+        parent = np.zeros(sizes[level], np.int32)
         parent[groups[level]] = groups[level - 1]
         if not np.array_equal(parent.take(groups[level]), groups[level - 1]):
             raise InputError(Status.GROUPS_NOT_NESTED.message)
         ancestors.insert(0, parent[ancestors[0]])
-    order, counts = sort_rows(groups[-1], given.num_groups[-1])
-    return order if kept is None else kept[order], layout.take_census(counts, ancestors[:-1])
-
-
-def _rows_of(order: np.ndarray, placement: layout.Placement, length: int) -> np.ndarray:
-    """Padding repeats a real row, so it is at hand in the cache, and is finite unless that row is not."""
-    last = np.maximum(placement.fill - 1, 0)[..., None]
-    return order.take(placement.start[..., None] + np.minimum(np.arange(length, dtype=np.int32), last))
-
-
-def _take(values: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """`take` is the quicker, but it would first copy a whole array that is not contiguous."""
-    return values.take(index, axis=0, mode="clip") if values.flags.c_contiguous else values[index]
-
-
-def _runs(sources: list[Source]) -> list[tuple[np.ndarray, slice | None, slice]]:
-    """Neighbouring columns of one array move together: the array, which of its columns, and which stored ones."""
-    runs: list[tuple[np.ndarray, slice | None, slice]] = []
-    for k, (array, j) in enumerate(sources):
-        if j is None or not array.flags.c_contiguous:
-            runs.append((column_of((array, j)), None, slice(k, k + 1)))
-        elif runs and runs[-1][0] is array and (own := runs[-1][1]) and own.stop == j:
-            runs[-1] = array, slice(own.start, j + 1), slice(runs[-1][2].start, k + 1)
-        else:
-            runs.append((array, slice(j, j + 1), slice(k, k + 1)))
-    return runs
-
-
-def _fill(given: Arguments, order: np.ndarray, placement: layout.Placement, length: int) -> Shard:
-    index, runs = _rows_of(order, placement, length), _runs(given.sources)
-    columns = aligned_empty((len(index), len(given.sources), *index.shape[1:]), given.dtype)
-    short = np.flatnonzero(placement.fill < length)
-    tiles, places = np.nonzero(np.arange(length) >= placement.fill.ravel()[short, None])
-    padding, size = short[tiles] * length + places, index[0].size
-
-    def vector(values: np.ndarray | None, name: str, pad: int) -> Any:
-        if values is None:
-            return None
-        out = aligned_empty(index.shape, given.dtype)
-        out[:] = _take(values, index)
-        _require_finite(out, name, index)
-        out.ravel()[padding] = pad
-        return out
-
-    with np.errstate(over="ignore"):
-        for shard, rows in zip(columns, index, strict=True):
-            whole_rows: dict[int, np.ndarray] = {}
-            for array, own, stored in runs:
-                if own is None:
-                    shard[stored] = _take(array, rows)
-                else:
-                    if id(array) not in whole_rows:
-                        whole_rows[id(array)] = _take(array, rows)
-                    shard[stored] = whole_rows[id(array)][..., own].transpose(2, 0, 1)
-            _require_finite(shard, "x` or `z", rows)
-        vectors = vector(given.y, "y", 1), vector(given.weights, "weights", 0), vector(given.offset, "offset", 0)
-    width = len(given.sources)
-    columns.ravel()[padding + padding // size * (width - 1) * size + np.arange(width)[:, None] * size] = 0
-    return Shard._make([columns, *vectors, *placement[1:]])
-
-
-def _require_finite(values: np.ndarray, name: str, index: np.ndarray) -> None:
-    if not np.isfinite(values).all():
-        row = np.broadcast_to(index, values.shape)[~np.isfinite(values)][0]
-        raise InputError(
-            f"`{name}` holds NaN or infinity (as {values.dtype}) at row index {row}. "
-            "Remove that row or give it weight 0."
-        )
+    return ancestors[:-1]
 
 
 def _gather(given: Arguments, index: Any, fill: Any, tree: Tree) -> tuple[Shard, Array]:

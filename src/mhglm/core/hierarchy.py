@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from . import compilation
-from .algebra import dot, einsum, epsilon, half_solve, identity, product, symmetric, transpose
+from .algebra import dot, einsum, epsilon, held, identity, inner, product, symmetric, transpose, unit_like
 from .basis import Setting
 from .factorizations import is_degenerate, square_root
 from .tiles import Rows, Tree, group_products, spread, stored, sum_into, total_products
@@ -33,7 +34,7 @@ class Level(NamedTuple):
     cov: Array  # C
     gain: Array  # C A
     reduced: Array  # K A, which goes up to the parent
-    explained: Array  # the sum of A' C A
+    explained: Array  # the sum of A' C A, for the columns that are not random
     logdet: Array  # the sum of log det(I + Gzz Σ)
 
     @property
@@ -76,23 +77,35 @@ def inform(rows: Rows, tau: Array, nu: Array, setting: Setting) -> Information:
     top = jnp.sum(cross, axis=-1)
     rest = total_products(rows.columns[split:], tau, nu, setting.dtype)
     # Only a dispersion needs the working response's own square.
-    square = jnp.sum(nu**2 / jnp.where(tau > 0, tau, jnp.inf)) if setting.family.has_dispersion else top.dtype.type(0)
+    square = top.dtype.type(0)
+    if setting.family.has_dispersion:
+        square = jnp.sum(held(nu**2 / jnp.where(tau > 0, tau, jnp.inf)))
     corner = jnp.concatenate([rest, jnp.append(rest[:, -1], square)[None]])
-    return Information(cross, jnp.block([[top], [top[:, split:].T, corner]]), rows.tree)
+    return Information(cross, _bordered(top, corner), rows.tree)
+
+
+def _bordered(top: Array, corner: Array) -> Array:
+    """A symmetric matrix from its first rows and its last diagonal block."""
+    return jnp.concatenate([top, jnp.concatenate([top[:, len(top) :].T, corner], axis=1)])
 
 
 @jax.custom_jvp
 def _absorb(cross: Array, prior: Array) -> Level:
-    """For a prior of any rank. All is built from a root of C: through C itself, rounding would grow as Gzz²."""
-    width, root = len(cross), square_root(prior).T[..., None]
-    scaled = product(root, cross)
-    inside = product(scaled[:, :width], transpose(root))
-    right = jnp.concatenate([scaled, jnp.broadcast_to(root, inside.shape)], axis=1)
-    solved, diagonal = half_solve(inside + identity(inside), right)
-    half_cross, half = solved[:, :-width], solved[:, -width:]
-    gain, cov = jnp.split(product(transpose(half), solved), [cross.shape[1]], axis=1)
-    reduced = cross - product(transpose(half_cross[:, :width]), half_cross)
-    return Level(cov, gain, reduced, einsum("aim,ajm->ij", half_cross, half_cross), 2 * jnp.sum(jnp.log(diagonal)))
+    """For a prior of any rank, one column of its root at a time. Through C itself, rounding would grow as Gzz²."""
+    width = len(cross)
+
+    def take_in(state: tuple[Array, Array], direction: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        along, kept_along = (held(inner(direction[:, None, None], part)) for part in state)
+        pivot = held(1 + inner(direction[:, None], along[:width]))
+        scale = held(jax.lax.rsqrt(pivot))
+        halves = half_cross, half = held(along * scale), held(kept_along * scale)
+        reduced, keep = (part - half_cross[:width, None] * row for part, row in zip(state, halves, strict=True))
+        return (reduced, keep), (half_cross, half_cross[width:], half, pivot)
+
+    start = cross, unit_like(cross[:, :width])
+    (reduced, _), (half_cross, rest, half, pivots) = jax.lax.scan(take_in, start, square_root(prior).T)
+    cov, gain = (product(transpose(half), part) for part in (half, half_cross))
+    return Level(cov, gain, reduced, einsum("aim,ajm->ij", rest, rest), jnp.sum(jnp.log(pivots)))
 
 
 @_absorb.defjvp
@@ -101,13 +114,12 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Leve
     level, d_cross, d_prior = _absorb(*primals), tangents[0], tangents[1][..., None]
     keep, d_gram = level.keep, symmetric(d_cross[:, : len(d_cross)])
     by_data, by_prior = d_cross - product(d_gram, level.gain), product(d_prior, level.reduced)
+    left, right = jnp.concatenate([level.gain, level.reduced]), jnp.concatenate([d_cross + by_data, by_prior])
     return level, Level(
         product(transpose(keep), d_prior, keep) - product(level.cov, d_gram, level.cov),
         product(level.cov, by_data) + product(transpose(keep), by_prior),
         product(keep, by_data) - product(level.precision, by_prior),
-        symmetric(
-            einsum("aim,ajm->ij", level.gain, d_cross + by_data) + einsum("aim,ajm->ij", level.reduced, by_prior)
-        ),
+        symmetric(einsum("aim,ajm->ij", left[:, len(keep) :], right[:, len(keep) :])),
         jnp.sum(level.precision * d_prior + level.cov * d_gram),
     )
 
@@ -182,6 +194,15 @@ def marginal_precision(level: Level, posterior: Posterior) -> tuple[Array, Array
     return precision, precision - product(precision, posterior.parent_cov, precision)
 
 
+def _kronecker(left: Array, right: Array) -> Array:
+    """The sum over groups of left[b, c]·right[d, a], from the distinct entries of these symmetric matrices."""
+    rows, columns = np.triu_indices(len(left))
+    place = np.zeros(left.shape[:2], np.int32)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    distinct = dot(left[rows, columns], right[rows, columns].T)
+    return distinct.ravel()[place[None, :, :, None] * len(rows) + place[:, None, None, :]]
+
+
 def _information(levels: Sequence[Level], posteriors: Sequence[Posterior], tree: Tree, units: Sequence[Array]) -> Array:
     """Minus the Hessian of log det V, by the chain rule up the tree."""
     total = jnp.zeros((0, 0), units[0].dtype)
@@ -189,7 +210,7 @@ def _information(levels: Sequence[Level], posteriors: Sequence[Posterior], tree:
     for depth in reversed(range(len(levels))):
         level, own, parent_cov = levels[depth], units[depth], posteriors[depth].parent_cov
         precision, marginal = marginal_precision(level, posteriors[depth])
-        kronecker = einsum("bcm,dam->abcd", precision, 2 * marginal - precision)
+        kronecker = _kronecker(precision, precision if parent_cov is None else 2 * marginal - precision)
         own_block = einsum("kab,abcd,lcd->kl", own, kronecker, own)
         wide = precision[:, :, None]
         passed = product(wide, jnp.moveaxis(own, 0, -1)[..., None], wide)
@@ -222,7 +243,9 @@ def score_parts(levels: Sequence[Level], posteriors: Sequence[Posterior], units:
 
 
 def marginal_total(information: Information, levels: Sequence[Level]) -> Array:
-    return symmetric(information.total - sum(level.explained for level in levels))
+    top = jnp.sum(levels[0].reduced, axis=-1)
+    corner = information.total[len(top) :, len(top) :] - sum(level.explained for level in levels)
+    return symmetric(_bordered(top, corner))
 
 
 @compilation.kernel

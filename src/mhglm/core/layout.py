@@ -15,7 +15,7 @@ from .tiles import Tree
 
 _STACK_ROWS, _SHARD_ROWS = 3 << 15, 3 << 12
 _FEWEST_ROWS, _FEWEST_SLOTS = 1 << 9, 1 << 5
-_REUSE_MARGIN = 1.35
+REUSE_MARGIN = 1.35
 
 
 class Shape(NamedTuple):
@@ -40,6 +40,21 @@ class Census(NamedTuple):
     start: np.ndarray  # and its first position among the rows sorted by innermost code
     codes: list[np.ndarray]
     parents: list[np.ndarray]  # positions in the level above
+
+
+class Destinations(NamedTuple):
+    """Where the rows go among the places of all tiles."""
+
+    kept: np.ndarray | None  # the rows that are used, unless all are
+    codes: np.ndarray  # each used row's innermost group
+    ranks: np.ndarray  # and its number in that group
+    firsts: np.ndarray  # by code, the place of the group's first row
+
+    def of(self, part: slice) -> tuple[slice | np.ndarray, np.ndarray]:
+        """Some of the used rows, as an index into the user's arrays, and their places."""
+        places = self.firsts.take(self.codes[part].astype(np.intp, copy=False), mode="clip")
+        places += self.ranks[part]
+        return part if self.kept is None else self.kept[part], places
 
 
 # A shape that was used before costs no compilation, so it is worth some extra padding.
@@ -117,7 +132,7 @@ def choose_shape(census: Census, width: int, length: int | None, parts: int = 1)
     usable = [shape for used, shape in list(_recent) if used == key and given in (None, shape.length)]
     if ideal in usable:
         return ideal
-    allowed = _REUSE_MARGIN * cost(ideal)
+    allowed = REUSE_MARGIN * cost(ideal)
     for shape in usable:
         if depth * tiles * length / 3 <= shape.depth * shape.tiles * shape.length and cost(shape) <= allowed:
             return shape
@@ -153,6 +168,13 @@ def place(census: Census, shape: Shape, parts: int = 1, shards_each: int = 1) ->
         tuple(dealt(codes, k, -1) for k, codes in enumerate(census.codes)),
     )
     return Placement(dealt(start, -1, 0, dtype=np.int64), dealt(fill, -1, 0), tree)
+
+
+def first_places(census: Census, placement: Placement, length: int) -> np.ndarray:
+    """The `firsts` of `Destinations`."""
+    tiles, firsts = -(-census.counts // length), np.zeros(census.codes[-1].max() + 1, np.intp)
+    firsts[census.codes[-1]] = np.flatnonzero(placement.fill)[np.cumsum(tiles) - tiles] * length
+    return firsts
 
 
 def traced_tree(ancestors: Sequence[Array], sizes: Sequence[int]) -> tuple[Array, tuple, tuple]:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy import special
 from jaxtyping import Array
 
 _Map = Callable[[Array], Array]
@@ -18,6 +17,11 @@ class Link(NamedTuple):
     bend: _Map  # the mean's second derivative over its first
     log_complement: _Map | None = None  # log(1 - mean), for probabilities
     positive: bool = False  # whether only a positive predictor has a mean
+
+
+def special(name: str) -> Callable[..., Array]:
+    """A function of `jax.scipy.special`, which is slow to import and of no use to a linear model."""
+    return lambda *arguments: getattr(jax.scipy.special, name)(*arguments)
 
 
 def _cloglog_log_mean(eta: Array) -> Array:
@@ -35,13 +39,15 @@ LINKS = {
     "identity": Link(lambda mu: mu, lambda eta: eta, jnp.log, jnp.zeros_like),
     "log": Link(jnp.log, _capped_exp, lambda eta: eta, jnp.ones_like),
     "logit": Link(
-        special.logit,
+        special("logit"),
         jax.nn.sigmoid,
         jax.nn.log_sigmoid,
         lambda eta: 1 - 2 * jax.nn.sigmoid(eta),
         lambda eta: jax.nn.log_sigmoid(-eta),
     ),
-    "probit": Link(special.ndtri, special.ndtr, special.log_ndtr, jnp.negative, lambda eta: special.log_ndtr(-eta)),
+    "probit": Link(
+        special("ndtri"), special("ndtr"), special("log_ndtr"), jnp.negative, lambda eta: special("log_ndtr")(-eta)
+    ),
     "cloglog": Link(
         lambda mu: jnp.log(-jnp.log1p(-mu)),
         lambda eta: -jnp.expm1(-_capped_exp(eta)),

@@ -1,5 +1,6 @@
 """The paper's second stage: combine the groups' fits by matching moments."""
 
+import operator
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, cast
 
@@ -11,6 +12,7 @@ from jaxtyping import Array
 from . import compilation, hierarchy, logistic
 from .algebra import dot, einsum, epsilon, half_solve, identity, product, transpose, unit_like
 from .basis import Setting, fixed_part, whiten
+from .condensing import condensed
 from .engines import Engine, Local
 from .factorizations import (
     inverse,
@@ -24,7 +26,7 @@ from .family import Family
 from .group_fits import Tally, fit_groups, pilot_overdispersion
 from .hierarchy import Information, Sums, inform, sweep_sums
 from .methods import Method
-from .report import Fitted, Outcome, covariance_of_parameters
+from .report import Fitted, Outcome, as_is, covariance_of_parameters
 from .sites import marginals
 from .status import Status, first_of
 from .tiles import Rows, Shard
@@ -112,7 +114,7 @@ def _start(total: Array, tally: Tally, setting: Setting, family: Family) -> _Sta
     return _Start(dispersion, standardizer, mean_gram, structure.pack(cov), metric, jnp.maximum(status, setting.status))
 
 
-def _unweighted(reduced: Reduced, metric: Array, setting: Setting) -> tuple[Reduced, Array]:
+def _unweighted(reduced: Reduced, metric: Array, setting: Setting) -> tuple[Information, Array]:
     """The information when each group's estimate has weight I, and the products that its noise then has.
 
     Each group's pseudo-rows must lie in one tile.
@@ -128,11 +130,11 @@ def _unweighted(reduced: Reduced, metric: Array, setting: Setting) -> tuple[Redu
     twice = product(transpose(lower), once)
     once = jnp.moveaxis(once, 0, -1)
     information = inform(rows._replace(columns=once[:-1]), jnp.ones_like(once[-1]), once[-1], setting)
-    return Reduced(information, None), einsum("rim,rjm->ij", twice, twice)
+    return information, einsum("rim,rjm->ij", twice, twice)
 
 
-def _sums(reduced: Reduced, fixed: Array, cov: Array, setting: Setting) -> tuple[None, Sums]:
-    return sweep_sums(reduced.information, fixed, cov, None, setting)
+def _sums(information: Information, fixed: Array, cov: Array, setting: Setting) -> tuple[None, Sums]:
+    return sweep_sums(information, fixed, cov, None, setting)
 
 
 @compilation.step
@@ -166,9 +168,8 @@ def _cov_step(
     return structure.pack(dot(start.standardizer.T, dot(repaired, start.standardizer))), degenerate
 
 
-def _between(reduced: Reduced, cov: Array, setting: Setting) -> tuple[None, Array]:
+def _between(information: Information, cov: Array, setting: Setting) -> tuple[None, Array]:
     """What the random effects add to the covariance of the weighted sums."""
-    information = reduced.information
     covs = hierarchy.priors(cov, setting)
     levels = hierarchy.ascend(information.cross, information.tree, [jnp.zeros_like(prior) for prior in covs])
     pairs = zip(levels, covs, strict=True)
@@ -240,7 +241,8 @@ def combine_fits(
     start = _start(total, tally, setting, family)
     fixed: Any = np.zeros(len(setting.structure.fixed), setting.dtype)
     cov: Any = start.cov if method.weighting == "semi" else np.zeros(start.cov.shape, setting.dtype)
-    weighted, noise = local, None
+    information = condensed(engine, engine.select(operator.attrgetter("information"), local), setting)
+    weighted, noise = information, None
     if method.weighting == "unweighted":
         weighted, noise = engine.map(_unweighted, [local], start.metric, setting)
 
@@ -251,7 +253,7 @@ def combine_fits(
         return fixed, unit_cov, *_cov_step(sums, cov, noise, start, setting, method)
 
     def later_step(state: tuple) -> tuple:
-        *new, degenerate = step(local, None, state[0], state[2])
+        *new, degenerate = step(information, None, state[0], state[2])
         return *new, degenerate | state[3]
 
     if method.weighting == "semi":
@@ -263,7 +265,7 @@ def combine_fits(
         _, between = engine.map(_between, [weighted], cov, setting)
         unit_cov = _sandwich(unit_cov, total if noise is None else noise, between, setting)
     if setting.family.is_linear or not setting.family.has_likelihood:
-        sums, loglik = engine.map(_sums, [local], fixed, cov, setting)[1], None
+        sums, loglik = engine.map(_sums, [information], fixed, cov, setting)[1], None
     else:
         point = fixed, cov, start.dispersion, overdispersion
         _, (sums, loglik) = engine.map(_sums_and_loglik, [engine.shards, local], *point, setting)
@@ -274,8 +276,4 @@ def combine_fits(
     outcome = Outcome(
         fixed, fixed_cov, cov, cov_cov, start.dispersion, overdispersion, loglik, status, np.int32(method.steps)
     )
-    return Fitted(outcome, _information, [local])
-
-
-def _information(reduced: Reduced, setting: Setting) -> Information:
-    return reduced.information
+    return Fitted(outcome, as_is, [information])

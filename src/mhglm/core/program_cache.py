@@ -69,9 +69,8 @@ def _spelled(value: Any) -> Any:
     raise _Unnamed
 
 
-def path_for(cache: Path, function: Any, options: dict[str, Any], arguments: tuple) -> Path | None:
-    leaves, tree = jax.tree.flatten(arguments)
-    arrays = list(map(jax.typeof, leaves))
+def path_for(cache: Path, function: Any, options: dict[str, Any], signature: tuple) -> Path | None:
+    tree, *arrays = signature
     settings = sorted((name, repr(value)) for name, value in jax.config.values.items() if "cache" not in name)
     try:
         key = repr((_installation(), settings, options, _spelled((function, tree)), arrays))
@@ -83,7 +82,9 @@ def path_for(cache: Path, function: Any, options: dict[str, Any], arguments: tup
 @functools.cache
 def _load_lapack() -> None:
     """JAX does so when it first lowers a call to it, and a stored program would crash without it."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+    from jaxlib import lapack
+
+    lapack.prepare_lapack_call("potrf_ffi", np.float32)
 
 
 def load(path: Path | None) -> jax.stages.Compiled | None:
@@ -97,10 +98,6 @@ def load(path: Path | None) -> jax.stages.Compiled | None:
 
 
 def compile_and_save(path: Path, lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
-    try:
-        _spelled(lowered.out_tree)
-    except _Unnamed:  # such as an Equinox module, whose structure does not survive pickling
-        return lowered.compile()
     # A program that came from JAX's cache would be saved without its machine code. Naming a pass that does not
     # exist changes nothing but its key there.
     passes = f"{options['xla_disable_hlo_passes']},{uuid.uuid4().hex}"

@@ -9,12 +9,12 @@ from jaxtyping import Array
 
 from . import compilation, curvature, implicit, logistic, search
 from .basis import Setting
+from .condensing import condensed
 from .engines import Engine, Traced
 from .factorizations import inverse
-from .hierarchy import Information
 from .methods import Method
 from .passes import Options, Problem, linear_information, site_information
-from .report import Fitted, Outcome, covariance_of_parameters
+from .report import Fitted, Outcome, as_is, covariance_of_parameters
 from .search import Solution
 from .status import InputError, Status
 
@@ -52,10 +52,6 @@ def check_tolerance(tolerance: object) -> None:
         raise InputError(f"`tolerance` is {tolerance!r}. Use a number of standard errors in (0, 1], or None.")
 
 
-def as_is(information: Information, setting: Setting) -> Information:
-    return information
-
-
 @compilation.step
 def _outcome(solution: Solution, setting: Setting) -> Outcome:
     parameters, assessment = solution.parameters, solution.assessment
@@ -79,7 +75,9 @@ def _solve(engine: Engine, setting: Setting, options: Options) -> tuple[Problem,
         problem = Problem(engine, narrowed, setting, replace(options, coarse=True))
         if int((solution := search.solve(problem)).status) != Status.NOT_CONVERGED:
             return problem, solution
-    data = engine.map(linear_information, [engine.shards], setting)[0] if setting.family.is_linear else engine.shards
+    data = engine.shards
+    if setting.family.is_linear:
+        data = condensed(engine, engine.map(linear_information, [data], setting)[0], setting)
     problem = Problem(engine, data, setting, options)
     return problem, (implicit.solve if isinstance(engine, Traced) else search.solve)(problem)
 

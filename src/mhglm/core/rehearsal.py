@@ -27,6 +27,11 @@ class _Rehearsal(Threads):
         return otherwise
 
 
+def _counts(stack: Shard) -> tuple[int, int]:
+    """Of rows and of outermost groups. They choose between programs."""
+    return int(np.asarray(stack.fill).sum()), int(np.sum(np.asarray(stack.tree.codes[0]) >= 0))
+
+
 def rehearse(
     stacks: Sequence[Shard], structure: Structure, family: Family, method: Method, status: Any, paths: bool
 ) -> None:
@@ -37,7 +42,8 @@ def rehearse(
     engine = _Rehearsal(stacks[:1])
     with compilation.ahead_of_time(), progress.reporting(None):
         setting = settle(engine, structure, family, status, stacks[0].y.dtype)
-        nobs = setting.survey.nobs + sum(int(np.asarray(stack.fill).sum()) for stack in stacks)
-        setting = setting._replace(survey=setting.survey._replace(nobs=nobs))
+        nobs, groups = (sum(parts) for parts in zip(*map(_counts, stacks), strict=True))
+        survey = setting.survey
+        setting = setting._replace(survey=survey._replace(nobs=survey.nobs + nobs, groups=survey.groups + groups))
         report_by_shard(engine, method.fit(engine, setting), setting, family, method, paths)
     _rehearsed.add(key)

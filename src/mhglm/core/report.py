@@ -41,6 +41,11 @@ class Fitted(NamedTuple):
     means: Any = None  # the method's own random effects, as (shards, slots, q), if not the posterior means
 
 
+def as_is(information: Information, setting: Setting) -> Information:
+    """The `inform` of a method that has the information already."""
+    return information
+
+
 class Effects(NamedTuple):
     """Of one level's groups, in the user's coordinates. The last two serve prediction intervals."""
 

@@ -1,8 +1,9 @@
 """The result of a fit from arrays."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -15,7 +16,9 @@ from .status import InputError
 ByLevel = Any  # an array; for nested levels, a tuple of arrays with the outermost level first
 
 
-class Estimate(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Estimate:
     """An immutable pytree.
 
     Attributes:
@@ -48,9 +51,9 @@ class Estimate(eqx.Module):
     singular: Bool[Array, ""]
     nobs: Int[Array, ""]
     steps: Int[Array, ""]
-    family: Family = eqx.field(static=True)
-    method: Method = eqx.field(static=True)
-    blocks: tuple[int, ...] = eqx.field(static=True)
+    family: Family = field(metadata={"static": True})
+    method: Method = field(metadata={"static": True})
+    blocks: tuple[int, ...] = field(metadata={"static": True})
 
     def predict(self, x: Any, z: Any, groups: Any, *, offset: Any = None, kind: str = "response") -> Array:
         """The mean of each row, or with `kind="link"` its linear predictor.

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from . import acceleration, compilation, cone, hierarchy, logistic, passes
 from .acceleration import DEPTH, History
 from .algebra import dot, epsilon
+from .arguments import host_or_traced
 from .basis import Setting, whiten
 from .engines import Local
 from .factorizations import is_degenerate
@@ -293,7 +294,9 @@ def solve(problem: Problem) -> Solution:
         search, histories = state
         if linear:
             # The start's sums are at the least-squares coefficients, which will do for the first step.
-            evidence = engine.when(search.steps > 0, functools.partial(sweep, search.point), first_evidence)
+            evidence = engine.when(
+                host_or_traced(search.steps) > 0, functools.partial(sweep, search.point), first_evidence
+            )
             if options.reml:
                 # With Ω⁻¹ a step behind, the restricted score need not point uphill.
                 search = search._replace(point=_with_fixed(search.point, evidence.sums.total, setting))

@@ -1,8 +1,9 @@
 """The paper's map and reduce, for callers who distribute the work themselves."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -25,7 +26,9 @@ from .status import InputError, Status
 from .tiles import Grouped, Shard
 
 
-class Summaries(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Summaries:
     """Each group's own fit. Every array has the groups as its first axis, so summaries concatenate.
 
     Attributes:
@@ -39,9 +42,9 @@ class Summaries(eqx.Module):
     _tally: Tally
     _outer: Int[Array, "m outer_levels"]
     _status: Int[Array, " m"]
-    family: Family = eqx.field(static=True)
-    _widths: tuple[int, ...] = eqx.field(static=True)  # p, then q at each level
-    _outer_groups: tuple[int, ...] | None = eqx.field(static=True)
+    family: Family = field(metadata={"static": True})
+    _widths: tuple[int, ...] = field(metadata={"static": True})  # p, then q at each level
+    _outer_groups: tuple[int, ...] | None = field(metadata={"static": True})
 
     @property
     def nobs(self) -> Int[Array, " m"]:

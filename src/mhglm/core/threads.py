@@ -1,5 +1,6 @@
 """A pool of host threads. XLA and NumPy release the interpreter lock, and XLA alone leaves most cores idle."""
 
+import collections
 import contextvars
 import functools
 import os
@@ -33,11 +34,34 @@ def _in_callers_settings(function: Callable[..., Result]) -> Callable[..., Resul
     return run
 
 
-def in_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
-    items = list(items)
-    if len(items) == 1:
-        return [function(items[0])]
-    return list(_pool(os.getpid()).map(_in_callers_settings(function), items))
+def in_threads(function: Callable[[Any], Result], items: Iterable[Any], spare: int = 0) -> list[Result]:
+    """On a thread for each core, the caller's included, and `spare` more. The first item's error is raised."""
+    waiting = collections.deque(enumerate(items))
+    results: list[Any] = [None] * len(waiting)
+    errors: dict[int, Exception] = {}
+
+    def work() -> None:
+        while not errors:
+            try:
+                k, item = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                results[k] = function(item)
+            except Exception as error:
+                errors[k] = error
+
+    helpers = [in_background(work) for _ in range(min(cores() + spare, len(waiting)) - 1)]
+    try:
+        work()
+    finally:
+        waiting.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    if errors:
+        raise errors[min(errors)]
+    return results
 
 
 def in_background(function: Callable[[], Result]) -> Future[Result]:

@@ -6,10 +6,10 @@ A shard is small enough for the cache; a stack of them, along a first axis, is l
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,13 +48,18 @@ class Shard(NamedTuple):
     tree: Tree
 
 
-class Grouped(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Grouped:
     """Rows arranged by group, as `group` returns them for `estimate` and `summarize`. Its fields are private."""
 
     stacks: tuple[Shard, ...]
     status: Int[Array, ""]
-    structure: Structure = eqx.field(static=True)
-    num_groups: tuple[int, ...] = eqx.field(static=True)
+    structure: Structure = field(metadata={"static": True})
+    num_groups: tuple[int, ...] = field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        return f"Grouped(fixed columns: {len(self.structure.fixed)}, groups: {', '.join(map(str, self.num_groups))})"
 
 
 def one_stack(stacks: Sequence[Shard]) -> Shard:

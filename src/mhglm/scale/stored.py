@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.buffers import aligned_empty
+from ..core.buffers import aligned_array
 
 _SMALLEST_FILE = 1 << 14  # bytes
 
@@ -49,7 +49,7 @@ class _InFile:
                 file.write(np.ascontiguousarray(part).data)
 
     def read(self) -> np.ndarray:
-        array = aligned_empty(self.shape, self.dtype)
+        array = aligned_array(self.shape, self.dtype)
         with open(self.path, "rb") as file:
             for part, dtype in zip(_parts(array), self.types, strict=True):
                 part[...] = np.fromfile(file, dtype, part.size).reshape(part.shape)

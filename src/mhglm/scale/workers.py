@@ -18,6 +18,7 @@ from distributed import Client, LocalCluster, get_client
 
 from ..core import compilation, progress
 from ..core.engines import Engine, Kernel, Local, add_up, joined, run_on_stack
+from ..core.packing import unpack
 from .stored import Stored, map_stacks
 
 
@@ -48,7 +49,7 @@ def _result_of(stored: Stored) -> Any:
 
 
 def _stacks_of(stored: Stored) -> list[Any]:
-    return jax.tree.map(np.array, list(stored))
+    return list(stored)
 
 
 class Workers(Engine):
@@ -65,7 +66,7 @@ class Workers(Engine):
         kept = self.submit(_Task(kernel, jax.tree.map(np.asarray, shared)), *local)
         parts = self.results(kept)
         progress.note_pass()
-        return kept, add_up([sums for part in parts for sums in part])
+        return kept, unpack(add_up([sums for part in parts for sums in part]))
 
     def select(self, part: Callable[[Any], Any], local: Local) -> Local:
         return self.submit(operator.methodcaller("select", part), local)
