@@ -1,5 +1,6 @@
 """mhglm and its installed peers side by side. Run it on a quiet machine."""
 
+import collections
 import shutil
 import subprocess
 import sys
@@ -9,8 +10,8 @@ from typing import Any
 
 from .. import runs
 from . import report
-from .cases import CACHED, CASES, DEVICE, OWN_LIMIT, QUICK, TABLE
-from .race import is_installed, race
+from .cases import CACHED, CASES, DEVICE, OWN_LIMIT, QUICK, ROUNDS, TABLE
+from .race import is_installed, median_of, race
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -31,9 +32,10 @@ def main(argv: list[str] | None = None) -> None:
     absent = [name for name in names if not is_installed(name)]
     study = "benchmark-device" if args.device else "benchmark"
     tasks = [
-        {"case": name, "workload": list(case[:3]), "contestant": who}
+        {"case": name, "workload": list(case[:3]), "contestant": who} | ({"round": turn} if turn else {})
         for name, case in cases.items()
-        for who in case.contestants
+        for turn in range(ROUNDS)
+        for who in (case.repeated if turn else case.contestants)
         if who not in absent
     ]
 
@@ -55,12 +57,16 @@ def main(argv: list[str] | None = None) -> None:
                 draw = [sys.executable, "-m", f"{__package__}.workloads", *map(str, (*case[:3], args.seed, folder))]
                 subprocess.run(draw, cwd=runs.ROOT, check=True)
             if who == CACHED:
-                race(TABLE, folder, OWN_LIMIT, folder / "cache")
+                if not (folder / "cache").exists():
+                    race(TABLE, folder, OWN_LIMIT, folder / "cache")
                 return race(TABLE, folder, OWN_LIMIT, folder / "cache")
             return race(who, folder, OWN_LIMIT if who.startswith("mhglm") else case.limit)
 
         found = runs.run(study, tasks, work, args, lambda task: f"{task['case']}: {task['contestant']}")
-    results = {(task["case"], task["contestant"]): result for task, result in zip(tasks, found, strict=True)}
+    rounds = collections.defaultdict(list)
+    for task, result in zip(tasks, found, strict=True):
+        rounds[task["case"], task["contestant"]].append(result)
+    results = {key: median_of(each) for key, each in rounds.items()}
     path = runs.output_folder(args) / f"{study}{'-part' * bool(args.only)}.md"
     ratios, every_run = report.pages(
         results, cases, absent, path, "python -m experiments.benchmark" + " --device" * args.device

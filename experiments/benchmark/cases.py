@@ -12,9 +12,10 @@ class Case(NamedTuple):
     rows: int
     contestants: tuple[str, ...]
     limit: float = 15  # seconds for a peer's fit; mhglm gets `OWN_LIMIT`
+    repeated: tuple[str, ...] = ()  # contestants that take turns for `ROUNDS` processes each
 
 
-OWN_LIMIT = 1800
+OWN_LIMIT, ROUNDS = 1800, 5
 OURS = (MOMENTS, REFINED)
 LOGISTIC, LINEAR = (
     ("glmm", "mixedlm", "lme4", "mbest"),
@@ -28,9 +29,11 @@ CASES = {
         "ratings", "binomial", 10**6, (*OURS, "mhglm refined float32", "mhglm refined refit", "glmm", "mbest"), 600
     ),
     "logistic 1e7": Case("ratings", "binomial", 10**7, (*OURS, TABLE)),
-    "linear 1e6": Case("ratings", "gaussian", 10**6, (*OURS, *LINEAR), 8),
+    "linear 1e6": Case("ratings", "gaussian", 10**6, (*OURS, *LINEAR), 8, (REFINED, "mixedlm-rs")),
     "linear 1e7": Case("ratings", "gaussian", 10**7, (REFINED, TABLE)),
-    "sleepstudy": Case("sleepstudy", "gaussian", 180, (TABLE, CACHED, "statsmodels", "lme4")),
+    "sleepstudy": Case(
+        "sleepstudy", "gaussian", 180, (TABLE, CACHED, "statsmodels", "lme4"), repeated=(TABLE, CACHED, "statsmodels")
+    ),
     "small groups": Case("small-groups", "binomial", 10**6, (REFINED, "glmm", "mixedlm"), 30),
     "wide": Case("wide", "binomial", 10**6, (REFINED, "glmm", "mixedlm"), 40),
     "wide linear": Case("wide", "gaussian", 10**6, (REFINED, "mixedlm-rs", "glmm"), 20),

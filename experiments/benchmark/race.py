@@ -125,3 +125,11 @@ def race(contestant: str, folder: Path, limit: float, cache: Path | None = None)
         return {"error": str(error)}
     finally:
         worker.close()
+
+
+def median_of(rounds: list[dict[str, Any]]) -> dict[str, Any]:
+    """One contestant's result from several races. If any failed or was stopped, that is the result."""
+    if unfinished := [result for result in rounds if "fixed" not in result]:
+        return unfinished[0]
+    middle = sorted(rounds, key=lambda result: result["first"])[len(rounds) // 2]
+    return middle | {name: statistics.median(each[name] for each in rounds) for name in ("process", "warm", "memory")}
