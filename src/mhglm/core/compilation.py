@@ -30,6 +30,7 @@ _KERNEL = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
+# Programs are compiled side by side, so to split a small one among threads only adds work.
 _STEP = _KERNEL | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 _BRIEF_VALUES = 1 << 12  # Kernels on so few values run for less time than it takes to optimise them.

@@ -11,10 +11,12 @@ import hashlib
 import os
 import pickle
 import platform
+import sys
 import tempfile
 import types
 import uuid
 import zlib
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +48,7 @@ def folder() -> Path | None:
 def _installation() -> str:
     """All that a program depends on besides its arguments and JAX's settings."""
     sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    versions = jax.__version__, jaxlib.version.__version__, np.__version__, platform.python_version()
+    versions = jax.__version__, jaxlib.version.__version__, np.__version__, metadata.version("optax"), sys.version
     machine = platform.node(), platform.machine(), np.show_config("dicts").get("SIMD Extensions")
     if not sources:
         raise _Unnamed
@@ -74,7 +76,7 @@ def path_for(cache: Path, function: Any, options: dict[str, Any], signature: tup
     settings = sorted((name, repr(value)) for name, value in jax.config.values.items() if "cache" not in name)
     try:
         key = repr((_installation(), settings, options, _spelled((function, tree)), arrays))
-    except _Unnamed:
+    except (_Unnamed, metadata.PackageNotFoundError):
         return None
     return cache / hashlib.sha256(key.encode()).hexdigest()
 

@@ -294,9 +294,8 @@ def solve(problem: Problem) -> Solution:
         search, histories = state
         if linear:
             # The start's sums are at the least-squares coefficients, which will do for the first step.
-            evidence = engine.when(
-                host_or_traced(search.steps) > 0, functools.partial(sweep, search.point), first_evidence
-            )
+            moved = host_or_traced(search.steps) > 0
+            evidence = engine.when(moved, functools.partial(sweep, search.point), first_evidence)
             if options.reml:
                 # With Ω⁻¹ a step behind, the restricted score need not point uphill.
                 search = search._replace(point=_with_fixed(search.point, evidence.sums.total, setting))
