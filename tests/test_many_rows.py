@@ -1,5 +1,8 @@
 """What only data of many shards reach: rows placed part by part, and groups joined into full shards."""
 
+import gc
+import tracemalloc
+
 import jax
 import numpy as np
 import pytest
@@ -33,6 +36,23 @@ def test_every_row_reaches_its_group_in_order(rows):
     for found, given, padding in ((found_y, y, 1), (found_weights, weights, 0), (offset, -y, 0)):
         assert np.array_equal(found[live], given[order]) and np.all(found[~live] == padding)
     assert not columns[~live].any()
+
+
+def test_discarded_tiles_are_freed_before_new_ones_are_made(rows):
+    _, y, groups, _ = rows
+    wide, peaks = np.ones((ROWS, 40)), []
+    gc.disable()  # A collection would free them by chance.
+    tracemalloc.start()
+    try:
+        for _ in range(2):
+            tracemalloc.reset_peak()
+            jax.block_until_ready(mhglm.group(wide, (0,), y, groups, GROUPS))
+            peaks.append(tracemalloc.get_traced_memory()[1])
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert peaks[0] > wide.nbytes
+    assert peaks[1] < peaks[0] + wide.nbytes / 2
 
 
 @pytest.mark.parametrize("weighted", [False, True])

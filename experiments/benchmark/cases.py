@@ -26,9 +26,14 @@ CASES = {
     "logistic 1e4": Case("ratings", "binomial", 10**4, (*OURS, *LOGISTIC), 30),
     "logistic 1e5": Case("ratings", "binomial", 10**5, (*OURS, "mhglm laplace arrays", "glmm", "mbest"), 60),
     "logistic 1e6": Case(
-        "ratings", "binomial", 10**6, (*OURS, "mhglm refined float32", "mhglm refined refit", "glmm", "mbest"), 600
+        "ratings",
+        "binomial",
+        10**6,
+        (*OURS, "mhglm refined float32", "mhglm refined refit", "glmm", "mbest"),
+        600,
+        OURS,
     ),
-    "logistic 1e7": Case("ratings", "binomial", 10**7, (*OURS, TABLE)),
+    "logistic 1e7": Case("ratings", "binomial", 10**7, (*OURS, TABLE), repeated=OURS),
     "linear 1e6": Case("ratings", "gaussian", 10**6, (*OURS, *LINEAR), 8, (REFINED, "mixedlm-rs")),
     "linear 1e7": Case("ratings", "gaussian", 10**7, (REFINED, TABLE)),
     "sleepstudy": Case(

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .arguments import Arguments, Source
-from .buffers import aligned_array
+from .buffers import aligned_array, release_unused
 from .layout import Destinations, Placement, Shape
 from .status import InputError
 from .threads import in_threads
@@ -20,6 +20,7 @@ _PART_VALUES = 1 << 17  # for one thread at a time
 
 
 def fill_stacks(given: Arguments, destinations: Destinations, placement: Placement, shape: Shape) -> list[Shard]:
+    release_unused()  # Otherwise an earlier fit's tiles would stay until these are full.
     padded, width = (*placement.fill.shape, shape.length), len(given.sources)
     by_row, runs = aligned_array((*padded, width), given.dtype, zeroed=True), _runs(given.sources)
     named = {"y": given.y, "weights": given.weights, "offset": given.offset}
