@@ -11,6 +11,7 @@ from ..core.algebra import dot
 from ..core.basis import Setting, fixed_part, whiten
 from ..core.engines import Engine, Local
 from ..core.factorizations import inverse
+from ..core.frame import frame_at
 from ..core.passes import Options
 from ..core.report import Fitted, Outcome, covariance_of_parameters
 from ..core.sites import Parameters, Sites
@@ -55,7 +56,9 @@ def fitted_at(engine: Engine, setting: Setting, point: Parameters, means: Local,
     sites, sums = engine.map(_expand, [engine.shards, means], point, setting)
     dispersion = jnp.exp(point.log_dispersion)
     fixed_cov = dispersion * inverse(hierarchy.normal_equations(sums.total, setting)[0])
-    cov_cov = covariance_of_parameters(sums, point.cov, dispersion, setting.nobs, setting.family)
+    cov_cov = covariance_of_parameters(
+        sums, frame_at(point.cov, setting), point.cov, dispersion, setting.nobs, setting.family
+    )
     outcome = Outcome(point.fixed, fixed_cov, point.cov, cov_cov, dispersion, point.overdispersion, None, status, steps)
     return Fitted(outcome, passes.site_information, [engine.shards, sites], means)
 

@@ -4,6 +4,7 @@ Each part of the state keeps its own `History`. Their residuals' inner products 
 least-squares problem gives the mixing coefficients, and every part is mixed with the same ones.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -39,7 +40,9 @@ def mix(history: History, coefficients: Float[Array, " depth"]) -> Any:
     return jax.tree.map(leaf, history.value, *history.value_changes)
 
 
-def push(history: History, value: Any, residual: Array, metric: Array | None = None) -> tuple[History, Array]:
+def push(
+    history: History, value: Any, residual: Array, inner: Callable[[Array], Array] | None = None
+) -> tuple[History, Array]:
     """The longer history, and the inner products of the residual and, after it, its changes."""
 
     def change(new: Array, old: Array, like: Array) -> Array:
@@ -48,7 +51,7 @@ def push(history: History, value: Any, residual: Array, metric: Array | None = N
 
     newest = residual - history.residual
     stack = jnp.stack([residual, newest, *history.residual_changes[:-1]]).reshape(DEPTH + 1, -1)
-    products = dot(stack if metric is None else dot(stack, metric), stack.T)
+    products = inner(stack) if inner else dot(stack, stack.T)
     value_changes = (jax.tree.map(change, value, history.value, history.value_changes[0]), *history.value_changes[:-1])
     return History(value, residual, value_changes, (newest, *history.residual_changes[:-1])), products
 

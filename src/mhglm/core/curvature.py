@@ -45,7 +45,7 @@ def _observed(
 
     def respond(cross: Array, cov: Array) -> tuple[tuple[Array, Array], Array]:
         levels, posteriors = hierarchy.condition(cross, rows.tree, cov, setting)
-        square, _, trace = hierarchy.score_parts(levels, posteriors, hierarchy.directions(setting))
+        square, _, trace = hierarchy.score_parts(levels, posteriors, setting.basis.random, setting.structure)
         return (posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov), (square - trace) / 2
 
     # The steps from rows to groups and back are linear already, and quicker as they are than differentiated.
@@ -86,7 +86,7 @@ def _observed(
 def _complete(probed: Array, solution: Solution, setting: Setting) -> Array:
     """The matrix that is as observed along the probes, and as expected between all that is orthogonal to them."""
     sums, probes = solution.assessment.sums, _probes(solution.parameters)
-    blocks = hierarchy.normal_equations(sums.total, setting)[0], sums.information / 2
+    blocks = hierarchy.normal_equations(sums.total, setting)[0], solution.assessment.frame.plain(sums.information) / 2
 
     def dual(probe: Array, block: Array) -> Array:
         if len(probe) == len(block):

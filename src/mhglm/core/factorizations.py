@@ -47,7 +47,7 @@ def _upper_inverse(upper: Array) -> Array:
 eigh = _serial_on_cpu(lambda matrix: jax.lax.linalg.eigh(matrix)[::-1])
 qr_upper = _serial_on_cpu(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
 general_inverse = _serial_on_cpu(jnp.linalg.inv)
-_cholesky = _serial_on_cpu(lambda matrix: jax.lax.linalg.cholesky(matrix))
+cholesky = _serial_on_cpu(lambda matrix: jax.lax.linalg.cholesky(matrix))
 _invert_upper = _serial_on_cpu(_upper_inverse)
 
 
@@ -62,7 +62,7 @@ def lower_inverse(lower: Float[Array, "n n"]) -> Array:
 @jax.custom_jvp
 def inverse_root(matrix: Float[Array, "n n"]) -> Array:
     """The lower triangular W for which W'W is the inverse of a positive definite matrix."""
-    return lower_inverse(_cholesky(matrix)) if len(matrix) else matrix
+    return lower_inverse(cholesky(matrix)) if len(matrix) else matrix
 
 
 @inverse_root.defjvp
@@ -81,7 +81,7 @@ def is_degenerate(matrix: Float[Array, "n n"], scale: Float[Array, " n"], floor:
     """Whether the matrix, with `scale` as its unit diagonal, has an eigenvalue under `floor`."""
     if not len(matrix):
         return jnp.zeros((), bool)
-    return ~jnp.all(jnp.diagonal(_cholesky(matrix - floor * jnp.diag(scale))) > 0)
+    return ~jnp.all(jnp.diagonal(cholesky(matrix - floor * jnp.diag(scale))) > 0)
 
 
 def _spectral(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

@@ -17,6 +17,9 @@ from . import compilation
 from .algebra import dot, einsum, epsilon, held, identity, inner, product, symmetric, transpose, unit_like
 from .basis import Setting
 from .factorizations import is_degenerate, square_root
+from .family import Family
+from .frame import root_at
+from .structure import Structure
 from .tiles import Rows, Tree, group_products, spread, stored, sum_into, total_products
 
 
@@ -59,7 +62,10 @@ class Posterior(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Sums over groups. With V the marginal covariance of the rows, E_k is its derivative by parameter k."""
+    """Sums over groups. With V the marginal covariance of the rows, E_k is its derivative by parameter k.
+
+    The parameters are those of the `Frame` at the covariance where the sums were taken.
+    """
 
     total: Float[Array, "width+1 width+1"]  # products of the columns in V⁻¹
     logdet: Array
@@ -67,6 +73,12 @@ class Sums(NamedTuple):
     restriction: Float[Array, " k"]  # the same, summed over the columns that REML adds
     trace: Float[Array, " k"]  # tr(V⁻¹ E_k)
     information: Float[Array, "k k"]  # tr(V⁻¹ E_k V⁻¹ E_l)
+
+    def profiled(self, nobs: Array, family: Family) -> Array:
+        """The `information` that is left if the dispersion is unknown."""
+        if not family.has_dispersion:
+            return self.information
+        return self.information - jnp.outer(self.trace, self.trace) / nobs
 
 
 @compilation.kernel
@@ -130,11 +142,9 @@ def priors(parameters: Array, setting: Setting) -> list[Array]:
     return [dot(dot(random[:, span], cov[span, span]), random[:, span].T) for span in setting.structure.spans]
 
 
-def directions(setting: Setting) -> list[Array]:
-    """For each level, the derivatives of its prior by its own parameters."""
-    structure, random = setting.structure, setting.basis.random
-    every = einsum("ai,kij,bj->kab", random, structure.units(random.dtype), random)
-    return [every[structure.parameters_of(level)] for level in range(len(structure.random))]
+def directions(axes: Float[Array, "random_width q"], structure: Structure) -> Array:
+    """The derivatives of the priors by the parameters of a covariance along these axes."""
+    return einsum("ai,kij,bj->kab", axes, structure.units(axes.dtype), axes)
 
 
 def residuals(fixed: Array, others: Array | None, setting: Setting) -> Array:
@@ -203,15 +213,28 @@ def _kronecker(left: Array, right: Array) -> Array:
     return distinct.ravel()[place[None, :, :, None] * len(rows) + place[:, None, None, :]]
 
 
-def _information(levels: Sequence[Level], posteriors: Sequence[Posterior], tree: Tree, units: Sequence[Array]) -> Array:
+def _by_level(axes: Array, structure: Structure) -> list[tuple[Array, Array]]:
+    """Each level's axes, and the derivatives of its covariance by its own parameters."""
+    units = structure.units(axes.dtype)
+    return [(axes[:, span], units[structure.parameters_of(k), span, span]) for k, span in enumerate(structure.spans)]
+
+
+def _own_information(level: Level, posterior: Posterior, axes: Array, units: Array) -> Array:
+    """Each group's precision is turned to the axes before it is squared."""
+    left, marginal = (einsum("ai,abm,bj->ijm", axes, part, axes) for part in marginal_precision(level, posterior))
+    kronecker = _kronecker(left, left if posterior.parent_cov is None else 2 * marginal - left)
+    return einsum("kab,abcd,lcd->kl", units, kronecker, units)
+
+
+def _information(
+    levels: Sequence[Level], posteriors: Sequence[Posterior], tree: Tree, axes: Array, structure: Structure
+) -> Array:
     """Minus the Hessian of log det V, by the chain rule up the tree."""
-    total = jnp.zeros((0, 0), units[0].dtype)
+    total, units = jnp.zeros((0, 0), axes.dtype), directions(axes, structure)
     below = None  # minus the derivatives of each group's gram by the deeper levels' parameters
-    for depth in reversed(range(len(levels))):
-        level, own, parent_cov = levels[depth], units[depth], posteriors[depth].parent_cov
-        precision, marginal = marginal_precision(level, posteriors[depth])
-        kronecker = _kronecker(precision, precision if parent_cov is None else 2 * marginal - precision)
-        own_block = einsum("kab,abcd,lcd->kl", own, kronecker, own)
+    for depth, turned in reversed(list(enumerate(_by_level(axes, structure)))):
+        level, own, parent_cov = levels[depth], units[structure.parameters_of(depth)], posteriors[depth].parent_cov
+        precision, own_block = level.precision, _own_information(level, posteriors[depth], *turned)
         wide = precision[:, :, None]
         passed = product(wide, jnp.moveaxis(own, 0, -1)[..., None], wide)
         if below is None:
@@ -231,14 +254,16 @@ def _information(levels: Sequence[Level], posteriors: Sequence[Posterior], tree:
     return symmetric(total)
 
 
-def score_parts(levels: Sequence[Level], posteriors: Sequence[Posterior], units: Sequence[Array]) -> list[Array]:
+def score_parts(
+    levels: Sequence[Level], posteriors: Sequence[Posterior], axes: Array, structure: Structure
+) -> list[Array]:
     """The `square`, `restriction` and `trace` of `Sums`."""
     parts = []
-    for level, posterior, own in zip(levels, posteriors, units, strict=True):
-        first, others = posterior.score[:, :1], posterior.score[:, 1:]
-        sums = [einsum("aem,bem->ab", part, part) for part in (first, others)]
-        sums.append(jnp.sum(marginal_precision(level, posterior)[1], axis=-1))
-        parts.append(einsum("sab,kab->sk", jnp.stack(sums), own))
+    for level, posterior, (own, units) in zip(levels, posteriors, _by_level(axes, structure), strict=True):
+        score = einsum("ai,aem->iem", own, posterior.score)
+        sums = [einsum("aem,bem->ab", part, part) for part in (score[:, :1], score[:, 1:])]
+        sums.append(dot(own.T, dot(jnp.sum(marginal_precision(level, posterior)[1], axis=-1), own)))
+        parts.append(einsum("sab,kab->sk", jnp.stack(sums), units))
     return list(jnp.concatenate(parts, axis=1))
 
 
@@ -253,12 +278,12 @@ def sweep(
     information: Information, fixed: Array, parameters: Array, others: Array | None, setting: Setting
 ) -> tuple[tuple[Array, Array], Sums]:
     """The mean and covariance of each innermost group's summed effects, and the moment sums."""
-    tree, units = information.tree, directions(setting)
+    tree, axes = information.tree, dot(setting.basis.random, root_at(parameters, setting))
     levels = ascend(information.cross, tree, priors(parameters, setting))
     posteriors = descend(levels, tree, residuals(fixed, others, setting))
-    square, restriction, trace = score_parts(levels, posteriors, units)
+    square, restriction, trace = score_parts(levels, posteriors, axes, setting.structure)
     logdet = total_logdet(levels)
-    fisher = _information(levels, posteriors, tree, units)
+    fisher = _information(levels, posteriors, tree, axes, setting.structure)
     moments = Sums(marginal_total(information, levels), logdet, square, restriction, trace, fisher)
     return (posteriors[-1].path_mean[:, 0], posteriors[-1].path_cov), moments
 

@@ -23,6 +23,7 @@ from .factorizations import (
     positive_projector,
 )
 from .family import Family
+from .frame import frame_at, noise_is_lost
 from .group_fits import Tally, fit_groups, pilot_overdispersion
 from .hierarchy import Information, Sums, inform, sweep_sums
 from .methods import Method
@@ -152,11 +153,14 @@ def _cov_step(
     structure, width = setting.structure, setting.structure.random_width
     degenerate = hierarchy.is_unidentified(sums.information)
     solver = inverse(sums.information + degenerate * identity(sums.information))
-    trace = sums.trace
+    trace, out = sums.trace, frame_at(used, setting).out
     if noise is not None:
-        trace = einsum("kab,ab->k", jnp.concatenate(hierarchy.directions(setting)), noise[:width, :width])
+        trace = einsum(
+            "kab,ab,kl->l", hierarchy.directions(setting.basis.random, structure), noise[:width, :width], out
+        )
     lower = dot(start.mean_gram, start.standardizer.T)
-    raw = structure.unpack(jnp.stack([dot(solver, sums.square) / start.dispersion, dot(solver, trace) - used]))
+    matched = dot(dot(jnp.stack([sums.square / start.dispersion, trace]), solver), out.T)
+    raw = structure.unpack(matched.at[1].add(-used))
     spread, bias = einsum("ia,sij,jb->sab", lower, raw, lower)
     if method.psd == "project":
         repaired = positive_part(spread - bias)
@@ -186,7 +190,7 @@ def _sandwich(bread: Array, within: Array, between: Array, setting: Setting) -> 
 def _sums_and_loglik(
     shard: Shard, reduced: Reduced, fixed: Array, cov: Array, dispersion: Array, overdispersion: Array, setting: Setting
 ) -> tuple[None, tuple[Sums, Array]]:
-    """Laplace's formula at the empirical Bayes means. The summaries alone give a far too hopeful value."""
+    """The rows' part of Laplace's formula at the empirical Bayes means. The summaries alone give far too much."""
     posterior, sums = hierarchy.sweep(reduced.information, fixed, cov, None, setting)
     rows = whiten(shard, setting)
     family, weights = setting.family.at(overdispersion), rows.safe_weights
@@ -200,7 +204,7 @@ def _sums_and_loglik(
     )
     if setting.family.estimates_shape:
         terms += family.constant(rows.y, weights)
-    return None, (sums, rows.total(terms) - (dot(cov, sums.square) / dispersion + sums.logdet) / 2)
+    return None, (sums, rows.total(terms))
 
 
 @compilation.step
@@ -217,13 +221,16 @@ def _conclude(
     family: Family,
 ) -> tuple[Array, Array, Array | None, Array]:
     dispersion, nobs = start.dispersion, jnp.maximum(tally.nobs, 1).astype(cov.dtype)
+    frame = frame_at(cov, setting)
     if loglik is not None:
-        loglik += setting.survey.constant
+        loglik += setting.survey.constant - (dot(dot(frame.into, cov), sums.square) / dispersion + sums.logdet) / 2
     elif family.is_linear:
         square = tally.pearson + hierarchy.residual_square(sums.total, fixed, setting)
         loglik = tally.constant - (square / dispersion + nobs * jnp.log(dispersion) + sums.logdet) / 2
-    cov_cov = covariance_of_parameters(sums, cov, dispersion, nobs, family)
-    status = jnp.maximum(start.status, first_of({Status.COVARIANCE_UNIDENTIFIED: degenerate}))
+    cov_cov = covariance_of_parameters(sums, frame, cov, dispersion, nobs, family)
+    lost = noise_is_lost(cov, setting) & ~degenerate & family.has_dispersion
+    problems = {Status.COVARIANCE_UNIDENTIFIED: degenerate, Status.DISPERSION_UNIDENTIFIED: lost}
+    status = jnp.maximum(start.status, first_of(problems))
     return dispersion * unit_cov, cov_cov, loglik, status
 
 

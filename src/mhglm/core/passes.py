@@ -15,6 +15,7 @@ from .algebra import dot, identity
 from .basis import Setting, fixed_part, whiten
 from .engines import Engine, Local
 from .factorizations import inverse_root
+from .frame import Frame, frame_at
 from .group_fits import least_overdispersion
 from .hierarchy import Information, Sums, inform, sweep
 from .sites import Parameters, RowSums, Sites, marginals, update_sites
@@ -63,7 +64,19 @@ class Assessment(NamedTuple):
     loglik: Array
     omega: Array  # the information for the fixed effects, with the prior
     sums: Sums
+    frame: Frame  # of the sums
     blur: Array  # the typical posterior variance of a group's effects, on the link's scale
+
+
+class Metric(NamedTuple):
+    """For changes of the flattened parameters. A standard error has length 1."""
+
+    into: Array  # the coordinates of `information`
+    information: Array
+
+    def products(self, changes: Array) -> Array:
+        changes = dot(changes, self.into.T)
+        return dot(dot(changes, self.information), changes.T)
 
 
 def site_information(shard: Shard, sites: Sites, setting: Setting) -> Information:
@@ -157,24 +170,18 @@ def fixed_step(total: Array, ridge: Array, setting: Setting) -> tuple[Array, Arr
     return dot(dot(root, right), root), omega, root.T, -2 * jnp.sum(jnp.log(jnp.diagonal(root)))
 
 
-def cov_information(sums: Sums, setting: Setting) -> Array:
-    """For the covariance parameters, with an unknown dispersion profiled out."""
-    if setting.family.has_dispersion:
-        return (sums.information - jnp.outer(sums.trace, sums.trace) / setting.nobs) / 2
-    return sums.information / 2
-
-
 def propose(
     point: Parameters, evidence: Evidence, penalty: Array, setting: Setting, options: Options
-) -> tuple[Parameters, Assessment, Array]:
-    """The next parameters, the assessment, and the metric of `flatten`, in which a standard error is 1."""
+) -> tuple[Parameters, Assessment, Metric]:
+    """The next parameters, with what was found at this point."""
     family, sums, rows = setting.family, evidence.sums, evidence.rows
     dispersion, p = jnp.exp(point.log_dispersion), len(point.fixed)
     penalty = penalty * family.can_separate
     ridge = penalty * dispersion / FIXED_PRIOR_SD**2 + (setting.status > 0)
     fixed, omega, root, logdet = fixed_step(sums.total, ridge, setting)
     restricted, zero = p * options.reml, jnp.zeros_like(dispersion)
-    overdispersion, blur = point.overdispersion, zero
+    overdispersion, blur, frame = point.overdispersion, zero, frame_at(point.cov, setting)
+    framed = dot(frame.into, point.cov)
     if rows is None or evidence.before is None:
         free = jnp.maximum(setting.nobs - restricted, 1)
         square = hierarchy.residual_square(sums.total, fixed, setting)
@@ -185,7 +192,7 @@ def propose(
         loglik, new_dispersion = rows.loglik - (prior_square / dispersion + old_logdet) / 2, dispersion
         blur = rows.blur / jnp.where(rows.leverage > 0, rows.leverage, 1)
         if family.has_dispersion:
-            new_dispersion = (rows.misfit + dot(point.cov, sums.square)) / jnp.maximum(rows.expected - restricted, 1)
+            new_dispersion = (rows.misfit + dot(framed, sums.square)) / jnp.maximum(rows.expected - restricted, 1)
             new_dispersion = jnp.clip(new_dispersion, dispersion / 8, dispersion * 8)
         if family.estimates_shape:
             stepped = overdispersion + rows.shape_score / jnp.maximum(rows.shape_information, 1e-12)
@@ -196,18 +203,20 @@ def propose(
         loglik += (p * jnp.log(2 * math.pi * dispersion) - logdet) / 2 + back
 
     stiffness = penalty * (new_dispersion / COV_PRIOR_SD) ** 2
-    score = (sums.square / new_dispersion + sums.restriction - sums.trace) / 2 - stiffness * point.cov
-    information = cov_information(sums, setting) + stiffness * identity(sums.information)
-    cov = cone.scoring_step(
-        point.cov, score, information, sums.trace, setting.structure, tolerance_of(setting, options)
-    )
+    score = (sums.square / new_dispersion + sums.restriction - sums.trace) / 2 - stiffness * dot(point.cov, frame.out)
+    information = sums.profiled(setting.nobs, family) / 2 + stiffness * dot(frame.out.T, frame.out)
+    tolerance = tolerance_of(setting, options)
+    cov = dot(frame.out, cone.scoring_step(framed, score, information, sums.trace, setting.structure, tolerance))
     proposal = Parameters(fixed, cov, jnp.log(new_dispersion), overdispersion, root if options.reml else None)
 
     # Separation moves a coefficient for ever by steps that shrink in standard errors, but not in themselves.
-    drift = 10 * setting.nobs * tolerance_of(setting, options) ** 2 * family.can_separate
+    drift = 10 * setting.nobs * tolerance**2 * family.can_separate
     scalars = [zero, zero] if rows is None else [setting.nobs / 2, rows.shape_information]
-    metric = block_diag(omega / dispersion + drift * identity(omega), information, jnp.diag(jnp.stack(scalars)))
-    return proposal, Assessment(loglik + setting.survey.constant, omega / dispersion, sums, blur), metric
+    metric = Metric(
+        block_diag(identity(omega), frame.into, jnp.eye(2, dtype=omega.dtype)),
+        block_diag(omega / dispersion + drift * identity(omega), information, jnp.diag(jnp.stack(scalars))),
+    )
+    return proposal, Assessment(loglik + setting.survey.constant, omega / dispersion, sums, frame, blur), metric
 
 
 def flatten(parameters: Parameters) -> Array:

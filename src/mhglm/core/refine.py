@@ -60,7 +60,9 @@ def _outcome(solution: Solution, setting: Setting) -> Outcome:
         parameters.fixed,
         inverse(assessment.omega),
         parameters.cov,
-        covariance_of_parameters(assessment.sums, parameters.cov, dispersion, setting.nobs, setting.family),
+        covariance_of_parameters(
+            assessment.sums, assessment.frame, parameters.cov, dispersion, setting.nobs, setting.family
+        ),
         dispersion,
         parameters.overdispersion,
         assessment.loglik,

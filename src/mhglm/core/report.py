@@ -13,6 +13,7 @@ from .basis import Setting
 from .engines import Engine, Local
 from .factorizations import eigh, inverse, upper_inverse
 from .family import Family
+from .frame import Frame
 from .hierarchy import Information, Sums
 from .methods import Method
 from .result import Estimate
@@ -56,19 +57,19 @@ class Effects(NamedTuple):
     path_slope: Float[Array, "m r p"] | None = None  # their mean's derivative by the fixed effects
 
 
-def covariance_of_parameters(sums: Sums, cov: Array, dispersion: Array, nobs: Array, family: Family) -> Array:
+def covariance_of_parameters(
+    sums: Sums, frame: Frame, cov: Array, dispersion: Array, nobs: Array, family: Family
+) -> Array:
     """The inverse expected information for the covariance parameters on the scale of the data."""
-    information = sums.information
-    if family.has_dispersion:
-        information -= jnp.outer(sums.trace, sums.trace) / nobs
+    information = sums.profiled(nobs, family)
     degenerate = hierarchy.is_unidentified(information, jnp.diagonal(sums.information))
     unit = 2 * inverse(
         information
         + degenerate * identity(information) * (jnp.diagonal(sums.information) + jnp.finfo(cov.dtype).tiny ** 0.25)
     )
     if not family.has_dispersion:
-        return unit
-    scaled = identity(unit) - jnp.outer(cov, sums.trace) / nobs
+        return dot(frame.out, dot(unit, frame.out.T))
+    scaled = frame.out - jnp.outer(cov, sums.trace) / nobs
     return dispersion**2 * (dot(scaled, dot(unit, scaled.T)) + 2 * jnp.outer(cov, cov) / nobs)
 
 

@@ -16,8 +16,8 @@ from .arguments import host_or_traced
 from .basis import Setting, whiten
 from .engines import Local
 from .factorizations import is_degenerate
+from .frame import frame_at
 from .group_fits import least_overdispersion
-from .hierarchy import Sums
 from .passes import Assessment, Evidence, Options, Problem, flatten
 from .sites import Parameters, first_sites
 from .status import Status, first_of
@@ -97,9 +97,7 @@ def _begin(guess: Parameters, evidence: Evidence, setting: Setting, options: Opt
             + jnp.sum(setting.basis.origin**2) * setting.survey.weight * (16 * epsilon(square)) ** 2
         )
         exact = ~(square > size) | (setting.nobs <= len(fixed))
-        confounded = hierarchy.is_unidentified(
-            2 * passes.cov_information(sums, setting), jnp.diagonal(sums.information)
-        )
+        confounded = hierarchy.is_unidentified(sums.profiled(setting.nobs, family), jnp.diagonal(sums.information))
         problems[Status.DISPERSION_UNIDENTIFIED] = exact | (confounded & ~problems[Status.COVARIANCE_UNIDENTIFIED])
         point = point._replace(log_dispersion=jnp.log(jnp.where(exact, 1, square / setting.nobs)))
     status = jnp.where(setting.status > 0, setting.status, first_of(problems))
@@ -119,7 +117,7 @@ def _begin(guess: Parameters, evidence: Evidence, setting: Setting, options: Opt
         stalled=count,
         base=point,
         proposal=point,
-        assessment=Assessment(zero - jnp.inf, omega, sums, zero),
+        assessment=Assessment(zero - jnp.inf, omega, sums, frame_at(guess.cov, setting), zero),
         retreats=count,
         penalty=zero + partly,
         caveat=count + partly * int(Status.PARTLY_IDENTIFIED),
@@ -154,7 +152,13 @@ def _is_running_away(proposal: Parameters, evidence: Evidence, setting: Setting)
 
 
 def _unidentified(
-    point: Parameters, sums: Sums, gram: Array, converged: Array, failed: Array, setting: Setting, options: Options
+    point: Parameters,
+    found: Assessment,
+    gram: Array,
+    converged: Array,
+    failed: Array,
+    setting: Setting,
+    options: Options,
 ) -> Array:
     """The status, if the iteration has shown the model not to be identified."""
     cov, exact = point.cov, (converged | failed) & _fits_exactly(point, gram, setting)
@@ -163,12 +167,13 @@ def _unidentified(
         # Where the likelihood is greatest at a dispersion of zero, the effects use up every row, or rounding ends
         # the chase.
         ratio, eps = jnp.linalg.norm(cov) * setting.row_information, epsilon(cov)
-        used_up = setting.nobs - dot(cov, sums.trace) < len(setting.structure.fixed) + 0.5
+        used_up = setting.nobs - dot(dot(found.frame.into, cov), found.sums.trace) < len(setting.structure.fixed) + 0.5
         limit = jnp.where(used_up, 1e3, jnp.where(failed, eps**-0.3, 0.01 / eps))
         problems[Status.DISPERSION_UNIDENTIFIED] |= ratio > limit
     if options.reml:
         # Fixed columns that span a level's random ones leave its restricted likelihood flat.
-        left, whole = (jnp.diagonal(setting.structure.unpack(v)) for v in (sums.trace - sums.restriction, sums.trace))
+        traces = jnp.stack([found.sums.trace - found.sums.restriction, found.sums.trace])
+        left, whole = jnp.diagonal(setting.structure.unpack(dot(traces, found.frame.into)), axis1=1, axis2=2)
         problems[Status.COVARIANCE_UNIDENTIFIED] = converged & jnp.any(left < 1e-4 * whole)
     return first_of(problems)
 
@@ -216,12 +221,15 @@ def _advance(
     point, linear, tolerance = search.point, setting.family.is_linear, passes.tolerance_of(setting, options)
     proposal, assessment, metric = passes.propose(point, evidence, search.penalty, setting, options)
     step = flatten(proposal) - flatten(point)
-    history, products = acceleration.push(search.history, _between(point, proposal, search.damping), step, metric)
+    history, products = acceleration.push(
+        search.history, _between(point, proposal, search.damping), step, metric.products
+    )
     length = products[0, 0]
     if site_products is not None:
         length += site_products[0, 0] / jnp.maximum(setting.survey.groups[-1], 1)
         products += site_products
-    finite = jnp.isfinite(length) & jnp.all(jnp.isfinite(flatten(proposal)))
+    # A negative square means that rounding has taken the information, and the step with it.
+    finite = jnp.isfinite(length) & (length > -(tolerance**2)) & jnp.all(jnp.isfinite(flatten(proposal)))
     length, residual = jnp.sqrt(jnp.maximum(length, 0)), products[0, 0]
 
     rejected = (
@@ -239,7 +247,7 @@ def _advance(
     following, coefficients = _extrapolate(history, products, depth, setting)
 
     leap, steps = flatten(following) - flatten(point), search.steps + 1
-    arrived = (length <= tolerance) & (dot(leap, dot(metric, leap)) <= 9 * tolerance**2)
+    arrived = (length <= tolerance) & (metric.products(leap) <= 9 * tolerance**2)
     noise, patience = (0.03, 3) if setting.dtype == np.float32 else (1e-4, _PATIENCE - 1)
     converged = accepted & (steps > 1) & (arrived | ((length < noise) & (stalled >= patience)))
     rough = None
@@ -247,7 +255,7 @@ def _advance(
         converged, rough = converged & ~search.rough, logistic.rough_is_enough(length, assessment.blur, setting)
     failed = ~converged & (broken | (steps >= options.max_steps))
     last = _choose(accepted, (point, proposal, assessment), (search.base, search.proposal, search.assessment))
-    unidentified = _unidentified(last[0], last[2].sums, evidence.gram, converged, failed, setting, options)
+    unidentified = _unidentified(last[0], last[2], evidence.gram, converged, failed, setting, options)
     allowed = jnp.where(length > jnp.maximum(1e-3, 100 * tolerance), _PASSES_TO_SETTLE, 3 * _PASSES_TO_SETTLE)
     astray = broken | (~converged & (steps >= allowed)) | _is_running_away(proposal, evidence, setting)
     if options.coarse:

@@ -64,8 +64,8 @@ _MESSAGES = {
         "others, or varies too little within groups. Remove that random slope, or use a diagonal covariance."
     ),
     Status.DISPERSION_UNIDENTIFIED: (
-        "The data cannot identify the dispersion: the groups' own effects fit every row exactly. Use fewer "
-        "random effects, or data with more rows in a group."
+        "The data cannot identify the dispersion: the groups' own effects fit every row exactly, or too nearly "
+        "for this precision. Use fewer random effects, data with more rows in a group, or float64."
     ),
     Status.FIXED_UNIDENTIFIED: (
         "The data cannot identify the fixed effects: the columns of `x` are collinear, or outnumber the "
