@@ -1,4 +1,4 @@
-"""Effects that dwarf the residual and are perfectly correlated: a fit is right, or its status says that it is not."""
+"""Effects that dwarf the residual, perfectly correlated: a fit is right, or its status says that it is not."""
 
 import numpy as np
 import pytest
@@ -18,11 +18,11 @@ def draw(deviation, seed=0):
     return x, x @ LOADINGS * rng.normal(0, deviation, (GROUPS, 1)) + rng.normal(size=(GROUPS, SIZE))
 
 
-def fit(x, y, dtype, method):
+def fit(x, y, dtype, method, **options):
     data = mhglm.group(
         x.reshape(-1, 2).astype(dtype), (0, 1), y.ravel().astype(dtype), np.arange(GROUPS).repeat(SIZE), GROUPS
     )
-    return mhglm.estimate(data, method=method, throw=False)
+    return mhglm.estimate(data, method=method, throw=False, **options)
 
 
 def maximum_likelihood(x, y, deviation):
@@ -63,3 +63,12 @@ def test_single_precision_is_right_or_says_that_it_is_not(method):
                 np.testing.assert_allclose(single.random_cov, double.random_cov, rtol=0.05)
             else:
                 assert single.status > Status.REGULARIZED
+
+
+@pytest.mark.parametrize(("dtype", "deviation", "tolerance"), [(np.float64, 1e4, 1e-6), (np.float32, 20, 1e-3)])
+def test_posterior_variances_under_a_diagonal_covariance(dtype, deviation, tolerance):
+    x, y = draw(deviation)
+    found = fit(x, y, dtype, "refined", covariance="diagonal")
+    expected = np.linalg.inv(x.transpose(0, 2, 1) @ x / float(found.dispersion) + np.linalg.inv(found.random_cov))
+    assert found.status == Status.OK
+    np.testing.assert_allclose(found.random_var, expected, atol=tolerance / SIZE)

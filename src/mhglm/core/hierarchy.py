@@ -155,13 +155,28 @@ def residuals(fixed: Array, others: Array | None, setting: Setting) -> Array:
     return jnp.concatenate([first, jnp.pad(dot(setting.basis.fixed, others), ((0, 1), (0, 0)))], axis=1)
 
 
+def _into_parents(values: Array, tree: Tree, depth: int) -> Array:
+    return sum_into(values, tree.parents[depth - 1], len(tree.codes[depth - 1]))
+
+
 def ascend(cross: Array, tree: Tree, covs: Sequence[Array]) -> list[Level]:
     levels: list[Level] = []
     for depth in reversed(range(len(covs))):
         levels.insert(0, _absorb(cross, covs[depth]))
         if depth:
-            cross = sum_into(levels[0].reduced, tree.parents[depth - 1], len(tree.codes[depth - 1]))
+            cross = _into_parents(levels[0].reduced, tree, depth)
     return levels
+
+
+def in_own_columns(
+    information: Information, levels: Sequence[Level], depth: int, columns: Array, prior: Array
+) -> tuple[Array, Array]:
+    """A level's `cov`, and its `gain` on the random columns, for the effects of `columns`, which may be collinear."""
+    innermost = depth + 1 == len(levels)
+    cross = information.cross if innermost else _into_parents(levels[depth + 1].reduced, information.tree, depth + 1)
+    half = einsum("ai,abm->ibm", columns, cross[:, : len(cross)])
+    own = _absorb(jnp.concatenate([einsum("ibm,bj->ijm", half, columns), half], axis=1), prior)
+    return own.cov, own.gain[:, len(prior) :]
 
 
 def descend(levels: Sequence[Level], tree: Tree, combinations: Array) -> list[Posterior]:
@@ -250,7 +265,7 @@ def _information(
             total = jnp.block([[own_block, between], [between.T, total]])
             passed = jnp.concatenate([passed, through], axis=2)
         if depth:
-            below = sum_into(passed, tree.parents[depth - 1], len(tree.codes[depth - 1]))
+            below = _into_parents(passed, tree, depth)
     return symmetric(total)
 
 

@@ -96,19 +96,18 @@ def _effects(
 
     found = []
     cov, structure = setting.structure.unpack(outcome.cov), setting.structure
-    for level, posterior, span, codes in zip(levels, posteriors, structure.spans, tree.codes, strict=True):
-        back, columns = basis.random_back[span, span], basis.random[:, span]
+    for depth, (posterior, span, codes) in enumerate(zip(posteriors, structure.spans, tree.codes, strict=True)):
+        to_user, columns = basis.random_back[span, span], basis.random[:, span]
         if structure.free[span, span].all():
-            var = level.cov
-            if posterior.parent_cov is not None:
-                var += product(level.gain[:, :width], posterior.parent_cov, transpose(level.gain[:, :width]))
-            to_user = dot(back, basis.random_left[span])
-            effects = Effects(dot(to_user, posterior.mean[:, 0]).T, both_sides(to_user, var))
+            to_user = dot(to_user, basis.random_left[span])
+            mean, var, gain = posterior.mean[:, 0], levels[depth].cov, levels[depth].gain[:, :width]
         else:
             # Columns of different blocks are not orthogonal, so their sum does not give each block's effects.
-            gain, prior = dot(back, dot(cov[span, span], columns.T)), dot(back, dot(cov[span, span], back.T))
-            explained = both_sides(gain, hierarchy.marginal_precision(level, posterior)[1])
-            effects = Effects(dot(gain, posterior.score[:, 0]).T, outcome.dispersion * prior - explained)
+            mean = dot(dot(cov[span, span], columns.T), posterior.score[:, 0])
+            var, gain = hierarchy.in_own_columns(information, levels, depth, columns, cov[span, span])
+        if posterior.parent_cov is not None:
+            var += product(gain, posterior.parent_cov, transpose(gain))
+        effects = Effects(dot(to_user, mean).T, both_sides(to_user, var))
         if paths.value:
             effects = effects._replace(
                 path_var=None if posterior.parent_cov is None else both_sides(stored, posterior.path_cov),
