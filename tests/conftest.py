@@ -11,9 +11,9 @@ import mhglm
 
 # Before JAX first computes: four CPU devices, for the mesh; and quick compilation, which is nearly all of the suite's
 # time. The demo and the installed fits of .ci/run use the compiler as users do.
-FLAGS = (
-    "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-)
+FLAGS = "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11, 2):  # XLA aborts the process on a flag that it does not know.
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {FLAGS}"
 
 jax.config.update("jax_enable_x64", True)

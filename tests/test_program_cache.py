@@ -86,3 +86,15 @@ def test_a_users_own_code_is_never_stored():
         pass
 
     assert path_for(Mine()) is None and path_for(compilation.Static(draw)) is None
+
+
+@pytest.mark.parametrize("value", [True, "fast"])
+def test_an_option_that_xla_does_not_know_loses_only_itself(value):
+    known = {"xla_backend_optimization_level": 0, "xla_cpu_prefer_vector_width": 512}
+    assert compilation._accepted({"xla_cpu_gone_by_now": value, **known, "xla_gone_too": 1}) == known
+
+
+def test_this_xla_knows_the_options_that_the_cache_and_the_tuning_need():
+    kernel, step = compilation._options()
+    assert set(compilation._STEP) - set(step) <= {"xla_cpu_use_fusion_emitters"}
+    assert "xla_disable_hlo_passes" in kernel and "xla_backend_optimization_level" not in kernel

@@ -23,8 +23,8 @@ from .threads import in_background
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
-# XLA's older loop emitter compiles these programs in half the time, and they run faster. The cores
-# are kept busy by shards, so a kernel is not split among them. Barriers are kept, for `algebra.held`.
+# XLA's older loop emitter (gone since JAX 0.11.2) compiles these programs in half the time, and they run faster.
+# The cores are kept busy by shards, so a kernel is not split among them. Barriers are kept, for `algebra.held`.
 _KERNEL = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
@@ -35,8 +35,8 @@ _STEP = _KERNEL | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codege
 
 _BRIEF_VALUES = 1 << 12  # Kernels on so few values run for less time than it takes to optimise them.
 
-# The options for kernels, or None inside a trace.
-_outermost: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar("outermost", default=None)
+# Whether kernels are brief, or None inside a trace.
+_outermost: contextvars.ContextVar[bool | None] = contextvars.ContextVar("outermost", default=None)
 _ahead: contextvars.ContextVar[dict[Any, tuple[Future, Any]] | None] = contextvars.ContextVar("ahead", default=None)
 
 
@@ -44,22 +44,32 @@ def _probe(value: jax.Array) -> jax.Array:
     return -jax.lax.optimization_barrier(-value)
 
 
-@functools.cache
-def _accepts_options() -> bool:
-    """The options are not part of JAX's stable interface, and they mean nothing to an accelerator."""
-    if jax.default_backend() != "cpu":
-        return False
+def _accepted(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that this XLA knows. They are not part of JAX's stable interface."""
     try:
-        _Program(_probe, _STEP)(np.int32(0))
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return False
-    return True
+        _Program(_probe, options)(np.int32(0))
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        rest = {name: value for name, value in options.items() if name not in str(error)}
+        if len(rest) < len(options):
+            return _accepted(rest)
+        return {name: value for name, value in options.items() if len(options) > 1 and _accepted({name: value})}
+    return options
+
+
+@functools.cache
+def _options() -> tuple[dict[str, Any], dict[str, Any]]:
+    """For kernels, and for steps."""
+    accepted = _accepted(_STEP)
+    return {name: value for name, value in _KERNEL.items() if name in accepted}, accepted
 
 
 @contextlib.contextmanager
 def outside_any_trace(values: float = math.inf) -> Iterator[None]:
     """The caller's promise that it runs with known values, about this many."""
-    token = _outermost.set((_STEP if values <= _BRIEF_VALUES else _KERNEL) if _accepts_options() else None)
+    tuned = jax.default_backend() == "cpu"  # The options mean nothing to an accelerator.
+    if tuned:
+        _options()  # Found now, since the probe must run, and `ahead_of_time` runs nothing.
+    token = _outermost.set(values <= _BRIEF_VALUES if tuned else None)
     try:
         yield
     finally:
@@ -130,15 +140,19 @@ class _Program:
 
 
 def _compiled(function: Callable[[*Arguments], Result], is_step: bool) -> Callable[[*Arguments], Result]:
-    inner, quick, tuned = jax.jit(function), _Program(function, _STEP), _Program(function, _KERNEL)
+    inner = jax.jit(function)
+
+    @functools.cache
+    def program(brief: bool) -> _Program:
+        return _Program(function, _options()[brief])
 
     @functools.wraps(function)
     def call(*arguments: *Arguments) -> Result:
-        if (options := _outermost.get()) is None:
+        if (brief := _outermost.get()) is None:
             return inner(*arguments)
         token = _outermost.set(None)
         try:
-            return (quick if is_step or options is _STEP else tuned)(*arguments)
+            return program(is_step or brief)(*arguments)
         finally:
             _outermost.reset(token)
 

@@ -101,7 +101,9 @@ def load(path: Path | None) -> jax.stages.Compiled | None:
 
 def compile_and_save(path: Path, lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
     # A program that came from JAX's cache would be saved without its machine code. Naming a pass that does not
-    # exist changes nothing but its key there.
+    # exist changes nothing but its key there. An XLA without that option leaves only JAX's own cache.
+    if "xla_disable_hlo_passes" not in options:
+        return lowered.compile()
     passes = f"{options['xla_disable_hlo_passes']},{uuid.uuid4().hex}"
     compiled = lowered.compile({"xla_disable_hlo_passes": passes})
     with contextlib.suppress(Exception):
