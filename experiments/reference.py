@@ -65,7 +65,7 @@ def gaps(fit: Any, stored: dict[str, Any]) -> Gaps:
     covs, worst = {_term_key(name): np.array(cov) for name, cov in found["random_cov"].items()}, 0.0
     for name, cov in stored["random_cov"].items():
         scale = np.sqrt(np.maximum(np.diag(cov), 1e-6 * stored["dispersion"]))
-        worst = max(worst, np.abs((covs[_term_key(name)] - cov) / np.outer(scale, scale)).max())
+        worst = np.maximum(worst, np.abs((covs[_term_key(name)] - cov) / np.outer(scale, scale)).max())
     return Gaps(
         float(np.abs((fixed - list(stored["fixed"].values())) / stored["se"]).max()),
         float(np.abs(se / stored["se"] - 1).max()),

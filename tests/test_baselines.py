@@ -24,7 +24,7 @@ def test_laplace_matches_lme4(entry, kind):
     )
     gap = reference.gaps(model, entry[kind])
     assert gap.fixed < 0.02 and gap.cov < 0.01 and gap.se < 0.02 and gap.dispersion < 1e-4
-    assert model.loglik == approx(entry[kind].get("loglik", model.loglik), abs=2e-3)
+    assert model.loglik == approx(entry[kind]["loglik"], abs=2e-3)
 
 
 @pytest.mark.parametrize("stored", PEERS["laplace"][2:], ids=lambda stored: stored["family"])

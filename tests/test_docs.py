@@ -33,13 +33,15 @@ def restored_precision():
     jax.config.update("jax_enable_x64", before)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch, restored_precision):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
     jax.config.update("jax_enable_x64", False)  # As in a reader's new interpreter.
     namespace = {"__name__": "__main__"}
-    for block in python_blocks(page.read_text(encoding="utf-8")):
+    blocks = list(python_blocks(text := page.read_text(encoding="utf-8")))
+    assert len(blocks) == text.count("```python")
+    for block in blocks:
         exec(compile(block, str(page), "exec"), namespace)
 
 

@@ -32,7 +32,7 @@ def fitted(name, method):
 @pytest.mark.parametrize("name", names(lambda entry: "moments" in entry))
 def test_moments_match_mbest(name):
     gap = reference.gaps(fitted(name, "moments"), ENTRIES[name]["moments"])
-    assert max(gap.fixed, gap.se, gap.cov, gap.dispersion) < 1e-3
+    assert np.max(gap) < 1e-3
 
 
 @pytest.mark.parametrize("kind", ["ml", "reml"])
@@ -40,13 +40,9 @@ def test_moments_match_mbest(name):
 def test_refined_matches_lmer(name, kind):
     model = fitted(name, mhglm.Refined(reml=kind == "reml"))
     gap = reference.gaps(model, ENTRIES[name][kind])
-    assert gap.fixed < 0.01 and max(gap.se, gap.cov, gap.dispersion) < 0.005
-    assert model.loglik == pytest.approx(ENTRIES[name][kind].get("loglik", model.loglik), abs=1e-3)
+    assert gap.fixed < 0.01 and np.max([gap.se, gap.cov, gap.dispersion]) < 0.005
+    assert model.loglik == pytest.approx(ENTRIES[name][kind]["loglik"], abs=1e-3)
     assert model.singular == ("Dyestuff2" in name)
-
-
-def test_restricted_likelihood_is_lmers():
-    assert -2 * fitted("lme4/sleepstudy", mhglm.Refined(reml=True)).loglik == pytest.approx(1743.6283, abs=1e-3)
 
 
 @pytest.mark.parametrize("name", names(lambda entry: entry["family"] != "gaussian" and is_single(entry)))

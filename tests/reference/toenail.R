@@ -12,8 +12,7 @@ describe <- function(nodes) {
     random_cov = lapply(VarCorr(fit), function(cov) matrix(cov, nrow(cov))),
     dispersion = 1
   )
-  if (nodes == 1) entry$loglik <- as.numeric(logLik(fit))
-  entry
+  c(entry, loglik = as.numeric(logLik(fit)))
 }
 
 entry <- list(
