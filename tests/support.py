@@ -1,14 +1,18 @@
 """Data and comparisons that several test files share. Small data sets have one shape, and so compile once."""
 
+import contextlib
 import json
+import re
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import mhglm
+from mhglm.io.labels import Factor
 
 PEERS = json.loads((Path(__file__).parent / "reference" / "peers.json").read_text())
 SLEEP = "Reaction ~ Days + (Days | Subject)"
@@ -54,6 +58,26 @@ def approx(expected, **tolerances):
     return pytest.approx(float(expected), **tolerances)
 
 
+@contextlib.contextmanager
+def compiling_nothing(caplog):
+    with jax.log_compiles():
+        yield
+        assert not re.search("Compiling|tracing", caplog.text)
+        jax.jit(lambda value: value + 1)(1.0)
+        assert "Compiling" in caplog.text  # So the log would have shown it.
+
+
+def values_of(table):
+    """A `Table` as lists, with None where a value is missing."""
+
+    def values(column):
+        if isinstance(column, Factor):
+            return [None if code < 0 else column.levels[code] for code in column.codes]
+        return [None if pd.isna(value) else value for value in column.tolist()]
+
+    return {name: values(column) for name, column in table.columns.items()}
+
+
 def errors(estimate):
     return np.sqrt(np.diag(estimate.fixed_cov))
 
@@ -66,11 +90,13 @@ def assert_same(found, expected, tolerance=1e-8):
     """Every floating output, relative to its largest entry."""
     assert np.array_equal(found.status, expected.status)
     for a, b in zip(floats(found), floats(expected), strict=True):
-        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * max(np.abs(b).max(initial=0), 1e-3))
+        atol = tolerance * max(np.abs(b).max(initial=0), 1e-3)
+        np.testing.assert_allclose(a, b, rtol=0, atol=atol, equal_nan=False)
 
 
 def assert_same_model(found, expected, tolerance=1e-7):
     scale = np.sqrt(np.diag(expected.vcov()))
+    assert np.array_equal(np.isnan(scale), expected.fixef().isna()) and not np.isnan(scale).all()
     np.testing.assert_allclose(
         found.fixef().to_numpy() / scale, expected.fixef().to_numpy() / scale, rtol=0, atol=tolerance
     )

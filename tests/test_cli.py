@@ -97,10 +97,7 @@ def test_labels_that_look_alike_stay_apart_with_a_warning(label, table, run, tmp
 
 
 FAULTS = {
-    "dates in words": (
-        lambda t: text(t.assign(days=pd.date_range("2024-01-01", periods=len(t)).strftime("%d %b %Y"))),
-        "dates as text",
-    ),
+    "day or month": (lambda t: text(t.assign(days=[f"{1 + d}/1/2024" for d in t["days"]])), "cannot be told apart"),
     "stray word": (lambda t: text(t).replace("A,3,", "A,three,"), "'three'"),
     "stray word in the response": (lambda t: text(t) + "A,1,absent,n\n", "'absent'"),
     "thousands or decimals": (
@@ -154,7 +151,7 @@ def test_fit_save_summary_and_predict(table, run, tmp_path):
     new.write_text("id,days\n007,1\n7,1\n99,1\n7,NA\n,\n07,2\n")
     found = pd.read_csv(io.StringIO(run("predict", saved, new, "--interval", 0.9)[1]))
     expected = mhglm.load(saved).predict_interval(
-        {"id": ["007", "7", "99", "7", "07"], "days": [1, 1, 1, None, 2]}, level=0.9
+        {"id": ["007", "7", "99", "7", None, "07"], "days": [1, 1, 1, None, None, 2]}, level=0.9
     )
     pd.testing.assert_frame_equal(found, expected)
     effects = pd.read_csv(io.StringIO(run("summary", saved, "--ranef")[1]), dtype={"group": str})

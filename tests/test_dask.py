@@ -17,6 +17,7 @@ from support import assert_same_model
 import mhglm
 from mhglm.core import progress
 from mhglm.scale import stored
+from mhglm.tables import fingerprint
 
 pytestmark = pytest.mark.filterwarnings("ignore::mhglm.FitWarning")
 FORMULA = "y ~ scale(x) + kind + (scale(x) | school)"
@@ -99,6 +100,21 @@ def test_two_worker_processes(formula, options, table, folder, client):
         pd.testing.assert_frame_equal(found.ranef()[name], effects, atol=1e-7)
     pd.testing.assert_frame_equal(found.predict_interval(table), expected.predict_interval(table))
     pd.testing.assert_series_equal(found.icc(), expected.icc())
+    sums = found._digest.fingerprint, expected._digest.fingerprint
+    assert fingerprint.difference(*sums) is None and fingerprint.same_fixed_columns(*sums)
+
+
+def test_a_folder_keeps_its_types_and_the_formula_its_constants(table, client, tmp_path):
+    degree = 2  # noqa: F841  The formula reads it.
+    typed = table.assign(
+        y=pd.Categorical.from_codes(table["y"].astype(int), ["well", "dead"]),
+        school=(2**60 + table["school"].str[1:].astype("Int64")).mask(table.index == 3),
+    )
+    typed.to_parquet(tmp_path, partition_cols=["room"])
+    formula = "y ~ poly(x, degree) + room + (1 | school)"
+    found, expected = mhglm.fit(formula, tmp_path, "binomial"), mhglm.fit(formula, typed, "binomial")
+    assert_same_model(found, expected)
+    assert found.ranef()["school"].index.tolist() == list(range(2**60, 2**60 + 30))
 
 
 def test_a_worker_killed_in_mid_fit(table, folder, client):

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from support import PEERS
 
 import mhglm
-from mhglm.tables.columns import read_table
+from mhglm.io.reading import read_table
 from mhglm.tables.design import learn_design
-from mhglm.tables.expressions import find_functions
 from mhglm.tables.formula import parse_formula
 from mhglm.tables.nesting import nest
 from mhglm.tables.rows import apply_design, group_labels
+from mhglm.tables.scope import find_functions
 
 TABLE = pd.DataFrame(PEERS["table"])
 

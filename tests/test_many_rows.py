@@ -6,7 +6,7 @@ import tracemalloc
 import jax
 import numpy as np
 import pytest
-from support import assert_same
+from support import assert_same, compiling_nothing
 
 import mhglm
 from mhglm.core import condensing, moments, refine
@@ -87,6 +87,6 @@ def test_a_tenth_fewer_groups_compile_nothing(rows, caplog):
     x, y, groups, _ = rows
     kept = groups < 0.9 * GROUPS
     mhglm.estimate(mhglm.group(x, (0, 1), y, groups, GROUPS))
-    with jax.log_compiles():
+    with compiling_nothing(caplog):
         fewer = mhglm.estimate(mhglm.group(x[kept], (0, 1), y[kept], groups[kept], GROUPS))
-    assert fewer.nobs == kept.sum() and "Compiling" not in caplog.text
+    assert fewer.nobs == kept.sum()

@@ -10,7 +10,7 @@ import pytest
 from support import draw
 
 from mhglm.core import sorting, threads
-from mhglm.tables import labels
+from mhglm.io import labels
 
 
 @pytest.mark.parametrize("cores", [1, 3, 8])

@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from support import Data, approx, assert_same, draw, errors
+from support import Data, approx, assert_same, compiling_nothing, draw, errors
 
 import mhglm
 
@@ -36,9 +36,8 @@ def test_jit_and_vmap_equal_a_loop_and_a_failure_stays_alone(family, method):
 def test_a_second_eager_fit_of_similar_data_compiles_nothing(caplog):
     draw("binomial").fit("binomial")
     smaller = Data(*(values[:216] if isinstance(values, np.ndarray) else values for values in draw("binomial")))
-    with jax.log_compiles():
+    with compiling_nothing(caplog):
         smaller.fit("binomial")
-    assert not [record for record in caplog.records if re.search("Compiling|tracing", record.message)]
 
 
 def test_summaries_and_known_data_go_through_jit():

@@ -6,10 +6,10 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
 import jax
 
@@ -29,6 +29,32 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
+    def _print_message(self, message: str, file: Any = None) -> None:
+        """argparse would pass over a failure to write its help."""
+        with _output() as out:
+            out.write(message)
+
+
+@contextlib.contextmanager
+def _output() -> Iterator[TextIO]:
+    """Standard output, where a failure to write is an error of one line."""
+    if sys.stdout is None:
+        raise InputError("Standard output is closed, so there is nowhere to print the result.")
+    try:
+        yield sys.stdout
+        sys.stdout.flush()
+    except UnicodeEncodeError as error:
+        raise InputError(
+            f"Standard output's encoding, {error.encoding}, cannot spell the result. Set PYTHONIOENCODING=utf-8."
+        ) from error
+    except OSError as error:
+        # Python would try again as it exits, and print a second message.
+        with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            raise
+        raise InputError(f"Standard output cannot be written: {error.strerror or error}.") from error
+
 
 def _parser() -> _Parser:
     parser = _Parser(
@@ -42,7 +68,7 @@ def _parser() -> _Parser:
         own.set_defaults(run=run)
         return own
 
-    table = "CSV, TSV, xlsx or Parquet, or a folder of Parquet files"
+    table = "text, xlsx, Parquet, Feather, JSON Lines, Stata, SPSS, SAS or .rds; a folder; or - for standard input"
     fit = command(_fit, "fit", "fit a model and print its summary")
     fit.add_argument("file", metavar="FILE", help=table)
     fit.add_argument("formula", metavar="FORMULA", help='as in lme4: "y ~ x + (x | group)"')
@@ -126,7 +152,13 @@ def _fit(args: argparse.Namespace) -> None:
     model = fit_in_scope({}, args.formula, args.file, family, method, args.weights, args.offset, progress)
     if args.save:
         model.save(args.save)
-    print(_as_json(model) if args.json else model.summary())
+    _print_summary(model, args.json)
+
+
+def _print_summary(model: "Model", as_json: bool) -> None:
+    text = _as_json(model) if as_json else model.summary()
+    with _output() as out:
+        print(text, file=out)
 
 
 def _predict(args: argparse.Namespace) -> None:
@@ -148,7 +180,8 @@ def _as_text(label: str) -> str:
 
 
 def _print_csv(table: "pd.DataFrame") -> None:
-    table.to_csv(sys.stdout, index=False, na_rep="NA", lineterminator="\n")
+    with _output() as out:
+        table.to_csv(out, index=False, na_rep="NA", lineterminator="\n")
 
 
 def _summary(args: argparse.Namespace) -> None:
@@ -158,7 +191,7 @@ def _summary(args: argparse.Namespace) -> None:
 
     model = load(args.model)
     if not args.ranef:
-        print(_as_json(model) if args.json else model.summary())
+        _print_summary(model, args.json)
         return
     errors, parts = model.ranef_se(), []
     for factor, means in model.ranef().items():
@@ -174,25 +207,24 @@ def _summary(args: argparse.Namespace) -> None:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"mhglm: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    with contextlib.suppress(OSError):  # The status still tells, if standard error is on the full disk too.
+        print(f"mhglm: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 on success, 1 if the fit did not converge, and 2 on bad input."""
+    """Returns 0 on success, 1 if the fit did not converge, and 2 on bad input or a failure to write."""
     try:
         args = _parser().parse_args(argv)
         _keep_compiled_programs()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FitWarning)
             args.run(args)
-            sys.stdout.flush()
     except (InputError, ConvergenceError) as error:
         _say("error", error)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         _say("warning", message)

@@ -16,6 +16,7 @@ from .basis import settle
 from .engines import Engine, Threads, Traced
 from .families import as_family
 from .family import Family
+from .forking import refuse_after_fork
 from .methods import Method, as_method
 from .rehearsal import rehearse
 from .report import Effects, report
@@ -56,6 +57,7 @@ def estimate(
 
 
 def require_single(data: Any) -> None:
+    refuse_after_fork()
     if not isinstance(data, Grouped):
         raise InputError(f"`data` is a {type(data).__name__}. Pass what `mhglm.group` returns.")
     if np.ndim(data.status):

@@ -15,6 +15,7 @@ from .estimation import dtype_of, engine_for, raise_for, raise_status, require_s
 from .factorizations import lower_inverse
 from .families import Gaussian, as_family
 from .family import Family
+from .forking import refuse_after_fork
 from .group_fits import GroupFits, Tally, fit_groups
 from .grouping import arrange
 from .methods import as_method
@@ -117,6 +118,7 @@ def combine(
     summaries: Summaries, method: str | Moments = "moments", *, covariance: Any = "full", throw: bool = True
 ) -> Estimate:
     """The moment estimate from the groups' summaries. The other arguments are those of `estimate`."""
+    refuse_after_fork()
     moments = as_method(method)
     if not isinstance(summaries, Summaries):
         raise InputError(f"`summaries` is a {type(summaries).__name__}. Pass what `mhglm.summarize` returns.")

@@ -10,20 +10,21 @@ import numpy as np
 import pandas as pd
 
 from ..core.status import InputError
+from ..io.columns import is_categorical
+from ..io.labels import Factor
+from ..io.reading import read_table
+from ..io.table import Table, concatenate
 from ..tables import functions, limits
 from ..tables.bases import State
-from ..tables.columns import Table, is_categorical, read_table
 from ..tables.design import Design, learn_design
 from ..tables.expressions import Evaluator
-from ..tables.fitting import require_rows
-from ..tables.formula import Formula
-from ..tables.labels import Factor, factorize
+from ..tables.fitting import require_rows, warn_of_rounded_groups
+from ..tables.formula import FACTOR_FUNCTIONS, Formula
 from ..tables.nesting import Groups, nest
-from ..tables.rows import Omitted, usable_rows
-from ..tables.syntax import Call, unparse, walk
+from ..tables.rows import Omitted, group_labels, usable_rows
+from ..tables.syntax import Call, Node, unparse, walk
 
 _FAN_IN = 4
-_ROWS = "`rows`"  # No formula can spell this column.
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,8 @@ class Reader:
     arguments: Mapping[str, str]
     states: dict[str, State]
 
-    def table(self, frame: pd.DataFrame) -> tuple[Table, Omitted]:
-        whole = read_table(frame, self.formula.columns(self.formula.used), **self.arguments)
+    def table(self, partition: Table) -> tuple[Table, Omitted]:
+        whole = read_table(partition, self.formula.columns(self.formula.used), **self.arguments)
         return usable_rows(self.formula, whole, dict(self.functions))
 
     def evaluator(self, table: Table) -> Evaluator:
@@ -44,7 +45,7 @@ class Reader:
 
 
 def reduce_partitions(
-    partitions: Sequence[Any], each: Callable[[pd.DataFrame], Any], merge: Callable[[list[Any]], Any]
+    partitions: Sequence[Any], each: Callable[[Table], Any], merge: Callable[[list[Any]], Any]
 ) -> Any:
     """Merges as a tree, so that no machine holds every partition's result."""
     delayed: Any = dask.delayed  # pyright: ignore[reportPrivateImportUsage]
@@ -55,10 +56,10 @@ def reduce_partitions(
 
 
 def _column_sums(
-    reader: Reader, call: Call, terms: Callable[[np.ndarray], Sequence[Any]], frame: pd.DataFrame
+    reader: Reader, call: Call, terms: Callable[[np.ndarray], Sequence[Any]], partition: Table
 ) -> np.ndarray | None:
     """The least and greatest value of a transform's argument, its count, and the sums of `terms`."""
-    table, _ = reader.table(frame)
+    table, _ = reader.table(partition)
     if not table.size:
         return None
     x = reader.evaluator(table).vector(call.operands[0])
@@ -81,7 +82,7 @@ def _poly_terms(state: State, x: np.ndarray) -> list[np.ndarray]:
 def _learn_state(reader: Reader, call: Call, partitions: Sequence[Any]) -> State:
     name = call.function.replace("numpy.", "np.", 1)
     if name in functions.ON_LABELS:
-        return {"found": True}
+        return {"found": True} if name in functions.STATEFUL else _learn_levels(reader, call, partitions)
     constant = Evaluator(Table({}, 0), reader.states, reader.functions)
     refusal = InputError(
         f"`{unparse(call)}` cannot be agreed across partitions: it needs quantiles, or all the rows at once. Give a "
@@ -103,7 +104,9 @@ def _learn_state(reader: Reader, call: Call, partitions: Sequence[Any]) -> State
     def learn(stand_in: Any) -> State:
         state: State = {}
         try:
-            functions.STATEFUL[name](state, np.asarray(stand_in, float), *positional, **keywords)
+            (functions.STATEFUL | functions.MAY_LEARN)[name](
+                state, np.asarray(stand_in, float), *positional, **keywords
+            )
         except (TypeError, ValueError) as error:
             raise InputError(f"`{unparse(call)}` cannot be computed: {error}.") from error
         return state
@@ -125,7 +128,7 @@ def _learn_state(reader: Reader, call: Call, partitions: Sequence[Any]) -> State
                 raise InputError(f"`{unparse(call)}` has a degree as high as the number of distinct values. Lower it.")
             state = state | {"shifts": [*state["shifts"], moment / square], "norms": [*state["norms"], square**0.5]}
         return state | {"shifts": state["shifts"][:-1]}
-    if name.endswith(("min", "max", "mean")):
+    if name.endswith(("min", "max", "mean", "cut")):
         return learn([mean] if name.endswith("mean") else [low, high])
     if name in ("scale", "center"):
         centre = learn([mean])["center"]
@@ -138,55 +141,93 @@ def _learn_state(reader: Reader, call: Call, partitions: Sequence[Any]) -> State
     return {"value": float(np.sqrt(sums(lambda x: [(x - mean) ** 2])[3] / max(count - (name == "sd"), 1)))}
 
 
+def _examples(reader: Reader, table: Table, nodes: Sequence[Node], most: int | None = None) -> Table:
+    """The first row, and rows that show the levels of those variables that are factors."""
+    rows, evaluator = [np.zeros(1, int)], reader.evaluator(table)
+    for node in nodes:
+        if is_categorical(value := evaluator.value(node)):
+            rows.append(np.flatnonzero(~pd.Series(value.codes).duplicated().to_numpy())[:most])
+    return _few_rows(table, np.unique(np.concatenate(rows)))
+
+
+def _few_rows(table: Table, rows: np.ndarray) -> Table:
+    """Declared levels all stay, for their order."""
+    columns = table.take(rows).columns
+    text = {name: c.without_unused() for name, c in columns.items() if isinstance(c, Factor) and not c.declared}
+    return Table(columns | text, len(rows))
+
+
+def _joined(tables: Sequence[Table | None]) -> Table | None:
+    found = [table for table in tables if table is not None]
+    return concatenate(found) if found else None
+
+
+def _examples_in(reader: Reader, node: Node, partition: Table) -> Table | None:
+    table, _ = reader.table(partition)
+    return _examples(reader, table, [node]) if table.size else None
+
+
+def _learn_levels(reader: Reader, call: Call, partitions: Sequence[Any]) -> State:
+    """Of a function that numbers or relabels the levels of its argument."""
+    makes_factor = call.function in FACTOR_FUNCTIONS
+    if not call.operands or (makes_factor and "labels" not in call.keywords):
+        return {}
+    argument = call.operands[call.keywords.index("x" if "x" in call.keywords else None)]
+    node = Call("as.factor", (argument,), (None,)) if makes_factor else argument
+    examples = reduce_partitions(partitions, functools.partial(_examples_in, reader, node), _joined)
+    require_rows(examples is not None, Omitted())
+    evaluator = Evaluator(examples, dict(reader.states), reader.functions, learning=True)
+    evaluator.value(call)
+    return evaluator.states.get(unparse(call), {})
+
+
 class _Scan(NamedTuple):
-    examples: list[pd.DataFrame]  # rows that show every level of every factor
-    groups: pd.DataFrame | None  # each combination of the grouping variables, with its number of rows
+    examples: Table | None  # rows that show every level of every factor
+    groups: Table | None  # a row for each combination of the grouping variables
+    size: int
     omitted: Omitted
 
 
-def _level_examples(reader: Reader, frame: pd.DataFrame, table: Table) -> pd.DataFrame:
-    rows, evaluator = [np.zeros(1, int)], reader.evaluator(table)
-    for key in (*reader.formula.predictors, *reader.formula.response):
-        if is_categorical(value := evaluator.value(reader.formula.variables[key])):
-            rows.append(pd.Series(value.codes).drop_duplicates().index.to_numpy()[: limits.MOST_FIXED_COLUMNS + 2])
-    chosen = np.unique(np.concatenate(rows))
-    return frame.iloc[chosen if table.positions is None else table.positions[chosen]]
+def _one_row_a_group(reader: Reader, table: Table) -> Table:
+    formula, evaluator = reader.formula, reader.evaluator(table)
+    codes = pd.DataFrame({key: evaluator.factor(formula.variables[key]).codes for key in formula.grouping})
+    own = Table({name: table.columns[name] for name in formula.columns(formula.grouping)}, table.size)
+    return _few_rows(own, np.flatnonzero(~codes.duplicated().to_numpy()))
 
 
-def _scan(reader: Reader, frame: pd.DataFrame) -> _Scan:
-    table, omitted = reader.table(frame)
+def _scan(reader: Reader, partition: Table) -> _Scan:
+    formula, (table, omitted) = reader.formula, reader.table(partition)
     if not table.size:
-        return _Scan([], None, omitted)
-    factors = {key: reader.evaluator(table).factor(reader.formula.variables[key]) for key in reader.formula.grouping}
-    counts = pd.DataFrame({key: factor.codes for key, factor in factors.items()}).value_counts(sort=False)
-    labels = {key: factor.levels.take(counts.index.get_level_values(key).to_numpy()) for key, factor in factors.items()}
-    groups = pd.DataFrame(labels | {_ROWS: counts.to_numpy()})
-    return _Scan([_level_examples(reader, frame, table)], groups, omitted)
+        return _Scan(None, None, 0, omitted)
+    nodes = [formula.variables[key] for key in (*formula.predictors, *formula.response)]
+    examples = _examples(reader, table, nodes, limits.MOST_FIXED_COLUMNS + 2)  # enough to be refused
+    return _Scan(examples, _one_row_a_group(reader, table), table.size, omitted)
 
 
-def _merge_scans(scans: list[_Scan]) -> _Scan:
-    tables, groups = [scan.groups for scan in scans if scan.groups is not None], None
-    if tables:
-        stacked = pd.concat(tables, ignore_index=True)
-        groups = stacked.groupby(list(stacked.columns[:-1]), sort=False, as_index=False).sum()
-    omitted = Omitted(sum(scan.omitted.missing for scan in scans), sum(scan.omitted.weightless for scan in scans))
-    return _Scan([rows for scan in scans for rows in scan.examples], groups, omitted)  # pyright: ignore[reportArgumentType]
+def _merge_scans(reader: Reader, scans: list[_Scan]) -> _Scan:
+    groups = _joined([scan.groups for scan in scans])
+    return _Scan(
+        _joined([scan.examples for scan in scans]),
+        groups and _one_row_a_group(reader, groups),
+        sum(scan.size for scan in scans),
+        Omitted(sum(scan.omitted.missing for scan in scans), sum(scan.omitted.weightless for scan in scans)),
+    )
 
 
 def agree(reader: Reader, partitions: Sequence[Any]) -> tuple[Reader, Design, tuple[Groups, ...], Omitted, int]:
     """The reader with its transforms fitted, the design, the groups, the rows left out and the number used."""
     formula, states = reader.formula, {}
-    reader = replace(reader, states=states)
     calls = [node for key in formula.used for node in walk(formula.variables[key]) if isinstance(node, Call)]
-    for call in reversed(calls):  # Arguments come before the calls that take them.
-        if call.function.replace("numpy.", "np.", 1) in functions.STATEFUL and unparse(call) not in states:
-            states[unparse(call)] = _learn_state(replace(reader, states=dict(states)), call, partitions)
-    scan: _Scan = reduce_partitions(partitions, functools.partial(_scan, reader), _merge_scans)
-    require_rows(scan.groups is not None, scan.omitted)
-    assert scan.groups is not None
-    numeric = {key: state for key, state in states.items() if state != {"found": True}}
-    design = learn_design(
-        formula, reader.table(pd.concat(scan.examples, ignore_index=True))[0], reader.functions, numeric
-    )
-    labels: dict[str, Factor] = {key: factorize(scan.groups[key]) for key in formula.grouping}  # pyright: ignore[reportArgumentType]
-    return reader, design, nest(design, labels)[0], scan.omitted, int(scan.groups[_ROWS].to_numpy().sum())
+    for key, call in {unparse(call): call for call in reversed(calls)}.items():  # Arguments come before their calls.
+        name = call.function.replace("numpy.", "np.", 1)
+        learns = name in functions.STATEFUL | functions.MAY_LEARN and name not in reader.functions
+        if learns and (state := _learn_state(replace(reader, states=dict(states)), call, partitions)):
+            states[key] = state
+    reader = replace(reader, states=states)
+    scan: _Scan = reduce_partitions(partitions, *(functools.partial(f, reader) for f in (_scan, _merge_scans)))
+    require_rows(scan.size, scan.omitted)
+    assert scan.examples is not None and scan.groups is not None
+    warn_of_rounded_groups(formula, scan.groups)
+    learned = {key: state for key, state in states.items() if state != {"found": True}}
+    design = learn_design(formula, scan.examples, reader.functions, learned)
+    return reader, design, nest(design, group_labels(design, scan.groups))[0], scan.omitted, scan.size

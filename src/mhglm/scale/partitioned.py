@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import os
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -27,8 +26,10 @@ from ..core.result import Estimate
 from ..core.status import FitWarning, InputError
 from ..core.structure import Structure
 from ..core.tiles import Shard
+from ..io.names import Wanted
+from ..io.table import Table
+from ..tables import fingerprint
 from ..tables.collinearity import triangular_factor
-from ..tables.columns import find_column
 from ..tables.design import Design
 from ..tables.diagnostics import random_moments
 from ..tables.fitting import checked_response
@@ -37,7 +38,9 @@ from ..tables.nesting import Groups, find_groups
 from ..tables.record import Digest
 from ..tables.response import Response, fractional_counts, response_name
 from ..tables.rows import apply_design, group_labels
+from ..tables.scope import with_constants
 from .agreement import Reader, agree
+from .partitions import partitions_of
 from .stored import Stored, map_stacks
 from .workers import Workers, some_client
 
@@ -49,6 +52,7 @@ def open_partitioned(
     formula: Formula,
     table: Any,
     functions: dict[str, Callable[..., Any]],
+    constants: dict[str, Any],
     family: Family,
     method: Method,
     given: dict[str, Any],
@@ -57,18 +61,11 @@ def open_partitioned(
         raise InputError(f'The method "{method.name}" needs the whole table in memory. Use "refined" or "moments".')
     if not all(isinstance(value, str) for value in given.values()):
         raise InputError("For a partitioned table, `weights` and `offset` must be the names of columns.")
-    if isinstance(table, str | os.PathLike):
-        try:
-            table = dd.read_parquet(os.fspath(table))
-        except (OSError, ValueError) as error:
-            raise InputError(f"{table} cannot be read as a folder of Parquet files: {error}.") from error
-    if not isinstance(table, dd.DataFrame):
-        raise InputError(f"The table is a Dask {type(table).__name__}. Pass a Dask DataFrame.")
-    available = [str(name) for name in table.columns]
-    names = dict.fromkeys([*formula.columns(formula.used), *given.values()])
-    frame = table[[table.columns[find_column(name, available)] for name in names]]
+    names = list(dict.fromkeys([*formula.columns(formula.used), *given.values()]))
+    partitions, found = partitions_of(table, Wanted(names, formula.label_columns(), constants.keys() - given.values()))
+    formula = with_constants(formula, {name: value for name, value in constants.items() if name not in found})
     with some_client() as (client, folder):
-        yield _Partitioned(client, folder, frame, Reader(formula, functions, given, {}), family)
+        yield _Partitioned(client, folder, partitions, Reader(formula, functions, given, {}), family)
 
 
 def _key(column: Any) -> str:
@@ -94,8 +91,8 @@ class _Encoder:
         codes = {f"level {k}": np.empty(0, np.int32) for k in range(len(design.random))}
         return pd.DataFrame(dict.fromkeys(names, np.empty(0)) | codes)
 
-    def __call__(self, frame: pd.DataFrame, hierarchy: tuple[Groups, ...]) -> pd.DataFrame:
-        design, (table, _) = self.design, self.reader.table(frame)
+    def __call__(self, partition: Table, hierarchy: tuple[Groups, ...]) -> pd.DataFrame:
+        design, (table, _) = self.design, self.reader.table(partition)
         if not table.size:
             return self.empty
         rows, (response, _) = apply_design(design, table), checked_response(design, table, self.family)
@@ -115,12 +112,15 @@ def _column(frame: pd.DataFrame, name: str) -> Any:
     return frame[name].to_numpy() if name in frame else np.ones(len(frame)) if name == "[]" else None
 
 
-def _describe(levels: list[list[str]], name: str, family: str, frame: pd.DataFrame) -> dict[str, Any]:
+def _describe(design: Design, factors: list[str], family: str, frame: pd.DataFrame) -> dict[str, Any]:
     y, weights = _column(frame, "y"), _column(frame, "weights")
+    fixed = {column.name: _column(frame, _key(column)) for column in design.fixed}
+    codes = {name: _column(frame, f"level {k}") for k, name in enumerate(factors)}
     return {
-        "caution": fractional_counts(Response(y, weights), name, family),
+        "caution": fractional_counts(Response(y, weights), response_name(design.formula), family),
         "sums": np.array([len(y), y.sum()] if weights is None else [weights.sum(), y @ weights]),
-        "moments": [random_moments([_column(frame, key) for key in keys]) for keys in levels],
+        "moments": [random_moments([_column(frame, _key(c)) for c in design.random[name].columns]) for name in factors],
+        "fingerprint": fingerprint.fingerprint(y, weights, fixed, codes),
     }
 
 
@@ -167,8 +167,7 @@ def _with_columns(columns: list[int], shards: Stored) -> Stored:
 
 
 class _Partitioned:
-    def __init__(self, client: Client, folder: str | None, frame: Any, reader: Reader, family: Family) -> None:
-        partitions = frame.to_delayed()
+    def __init__(self, client: Client, folder: str | None, partitions: list, reader: Reader, family: Family) -> None:
         reader, self.design, self.hierarchy, self.omitted, self.size = agree(reader, partitions)
         encode = _Encoder(reader, self.design, family)
         delayed: Any = dask.delayed  # pyright: ignore[reportPrivateImportUsage]
@@ -182,7 +181,7 @@ class _Partitioned:
         self.weighted = "weights" in encode.empty
         self.levels = [list(map(_key, self.design.random[groups.name].columns)) for groups in self.hierarchy]
         self.stored, structure = self._columns()
-        describe = functools.partial(_describe, self.levels, response_name(reader.formula), family.name)
+        describe = functools.partial(_describe, self.design, [groups.name for groups in self.hierarchy], family.name)
         tile = delayed(_Tiler(self.stored, structure, describe, folder).__call__, pure=False)
         # The labels are in the graph on purpose: scattered data would be lost with a worker.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
@@ -219,4 +218,7 @@ class _Partitioned:
     def for_model(self) -> Digest:
         weight, total = np.sum([facts["sums"] for facts in self.facts], axis=0)
         moments = zip(*(facts["moments"] for facts in self.facts), strict=True)
-        return Digest(float(total / weight), [(np.sum(parts, axis=0) / self.size).tolist() for parts in moments], None)
+        sums = fingerprint.add_up([facts["fingerprint"] for facts in self.facts])
+        sums = sums._replace(fixed={column.name: sums.fixed[column.name] for column in self.design.estimated})
+        means = [(np.sum(parts, axis=0) / self.size).tolist() for parts in moments]
+        return Digest(float(total / weight), means, None, sums)

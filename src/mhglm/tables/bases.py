@@ -15,9 +15,12 @@ _MOST_COLUMNS = 100
 
 
 def statistic(function: Callable[[np.ndarray], Any]) -> Callable[[State, np.ndarray], float]:
-    """`mean(x)` and the like keep their training value, so `I(x - mean(x))` predicts correctly."""
+    """`mean(x)` and the like keep their training value, so `I(x - mean(x))` predicts correctly.
 
-    def remembered(state: State, x: np.ndarray) -> float:
+    `na.rm` changes nothing, since rows with a missing value are gone by now.
+    """
+
+    def remembered(state: State, x: np.ndarray, *, na_rm: bool = True) -> float:
         if not state:
             state["value"] = float(function(x))
         return state["value"]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mhglm.core.status import FitWarning, InputError, Status
+from mhglm.tables import fingerprint
 from mhglm.tables.model import Model
 
 
@@ -49,17 +50,29 @@ def compare(first: Model, second: Model) -> pd.DataFrame:
 
 def _require_comparable(small: Model, large: Model) -> None:
     means = small._digest.mean_response, large._digest.mean_response
-    if small.nobs != large.nobs or not math.isclose(*means, rel_tol=1e-9, abs_tol=1e-12):
+    first, second = small._digest.fingerprint, large._digest.fingerprint
+    same_mean = bool(first and second) or math.isclose(*means, rel_tol=1e-9, abs_tol=1e-12)  # all that old files keep
+    if small.nobs != large.nobs or not same_mean:
         raise InputError(
             f"The models were fitted to different rows or responses ({small.nobs:,} and {large.nobs:,} rows). "
             "Drop the rows that either lacks, and fit both again."
         )
+    if first and second and (what := fingerprint.difference(first, second)):
+        raise InputError(f"The models were fitted to different {what}. Fit both to the same data.")
     if small.family != large.family and {small.family.name, large.family.name} - {"poisson", "negative_binomial"}:
         raise InputError(
             "The models have different families or links, so neither contains the other. Compare their `aic`."
         )
     restricted = [getattr(model.method, "reml", False) for model in (small, large)]
-    if any(restricted) and not (all(restricted) and set(small.fixef().index) == set(large.fixef().index)):
+    if any(restricted) and not (all(restricted) and _same_fixed_columns(small, large)):
         raise InputError(
-            "REML likelihoods compare only with each other, for the same fixed effects. Fit both without REML."
+            "REML likelihoods compare only with each other, for the same fixed effects, whose columns have the "
+            "same values. Fit both without REML."
         )
+
+
+def _same_fixed_columns(small: Model, large: Model) -> bool:
+    first, second = small._digest.fingerprint, large._digest.fingerprint
+    if first and second:
+        return fingerprint.same_fixed_columns(first, second)
+    return set(small.fixef().index) == set(large.fixef().index)

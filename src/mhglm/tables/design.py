@@ -13,12 +13,14 @@ import numpy as np
 import pandas as pd
 
 from mhglm.core.status import InputError
+from mhglm.io.columns import is_categorical
+from mhglm.io.labels import spell
+from mhglm.io.mistyped import refuse_numbers_as_text
+from mhglm.io.table import Table
 from mhglm.tables import limits
 from mhglm.tables.bases import State
-from mhglm.tables.columns import Table, is_categorical, refuse_numbers_as_text
 from mhglm.tables.expressions import Evaluator
 from mhglm.tables.formula import Formula
-from mhglm.tables.labels import spell
 from mhglm.tables.terms import Term, code
 
 # A variable, what is taken from it, and which one: a "value" column of a numeric variable, the

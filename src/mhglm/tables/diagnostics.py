@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from mhglm.core.status import InputError
+from mhglm.tables.fingerprint import fingerprint
 from mhglm.tables.prediction import draw_responses, linear_predictor, response_mean
-from mhglm.tables.record import Digest, Record, Training, elementwise
+from mhglm.tables.record import Digest, Record, Training, elementwise, in_float64
 
 _BLOCK_ROWS = 1 << 13
 _LATENT_VARIANCE = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
@@ -40,14 +41,17 @@ def random_moments(columns: list[np.ndarray]) -> np.ndarray:
 
 
 def digest(record: Record, training: Training) -> Digest:
-    y = training.response.y
+    y, weights = training.response.y, training.response.weights
     moments = [random_moments(training.rows.z_columns(groups.name)) / len(y) for groups in record.hierarchy]
     try:
         scaled = residuals(record, training, "pearson") / np.sqrt(record.estimate.dispersion)
         quartiles = np.quantile(scaled, np.linspace(0, 1, 5)).tolist()
     except InputError:
         quartiles = None  # A biased method can leave rows outside an inverse link's range.
-    return Digest(float(np.average(y, weights=training.response.weights)), [m.tolist() for m in moments], quartiles)
+    fixed = {column.name: x for column, x in zip(record.design.estimated, training.rows.x.T, strict=True)}
+    codes = {groups.name: own for groups, own in zip(record.hierarchy, training.codes, strict=True)}
+    mean = float(np.average(y, weights=weights))
+    return Digest(mean, [m.tolist() for m in moments], quartiles, fingerprint(y, weights, fixed, codes))
 
 
 def variance_shares(record: Record, summary: Digest) -> np.ndarray:
@@ -56,7 +60,7 @@ def variance_shares(record: Record, summary: Digest) -> np.ndarray:
     between = np.array(
         [np.sum(cov * moments) for cov, moments in zip(record.estimate.random_cov, summary.random_moments, strict=True)]
     )
-    with jax.enable_x64(True):
+    with in_float64():
         if family.link in _LATENT_VARIANCE:
             within = dispersion * _LATENT_VARIANCE[family.link]
         elif family.link == "log":

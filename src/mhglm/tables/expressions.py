@@ -1,6 +1,6 @@
 """Evaluate a formula's variables on a table. The tree is interpreted: Python's `eval` is never used."""
 
-import difflib
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from mhglm.core.status import InputError
-from mhglm.tables import functions
+from mhglm.io.columns import as_factor, as_numbers
+from mhglm.io.labels import Factor, factorize, locate
+from mhglm.io.table import Table
+from mhglm.tables import factors, functions
 from mhglm.tables.bases import State
-from mhglm.tables.columns import Table, as_factor, as_numbers
-from mhglm.tables.formula import Formula
-from mhglm.tables.labels import Factor, factorize, locate
-from mhglm.tables.syntax import Call, Literal, Name, Node, Operation, title, unparse, walk
+from mhglm.tables.syntax import Call, Literal, Name, Node, Operation, title, unparse
 
 _UNARY = {"+": np.positive, "-": np.negative, "!": np.logical_not}
 _BINARY = {
@@ -39,27 +39,6 @@ _BINARY = {
     for symbol in symbols.split()
 }
 _LONGEST_RANGE = 10_000
-
-
-def find_functions(formula: Formula, scope: Mapping[str, Any]) -> dict[str, Callable[..., Any]]:
-    """The caller's own functions that the formula uses. With an empty scope, this refuses any."""
-    found = {}
-    for node in (node for variable in formula.variables.values() for node in walk(variable)):
-        if not isinstance(node, Call) or functions.known_function(node.function):
-            continue
-        first, *attributes = node.function.split(".")
-        function = scope.get(first)
-        for attribute in attributes:
-            function = None if function is None else getattr(function, attribute, None)
-        if not callable(function):
-            nearest = difflib.get_close_matches(node.function, functions.NAMES)
-            advice = f"Did you mean {' or '.join(f'`{name}`' for name in nearest)}? " if nearest else ""
-            raise InputError(
-                f"The formula calls `{node.function}`, which is not a known transform. {advice}"
-                "Other values can be computed as a column first."
-            )
-        found[node.function] = function
-    return found
 
 
 @dataclass(frozen=True)
@@ -110,7 +89,7 @@ class Evaluator:
             case Name(name):
                 return self.table.columns[name]
             case Literal(value):
-                return value
+                return np.array(value) if isinstance(value, tuple) else value
             case Call():
                 return self._call(node)
             case Operation("(", (inner,)):
@@ -127,16 +106,16 @@ class Evaluator:
         on_labels = isinstance(right, str) or (isinstance(left, Factor) and not _is_data(right))
         if operator == "%in%" or (operator in ("==", "!=") and on_labels):
             factor = as_factor(left)
-            found = locate(functions.as_levels(right).unique(), factor.levels, unparse(node)) >= 0
+            found = locate(factors.as_levels(right).unique(), factor.levels, unparse(node)) >= 0
             return found[factor.codes] != (operator == "!=")
         if operator in ("==", "!=") and isinstance(left, Factor) and isinstance(right, Factor):
             same = locate(left.levels, right.levels, unparse(node))[right.codes] == left.codes
             return same != (operator == "!=")
         left, right = as_numbers(left, title(node.operands[0])), as_numbers(right, title(node.operands[1]))
         if operator == ":":
-            if left.ndim or right.ndim or not 0 <= right - left <= _LONGEST_RANGE:
-                raise ValueError("inside a call, `:` makes a short rising range of numbers")
-            return np.arange(float(left), float(right) + 1)
+            if left.ndim or right.ndim or not abs(right - left) <= _LONGEST_RANGE:
+                raise ValueError("inside a call, `:` makes a short range of numbers")
+            return left + np.sign(right - left) * np.arange(int(abs(right - left)) + 1)
         result = _BINARY[operator](left, right)
         if result.dtype == bool and (undefined := np.isnan(left) | np.isnan(right)).any():
             return np.where(undefined, np.nan, result)
@@ -144,7 +123,7 @@ class Evaluator:
 
     def _call(self, node: Call) -> Any:
         name = node.function.replace("numpy.", "np.", 1)
-        known = functions.known_function(name)
+        known = None if node.function in self.own_functions else functions.known_function(name)
         positional, keywords = [], {}
         for keyword, operand in zip(node.keywords, node.operands, strict=True):
             value = self._evaluate(operand)
@@ -161,12 +140,29 @@ class Evaluator:
         if not known:
             result = np.asarray(self.own_functions[node.function](*positional, **keywords))
             return factorize(result, declared=False) if result.dtype.kind in "OUST" else result
-        if name in functions.STATEFUL:
-            key = unparse(node)
-            if not self.learning and not self.states.get(key):
-                raise ValueError("the model holds no fitted state for it")
-            positional.insert(0, self.states.setdefault(key, {}))
-        return known(*positional, **keywords)
+        key = unparse(node)
+        state = self.states.get(key, {} if self.learning else None)
+        if name in functions.STATEFUL and not self.learning and not state:
+            raise ValueError("the model holds no fitted state for it")
+        if name in functions.STATEFUL or name in functions.MAY_LEARN:
+            positional.insert(0, state)
+        try:
+            result = known(*positional, **keywords)
+        except TypeError as error:
+            raise TypeError(_in_the_formulas_words(error, node)) from error
+        if state:
+            self.states[key] = state
+        return result
+
+
+def _in_the_formulas_words(error: TypeError, call: Call) -> str:
+    """Python's own message would name our function, and count its state among the arguments."""
+    if unknown := re.search(r"unexpected keyword argument '(\w+)'", str(error)):
+        keyword = next((k for k in call.keywords if k and k.replace(".", "_") == unknown[1]), unknown[1])
+        return f"`{call.function}` has no argument `{keyword}` here"
+    if re.search(r"takes .* positional argument", str(error)):
+        return f"`{call.function}` has too many arguments"
+    return re.sub(r"^\S+\(\) ", f"`{call.function}` ", str(error))
 
 
 def _is_data(value: Any) -> bool:

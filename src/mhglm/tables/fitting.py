@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Protocol
 
-import jax
 import numpy as np
 
 from mhglm.core import progress as passes
@@ -21,17 +20,19 @@ from mhglm.core.report import Effects
 from mhglm.core.result import Estimate
 from mhglm.core.status import FitWarning, InputError, Status
 from mhglm.core.structure import Structure
+from mhglm.io.mistyped import has_rounded_ids
+from mhglm.io.reading import read_table
+from mhglm.io.table import Table
 from mhglm.tables import limits
 from mhglm.tables.collinearity import dependent_columns, triangular_factor
-from mhglm.tables.columns import Table, read_table
 from mhglm.tables.design import Design, learn_design
-from mhglm.tables.expressions import find_functions
 from mhglm.tables.formula import Formula, parse_formula
 from mhglm.tables.model import Model
 from mhglm.tables.nesting import Groups, nest
-from mhglm.tables.record import Digest, Record, Training, on_host
+from mhglm.tables.record import Digest, Record, Training, in_float64, on_host
 from mhglm.tables.response import Response, fractional_counts, read_response, response_name
 from mhglm.tables.rows import Omitted, apply_design, group_labels, usable_rows
+from mhglm.tables.scope import find_constants, find_functions, with_constants
 
 
 class Source(Protocol):
@@ -62,9 +63,9 @@ def fit(
     """Fits a hierarchical model, in float64 whatever JAX's setting.
 
     Args:
-        formula: as in lme4, such as "y ~ x + (x | group)". It is code: it may call your own functions.
+        formula: as in lme4, such as "y ~ x + (x | group)". It is code: it may use your own functions and constants.
         table: a pandas, polars, pyarrow or Dask table, a dict of columns, or the path of a file or of a
-            folder of Parquet files.
+            folder of Parquet files; "-" is standard input.
         family: a name such as "binomial", or an object such as `Binomial(link="probit")`.
         method: a name such as "moments", or an object such as `Refined(reml=True)`.
         weights: prior weights, as a column's name or an array.
@@ -81,12 +82,12 @@ def fit_in_scope(
     scope: Mapping[str, Any], text: str, table: Any, family: Any, method: Any, weights: Any, offset: Any, progress: bool
 ) -> Model:
     formula, family, method = parse_formula(text), as_family(family), as_method(method)
-    functions = find_functions(formula, scope)
+    functions, constants = find_functions(formula, scope), find_constants(formula, scope)
     given = {name: value for name, value in (("weights", weights), ("offset", offset)) if value is not None}
     with (
-        jax.enable_x64(True),
+        in_float64(),
         _counting_passes(progress),
-        _open(formula, table, functions, family, method, given) as source,
+        _open(formula, table, functions, constants, family, method, given) as source,
     ):
         estimate, effects, structure = _estimate(source, family, method)
         arguments = {name: value if isinstance(value, str) else None for name, value in given.items()}
@@ -110,18 +111,19 @@ def _open(
     formula: Formula,
     table: Any,
     functions: dict[str, Callable[..., Any]],
+    constants: dict[str, Any],
     family: Family,
     method: Method,
     given: dict[str, Any],
 ) -> contextlib.AbstractContextManager[Source]:
-    is_folder = isinstance(table, str | os.PathLike) and os.path.isdir(table)
+    is_folder = isinstance(table, str | os.PathLike) and table != "-" and os.path.isdir(os.path.expanduser(table))
     if not is_folder and not type(table).__module__.startswith("dask"):
-        return contextlib.nullcontext(_InMemory(formula, table, functions, family, given))
+        return contextlib.nullcontext(_InMemory(formula, table, functions, constants, family, given))
     try:
         from mhglm.scale.partitioned import open_partitioned
     except ModuleNotFoundError as error:
         raise InputError(f"A partitioned table needs {error.name}. Install mhglm[dask].") from error
-    return open_partitioned(formula, table, functions, family, method, given)
+    return open_partitioned(formula, table, functions, constants, family, method, given)
 
 
 def _estimate(source: Source, family: Family, method: Method) -> tuple[Estimate, list[Effects], Structure]:
@@ -165,18 +167,31 @@ def require_rows(count: int, omitted: Omitted) -> None:
         )
 
 
+def warn_of_rounded_groups(formula: Formula, table: Table) -> None:
+    for name in formula.bare_columns(formula.grouping):
+        if has_rounded_ids(table.columns[name]):
+            message = (
+                f"`{name}` holds floats too large to tell neighbouring ids apart, so groups may have been merged. "
+                'Read it as text or as "Int64", or pass the file\'s path.'
+            )
+            warnings.warn(message, FitWarning, stacklevel=6)
+
+
 class _InMemory:
     def __init__(
         self,
         formula: Formula,
         source: Any,
         functions: dict[str, Callable[..., Any]],
+        constants: dict[str, Any],
         family: Family,
         given: dict[str, Any],
     ) -> None:
-        whole = read_table(source, formula.columns(formula.used), formula.label_columns(), **given)
+        whole = read_table(source, formula.columns(formula.used), formula.label_columns(), optional=constants, **given)
+        formula = with_constants(formula, {name: v for name, v in constants.items() if name not in whole.columns})
         table, self.omitted = usable_rows(formula, whole, functions)
         require_rows(table.size, self.omitted)
+        warn_of_rounded_groups(formula, table)
         self.design = learn_design(formula, table, functions)
         self.hierarchy, codes = nest(self.design, group_labels(self.design, table))
         widths = [len(part.columns) for part in self.design.random.values()]

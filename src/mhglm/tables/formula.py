@@ -7,7 +7,7 @@ from mhglm.core.status import InputError
 from mhglm.tables.syntax import Call, Name, Node, Operation, parse, title, unparse, walk, without_parentheses
 from mhglm.tables.terms import Summand, Term, expand
 
-FACTOR_FUNCTIONS = ("factor", "as.factor", "C", "relevel")
+FACTOR_FUNCTIONS = ("factor", "as.factor", "ordered", "as.ordered", "C", "relevel", "interaction")
 
 
 @dataclass(frozen=True)
@@ -52,27 +52,35 @@ class Formula:
         return list(dict.fromkeys(node.name for node in nodes if isinstance(node, Name)))
 
     def label_columns(self) -> set[str]:
-        """The columns that are labels whatever they look like, so that `007` and `7` differ."""
+        """The columns that are labels whatever they look like, so that `007` and `7` differ.
+
+        A column that is a predictor or a response as it stands keeps its type, even if it also makes groups.
+        """
         nodes = [self.variables[key] for key in self.grouping]
         for node in (node for key in self.used for node in walk(self.variables[key])):
             if isinstance(node, Call) and node.function in FACTOR_FUNCTIONS:
-                nodes.extend(node.operands[:1])
-        return {node.name for node in nodes if isinstance(node, Name)}
+                nodes.extend(node.operands if node.function == "interaction" else node.operands[:1])
+        plain = self.bare_columns([*self.response, *self.predictors, *self.offsets])
+        return {node.name for node in nodes if isinstance(node, Name)} - set(plain)
+
+    def bare_columns(self, keys: Iterable[str]) -> list[str]:
+        """Those of these variables that are a column as it stands."""
+        return [node.name for key in keys if isinstance(node := self.variables[key], Name)]
 
 
-def parse_formula(text: str) -> Formula:
+def parse_formula(text: str, saved: bool = False) -> Formula:
     if not isinstance(text, str):
         raise InputError(
             f"The formula must be a string such as 'y ~ x + (1 | group)', not a {type(text).__name__}. "
             "The formula comes first, then the table."
         )
     try:
-        return _split(text)
+        return _split(text, saved)
     except RecursionError:
         raise InputError("The formula is nested too deeply. Compute its parts as columns first.") from None
 
 
-def _split(text: str) -> Formula:
+def _split(text: str, saved: bool) -> Formula:
     tree = None if text.lstrip().startswith("~") else parse(text)
     tildes = [node for node in walk(tree) if _is(node, "~")] if tree else []
     if not isinstance(tree, Operation) or tree.operator != "~" or len(tildes) != 1:
@@ -85,8 +93,8 @@ def _split(text: str) -> Formula:
     for sign, node in _summands(tree.operands[1]):
         inner = without_parentheses(node)
         if sign == "+" and inner is not node and isinstance(inner, Operation) and _is(inner, "|", "||"):
-            terms = _terms(_summands(inner.operands[0]), variables)
-            if not terms:
+            terms = _terms(_summands(inner.operands[0]), variables, saved)
+            if not terms and not saved:
                 raise InputError(f"`{unparse(node)}` has no effects. Write `(1 | group)` for an intercept.")
             factors = _factors(inner.operands[1], variables)
             random += [RandomTerm(terms, factor, inner.operator == "||") for factor in factors]
@@ -96,7 +104,7 @@ def _split(text: str) -> Formula:
             offsets.append(_register(inner.operands[0], variables))
         else:
             fixed.append((sign, node))
-    terms = _terms(fixed, variables)
+    terms = _terms(fixed, variables, saved)
     if not random:
         raise InputError(f"The formula {text!r} has no random effects. Add a term such as `(1 | group)`.")
     return Formula(text.strip(), variables, response, terms, tuple(dict.fromkeys(offsets)), tuple(random))
@@ -146,14 +154,14 @@ def _misplaced(node: Node) -> bool:
     return isinstance(node, Operation) and (_is(node, "|", "||") or any(map(_misplaced, node.operands)))
 
 
-def _terms(summands: list[Summand], variables: dict[str, Node]) -> tuple[Term, ...]:
+def _terms(summands: list[Summand], variables: dict[str, Node], saved: bool) -> tuple[Term, ...]:
     for _, node in summands:
         if _misplaced(node):
             raise InputError(
                 f"`{unparse(node)}` is misplaced in the formula. Add each random term, in parentheses, and "
                 "each offset on its own: `y ~ x + offset(t) + (x | group)`."
             )
-    return expand(summands, variables)
+    return expand(summands, variables, saved)
 
 
 def _factors(node: Node, variables: dict[str, Node]) -> list[Term]:

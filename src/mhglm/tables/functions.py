@@ -1,82 +1,13 @@
 """The functions that a formula may call by name. Nothing else runs when a saved model predicts."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mhglm.tables import bases
-from mhglm.tables.columns import as_factor
-from mhglm.tables.labels import Factor, factorize, locate, spell
-
-_CONTRASTS = {"treatment": "Treatment", "sum": "Sum", "helmert": "Helmert", "poly": "Poly"}
-
-
-def as_levels(values: Any) -> pd.Index:
-    """Labels that are written in a formula, in their order."""
-    written = factorize(pd.Series(np.atleast_1d(values).tolist()))
-    return written.levels[written.codes]
-
-
-def _factor(x: Any, levels: Any = None) -> Factor:
-    factor = as_factor(x)
-    if levels is None:
-        return factor
-    levels = as_levels(levels)
-    if not levels.is_unique:
-        raise ValueError("`levels` repeats a label")
-    factor = factor.without_unused()
-    positions = locate(levels, factor.levels, "levels")
-    if (positions < 0).any():
-        raise ValueError(f"`levels` lacks the value {spell(factor.levels[positions < 0])[0]!r}")
-    return factor.reorder(np.argsort(positions))
-
-
-def _relevel(state: bases.State, x: Any, ref: Any) -> Factor:
-    factor = as_factor(x)
-    if state:
-        return factor  # the design holds the order by now, and new rows need not have the reference
-    factor = factor.without_unused()
-    (first,) = locate(factor.levels, as_levels(ref), "ref")
-    if first < 0:
-        raise ValueError(f"{ref!r} is not one of the levels {spell(factor.levels[:10])}")
-    state["found"] = True
-    return factor.reorder(np.r_[first, np.delete(np.arange(len(factor.levels)), first)])
-
-
-def _contrast(name: str, base: Any = None, reference: Any = None) -> tuple[str, Any]:
-    return name, reference if base is None else base
-
-
-def _coded(state: bases.State, x: Any, contrasts: Any = "contr.treatment", levels: Any = None) -> Factor:
-    """formulaic's `C(x, contr.sum)` and `C(x, contr.treatment("b"))`."""
-    if isinstance(contrasts, str) and contrasts in _CONTRAST_CALLS:
-        contrasts = _CONTRAST_CALLS[contrasts]()
-    if not isinstance(contrasts, tuple):
-        raise ValueError(f"the contrasts must be one of {', '.join(f'contr.{name}' for name in _CONTRASTS)}")
-    name, base = contrasts
-    if base is not None and name != "treatment":
-        raise ValueError("only contr.treatment takes a reference level")
-    factor = _factor(x, levels) if base is None else _relevel(state, _factor(x, levels), base)
-    state["found"] = True
-    return replace(factor, contrast=name)
-
-
-def _cut(x: np.ndarray, breaks: Any, right: bool = True, include_lowest: bool = False) -> Factor:
-    if np.ndim(breaks) != 1 or len(breaks) < 2 or not np.all(np.diff(breaks) > 0):
-        raise ValueError("give the breaks in rising order, as in `c(0, 10, Inf)`")
-    codes = np.searchsorted(breaks, x, side="left" if right else "right") - 1
-    ends = [["(", "]"] if right else ["[", ")"] for _ in breaks[1:]]
-    if include_lowest:
-        codes[x == breaks[0 if right else -1]] = 0 if right else len(ends) - 1
-        ends[0 if right else -1] = ["[", "]"]
-    if (outside := (codes < 0) | (codes >= len(ends))).any():
-        raise ValueError(f"the value {x[outside][0]:g} lies outside the breaks")
-    names = [f"{a}{breaks[i]:.12g},{breaks[i + 1]:.12g}{b}" for i, (a, b) in enumerate(ends)]
-    return Factor(codes, pd.Index(names))
+from mhglm.io.labels import factorize
+from mhglm.tables import bases, factors
 
 
 def _ifelse(test: np.ndarray, yes: Any, no: Any) -> Any:
@@ -93,34 +24,47 @@ def _elementwise(ufunc: np.ufunc) -> Callable[..., Any]:
     return apply
 
 
-_CONTRAST_CALLS = {
-    spelling: partial(_contrast, name) for name, alias in _CONTRASTS.items() for spelling in (f"contr.{name}", alias)
-}
 _R_UFUNCS = "abs sqrt exp expm1 log2 log10 log1p sin cos tan sinh cosh tanh floor trunc sign"
+_INVERSES = {f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")}
 _STATISTICS = {"mean": np.mean, "median": np.median, "min": np.min, "max": np.max}
 
-# These get columns as they are. All others get them as float64.
-ON_LABELS: dict[str, Callable[..., Any]] = {
-    "I": lambda x: x,
-    "factor": _factor,
-    "as.factor": _factor,
-    "relevel": _relevel,
-    "C": _coded,
-}
 # These get their state first.
 STATEFUL: dict[str, Callable[..., Any]] = {
     **{name: getattr(bases, name) for name in ("scale", "center", "poly", "bs", "ns")},
     **{prefix + name: bases.statistic(f) for name, f in _STATISTICS.items() for prefix in ("", "np.")},
     "sd": bases.statistic(partial(np.std, ddof=1)),
     "np.std": bases.statistic(np.std),
-    "relevel": _relevel,
-    "C": _coded,
+    "relevel": factors.relevel,
+    "C": factors.coded,
 }
+# So do these, but they may have none.
+MAY_LEARN: dict[str, Callable[..., Any]] = {
+    "factor": factors.factor,
+    **dict.fromkeys(("ordered", "as.ordered"), factors.ordered),
+    **dict.fromkeys(("as.numeric", "as.double"), factors.as_numeric),
+    "as.integer": factors.as_integer,
+    "cut": factors.cut,
+}
+_PLAIN_ON_LABELS: dict[str, Callable[..., Any]] = {
+    "I": lambda x: x,
+    "as.factor": factors.keep_factor,
+    "as.character": factors.as_character,
+    "interaction": factors.interaction,
+}
+# These get columns as they are. All others get them as float64.
+ON_LABELS = {*_PLAIN_ON_LABELS, *MAY_LEARN, "relevel", "C"} - {"cut"}
+# After their first argument these take levels, breaks or knots.
+TAKING_VECTORS = {"factor", "as.factor", "ordered", "cut", "bs", "ns", "C", "%in%"}
+TAKING_TEXT = {"factor", "ordered", "cut", "relevel", "interaction", "ifelse", "np.where", "c", "==", "!=", "%in%"}
+# A caller's own function of one of these names is used instead, as programs for the first release expect.
+YIELDING = {*_INVERSES, "ordered", "interaction"}
 _KNOWN: dict[str, Callable[..., Any]] = {
-    **ON_LABELS,
+    **_PLAIN_ON_LABELS,
     **STATEFUL,
-    **_CONTRAST_CALLS,
+    **MAY_LEARN,
+    **factors.CONTRAST_CALLS,
     **{name: _elementwise(getattr(np, name)) for name in _R_UFUNCS.split()},
+    **{name: _elementwise(ufunc) for name, ufunc in _INVERSES.items()},
     **dict.fromkeys(("c", "["), lambda *values: np.hstack(values) if values else np.empty(0)),
     **dict.fromkeys(("ifelse", "np.where"), _ifelse),
     **dict.fromkeys(("round", "np.round"), lambda x, digits=0: np.round(x, int(digits))),
@@ -131,8 +75,6 @@ _KNOWN: dict[str, Callable[..., Any]] = {
     "pmin": lambda *values: reduce(np.minimum, values),
     "pmax": lambda *values: reduce(np.maximum, values),
     "np.clip": lambda x, low, high: np.clip(x, low, high),
-    "as.numeric": lambda x: x,
-    "cut": _cut,
 }
 NAMES = tuple(name for name in _KNOWN if name != "[")
 

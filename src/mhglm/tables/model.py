@@ -15,7 +15,8 @@ from mhglm.core.methods import Method
 from mhglm.core.result import check_kind
 from mhglm.core.status import InputError, Status
 from mhglm.tables import diagnostics, intervals, prediction
-from mhglm.tables.record import Digest, Record, Training, on_host
+from mhglm.tables.new_rows import NewRows, check_random, read_new_rows
+from mhglm.tables.record import Digest, Record, Training, in_float64, on_host
 from mhglm.tables.summary import Summary, summarize_model
 
 if TYPE_CHECKING:
@@ -155,7 +156,7 @@ class Model:
             return intervals.parameter_table(self._record, intervals.analytic_intervals(self._record, level))
         from mhglm.core.resampling import bootstrap as resample
 
-        with jax.enable_x64(True):
+        with in_float64():
             data = self._training("The bootstrap").grouped(self._record.hierarchy)
             replicates = on_host(resample(jax.random.key(seed), data, self._estimate, bootstrap))
         return intervals.parameter_table(self._record, intervals.bootstrap_intervals(self._record, replicates, level))
@@ -188,22 +189,26 @@ class Model:
     ) -> pd.DataFrame:
         """`predict` with `lower` and `upper` bounds, which are wider for a new group.
 
-        The interval is for the row's mean, or with `observation` for a new response, of weight `weights`.
+        The interval is for the row's mean, or with `observation` for a new response, of weight `weights`. By
+        default that is the weights or trials column of the fit. Where it is missing or zero, the bounds are NaN.
         """
         check_kind(kind)
         if observation and kind == "link":
             raise InputError('An interval for an observation is on the scale of the response. Use kind="response".')
-        record, rows = self._record, self._rows_for(new, random, offset, weights)
+        record, rows = self._record, self._rows_for(new, random, offset, weights, observation)
         eta = prediction.linear_predictor(record, rows.rows, rows.codes)
         variance = prediction.predictor_variance(record, rows.rows, rows.codes)
         centre = eta if kind == "link" else prediction.response_mean(record, eta)
+        weights = rows.weights if observation and rows.weights is not None else np.ones(len(eta))
+        weights, observed = np.where(weights > 0, weights, 1), weights > 0
         if observation and not self.family.is_linear:
-            bounds = prediction.response_quantiles(record, eta, variance, rows.weights, intervals.tails(level))
+            bounds = prediction.response_quantiles(record, eta, variance, weights, intervals.tails(level))
         else:
-            variance += observation * self.dispersion / (1 if rows.weights is None else rows.weights)
+            variance += observation * self.dispersion / weights
             bounds = eta + np.array([[-1], [1]]) * intervals.normal_quantile(level) * np.sqrt(variance)
             if kind == "response":
                 bounds = np.sort([prediction.mean_bound(record, bound) for bound in bounds], axis=0)
+        bounds = np.where(observed, bounds, np.nan)
         return pd.DataFrame(
             rows.aligned(np.column_stack([centre, *bounds])), columns=pd.Index(["estimate", "lower", "upper"])
         )
@@ -263,15 +268,14 @@ class Model:
             )
         return self._rows
 
-    def _rows_for(self, new: Any, random: bool, offset: Any, weights: Any = None) -> prediction.NewRows:
+    def _rows_for(self, new: Any, random: bool, offset: Any, weights: Any = None, observation: bool = False) -> NewRows:
+        check_random(random)
         if new is not None:
-            return prediction.read_new_rows(self._record, new, random, offset, weights)
+            return read_new_rows(self._record, new, random, offset, weights, observation)
         if offset is not None or weights is not None:
             raise InputError("`offset` and `weights` are for new rows. Pass the table as `new` too.")
         own = self._training("Fitted values")
-        return prediction.NewRows(
-            own.rows, own.codes if random else (), own.response.weights, own.positions, own.table_size
-        )
+        return NewRows(own.rows, own.codes if random else (), own.response.weights, own.positions, own.table_size)
 
     def _by_group(self, values: Any) -> dict[str, pd.DataFrame]:
         design, found = self._record.design, {}

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mhglm.core.status import InputError
+from mhglm.io.labels import Factor, locate, spell
 from mhglm.tables.design import Design
-from mhglm.tables.labels import Factor, locate, spell
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from mhglm.core.grouping import group
 from mhglm.core.status import InputError
 from mhglm.core.summaries import summarize
 from mhglm.tables.prediction import linear_predictor
+from mhglm.tables.record import in_float64
 
 if TYPE_CHECKING:
     from mhglm.tables.model import Model
@@ -161,7 +162,7 @@ def _own_effects(model: "Model", factor: str) -> np.ndarray:
     z, response = np.column_stack(training.rows.z_columns(factor)), training.response
     offset = linear_predictor(record, training.rows, training.codes[:depth])
     family = model.family if model.shape is None else NegativeBinomial(shape=model.shape)
-    with jax.enable_x64(True):
+    with in_float64():
         data = group(
             z[:, :0],
             z,

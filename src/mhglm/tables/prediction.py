@@ -1,50 +1,17 @@
 """A fitted model's linear predictor for rows, and its uncertainty."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
 from mhglm.core.status import InputError
-from mhglm.tables.columns import OFFSET, WEIGHTS, read_table
-from mhglm.tables.nesting import find_groups
-from mhglm.tables.record import Record, aligned, mean_of
-from mhglm.tables.rows import Rows, apply_design, group_labels, read_weights, variables_of
+from mhglm.tables.record import Record, in_float64, mean_of
+from mhglm.tables.rows import Rows
 
 _BLOCK_VALUES = 1 << 22
 _DRAWS = 2000
-
-
-@dataclass(frozen=True)
-class NewRows:
-    rows: Rows
-    codes: Sequence[np.ndarray]  # -1 for a new group; empty if the random effects are not used
-    weights: np.ndarray | None
-    positions: np.ndarray | None
-    table_size: int
-
-    def aligned(self, values: np.ndarray) -> np.ndarray:
-        return aligned(values, self.positions, self.table_size)
-
-
-def read_new_rows(record: Record, source: Any, random: bool, offset: Any, weights: Any = None) -> NewRows:
-    """Rows with a missing predictor are left out. A missing group label is a new group."""
-    design, formula = record.design, record.design.formula
-    if offset is None and "offset" in record.arguments and (offset := record.arguments["offset"]) is None:
-        raise InputError("The fit had an array as its `offset`. Pass `offset` for the new rows too; 0 will do.")
-    columns = [*design.fixed, *(column for part in design.random.values() for column in part.columns if random)]
-    predictors = formula.columns([*variables_of(columns), *formula.offsets])
-    names = list(dict.fromkeys(predictors + (formula.columns(formula.grouping) if random else [])))
-    whole = read_table(source, names, formula.label_columns(), weights, offset)
-    table = whole.without(whole.missing([*predictors, *(key for key in (OFFSET, WEIGHTS) if key in whole.columns)]))
-    if not table.size:
-        rows = Rows(np.empty((0, len(design.estimated))), {}, None)
-        return NewRows(rows, (), None, np.empty(0, int), whole.size)
-    codes = find_groups(design, record.hierarchy, group_labels(design, table)) if random else ()
-    found = None if weights is None else read_weights(table)
-    return NewRows(apply_design(design, table, random), codes, found, table.positions, whole.size)
 
 
 def linear_predictor(
@@ -106,7 +73,7 @@ def draw_responses(
 ) -> np.ndarray:
     """A response for each mean. The rows are the last axis."""
     estimate, family = record.estimate, record.family
-    with jax.enable_x64(True):
+    with in_float64():
         key, given = (
             jax.random.key(rng.integers(2**31)),
             np.broadcast_to(1.0 if weights is None else weights, mean.shape),

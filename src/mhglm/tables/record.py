@@ -1,5 +1,6 @@
 """What a fitted model consists of."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,11 +8,13 @@ import jax
 import numpy as np
 
 from mhglm.core.family import Family
+from mhglm.core.forking import refuse_after_fork
 from mhglm.core.grouping import group
 from mhglm.core.report import Effects
 from mhglm.core.result import Estimate
 from mhglm.core.tiles import Grouped
 from mhglm.tables.design import Design
+from mhglm.tables.fingerprint import Fingerprint
 from mhglm.tables.nesting import Groups
 from mhglm.tables.response import Response
 from mhglm.tables.rows import Omitted, Rows
@@ -52,6 +55,7 @@ class Digest:
     mean_response: float
     random_moments: list[Any]  # for each level, the mean of z z'
     residual_quartiles: list[float] | None  # scaled Pearson residuals, from the least to the greatest
+    fingerprint: Fingerprint | None = None  # The first release saved none.
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,12 @@ class Record:
         return family if shape is None else family.at(1 / shape)
 
 
+def in_float64() -> AbstractContextManager:
+    """All of a model's work in JAX is done within this."""
+    refuse_after_fork()
+    return jax.enable_x64(True)
+
+
 def on_host(tree: Any) -> Any:
     return jax.tree.map(np.asarray, tree)
 
@@ -86,7 +96,7 @@ def elementwise(function: Any, *arrays: Any) -> np.ndarray:
     size = len(arrays[0])
     block = 1 << 10 if size <= 1 << 13 else 1 << 16
     out = np.empty(size)
-    with jax.enable_x64(True):
+    with in_float64():
         for start in range(0, size, block):
             parts = [np.asarray(array[start : start + block], float) for array in arrays]
             padded = [np.pad(part, (0, block - len(part)), "edge") for part in parts]

@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 
 from mhglm.core.status import InputError
-from mhglm.tables.columns import WEIGHTS, Table, as_numbers
+from mhglm.io.columns import as_numbers
+from mhglm.io.labels import locate, spell
+from mhglm.io.table import WEIGHTS, Table
 from mhglm.tables.design import Design
 from mhglm.tables.expressions import Evaluator
 from mhglm.tables.formula import Formula
-from mhglm.tables.labels import locate, spell
 
 BINOMIAL = ("binomial", "quasibinomial")
-_COUNTS = ("poisson", "negative_binomial")
+COUNTS = ("poisson", "negative_binomial")
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def read_response(design: Design, table: Table, family: str) -> Response:
 def fractional_counts(response: Response, name: str, family: str) -> str | None:
     """A warning if the counts are not whole: usually the trials or an offset were forgotten."""
     y = response.y
-    if family not in ("binomial", *_COUNTS) or np.array_equal(y, np.rint(y)):
+    if family not in ("binomial", *COUNTS) or np.array_equal(y, np.rint(y)):
         return None
     counts = y * response.weights if family == "binomial" and response.weights is not None else y
     if np.abs(counts - np.rint(counts)).max() < 1e-3:

@@ -7,11 +7,12 @@ import numpy as np
 
 from mhglm.core.status import InputError
 from mhglm.core.threads import in_threads
-from mhglm.tables.columns import OFFSET, WEIGHTS, Table, as_numbers
+from mhglm.io.columns import as_numbers
+from mhglm.io.labels import Factor, locate, spell
+from mhglm.io.table import OFFSET, WEIGHTS, Table
 from mhglm.tables.design import Design, DesignColumn
 from mhglm.tables.expressions import Evaluator, require_finite
 from mhglm.tables.formula import Formula
-from mhglm.tables.labels import Factor, locate, spell
 from mhglm.tables.response import trials
 
 _BLOCK_VALUES = 1 << 17
@@ -59,7 +60,8 @@ def usable_rows(formula: Formula, table: Table, functions: dict | None = None) -
     usable = complete.without(weightless)
     if len(formula.response) == 2 and usable.size:
         usable = usable.without(trials(formula, Evaluator(usable, {}, functions or {}, learning=True))[1] == 0)
-    return usable, Omitted(table.size - complete.size, complete.size - usable.size)
+    empty = 0 if table.empty is None else int(table.empty.sum())  # Such a row never held an observation.
+    return usable, Omitted(table.size - complete.size - empty, complete.size - usable.size)
 
 
 def read_weights(table: Table) -> np.ndarray:

@@ -4,17 +4,13 @@ A file of any released format version must always load. To change the format, ra
 older headers in `load`.
 """
 
-import contextlib
 import dataclasses
 import json
 import os
-import secrets
-import shutil
 import zipfile
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -24,39 +20,19 @@ from mhglm.core.methods import METHOD_NAMES, method_class
 from mhglm.core.report import Effects
 from mhglm.core.result import Estimate
 from mhglm.core.status import InputError, Status
-from mhglm.tables import labels
+from mhglm.io import labels
+from mhglm.tables import archive
 from mhglm.tables.design import Design, DesignColumn, RandomDesign
-from mhglm.tables.expressions import find_functions
+from mhglm.tables.fingerprint import Fingerprint
 from mhglm.tables.formula import parse_formula
 from mhglm.tables.model import Model
 from mhglm.tables.nesting import Groups
 from mhglm.tables.record import Digest, Record
 from mhglm.tables.rows import Omitted
+from mhglm.tables.scope import constants_of, find_functions, with_constants
 
 FORMAT, VERSION = "mhglm-model", 1
-_HEADER = "model.json"
 _SCALARS = ("dispersion", "shape", "loglik", "status", "singular", "nobs", "steps")
-
-
-@contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
-    path = path.expanduser().resolve()
-    partial = path.with_name(f".{secrets.token_hex(6)}.partial")
-    try:
-        with partial.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if path.is_file():
-            shutil.copymode(path, partial)
-        elif path.exists():
-            raise InputError(f"{path} is not an ordinary file. Save the model under another name.")
-        os.replace(partial, path)
-    except OSError as error:
-        raise InputError(f"The model cannot be saved as {path}: {error.strerror}.") from error
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
 def _options(value: Any) -> dict[str, Any]:
@@ -103,6 +79,7 @@ def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
         "version": VERSION,
         "written_by": __version__,
         "formula": design.formula.text,
+        "constants": constants_of(design.formula),
         "family": _options(family),
         "method": _options(method),
         "scalars": {name: getattr(estimate, name) for name in _SCALARS},
@@ -114,34 +91,27 @@ def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
         "factors": factors,
         "omitted": dataclasses.asdict(record.omitted),
         "arguments": record.arguments,
-        "digest": dataclasses.asdict(digest),
+        "digest": {name: value for name, value in vars(digest).items() if name != "fingerprint"},
+        "fingerprint": digest.fingerprint and digest.fingerprint._asdict(),
     }
-    with _replacing(Path(path)) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(_HEADER, json.dumps(header, default=lambda value: value.tolist()), zipfile.ZIP_DEFLATED)
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+    archive.write(Path(path), json.dumps(header, default=lambda value: value.tolist()).encode(), arrays)
 
 
 def load(path: str | os.PathLike) -> Model:
     """Reads a model that `Model.save` wrote. No code from the file is run."""
     try:
-        with zipfile.ZipFile(Path(path).expanduser()) as archive:
-            header = json.loads(archive.read(_HEADER))
-            if header["format"] != FORMAT or header["version"] < 1:
-                raise ValueError("it has another format")
-            if header["version"] > VERSION:
-                raise InputError(
-                    f"{path} has format version {header['version']}, and this mhglm reads up to {VERSION}. "
-                    "Upgrade mhglm."
-                )
-            arrays = {}
-            for name in (name for name in archive.namelist() if name.endswith(".npy")):
-                with archive.open(name) as member:
-                    arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
+        text, arrays = archive.read(Path(path).expanduser())
+        header = json.loads(text)
+        if header["format"] != FORMAT or header["version"] < 1:
+            raise ValueError("it has another format")
+        if header["version"] > VERSION:
+            raise InputError(
+                f"{path} has format version {header['version']}, and this mhglm reads up to {VERSION}. Upgrade mhglm."
+            )
         record = _record(header, arrays)
         _check(record)
-        model = Model(record, Digest(**header["digest"]))
+        sums = Fingerprint(**header["fingerprint"]) if header.get("fingerprint") else None
+        model = Model(record, Digest(**header["digest"], fingerprint=sums))
         model.summary()
         return model
     except InputError:
@@ -166,7 +136,8 @@ def _record(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
     def columns(stored: list[Any]) -> tuple[DesignColumn, ...]:
         return tuple(DesignColumn(name, tuple(map(tuple, parts))) for name, parts in stored)
 
-    formula, factors = parse_formula(header["formula"]), header["factors"]
+    formula = with_constants(parse_formula(header["formula"], saved=True), header.get("constants", {}))
+    factors = header["factors"]
     find_functions(formula, {})
     design = Design(
         formula,

@@ -16,8 +16,15 @@ class Name:
 
 @dataclass(frozen=True)
 class Literal:
-    value: float | str | bool | None
+    value: float | str | bool | tuple | None
     text: str
+
+
+@dataclass(frozen=True)
+class Constant(Literal):
+    """A name that stood for a value of the caller's at the fit. Several values are a tuple."""
+
+    name: str
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
-"""The algebra of terms (`a * b`, `a / b`, `(a + b)^2`, `- 1`) and the coding of their factors.
+"""The algebra of terms (`a * b`, `a / b`, `(a + b)^2`, `- 1`) by R's rules, and the coding of their factors.
 
-formulaic does both. It sees only placeholders, so no text of the user's reaches its `eval`, and it is
-imported only when there is something to work out: it takes longer to import than a small model to fit.
+formulaic's algebra differs from R's, as for `a %in% b` and `(0 + x)`, so it does only the coding. It sees only
+placeholders, so no text of the user's reaches its `eval`, and it is imported only when there is something to work
+out: it takes longer to import than a small model to fit.
 """
 
 import re
@@ -16,62 +17,91 @@ Term = tuple[str, ...]  # the variables that are multiplied; () is the intercept
 CodedTerm = tuple[tuple[str, bool], ...]  # each variable, and whether all its levels get a column
 Summand = tuple[str, Node]  # a sign and what follows it
 
-_MOST_PRODUCTS = 20_000
+_MOST_PRODUCTS = 100_000  # in one step; a model has at most a thousand columns
 _MOST_FACTORS_IN_A_TERM = 8
 
 
-def expand(summands: Sequence[Summand], variables: dict[str, Node]) -> tuple[Term, ...]:
-    """The terms of a sum, by degree. The variables that it names are added to `variables`."""
-    placeholders: dict[str, str] = {}
+def expand(summands: Sequence[Summand], variables: dict[str, Node], saved: bool) -> tuple[Term, ...]:
+    """The terms of a sum, by degree. The variables that it names are added to `variables`.
 
-    def spell(node: Node) -> tuple[str, int]:
-        """The node in placeholders, and a bound on the number of its terms."""
+    R drops `x` from `x:1` in silence. That is refused, unless the formula is a `saved` model's, which must open.
+    """
+    has_intercept = True
+
+    def terms_of(node: Node, removing: bool) -> list[Term]:
+        nonlocal has_intercept
         match node:
             case Name("."):
                 raise InputError("`.` for all other columns is not supported in a formula. Name the columns.")
             case Name() | Call():
                 variables.setdefault(unparse(node), node)
-                return placeholders.setdefault(unparse(node), f"v{len(placeholders)}"), 1
+                return [(unparse(node),)]
             case Literal(float(value)) if value in (0, 1):
-                return str(int(value)), 1
-            case Operation("(" | "+" | "-" as operator, (inner,)):
-                text, count = spell(inner)
-                return f"({text})" if operator == "(" else operator + text, count
-            case Operation("^" | "**", (base, Literal(float(power)))) if power in range(1, 20) and isinstance(
-                without_parentheses(base), Operation
+                has_intercept = bool(value) != removing  # The last word counts, however deep it stands.
+                return []
+            case Operation("(" | "+", (inner,)):
+                return terms_of(inner, removing)
+            case Operation("-", (inner,)):
+                return _combine("-", [], terms_of(inner, not removing))
+            case Operation("^" | "**", (base, Literal(float(power)))) if (
+                power >= 1 and power.is_integer() and isinstance(without_parentheses(base), Operation)
             ):
-                text, count = spell(base)
-                return f"{text}**{int(power)}", count ** int(power)
+                return _power(terms_of(base, removing), int(power))
             case Operation("+" | "-" | "*" | ":" | "/" | "%in%" as operator, (left, right)):
-                (first, a), (second, b) = spell(left), spell(right)
-                count = {"*": a * b + a + b, ":": a * b}.get(operator, a + b)
-                return (f"({first} {operator} {second})" if operator == "%in%" else first + operator + second, count)
+                first, second = terms_of(left, removing), terms_of(right, removing != (operator == "-"))
+                if operator in ("+", "-") or (first and (second or operator in ("*", "/"))):
+                    return _combine(operator, first, second)
+                if saved:
+                    return first + second
+                raise InputError(
+                    f"One side of `{unparse(node)}` has no terms. `0`, `1` and `-` belong between terms, as in "
+                    "`y ~ 0 + a * b - a:b`, not inside an interaction."
+                )
             case _:
                 text = unparse(node)
                 raise InputError(f"`{text}` is not a term of a formula. For arithmetic, write `I({text})`.")
 
-    spelled = [(sign, *spell(node)) for sign, node in summands]
-    if sum(count for *_, count in spelled) > _MOST_PRODUCTS:
+    terms: list[Term] = []
+    for sign, node in summands:
+        terms = _combine(sign, terms, terms_of(node, sign == "-"))
+    return ((),) * has_intercept + tuple(sorted(terms, key=len))
+
+
+def _combine(operator: str, left: list[Term], right: list[Term]) -> list[Term]:
+    if operator == "+":
+        return _distinct([*left, *right])
+    if operator == "-":
+        removed = set(map(frozenset, right))
+        return [term for term in left if frozenset(term) not in removed]
+    if operator == ":":
+        return _products(left, right)
+    if operator == "*":
+        return _distinct([*left, *right, *_products(left, right)])
+    if operator == "/":
+        return _distinct([*left, *_products([sum(left, ())], right)])
+    return _products([sum(right, ())], left)
+
+
+def _power(base: list[Term], power: int) -> list[Term]:
+    """The products of up to `power` terms. Beyond the number of terms, a higher power adds none."""
+    terms = base
+    for _ in range(min(power, len(base)) - 1):
+        terms = _products(terms, base)
+    return terms
+
+
+def _products(left: list[Term], right: list[Term]) -> list[Term]:
+    if len(left) * len(right) > _MOST_PRODUCTS:
         raise InputError("The formula expands to too many terms. Use fewer interactions.")
-    text = "".join(sign + text for sign, text, _ in spelled)
-    if re.fullmatch(r"(\+[01])?(\+v\d+)*", text):
-        return (() if text.startswith("+0") else ((),)) + tuple((key,) for key in placeholders)
-    keys = {placeholder: key for key, placeholder in placeholders.items()}
-    terms = (tuple(keys[name] for name in names if name in keys) for names in _parse(text.removeprefix("+")))
-    return tuple(dict.fromkeys(terms))
+    return _distinct(tuple(dict.fromkeys(first + second)) for first in left for second in right)
 
 
-def _parse(text: str) -> list[list[str]]:
-    import formulaic
-
-    try:
-        terms: Iterable = formulaic.Formula(text)  # pyright: ignore[reportAssignmentType, reportAbstractUsage]
-        return [[factor.expr for factor in term.factors] for term in terms]
-    except Exception as error:  # formulaic raises built-in errors too, as for an empty set of terms
-        raise InputError(
-            "The terms of the formula cannot be expanded. `0`, `1` and `-` belong between terms, as in "
-            "`y ~ 0 + a * b - a:b`, not inside an interaction."
-        ) from error
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    """`a:b` and `b:a` are one term, under its first spelling."""
+    found: dict[frozenset[str], Term] = {}
+    for term in terms:
+        found.setdefault(frozenset(term), term)
+    return list(found.values())
 
 
 def code(terms: Sequence[Term], factors: Collection[str]) -> list[CodedTerm]:

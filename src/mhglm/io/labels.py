@@ -1,6 +1,8 @@
 """Columns of labels: integer codes for the rows, and one entry for each distinct label."""
 
-from collections.abc import Callable
+import heapq
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +11,7 @@ import pandas as pd
 
 from mhglm.core.status import InputError
 from mhglm.core.threads import cores, in_threads
+from mhglm.io import dates
 
 _SHARED_ROWS = 1 << 20
 
@@ -41,13 +44,56 @@ def factorize(values: pd.Series | np.ndarray, declared: bool = True) -> Factor:
     step = max(-(-len(values) // pieces), 1)
     array = values.array if isinstance(values, pd.Series) else values
     found = in_threads(lambda first: pd.factorize(array[first : first + step]), range(0, len(values) or 1, step))
-    first, *others = (pd.Index(uniques, tupleize_cols=False) for _, uniques in found)
+    first, *others = (pd.Index(uniques, dtype=_index_type(uniques), tupleize_cols=False) for _, uniques in found)
     labels = first.append(others) if others else first
     factor = _distinct(Factor(np.arange(len(labels)), _plain(labels), declared))
     factor = factor.reorder(np.asarray(factor.levels.argsort()))
     tables = np.split(factor.codes, np.cumsum([len(uniques) for _, uniques in found[:-1]], dtype=int))
     codes = in_threads(lambda k: np.append(tables[k], np.int32(-1))[found[k][0]], range(len(found)))
     return replace(factor, codes=np.concatenate(codes))
+
+
+def _index_type(values: Any) -> Any:
+    """Said outright, since pandas 2 warns when it infers. An index cannot hold half precision."""
+    return np.float32 if values.dtype == np.float16 else values.dtype
+
+
+def concatenate(parts: Sequence[Factor]) -> Factor:
+    """One factor from its parts. Declared levels keep every order that a part gives them; others are sorted."""
+    first, declared = parts[0], all(part.declared for part in parts if len(part.levels))
+    if all(part.levels is first.levels or _same(part.levels, first.levels) for part in parts):
+        return replace(first, codes=np.concatenate([part.codes for part in parts]), declared=declared)
+    indexes = [part.levels for part in parts if len(part.levels)] or [first.levels]
+    alike = len({levels.dtype for levels in indexes}) == 1
+    stacked = pd.concat([pd.Series(levels, dtype=None if alike else object) for levels in indexes])
+    merged = factorize(stacked, declared)
+    own = np.split(merged.codes, np.cumsum([len(part.levels) for part in parts[:-1]]))
+    codes = [np.append(table, np.int32(-1))[part.codes] for table, part in zip(own, parts, strict=True)]
+    merged = replace(merged, codes=np.concatenate(codes))
+    return merged.reorder(_agreed_order(own, len(merged.levels))) if declared else merged
+
+
+def _same(first: pd.Index, second: pd.Index) -> bool:
+    return first.dtype == second.dtype and first.equals(second)
+
+
+def _agreed_order(chains: list[np.ndarray], count: int) -> np.ndarray:
+    """The least order of `range(count)` that keeps each chain's, by Kahn's algorithm; sorted if the chains conflict."""
+    if all((np.diff(chain) > 0).all() for chain in chains):
+        return np.arange(count)
+    following: list[list[int]] = [[] for _ in range(count)]
+    waiting = [0] * count
+    for before, after in {pair for chain in chains for pair in itertools.pairwise(chain.tolist())}:
+        following[before].append(after)
+        waiting[after] += 1
+    ready, order = [level for level in range(count) if not waiting[level]], []
+    while ready:
+        order.append(heapq.heappop(ready))
+        for after in following[order[-1]]:
+            waiting[after] -= 1
+            if not waiting[after]:
+                heapq.heappush(ready, after)
+    return np.array(order) if len(order) == count else np.arange(count)
 
 
 def _distinct(factor: Factor) -> Factor:
@@ -100,7 +146,7 @@ def locate(known: pd.Index, new: pd.Index, name: str) -> np.ndarray:
     """
     if known.dtype == new.dtype and kind_of(known) == kind_of(new):
         return known.get_indexer(new)
-    known_labels, new_labels = _comparable(known, new), _comparable(new, known)
+    known_labels, new_labels = _comparable(known, new, name), _comparable(new, known, name)
     positions: dict[Any, int] = {}
     for position, label in enumerate(known_labels):
         positions[label] = -2 if label in positions else position
@@ -113,11 +159,14 @@ def locate(known: pd.Index, new: pd.Index, name: str) -> np.ndarray:
     return found
 
 
-def _comparable(levels: pd.Index, other: pd.Index) -> list[Any]:
+def _comparable(levels: pd.Index, other: pd.Index, name: str) -> list[Any]:
     """Text is read as the other side's kind of label, with None where it is not one."""
     labels = levels.tolist()
     if kind_of(levels) == "text" and kind_of(other) != "text":
         labels = [_attempt(_READERS[kind_of(other)], label) for label in labels]
+        if kind_of(other) == "time" and None in labels:
+            spelt = dates.read_dates(levels, name)
+            labels = [label if pd.isna(time) else time for label, time in zip(labels, spelt, strict=True)]
     if zone := getattr(other, "tz", None):
         labels = [
             label.tz_localize(zone, "NaT", "NaT") if isinstance(label, pd.Timestamp) and not label.tz else label

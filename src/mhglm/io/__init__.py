@@ -1,0 +1,1 @@
+"""One reading of a table, whichever way it comes. `reading.read_table` is the way in."""
