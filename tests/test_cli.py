@@ -99,13 +99,13 @@ def test_labels_that_look_alike_stay_apart_with_a_warning(label, table, run, tmp
 FAULTS = {
     "day or month": (lambda t: text(t.assign(days=[f"{1 + d}/1/2024" for d in t["days"]])), "cannot be told apart"),
     "stray word": (lambda t: text(t).replace("A,3,", "A,three,"), "'three'"),
-    "stray word in the response": (lambda t: text(t) + "A,1,absent,n\n", "'absent'"),
+    "stray word in the response": (lambda t: text(t) + "A,1,absent,n\n", "(line 182) holds the text 'absent'"),
     "thousands or decimals": (
         lambda t: text(t.assign(days=[f"{1 + d},250" for d in t["days"]])),
         "decimals or thousands",
     ),
     "uneven row": (lambda t: text(t) + "A,1,2,3,4\n", "5 fields"),
-    "total row": (lambda t: text(t) + "Total,810,53731,\n", "summary"),
+    "total row": (lambda t: text(t) + "Total,810,53731,\n", "summary. Remove row 181 (line 182)"),
     "misspelt": (lambda t: text(t).replace("days", "Days"), "Did you mean `Days`"),
     "twice": (lambda t: text(t).replace("note", "days"), "2 columns named"),
     "empty": (lambda t: "", "empty"),

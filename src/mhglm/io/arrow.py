@@ -14,17 +14,23 @@ from mhglm.io.names import Wanted
 from mhglm.io.table import Table
 
 
-def read_arrow(table: pa.Table, wanted: Wanted) -> Table:
-    schema, columns = table.schema, {}
-    described = pandas_columns(schema)
-    for name, k in wanted.positions(schema.names).items():
-        field = schema.field(k)
+def read_arrow(table: pa.Table, wanted: Wanted, written: pa.Schema | None = None) -> Table:
+    """`written` is the schema that a file was written from, which may say more than the table's."""
+    schema, columns = written or table.schema, {}
+    described, from_r = pandas_columns(schema), b"r" in (schema.metadata or ())
+    for name, k in wanted.positions(table.column_names).items():
+        field = schema.field(table.column_names[k])
         from_pandas = described.get(field.name, {}).get("pandas_type") == "categorical"
         from_polars = any(key.startswith(b"_PL_ENUM") for key in field.metadata or ())
-        column = from_arrow(table.column(k), name, from_pandas or from_polars or b"r" in (schema.metadata or ()))
+        column = from_arrow(table.column(k), name, from_pandas or from_polars or from_r or _is_ordered(field.type))
         # Parquet keeps a dictionary only of text, so other categories come back as plain values.
-        columns[name] = as_factor(column) if from_pandas else column
+        columns[name] = as_factor(column) if from_pandas or pa.types.is_dictionary(field.type) else column
     return Table(columns, table.num_rows)
+
+
+def _is_ordered(kind: pa.DataType) -> bool:
+    """pandas and R make narrow signed codes for their categories. Arrow's and polars' own encoders do not."""
+    return pa.types.is_dictionary(kind) and (kind.ordered or kind.index_type in (pa.int8(), pa.int16()))
 
 
 def pandas_columns(schema: pa.Schema) -> dict[str, dict[str, Any]]:
@@ -37,9 +43,7 @@ def from_arrow(array: Any, name: str, chosen_order: bool = False) -> Column:
     """`chosen_order` says that someone chose the order of a dictionary. Others are in order of appearance."""
     kind = array.type
     if pa.types.is_dictionary(kind):
-        # pandas and R make narrow signed codes; Arrow's and polars' own encoders do not.
-        narrow = kind.index_type in (pa.int8(), pa.int16())
-        return _factor(array, name, chosen_order or kind.ordered or narrow)
+        return _factor(array, name, chosen_order or _is_ordered(kind))
     if pa.types.is_null(kind):
         array = array.cast(pa.float64())
     elif pa.types.is_string_view(kind):

@@ -16,7 +16,6 @@ from mhglm.core.status import FitWarning, InputError
 from mhglm.io import dates
 from mhglm.io.arrow import from_arrow
 from mhglm.io.columns import EXACT_INTEGERS, Column, as_factor
-from mhglm.io.labels import Factor, kind_of
 from mhglm.io.names import Wanted
 from mhglm.io.table import Table
 
@@ -38,24 +37,22 @@ def parse_cells(cells: Mapping[str, Any], rows: Table, wanted: Wanted, delimiter
     """`rows`, with these columns of text as its columns. `delimiter` is None if a program spelt them, not a person."""
     columns, labels = dict(cells), wanted.labels
     if delimiter is not None:
-        columns = {name: _tidied(column, name) for name, column in columns.items()}
+        columns = {name: _tidied(column, name, rows) for name, column in columns.items()}
     numbers = {name: _as_numbers(column, name in labels) for name, column in columns.items()}
     marks = {name: found[1] for name, found in numbers.items() if found and name not in labels}
     _refuse_thousands(columns, marks, delimiter or "")
     typed = {name: _typed(column, numbers[name], name, name in labels, rows) for name, column in columns.items()}
-    for name, column in typed.items():
-        if isinstance(column, Factor) and kind_of(column.levels) == "text":
-            _warn_of_lookalikes(name, pa.array(column.levels, pa.large_string()))
     return replace(rows, columns=typed)
 
 
-def _tidied(column: Any, name: str) -> Any:
+def _tidied(column: Any, name: str, rows: Table) -> Any:
     """Without padding, and null where a value is missing."""
     # A reader keeps the quotes of a cell that has a space before them.
     column = _unquoted(pc.utf8_trim(column, " \t\r\n\u00a0\u202f\u200b\ufeff"))
     last = next(filter(None, reversed(column[-_LAST_ROWS:].to_pylist())), "")
     if last.lower().rstrip(":") in _SUMMARY_ROW and pc.sum(pc.equal(column, last)).as_py() == 1:
-        raise InputError(f"The last row has {last!r} in `{name}`, so it looks like a summary. Remove it.")
+        row = rows.row(pc.index(column, last).as_py())
+        raise InputError(f"The last row has {last!r} in `{name}`, so it looks like a summary. Remove {row}.")
     return _nullify(column, pc.is_in(column, pa.array(_MISSING)))
 
 
@@ -112,7 +109,7 @@ def _with_thousands(column: Any) -> tuple[Any, str] | None:
 
 
 def _warn_of_lookalikes(name: str, labels: Any) -> None:
-    plain = pc.utf8_rtrim(pc.utf8_lower(pc.utf8_normalize(labels, "NFKD")), ".")
+    plain = pc.utf8_rtrim(pc.utf8_ltrim_whitespace(pc.utf8_lower(pc.utf8_normalize(labels, "NFKD"))), ". ")
     counts = pc.value_counts(plain)
     if len(counts) < len(labels):
         shared = counts.field("values").filter(pc.greater(counts.field("counts"), 1))[0]
@@ -179,6 +176,8 @@ def dates_or_text(column: Any, name: str, is_label: bool, rows: Table) -> Column
     text = as_factor(from_arrow(column, name))
     levels, text = text.levels, replace(text, declared=False)
     is_date = dates.look_like_dates(levels)
+    if not is_date.all():
+        _warn_of_lookalikes(name, pa.array(levels, pa.large_string()))
     if not is_date.any():
         return text
     if is_label:

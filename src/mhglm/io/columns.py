@@ -1,6 +1,6 @@
 """A column is a series of numbers, booleans or times, or else a factor."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -75,10 +75,13 @@ def is_categorical(value: Any) -> bool:
     return isinstance(value, Factor) and (value.declared or kind_of(value.levels) == "text")
 
 
-def as_numbers(value: Any, name: str) -> np.ndarray:
-    """Values as float64, NaN where missing. Times count days since 1970, and durations days."""
+def as_numbers(value: Any, name: str, row_of: Callable[[Any], str] | None = None) -> np.ndarray:
+    """Values as float64, NaN where missing. Times count days since 1970, and durations days.
+
+    `row_of` names a row, for errors.
+    """
     if isinstance(value, Factor):
-        return np.append(_level_numbers(value, name), np.nan)[value.codes]
+        return np.append(_level_numbers(value, name, row_of), np.nan)[value.codes]
     if not isinstance(value, pd.Series):
         return np.asarray(value, dtype=float)
     if value.dtype.kind == "M":
@@ -90,7 +93,7 @@ def as_numbers(value: Any, name: str) -> np.ndarray:
     return value.to_numpy(float, na_value=np.nan)
 
 
-def _level_numbers(factor: Factor, name: str) -> np.ndarray:
+def _level_numbers(factor: Factor, name: str, row_of: Callable[[Any], str] | None) -> np.ndarray:
     levels = pd.Series(factor.levels)
     if kind_of(factor.levels) != "text":
         return as_numbers(levels, name)
@@ -99,8 +102,9 @@ def _level_numbers(factor: Factor, name: str) -> np.ndarray:
         numbers = as_numbers(pd.Series(dates.read_dates(factor.levels, name)), name)
     stray = np.append(np.isnan(numbers), False)[factor.codes]
     if stray.any():
+        row = stray.argmax()
         raise InputError(
-            f"`{name}` must be numeric, but it holds the text {levels[factor.codes[stray.argmax()]]!r}. "
-            "Correct that value, or make it missing."
+            f"`{name}` must be numeric, but {row_of(row) if row_of else 'it'} holds the text "
+            f"{levels[factor.codes[row]]!r}. Correct that value, or make it missing."
         )
     return numbers

@@ -37,7 +37,7 @@ def read_delimited(content: bytes, wanted: Wanted) -> Table:
     text = Text(content)
     header = _find_header(text, wanted)
     wanted.positions(header.names)  # A missing column is the first thing to report.
-    records = text.records(header.body, header.delimiter)
+    records = text.records(header.body, header.delimiter, sum(map(bool, header.names)))
     empty = records.match(rf"^[ \t\x{ord(header.delimiter):02x}]*\n$")
     is_row = ~empty
     if is_row.any() and len(header.names) == 1:
@@ -99,8 +99,10 @@ def _read_spaced(records: Records, header: _Header, wanted: Wanted) -> dict[str,
             return _read_fields(records, header, wanted, exact_width=True)
         except _UnevenLine:
             pass
-    texts = pc.replace_substring_regex(records.texts, r'[ \t]*("(?:[^"]|"")*"|[^ \t\n]+)[ \t]*', r"\1 ")
-    texts = pc.binary_replace_slice(texts, -2, 1 << 62, "\n")
+    texts = records.texts
+    if records.match(r"^ |  |\t| \n").any():
+        texts = pc.replace_substring_regex(texts, r'[ \t]*("(?:[^"]|"")*"|[^ \t\n]+)[ \t]*', r"\1 ")
+        texts = pc.binary_replace_slice(texts, -2, 1 << 62, "\n")
     names = [name for name in header.names if name]
     top = records.texts[0].as_py()
     indent, first_end = len(header.line) - len(header.line.lstrip()), len(re.findall(r"^\s*\S+", top)[0])

@@ -42,7 +42,7 @@ def factorize(values: pd.Series | np.ndarray, declared: bool = True) -> Factor:
     # Arrow hashes text without the interpreter lock, so a long column is shared among threads.
     pieces = cores() if len(values) >= _SHARED_ROWS and getattr(values.dtype, "storage", "") == "pyarrow" else 1
     step = max(-(-len(values) // pieces), 1)
-    array = values.array if isinstance(values, pd.Series) else values
+    array: Any = np.asarray(values) if isinstance(values.dtype, np.dtype) else pd.Series(values).array
     found = in_threads(lambda first: pd.factorize(array[first : first + step]), range(0, len(values) or 1, step))
     first, *others = (pd.Index(uniques, dtype=_index_type(uniques), tupleize_cols=False) for _, uniques in found)
     labels = first.append(others) if others else first

@@ -1,5 +1,6 @@
 """Parquet files, and folders of them. Subfolders named like `year=2024` give columns too."""
 
+import base64
 import itertools
 import os
 import re
@@ -41,7 +42,14 @@ def read_file(source: Any, wanted: Wanted, row_groups: list[int] | None = None) 
         groups = range(file.num_row_groups) if row_groups is None else row_groups
         table = file.read_row_groups(groups, chosen) if len(groups) else schema.empty_table()
         size = sum(file.metadata.row_group(k).num_rows for k in groups)
-    return replace(read_arrow(table.replace_schema_metadata(schema.metadata), wanted), size=size)
+        return replace(read_arrow(table, wanted, _written_schema(file)), size=size)
+
+
+def _written_schema(file: Any) -> pa.Schema:
+    """Reading loses the width of a dictionary's codes, and any dictionary that is not of text."""
+    read, stored = file.schema_arrow, (file.metadata.metadata or {}).get(b"ARROW:schema")
+    written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored))) if stored else read
+    return written.with_metadata(read.metadata or {}) if written.names == read.names else read
 
 
 @dataclass(frozen=True)

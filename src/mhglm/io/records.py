@@ -36,6 +36,9 @@ class Records:
     def match(self, pattern: str) -> np.ndarray:
         return np.asarray(pc.match_substring_regex(self.texts, pattern))
 
+    def count(self, text: str) -> np.ndarray:
+        return np.asarray(pc.count_substring(self.texts, text))
+
     def buffer(self) -> pa.Buffer:
         _, offsets, data = self.texts.buffers()
         start, end = np.frombuffer(offsets, np.int64)[[self.texts.offset, self.texts.offset + len(self)]]
@@ -76,30 +79,45 @@ class Text:
             if self.content[found.end()] == ord("\n"):
                 return cells, after
 
-    def records(self, first: int, delimiter: str) -> Records:
-        """From this line on."""
-        buffers = [None, pa.py_buffer(self.starts[first:]), pa.py_buffer(self.content)]
-        texts = pa.Array.from_buffers(pa.large_string(), len(self) - first, buffers)
-        records = Records(texts, np.arange(first, len(self)) + 1)
-        if self.content.find(b'"', self.starts[first]) < 0:
-            return records
-        rewritten, kept = np.zeros(len(records), bool), np.ones(len(records), bool)
+    def records(self, first: int, delimiter: str, width: int) -> Records:
+        """From this line on. A row should have about `width` cells."""
+        lines = self._starting_at(np.arange(first, len(self)))
+        if self.content.find(b'"', self.starts[first]) < 0 or (whole := lines.match(_well_formed(delimiter))).all():
+            return lines
+        # If the quotes are in order, a line goes on with a record when an odd number of them stand before it.
+        quotes = lines.count('"')
+        records = self._starting_at(first + np.flatnonzero((np.cumsum(quotes) - quotes) % 2 == 0))
+        if not records.match(_well_formed(delimiter)).all():
+            return self._one_by_one(lines, ~whole, delimiter)
+        wide, starts = lines.count(delimiter) >= max(width - 2, 1), records.lines - 1 - first
+        for start in starts[wide[starts] & (np.add.reduceat(wide, starts, dtype=int) > 1)].tolist():
+            self._checked_cells(first + start, delimiter)
+        return records
+
+    def _starting_at(self, lines: np.ndarray) -> Records:
+        """Each record runs to the next one's line. Nothing is copied."""
+        offsets = np.append(self.starts[lines], self.starts[-1])
+        buffers = [None, pa.py_buffer(offsets), pa.py_buffer(self.content)]
+        return Records(pa.Array.from_buffers(pa.large_string(), len(lines), buffers), lines + 1)
+
+    def _one_by_one(self, lines: Records, irregular: np.ndarray, delimiter: str) -> Records:
+        """The records that start on irregular lines are split here, and written again as Arrow reads them."""
+        first, rewritten, kept = int(lines.lines[0]) - 1, np.zeros(len(lines), bool), np.ones(len(lines), bool)
         replacements = []
-        for row in np.flatnonzero(~records.match(_well_formed(delimiter))).tolist():
+        for row in np.flatnonzero(irregular).tolist():
             if kept[row]:
-                cells, after = self.split(first + row, delimiter)
-                self._refuse_swallowed_rows(first + row, after, delimiter, len(cells))
+                cells, after = self._checked_cells(first + row, delimiter)
                 quoted = (b'"%s"' % cell.replace(b'"', b'""') if cell else b"" for cell in cells)
                 replacements.append(delimiter.encode().join(quoted) + b"\n")
                 rewritten[row], kept[row + 1 : after - first] = True, False
-        if replacements:
-            texts = pc.replace_with_mask(texts, pa.array(rewritten), pa.array(replacements, pa.large_string()))
-        return Records(texts, records.lines).where(kept)
+        texts = pc.replace_with_mask(lines.texts, pa.array(rewritten), pa.array(replacements, pa.large_string()))
+        return Records(texts, lines.lines).where(kept)
 
-    def _refuse_swallowed_rows(self, first: int, after: int, delimiter: str, width: int) -> None:
-        """Two stray quotes make one cell of all the rows between them."""
+    def _checked_cells(self, first: int, delimiter: str) -> tuple[list[bytes], int]:
+        """As `split`, but it refuses two stray quotes, which make one cell of all the rows between them."""
+        cells, after = self.split(first, delimiter)
         if after == first + 1:
-            return
+            return cells, after
         mark = re.escape(delimiter).encode()
         closed_cell = re.compile(rb'(^|%s) *"[^"]*"(?= *(%s|$))' % (mark, mark))
         bare = (closed_cell.sub(rb"\1text", self.line(k)).replace(b'"', b"") for k in range(first, after))
@@ -108,11 +126,12 @@ class Text:
             swallowed = any(len(row) == len(top) and all(itertools.compress(row, top)) for row in others)
         else:
             swallowed = all(row == top for row in others)
-        if swallowed and len(top) >= max(width, 2):
+        if swallowed and len(top) >= max(len(cells), 2):
             raise InputError(
                 f"A quote on line {first + 1} of the file runs on to line {after}, over lines that look like rows: "
                 f"{_excerpt(self.line(first))}. Close it on its own line, or remove it."
             )
+        return cells, after
 
 
 def _excerpt(line: bytes) -> str:
@@ -120,11 +139,11 @@ def _excerpt(line: bytes) -> str:
 
 
 def _well_formed(delimiter: str) -> str:
-    """A line that is a whole record as Arrow reads it. `cells` takes the quotes off a cell that is padded."""
+    """A whole record, as Arrow reads it. `cells` takes the quotes off a cell that is padded."""
     mark = rf"\x{ord(delimiter):02x}"
-    cell = r'(?:"(?:[^"]|"")*"|(?:[^" ][^ ]*)?)'
+    cell = r'(?:"(?:[^"]|"")*"|(?:[^" \n][^ \n]*)?)'
     if delimiter != " ":
-        cell = rf'(?:"(?:[^"]|"")*" *| +"[^"{mark}]*" *| *(?:[^" {mark}][^{mark}]*)?)'
+        cell = rf'(?:"(?:[^"]|"")*" *| +"[^"{mark}\n]*" *| *(?:[^" {mark}\n][^{mark}\n]*)?)'
     return rf"^{cell}(?:{mark}{cell})*\n$"
 
 

@@ -67,7 +67,7 @@ class Evaluator:
         return self._evaluate(node)
 
     def numbers(self, node: Node, value: Any = None) -> np.ndarray:
-        numbers = as_numbers(self.value(node) if value is None else value, title(node))
+        numbers = self._as_numbers(self.value(node) if value is None else value, node)
         require_finite(numbers, title(node), self.table)
         return numbers
 
@@ -84,6 +84,9 @@ class Evaluator:
             raise InputError(f"`{title(node)}` has infinity as a label. Correct it, or make it missing.")
         return factor
 
+    def _as_numbers(self, value: Any, node: Node) -> np.ndarray:
+        return as_numbers(value, title(node), self.table.row)
+
     def _evaluate(self, node: Node) -> Any:
         match node:
             case Name(name):
@@ -95,7 +98,7 @@ class Evaluator:
             case Operation("(", (inner,)):
                 return self._evaluate(inner)
             case Operation(operator, (operand,)):
-                return _UNARY[operator](as_numbers(self._evaluate(operand), title(operand)))
+                return _UNARY[operator](self._as_numbers(self._evaluate(operand), operand))
             case Operation():
                 return self._binary(node)
 
@@ -111,7 +114,7 @@ class Evaluator:
         if operator in ("==", "!=") and isinstance(left, Factor) and isinstance(right, Factor):
             same = locate(left.levels, right.levels, unparse(node))[right.codes] == left.codes
             return same != (operator == "!=")
-        left, right = as_numbers(left, title(node.operands[0])), as_numbers(right, title(node.operands[1]))
+        left, right = map(self._as_numbers, (left, right), node.operands)
         if operator == ":":
             if left.ndim or right.ndim or not abs(right - left) <= _LONGEST_RANGE:
                 raise ValueError("inside a call, `:` makes a short range of numbers")
@@ -130,7 +133,7 @@ class Evaluator:
             if not known:
                 value = _for_own_function(value)
             elif name not in functions.ON_LABELS and _is_data(value) and not _is_text(value):
-                value = as_numbers(value, title(operand))
+                value = self._as_numbers(value, operand)
                 if name in functions.STATEFUL and value.shape == (self.table.size,):
                     require_finite(value, title(operand), self.table)
             if keyword:

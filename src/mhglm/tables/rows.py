@@ -65,7 +65,7 @@ def usable_rows(formula: Formula, table: Table, functions: dict | None = None) -
 
 
 def read_weights(table: Table) -> np.ndarray:
-    weights = as_numbers(table.columns[WEIGHTS], "weights")
+    weights = as_numbers(table.columns[WEIGHTS], "weights", table.row)
     require_finite(weights, "weights", table)
     if (negative := weights < 0).any():
         raise InputError(
@@ -96,7 +96,7 @@ def apply_design(design: Design, table: Table, random: bool = True) -> Rows:
 
     offsets = [evaluator.vector(design.formula.variables[key]) for key in design.formula.offsets]
     if OFFSET in table.columns:
-        offsets.append(as_numbers(table.columns[OFFSET], "offset"))
+        offsets.append(as_numbers(table.columns[OFFSET], "offset", table.row))
         require_finite(offsets[-1], "offset", table)
     return Rows(x, z, np.sum(offsets, axis=0) if offsets else None)
 
