@@ -51,7 +51,10 @@ LAYOUTS = {
     "aligned, with row names": TABLE.to_string(),
     "aligned to the left": "id  y       g\n11  1.5     a  \n12  -20.25  bbb\n\n13  3       a\n14  4       cc\n",
     "aligned, with quotes": 'id      y g   n\n11    1.5 a   "x  y"\n12 -20.25 bbb ""\n13      3 a   z\n14      4 cc  z',
-    "rows that end with a delimiter": CSV.replace(b"\n", b",\n").replace(b"g,", b"g"),
+    "rows that end with a delimiter": TABLE[["y", "g", "id"]]
+    .to_csv(index=False)
+    .replace("\n", ",\n")
+    .replace("id,", "id"),
     "a header that ends with a delimiter": CSV.replace(b"g\n", b"g,\n"),
     "a line break in the first header cell": TABLE.rename_axis("row\nname").to_csv(),
     "a line break in the last header cell": TABLE.assign(**{"dose\r\n(mg)": 1}).to_csv(index=False),
@@ -101,8 +104,9 @@ FAULTS = {
     "decimal commas between commas": ("y,id,g\n1,5,11,a\n1,25,12,b\n", "line 2, .* 4 fields"),
     "a header that lacks a name": ("y,id,g\n1.5,11,a,0\n2.5,12,b,0\n", "line 2, .* 4 fields"),
     "row names or a last delimiter": ("y,id,g\n1,5,a,\n2,6,b,\n3,6,b,\n", "line 2, .* either"),
-    "a gap in aligned columns": (TABLE.to_string(index=False).replace("-20.25", " " * 6), "line 3, .* 2 fields"),
-    "spaces in aligned labels": (TABLE.assign(g="a b").to_string(index=False), "line 2, .* 4 fields"),
+    "a gap between unaligned columns": ("id  y  g\n11  1.5  a\n12  bbb\n13  3  a\n", "line 3, .* 2 fields"),
+    "row names beside ids, or a last delimiter": ("id,y,g,n\n1,11,0.5,a,\n2,12,0.5,b,\n", "line 2, .* either"),
+    "spaces in every aligned label": ("id y g\n 1 2 a b\n 2 3 a c\n", "line 2, .* 4 fields"),
     "times between spaces": ("id y g\n1 2024-01-13 10:00 a\n2 2024-01-13 11:00 b\n", "line 2, .* 4 fields"),
     "a file cut short": (gzip.compress(CSV)[:-12], "cannot be read"),
     "an archive of two files": (zipped(CSV, CSV), "zip archive of 2 files"),
@@ -122,6 +126,22 @@ def test_faults_give_their_line(fault, read):
 def test_a_row_of_empty_cells_keeps_its_place(delimiter, read):
     content = "id,y,g\n1,1.5,a\n2,,\n\n,,\n3,2.5,b\n,,\n\n".replace(",", delimiter)
     assert read(content, ["y", "g"]) == {"y": [1.5, None, None, 2.5, None], "g": ["a", None, None, "b", None]}
+
+
+def test_a_last_delimiter_is_named_if_the_first_field_could_be_a_rows_name(read):
+    with pytest.warns(mhglm.FitWarning, match="the last was left out"):
+        assert read(CSV.replace(b"\n", b",\n").replace(b"g,", b"g")) == TABLE.to_dict("list")
+
+
+@pytest.mark.parametrize("index", [True, False])
+def test_aligned_cells_may_be_empty_or_hold_spaces(index, read, monkeypatch):
+    monkeypatch.setattr("mhglm.io.delimited._BLOCK_ROWS", 3)
+    table = TABLE.assign(y=[1.5, np.nan, 3, 4], g=["New York", "Köln", "Rio de Janeiro", "Saarbrücken"])
+    assert read(table.to_string(index=index, na_rep="")) == table.to_dict("list") | {"y": [1.5, None, 3, 4]}
+
+
+def test_spaced_rows_that_are_all_empty(read):
+    assert read("y g\n \n \n", ["y", "g"]) == {"y": [None, None], "g": [None, None]}
 
 
 def test_one_column(read):

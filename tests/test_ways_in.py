@@ -224,16 +224,17 @@ def test_dictionaries_that_nobody_ordered_are_sorted(tmp_path):
 
 
 def test_categories_that_are_numbers_stay_categories(tmp_path):
-    frame = pd.DataFrame({"f": pd.Categorical([10, 9, 10]), "y": 1.0})
+    frame = pd.DataFrame({"f": pd.Categorical([10, 9, 11]), "y": 1.0})
     frame.to_parquet(tmp_path / "file")
     frame.to_parquet(tmp_path / "folder", partition_cols=["f"])
     for name in ("file", "folder"):
         column = read_table(tmp_path / name, ["f"]).columns["f"]
-        assert column.declared and list(column.levels) == [9, 10]
+        assert column.declared and list(column.levels) == [9, 10, 11]
 
 
-def test_a_partition_column_warns_that_its_order_is_lost(tmp_path):
-    frame = pd.DataFrame({"f": pd.Categorical(["lo", "hi"], ["lo", "hi"], ordered=True), "y": 1.0})
+@pytest.mark.parametrize(("levels", "ordered"), [(["lo", "mid", "hi"], True), (["well", "dead"], False)])
+def test_a_partition_column_warns_where_its_lost_order_matters(levels, ordered, tmp_path):
+    frame = pd.DataFrame({"f": pd.Categorical(levels, levels, ordered), "y": 1.0})
     frame.to_parquet(tmp_path, partition_cols=["f"])
     with pytest.warns(mhglm.FitWarning, match="order of the categories of `f`"):
         read_table(tmp_path, ["f"])

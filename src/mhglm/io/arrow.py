@@ -14,7 +14,7 @@ from mhglm.io.names import Wanted
 from mhglm.io.table import Table
 
 
-def read_arrow(table: pa.Table, wanted: Wanted, written: pa.Schema | None = None) -> Table:
+def read_arrow(table: pa.Table | pa.RecordBatch, wanted: Wanted, written: pa.Schema | None = None) -> Table:
     """`written` is the schema that a file was written from, which may say more than the table's."""
     schema, columns = written or table.schema, {}
     described, from_r = pandas_columns(schema), b"r" in (schema.metadata or ())

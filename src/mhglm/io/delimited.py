@@ -2,6 +2,7 @@
 
 import re
 import statistics
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from mhglm.core.status import InputError
+from mhglm.core.status import FitWarning, InputError
 from mhglm.io.cells import parse_cells
 from mhglm.io.names import HEADER_LINES, Wanted
 from mhglm.io.records import Records, Text, pc
@@ -18,7 +19,9 @@ from mhglm.io.table import Table
 _DELIMITERS = ",\t;| "
 _SAMPLE_ROWS = 25  # The usual number of fields is that of most of these, so that one bad line does not set it.
 _BLOCK_BYTES = 1 << 20  # Arrow's default. It reads in blocks, and a record must fit in one.
-_NAMES_A_COUNTER = re.compile(r"(?i).*(id|index|row|obs|case|no|nr|num|number)\W*|[#inx]")
+_BLOCK_ROWS = 1 << 14
+_ALIGNED_SLACK = 200  # Aligned lines are about as long as their header, but for a last column of text.
+_NAMES_AN_ID = re.compile(r"(?i).*(id|index|row|obs|case|no|nr|num|number)\W*|[#inx]")
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,8 @@ def _find_header(text: Text, wanted: Wanted) -> _Header:
 def _read_spaced(records: Records, header: _Header, wanted: Wanted) -> dict[str, Any]:
     """Between single spaces an empty cell is missing. In aligned columns, a run of spaces is one delimiter."""
     lengths = np.asarray(pc.utf8_length(records.texts)) - 1
+    if not len(records):
+        return _read_fields(records, header, wanted)
     if all(header.names[1:]) and not (lengths == len(header.line.decode())).all():
         try:
             return _read_fields(records, header, wanted, exact_width=True)
@@ -106,11 +111,32 @@ def _read_spaced(records: Records, header: _Header, wanted: Wanted) -> dict[str,
     names = [name for name in header.names if name]
     top = records.texts[0].as_py()
     indent, first_end = len(header.line) - len(header.line.lstrip()), len(re.findall(r"^\s*\S+", top)[0])
-    aligned = b"  " in b" " + header.line.rstrip() and "  " in " " + top.rstrip()
+    aligned = top.startswith(" ") or (b"  " in b" " + header.line.rstrip() and "  " in top.rstrip())
     # Row names of aligned columns stand clear of the header. Otherwise an extra field is a cell with a space in it.
     no_row_names = (aligned and first_end > indent) or bool(re.search(r"(^| )[\d/.-]{6,} \d\d?:\d\d", top))
     header = _Header(names, " ", header.line, header.body)
-    return _read_fields(Records(texts, records.lines), header, wanted, exact_width=no_row_names)
+    try:
+        return _read_fields(Records(texts, records.lines), header, wanted, exact_width=no_row_names)
+    except _UnevenLine:
+        if (cells := _read_by_position(records, header, wanted)) is None:
+            raise
+        return cells
+
+
+def _read_by_position(records: Records, header: _Header, wanted: Wanted) -> dict[str, Any] | None:
+    """Aligned cells may be empty or hold spaces, if a gap runs down all the lines between each two names."""
+    title, inked = header.line.decode(), np.zeros(0, bool)
+    if pc.max(pc.utf8_length(records.texts)).as_py() > 2 * len(title) + _ALIGNED_SLACK or records.match("\t").any():
+        return None
+    for start in range(0, len(records), _BLOCK_ROWS):
+        block = np.array([title, *records.texts[start : start + _BLOCK_ROWS].to_pylist(), " " * len(inked)])
+        ink = np.asarray((block.view(np.uint32).reshape(len(block), -1) > ord(" ")).any(axis=0))
+        inked = ink | np.pad(inked, (0, len(ink) - len(inked)))
+    spans = np.flatnonzero(np.diff(np.r_[False, inked, False])).reshape(-1, 2).tolist()
+    names = [title[start:end].strip().strip('"') for start, end in spans]
+    if list(filter(None, names)) != header.names or not all(names[1:]):
+        return None
+    return {name: pc.utf8_slice_codeunits(records.texts, *spans[k]) for name, k in wanted.positions(names).items()}
 
 
 def _read_fields(records: Records, header: _Header, wanted: Wanted, exact_width: bool = False) -> dict[str, Any]:
@@ -124,32 +150,37 @@ def _read_fields(records: Records, header: _Header, wanted: Wanted, exact_width:
         width = usual  # Only the header ends with a delimiter.
     shift = 0
     if usual == width + 1:
-        first = pc.utf8_trim_whitespace(_parse(records, header, usual, [0])["0"])
-        shift = _count_row_names(first, records, header)
-        width = usual
+        shift, width = _count_row_names(records, header), usual
     table = _parse(records, header, width, [position + shift for position in positions.values()])
     return {name: table[str(position + shift)] for name, position in positions.items()}
 
 
-def _count_row_names(first: Any, records: Records, header: _Header) -> int:
-    """1 if the extra field is a row's name, as R writes it; 0 if every row ends with a delimiter."""
-    if records.match(rf"\x{ord(header.delimiter):02x} *\n$").all():
-        counts_rows = any(first.equals(_counter(start, len(first))) for start in (0, 1)) and len(first) > 2
-        if counts_rows and not _NAMES_A_COUNTER.fullmatch(header.names[0]):
-            raise InputError(
-                f"From line {records.lines[0]}, the rows have one field more than the header: either a row's name "
-                "comes first, or a needless delimiter last. Give that field a cell in the header."
-            )
+def _count_row_names(records: Records, header: _Header) -> int:
+    """Of rows with one field more than the header: 1 if it is a row's name, as R writes; 0 if it is empty and last."""
+    width = len(header.names)
+    first, second = map(pc.utf8_trim_whitespace, _parse(records, header, width + 1, [0, 1]).columns)
+    if not records.match(rf"\x{ord(header.delimiter):02x} *\n$").all():
+        if not _could_name_rows(first):
+            raise _uneven(records, 0, width + 1, header, width)
+        return 1
+    if not _could_name_rows(first):
         return 0
-    distinct = pc.count_distinct(first).as_py() == len(first)
-    fractions = pc.mean(pc.match_substring_regex(first, r"^[-+]?\d*[.,]\d+$").cast(pa.int8())).as_py()
-    if not distinct or fractions > 0.5:
-        raise _uneven(records, 0, len(header.names) + 1, header, len(header.names))
-    return 1
+    # R writes the same lines for a table whose last column is empty.
+    doubt = f"From line {records.lines[0]}, the rows have one field more than the header"
+    counts_rows = any(first.to_pylist() == list(map(str, range(k, k + len(first)))) for k in (0, 1))
+    if counts_rows and (not _NAMES_AN_ID.fullmatch(header.names[0]) or _could_name_rows(second)):
+        raise InputError(
+            f"{doubt}: either a row's name comes first, or a needless delimiter last. Give that field a cell in the "
+            "header."
+        )
+    message = f"{doubt}, and the last was left out. If the first is a row's name, give it a cell in the header."
+    warnings.warn(message, FitWarning, stacklevel=2)
+    return 0
 
 
-def _counter(start: int, size: int) -> Any:
-    return pa.chunked_array([pa.array(np.arange(start, start + size)).cast(pa.string())])
+def _could_name_rows(cells: Any) -> bool:
+    fractions = pc.mean(pc.match_substring_regex(cells, r"^[-+]?\d*[.,]\d+$").cast(pa.int8())).as_py()
+    return pc.count_distinct(cells).as_py() == len(cells) and fractions <= 0.5
 
 
 def _parse(records: Records, header: _Header, width: int, positions: list[int]) -> pa.Table:

@@ -45,4 +45,4 @@ def has_rounded_ids(column: Column) -> bool:
     """Whether floats are too large to tell neighbouring ids apart. pandas makes floats of integers that have a gap."""
     if isinstance(column, Factor) or column.dtype.kind != "f" or not len(column):
         return False
-    return bool(EXACT_INTEGERS <= max(column.max(), -column.min()) <= 2**64)
+    return bool(EXACT_INTEGERS <= float(max(column.max(), -column.min())) <= 2**64)

@@ -189,7 +189,8 @@ def _partition_column(texts: list[str | None], name: str, key: str, schema: pa.S
     column = parse_cells({name: array}, Table({}, len(texts)), Wanted([name], [name] * is_label), None).columns[name]
     if details.get("timezone") and isinstance(column, pd.Series) and getattr(column.dtype, "tz", None):
         return column.dt.tz_convert(details["timezone"])
-    if details.get("ordered"):
+    # Of two categories, the order says which is success if they are a response.
+    if name not in wanted.labels and (details.get("ordered") or details.get("num_categories") == 2):
         message = f"Folders' names do not keep the order of the categories of `{name}`, so they were sorted."
         warnings.warn(f"{message} Give it with `factor({name}, levels=...)`.", FitWarning, stacklevel=2)
     return columns.as_factor(column) if kind == "categorical" else column

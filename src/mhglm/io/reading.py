@@ -44,7 +44,7 @@ def _read(source: Any, wanted: Wanted) -> Table:
         from mhglm.io.files import read_path
 
         return read_path(source, wanted)
-    if isinstance(source, pa.Table):
+    if isinstance(source, pa.Table | pa.RecordBatch):
         return read_arrow(source, wanted)
     if isinstance(source, pd.DataFrame):
         available, size = list(source.columns), len(source)
