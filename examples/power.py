@@ -12,7 +12,7 @@ def is_significant(key: jax.Array, effect: jax.Array) -> jax.Array:
     """Half of the clinics get the treatment. Each replicate has its own clinic sizes."""
     keys = jax.random.split(key, 3)
     clinic = jax.random.randint(keys[0], (PATIENTS,), 0, CLINICS)
-    x = jnp.column_stack([jnp.ones(PATIENTS), clinic % 2])
+    x = jnp.column_stack([jnp.ones(PATIENTS), (clinic % 2).astype(float)])
     y = (
         effect * x[:, 1]
         + 0.5 * jax.random.normal(keys[1], (CLINICS,))[clinic]

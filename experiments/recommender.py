@@ -9,7 +9,7 @@ import pandas as pd
 
 import mhglm
 from mhglm.baselines import Laplace, global_glm, per_group_glm
-from mhglm.tables.plots import pairs_figure
+from mhglm.model.plots import pairs_figure
 
 from . import figures, movielens_data, runs
 

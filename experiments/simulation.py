@@ -10,7 +10,7 @@ import numpy as np
 
 import mhglm
 from mhglm.baselines import PQL, SGD, Laplace, Split, choose_penalty
-from mhglm.core import compilation
+from mhglm.runtime import compilation
 
 from . import figures, runs
 
@@ -32,7 +32,7 @@ def grouped(sample: Any) -> Any:
     return mhglm.group(sample.x, sample.z, sample.y, sample.groups, num_groups=sample.num_groups)
 
 
-@compilation.kernel
+@compilation.jit_heavy
 def _in_one_program(sample: Any, method: Any) -> mhglm.Estimate:
     """With traced groups all replicates of one size share a program, which these methods are slow to compile."""
     return mhglm.estimate(grouped(sample), sample.family, method, throw=False)

@@ -26,7 +26,7 @@ def _fit_all(x: Any, groups: Any, effects: Any, noise: Any) -> dict[str, Any]:
     """One design with many responses, as the theory has it. All the methods share the groups' fits."""
 
     def replicate(effects: Any, noise: Any) -> dict[str, Any]:
-        y = jnp.sum(x * (FIXED + effects[groups]), axis=1) + noise
+        y = jnp.sum(x * (FIXED[None] + effects[groups]), axis=1) + noise
         data = mhglm.group(x, (0, 1), y, groups, num_groups=len(effects))
         fits = {name: mhglm.estimate(data, method=method, throw=False) for name, method in METHODS.items()}
         return {

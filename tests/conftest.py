@@ -17,6 +17,8 @@ if jax.__version_info__ < (0, 11, 2):  # XLA aborts the process on a flag that i
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {FLAGS}"
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Tracing makes millions of long-lived objects, and lowering would record a traceback for each operation.
 gc.set_threshold(100_000, 20, 20)
 jax.config.update("jax_traceback_in_locations_limit", 0)

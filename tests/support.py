@@ -14,9 +14,12 @@ import pytest
 import mhglm
 from mhglm.io.labels import Factor
 
-PEERS = json.loads((Path(__file__).parent / "reference" / "peers.json").read_text())
+REFERENCE = Path(__file__).parent / "reference"
+PEERS = json.loads((REFERENCE / "peers.json").read_text())
 SLEEP = "Reaction ~ Days + (Days | Subject)"
 SIZES = (0, 1, 1, 2, 2, 3, 5, 8, 9, 12, 14, 15, 17, 20, 21, 24, 26, 0, 30, 30)
+NESTED_Z = [(0,), (0, 1), (0, 2)]
+NESTED_COVS = [np.array([[0.8]]), np.array([[0.6, 0.2], [0.2, 0.4]]), np.array([[0.5, -0.1], [-0.1, 0.3]])]
 
 
 class Data(NamedTuple):
@@ -51,6 +54,20 @@ def draw(family="gaussian", seed=0, deviations=(0.9, 0.7)):
         y = np.exp(eta) * rng.gamma(3, 1 / 3, len(eta))
         y = y if family == "gamma" else 1.0 * rng.poisson(y)
     return Data(x, (0, 1), y, groups)
+
+
+def draw_nested(tops, seed=0):
+    """Three levels with unequal numbers of children, codes in no order, and some empty groups."""
+    rng = np.random.default_rng(seed)
+    sizes, rows = [tops, 3 * tops, 8 * tops], 50 * tops
+    groups = [rng.integers(sizes[2], size=rows)]
+    for outer, inner in ((1, 2), (0, 1)):
+        groups.insert(0, rng.integers(sizes[outer], size=sizes[inner])[groups[0]])
+    x = np.column_stack([np.ones(rows), rng.normal(size=(rows, 3))])
+    eta = x @ [0.2, 0.5, -0.5, 0.3]
+    for codes, size, z, cov in zip(groups, sizes, NESTED_Z, NESTED_COVS, strict=True):
+        eta += np.sum(x[:, z] * rng.multivariate_normal(np.zeros(len(z)), cov, size)[codes], axis=1)
+    return x, eta, rng.normal(eta), groups, sizes
 
 
 def approx(expected, **tolerances):

@@ -22,7 +22,8 @@ def test_power_follows_the_textbook_formula():
 
 
 def test_learned_features_beat_linear_ones():
-    errors = learned_features.main()
+    with jax.numpy_dtype_promotion("standard"):  # Optax's Adam needs it.
+        errors = learned_features.main()
     assert errors["learned"] < 0.3 * errors["linear"]
 
 

@@ -5,7 +5,6 @@ import json
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 from typing import ClassVar
 
 import jax
@@ -13,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_same
+from support import REFERENCE, assert_same
 
 import mhglm
 
-RELEASED = Path(__file__).parent / "reference" / "released"
+RELEASED = REFERENCE / "released"
 EXPECTED = json.loads((RELEASED / "expected.json").read_text())
 FITS = {
     "linear": {"formula": "y ~ poly(x, 2) + f + (x | g)", "method": mhglm.Refined(reml=True), "weights": "t"},
@@ -89,7 +88,8 @@ def test_other_pickled_things():
     old, baselines = pickle.loads((RELEASED / "arrays.pickle").read_bytes()), mhglm.baselines
     assert_same(mhglm.estimate(old["data"]), old["estimate"])
     np.testing.assert_allclose(mhglm.combine(old["summaries"]).fixed, old["moments"], rtol=1e-10)
-    assert old["laplace"].summary() == old["summary"] and "<table>" in old["summary"]._repr_html_()
+    for summary in (old["summary"], pickle.loads(pickle.dumps(old["summary"]))):
+        assert old["laplace"].summary() == summary and "<table>" in summary._repr_html_()
     assert old["status"] is mhglm.Status.REGULARIZED
     assert list(map(type, old["errors"])) == [mhglm.InputError, mhglm.ConvergenceError, mhglm.FitWarning]
     for function in old["functions"]:

@@ -6,7 +6,7 @@ import pytest
 from scipy import linalg, special, stats
 
 from mhglm import simulate
-from mhglm.core.status import InputError
+from mhglm.errors import InputError
 
 REPLICATES, ROWS, GROUPS, P, Q = 1000, 200, 20, 2, 5
 

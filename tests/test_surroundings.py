@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import mhglm
-from mhglm.tables import archive
+from mhglm.model import archive
 
 
 @pytest.fixture(scope="module")

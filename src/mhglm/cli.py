@@ -13,16 +13,16 @@ from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
 import jax
 
-from . import __version__
-from .core.families import FAMILIES, as_family
-from .core.methods import METHOD_NAMES, as_method
-from .core.refine import Refined
-from .core.status import ConvergenceError, FitWarning, InputError
+from mhglm.arrays.method_names import METHOD_NAMES, as_method
+from mhglm.errors import ConvergenceError, FitWarning, InputError
+from mhglm.families.names import FAMILIES, as_family
+from mhglm.methods.refined.method import Refined
+from mhglm.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .tables.model import Model
+    from mhglm.model.model import Model
 
 
 class _Parser(argparse.ArgumentParser):
@@ -130,7 +130,7 @@ def _as_json(model: "Model") -> str:
 
 
 def _fit(args: argparse.Namespace) -> None:
-    from .tables.fitting import fit_in_scope
+    from mhglm.fitting import fit_in_scope
 
     family, method = as_family(args.family), as_method(args.method)
     if args.link:
@@ -164,7 +164,7 @@ def _print_summary(model: "Model", as_json: bool) -> None:
 def _predict(args: argparse.Namespace) -> None:
     import pandas as pd
 
-    from .tables.storage import load
+    from mhglm.model.model import load
 
     model, given = load(args.model), (args.file, args.kind, not args.no_random)
     if args.interval is None:
@@ -187,7 +187,7 @@ def _print_csv(table: "pd.DataFrame") -> None:
 def _summary(args: argparse.Namespace) -> None:
     import pandas as pd
 
-    from .tables.storage import load
+    from mhglm.model.model import load
 
     model = load(args.model)
     if not args.ranef:

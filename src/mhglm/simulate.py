@@ -1,27 +1,31 @@
 """Simulated data with known parameters: the studies of Perry (2017), and a workload shaped like MovieLens."""
 
 import numbers
-from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .core.status import InputError
+from mhglm.errors import InputError
+from mhglm.runtime.tracing import PublicModule
 
-__all__ = ["Losses", "Sample", "linear", "logistic", "losses", "ratings"]
+__all__ = ["HasEffects", "Losses", "Sample", "linear", "logistic", "losses", "ratings"]
 
 _Data = Array | np.ndarray
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Sample:
+class Sample(PublicModule):
     """A data set, as `mhglm.group` takes it, and the parameters that it was drawn from.
 
     Rows are in random order, and a group may be empty. A Gaussian response has unit variance.
+
+    Attributes:
+        x, z, y, groups, num_groups: the arguments of `mhglm.group`.
+        fixed, random_cov, random: the truth, shaped as in an `Estimate`.
+        family: "gaussian" or "binomial".
     """
 
     x: _Data
@@ -31,12 +35,20 @@ class Sample:
     fixed: _Data
     random_cov: _Data
     random: _Data
-    num_groups: int = field(metadata={"static": True})
-    family: str = field(metadata={"static": True})
+    num_groups: int = eqx.field(static=True)
+    family: str = eqx.field(static=True)
 
 
 class Losses(NamedTuple):
-    """The four losses of the paper's section 7. Each is zero at the truth."""
+    """The four losses of the paper's section 7. Each is zero at the truth.
+
+    Attributes:
+        fixed: the squared distance.
+        random_cov: the trace of (estimate · truth⁻¹ - I)².
+        random: the mean squared Mahalanobis distance over groups, under the true covariance.
+        prediction: over the sample's rows, the mean squared error of the means if Gaussian, and twice the
+            mean Kullback-Leibler divergence if binomial.
+    """
 
     fixed: Array
     random_cov: Array
@@ -44,29 +56,61 @@ class Losses(NamedTuple):
     prediction: Array
 
 
-class _Effects(Protocol):
+class HasEffects(Protocol):
+    """What `losses` needs of an estimate: arrays of the same shapes as a `Sample` has under these names."""
+
     @property
-    def fixed(self) -> _Data: ...
+    def fixed(self) -> _Data:
+        """The (p,) fixed effects."""
+        ...
+
     @property
-    def random_cov(self) -> _Data: ...
+    def random_cov(self) -> _Data:
+        """The (q, q) covariance of the random effects."""
+        ...
+
     @property
-    def random(self) -> _Data: ...
+    def random(self) -> _Data:
+        """The (m, q) random effects."""
+        ...
 
 
 def linear(key: PRNGKeyArray, num_rows: int, *, num_groups: int = 1000, p: int = 5, q: int = 5) -> Sample:
-    """A replicate of the paper's linear simulation (appendix F), in JAX's default float type.
+    """A replicate of the paper's linear simulation (appendix F).
 
-    It is `logistic` with a Gaussian response and a covariance that is not scaled. Traceable in `key`.
+    It is `logistic` with a Gaussian response and a covariance that is not scaled.
+
+    Args:
+        key: a JAX random key. It may be traced.
+        num_rows, num_groups: of the sample.
+        p, q: the numbers of fixed and of random columns.
+
+    Returns:
+        A sample in JAX's default float type.
+
+    Raises:
+        InputError: if a count is not a positive integer.
     """
     _check_counts(num_rows=num_rows, num_groups=num_groups, p=p, q=q)
     return _replicate(key, "gaussian", 1.0, num_rows, num_groups, p, q)
 
 
 def logistic(key: PRNGKeyArray, num_rows: int, *, num_groups: int = 1000, p: int = 5, q: int = 5) -> Sample:
-    """A replicate of the paper's logistic simulation (section 7), in JAX's default float type.
+    """A replicate of the paper's logistic simulation (section 7).
 
-    The `p` fixed effects are t with 4 degrees of freedom, and the covariance of the `q` random effects is 0.1
-    times an inverse Wishart with 2q. Group sizes are geometric and predictors are ±1. Traceable in `key`.
+    The fixed effects are t with 4 degrees of freedom, and the covariance of the random effects is 0.1 times an
+    inverse Wishart with 2q. Group sizes are geometric and predictors are ±1.
+
+    Args:
+        key: a JAX random key. It may be traced.
+        num_rows, num_groups: of the sample.
+        p, q: the numbers of fixed and of random columns.
+
+    Returns:
+        A sample in JAX's default float type.
+
+    Raises:
+        InputError: if a count is not a positive integer.
     """
     _check_counts(num_rows=num_rows, num_groups=num_groups, p=p, q=q)
     return _replicate(key, "binomial", 0.1, num_rows, num_groups, p, q)
@@ -94,14 +138,18 @@ def _replicate(key: PRNGKeyArray, family: str, scale: float, n: int, m: int, p: 
 
 
 @jax.default_matmul_precision("highest")
-def losses(sample: Sample, estimate: _Effects) -> Losses:
-    """How far `estimate` is from the truth behind `sample`. Traceable.
+def losses(sample: Sample, estimate: HasEffects) -> Losses:
+    """How far an estimate is from the truth behind a sample. Traceable.
 
-    - `fixed`: the squared distance.
-    - `random_cov`: the trace of (estimate · truth⁻¹ - I)².
-    - `random`: the mean squared Mahalanobis distance over groups, under the true covariance.
-    - `prediction`: over the sample's rows, the mean squared error of the means if Gaussian, and twice the
-      mean Kullback-Leibler divergence if binomial.
+    Args:
+        sample: one replicate.
+        estimate: its `Estimate`, or anything with `fixed`, `random_cov` and `random`.
+
+    Returns:
+        The four losses.
+
+    Raises:
+        InputError: if the shapes do not match.
     """
     for name in ("fixed", "random_cov", "random"):
         found, wanted = jnp.shape(getattr(estimate, name)), jnp.shape(getattr(sample, name))
@@ -149,7 +197,18 @@ def ratings(key: PRNGKeyArray, num_groups: int = 7000, *, family: str = "binomia
 
     A group has 20 to 7,359 rows, about 145 on average, so 7,000 groups give about 1e6 rows. The six columns
     are all fixed and all random: an intercept, three effect-coded genre scores, a normal column and a 0/1
-    column. Every key has the same fixed effects and covariance. `family` is "binomial" or "gaussian".
+    column. Every key has the same fixed effects and covariance.
+
+    Args:
+        key: a JAX random key.
+        num_groups: of the sample.
+        family: "binomial" or "gaussian".
+
+    Returns:
+        The sample.
+
+    Raises:
+        InputError: for another family, or a count that is not a positive integer.
     """
     _check_counts(num_groups=num_groups)
     if family not in ("binomial", "gaussian"):

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.algebra import einsum, half_solve, identity, product, transpose
-from ..core.arguments import as_array, is_traced
-from ..core.estimation import raise_for
-from ..core.family import Family
-from ..core.grouping import group
-from ..core.status import Status
-from ..core.summaries import Summaries, summarize
+from mhglm.data.arguments import as_array
+from mhglm.data.grouping import group
+from mhglm.errors import Status, raise_for
+from mhglm.families.base import Family
+from mhglm.families.names import as_family
+from mhglm.linalg.dense import einsum, half_solve, identity, product, transpose
+from mhglm.methods.moments.summaries import Summaries, summarize_groups
+from mhglm.runtime.tracing import is_traced
 
 
 def per_group_glm(
@@ -26,9 +27,22 @@ def per_group_glm(
     weights: Any = None,
     offset: Any = None,
 ) -> Float[Array, "m p"]:
-    """Each group's own coefficients. Where its rows leave them free, they are the shortest that fit."""
+    """Firth's fit of each group alone.
+
+    Args:
+        x, y, groups, num_groups, weights, offset: as for `mhglm.group`.
+        family: as for `mhglm.summarize`.
+
+    Returns:
+        (m, p) coefficients. Where a group's rows leave them free, they are the shortest that fit.
+
+    Raises:
+        InputError: where `mhglm.group` or `mhglm.summarize` would.
+        ConvergenceError: if a fit did not converge.
+    """
     x = as_array(x, "x", 2)
-    summaries = summarize(group(x[:, :0], x, y, groups, num_groups=num_groups, weights=weights, offset=offset), family)
+    data = group(x[:, :0], x, y, groups, num_groups=num_groups, weights=weights, offset=offset)
+    summaries = summarize_groups(data, as_family(family))
     if not is_traced(summaries) and np.any(summaries._tally.unconverged):
         raise_for(Status.NOT_CONVERGED)
     return _shortest_solution(summaries)
@@ -37,7 +51,19 @@ def per_group_glm(
 def global_glm(
     x: Any, y: Any, *, family: str | Family = "gaussian", weights: Any = None, offset: Any = None
 ) -> Float[Array, " p"]:
-    """One set of coefficients for all rows."""
+    """Firth's fit of all rows, with no groups.
+
+    Args:
+        x, y, weights, offset: as for `mhglm.group`.
+        family: as for `mhglm.summarize`.
+
+    Returns:
+        (p,) coefficients.
+
+    Raises:
+        InputError: where `mhglm.group` or `mhglm.summarize` would.
+        ConvergenceError: if a fit did not converge.
+    """
     groups = np.zeros(len(as_array(x, "x", 2)), np.int32)
     return per_group_glm(x, y, groups, num_groups=1, family=family, weights=weights, offset=offset)[0]
 
@@ -45,7 +71,7 @@ def global_glm(
 @jax.jit
 def _shortest_solution(summaries: Summaries) -> Array:
     both = jnp.moveaxis(jnp.concatenate([summaries.root, summaries.effects[..., None]], axis=-1), 0, -1)
-    spare = jnp.arange(len(both))[:, None] >= summaries.rank
+    spare = (jnp.arange(len(both), dtype=jnp.int32)[:, None] >= summaries.rank[None]).astype(both.dtype)[None]
     # Orthonormalising the rows twice makes up for the digits that their Gram matrix loses.
     for ridge in (16 * jnp.finfo(both.dtype).eps, 0, 0):
         squares = product(both[:, :-1], transpose(both[:, :-1]))

@@ -3,20 +3,26 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..core.basis import Setting
-from ..core.engines import Engine
-from ..core.methods import Method
-from ..core.passes import Options
-from ..core.refine import check_tolerance, refine
-from ..core.report import Fitted
+from mhglm.lmm.model import WorkingModel
+from mhglm.methods.base import Fitted, Method, require_counts, require_tolerance
+from mhglm.methods.refined.method import refine
+from mhglm.methods.refined.problem import Options
+from mhglm.pickling import stable_pickle
+from mhglm.runtime.engines import Engine
 
 
+@stable_pickle
 @dataclass(frozen=True)
 class PQL(Method):
     """Linear mixed models fitted by maximum likelihood to the working response, until it stops changing.
 
     MASS::glmmPQL always estimates a dispersion; to match it, use a quasi-family. There is no log-likelihood.
-    `tolerance` and `max_steps` are those of `Refined`.
+
+    Args:
+        tolerance, max_steps: those of `Refined`.
+
+    Raises:
+        InputError: for a value out of range.
     """
 
     tolerance: float | None = None
@@ -25,8 +31,8 @@ class PQL(Method):
     has_likelihood: ClassVar = False
 
     def __post_init__(self) -> None:
-        self.require_counts("max_steps")
-        check_tolerance(self.tolerance)
+        require_counts(self, "max_steps")
+        require_tolerance(self.tolerance)
 
-    def fit(self, engine: Engine, setting: Setting) -> Fitted:
-        return refine(engine, setting, Options(False, 0, self.tolerance, self.max_steps))
+    def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
+        return refine(engine, model, Options(reml=False, nodes=0, tolerance=self.tolerance, max_steps=self.max_steps))

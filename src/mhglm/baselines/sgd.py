@@ -12,26 +12,27 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from ..core.algebra import dot
-from ..core.basis import Setting, settle, whiten
-from ..core.engines import Engine, Traced
-from ..core.estimation import checked_structure, dtype_of, raise_for
-from ..core.families import as_family
-from ..core.family import Family
-from ..core.group_fits import pilot_overdispersion
-from ..core.methods import Method
-from ..core.report import Fitted
-from ..core.sites import Parameters
-from ..core.status import InputError, Status
-from ..core.structure import Structure
-from ..core.tiles import Grouped, Shard, combine_columns, one_stack
-from .common import fitted_at, random_columns, shuffled_rows, without_derivative
+from mhglm.baselines.common import fitted_at, random_columns, shuffled_rows, without_derivative
+from mhglm.data.products import combine_columns
+from mhglm.data.tiles import Grouped, Shard, check_grouped, one_stack
+from mhglm.errors import InputError, Status, raise_for
+from mhglm.families.base import Family
+from mhglm.families.names import as_family
+from mhglm.linalg.dense import dot
+from mhglm.lmm.basis import standardize
+from mhglm.lmm.model import Parameters, WorkingModel
+from mhglm.lmm.whitening import whiten
+from mhglm.methods.base import Fitted, Method, Specification, require_counts, specify
+from mhglm.methods.moments.pilot import pilot_theta
+from mhglm.pickling import stable_pickle
+from mhglm.runtime.engines import Engine, Traced
 
 
 def _is_positive(value: Any) -> bool:
     return isinstance(value, numbers.Real) and 0 < float(value) < math.inf
 
 
+@stable_pickle
 @dataclass(frozen=True)
 class SGD(Method):
     """The h-likelihood with the penalty λ|u|²/2 on the effects of standardised predictors.
@@ -39,13 +40,16 @@ class SGD(Method):
     It runs for a set number of epochs, with no test of convergence, and has no log-likelihood. Its
     `random_cov` is the one that the penalty implies.
 
-    Attributes:
+    Args:
         penalty: λ. With None it is chosen among `candidates` by cross-validation; see `choose_penalty`.
         epochs: by default the paper's 30 for Gaussian data and 100 otherwise.
         batch_size: rows whose gradients are added before a step. The paper's is 1.
         rate: the first learning rate, times N for the fixed effects and times n for a group of n rows.
         folds: of the cross-validation, which splits the rows.
         seed: of the order of the rows.
+
+    Raises:
+        InputError: for a value out of range. A fit raises it for nested levels or an inverse link.
     """
 
     penalty: float | None = None
@@ -63,43 +67,54 @@ class SGD(Method):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "candidates", tuple(np.ravel(self.candidates).tolist()))
-        self.require_counts("batch_size", *(["epochs"] if self.epochs is not None else []))
-        self.require_counts("folds", least=2)
-        self.require_counts("seed", least=0)
+        require_counts(self, "batch_size", *(["epochs"] if self.epochs is not None else []))
+        require_counts(self, "folds", least=2)
+        require_counts(self, "seed", least=0)
         values = (self.rate, 1 if self.penalty is None else self.penalty, *self.candidates)
         if not self.candidates or not all(map(_is_positive, values)):
             raise InputError("`penalty`, `rate` and all `candidates` must be positive numbers.")
 
-    def fit(self, engine: Engine, setting: Setting) -> Fitted:
+    def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
         engine = without_derivative(engine)
-        task = _task(engine, setting, self)
-        penalty = _cross_validate(task, self) if self.penalty is None else jnp.asarray(self.penalty, setting.dtype)
+        task = _task(engine, model, self)
+        penalty = _cross_validate(task, self) if self.penalty is None else jnp.asarray(self.penalty, model.dtype)
         fixed, random = _ascend(task, jnp.ones_like(task.table.y), penalty, self)
-        dispersion = jnp.ones((), setting.dtype)
-        if setting.family.has_dispersion:
+        dispersion = jnp.ones((), model.dtype)
+        if model.family.has_dispersion:
             misfit = task.table.weights * task.family.pearson(task.table.y, task.predict(fixed, random, task.table))
-            dispersion = (jnp.sum(misfit) + penalty * jnp.sum(random**2)) / setting.nobs
-        cov = setting.structure.pack(jnp.eye(random.shape[1], dtype=random.dtype)) / penalty
-        point = Parameters(fixed, cov, jnp.log(dispersion), task.overdispersion, None)
+            dispersion = (jnp.sum(misfit) + penalty * jnp.sum(random**2)) / model.nobs
+        cov = model.structure.pack(jnp.eye(random.shape[1], dtype=random.dtype)) / penalty
+        point = Parameters(fixed, cov, jnp.log(dispersion), task.theta)
         means = random.reshape(len(engine.shards.y), -1, random.shape[1])
-        return fitted_at(engine, setting, point, means, setting.status, np.int32(_epochs(self, setting.family)))
+        return fitted_at(engine, model, point, means, model.status, np.int32(_epochs(self, model.family)))
 
 
 def choose_penalty(data: Grouped, family: str | Family = "gaussian", method: SGD | None = None) -> float:
-    """The candidate of `method` with the least held-out deviance, so that it can be timed and used apart."""
+    """Cross-validates SGD's penalty, so that the choice can be timed and used apart.
+
+    Args:
+        data: what `mhglm.group` returns.
+        family: as for `mhglm.estimate`.
+        method: its `candidates`, `folds` and other options; by default `SGD()`.
+
+    Returns:
+        The candidate with the least held-out deviance.
+
+    Raises:
+        InputError: where `mhglm.estimate` would.
+    """
     method = method or SGD()
-    structure = checked_structure(data, method, "full")
-    dtype_of(data)
-    penalty, status = _chosen_penalty(data, structure, as_family(family), method)
+    check_grouped(data)
+    penalty, status = _chosen_penalty(data, specify(data.structure, as_family(family), method, "full"), method)
     raise_for(Status(int(status)))
     return float(penalty)
 
 
 @jax.jit
-def _chosen_penalty(data: Grouped, structure: Structure, family: Family, method: SGD) -> tuple[Array, Array]:
+def _chosen_penalty(data: Grouped, specification: Specification, method: SGD) -> tuple[Array, Array]:
     engine = Traced(one_stack(data.stacks))
-    setting = settle(engine, structure, family, data.status, engine.shards.y.dtype)
-    return _cross_validate(_task(engine, setting, method), method), setting.status
+    model = standardize(engine, specification.structure, specification.family, data.status, engine.shards.y.dtype)
+    return _cross_validate(_task(engine, model, method), method), model.status
 
 
 class _Table(NamedTuple):
@@ -114,12 +129,12 @@ class _Table(NamedTuple):
 class _Task(NamedTuple):
     table: _Table  # as (batches, batch size), shuffled, with the padding last
     slots: int
-    overdispersion: Array
-    setting: Setting
+    theta: Array
+    model: WorkingModel
 
     @property
     def family(self) -> Family:
-        return self.setting.family.at(self.overdispersion)
+        return self.model.family.with_parameters(self.theta)
 
     def predict(self, fixed: Array, random: Array, table: _Table) -> Array:
         return dot(table.x, fixed) + jnp.sum(table.z * random[table.slot], axis=-1) + table.offset
@@ -129,22 +144,22 @@ def _epochs(method: SGD, family: Family) -> int:
     return method.epochs or (30 if family.is_linear else 100)
 
 
-def _as_table(shard: Shard, setting: Setting) -> tuple[_Table, None]:
-    rows = whiten(shard, setting)
+def _as_table(shard: Shard, model: WorkingModel) -> tuple[_Table, None]:
+    rows = whiten(shard, model)
     x, z = (
         jnp.moveaxis(columns, 0, -1)
-        for columns in (combine_columns(setting.basis.fixed.T, rows.columns), random_columns(rows, setting))
+        for columns in (combine_columns(model.basis.fixed.T, rows.columns), random_columns(rows, model))
     )
     offset, slot = (jnp.broadcast_to(values, rows.y.shape) for values in (rows.offset, rows.tree.owner[:, None]))
     return _Table(x, z, rows.y, rows.weights, offset, slot), None
 
 
-def _task(engine: Engine, setting: Setting, method: SGD) -> _Task:
-    if setting.family.functions.positive:
+def _task(engine: Engine, model: WorkingModel, method: SGD) -> _Task:
+    if model.family.functions.positive:
         raise InputError(
-            f"SGD cannot keep the predictor within the {setting.family.link} link's range. Use the log link."
+            f"SGD cannot keep the predictor within the {model.family.link} link's range. Use the log link."
         )
-    table, _ = engine.map(_as_table, [engine.shards], setting)
+    table, _ = engine.map(_as_table, [engine.shards], model)
     shards, slots = len(table.y), engine.shards.tree.slots
     table = table._replace(slot=table.slot + slots * jnp.arange(shards, dtype=jnp.int32)[:, None, None])
     size = table.y.size
@@ -155,25 +170,30 @@ def _task(engine: Engine, setting: Setting, method: SGD) -> _Task:
         return jnp.take(values.reshape(size, *values.shape[3:]), order, axis=0, mode="fill", fill_value=fill)
 
     table = jax.tree.map(take, table)._replace(y=take(table.y, 1))
-    return _Task(table, shards * slots, jnp.asarray(pilot_overdispersion(engine, setting)), setting)
+    return _Task(table, shards * slots, jnp.asarray(pilot_theta(engine, model)), model)
 
 
 def _ascend(task: _Task, used: Array, penalty: Array, method: SGD) -> tuple[Array, Array]:
     """The fixed and random effects from the rows where `used` is 1."""
-    table, family, dtype = task.table, task.family, task.setting.dtype
-    used = used * (table.weights > 0)
+    table, family, dtype = task.table, task.family, task.model.dtype
+    used = jnp.where(table.weights > 0, used, 0)
     counts = jnp.maximum(jnp.zeros(task.slots, dtype).at[table.slot].add(used), 1)
     nobs, sizes = jnp.maximum(jnp.sum(used), 1), counts[table.slot]
-    batches = -(-task.setting.survey.nobs // method.batch_size).astype(jnp.int32)
+    batches = -(-task.model.totals.nobs // method.batch_size).astype(jnp.int32)
     # The paper's rates suit a curvature of at most 1 a row. Large counts or weights need smaller ones.
     curvature = table.weights * family.information(
         family.functions.of_mean(family.start_mean(table.y, jnp.where(used > 0, table.weights, 1)))
     )
-    rate = method.rate / jnp.maximum(jnp.sum(used * curvature**2) / jnp.maximum(jnp.sum(used * curvature), 1e-30), 1)
-    optimizer = optax.sgd(lambda count: rate / nobs / (1 + rate * count / jnp.maximum(batches, 1).astype(dtype) / nobs))
+    total = jnp.sum(used * curvature)
+    rate = method.rate / jnp.maximum(jnp.sum(used * curvature**2) / jnp.where(total > 0, total, 1), 1)
+
+    def fixed_rate(count: Any) -> Array:
+        return rate / nobs / (1 + rate * count.astype(dtype) / jnp.maximum(batches, 1).astype(dtype) / nobs)
+
+    optimizer = optax.sgd(fixed_rate)
 
     def run_epoch(epoch: Array, state: tuple) -> tuple:
-        order = shuffled_rows(jnp.arange(len(used)) < batches, method.seed + 1 + epoch)
+        order = shuffled_rows(jnp.arange(len(used), dtype=batches.dtype) < batches, method.seed + 1 + epoch)
 
         def step(k: Array, state: tuple) -> tuple:
             fixed, random, memory = state

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute
 
-from mhglm.core.status import FitWarning, InputError
+from mhglm.errors import FitWarning, InputError
 from mhglm.io import dates
 from mhglm.io.arrow import from_arrow
 from mhglm.io.columns import EXACT_INTEGERS, Column, as_factor

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mhglm.core.status import InputError
+from mhglm.errors import InputError
 from mhglm.io import dates, labels
 from mhglm.io.labels import Factor, factorize, kind_of
 

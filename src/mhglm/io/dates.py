@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute
 
-from mhglm.core.status import InputError
+from mhglm.errors import InputError
 
 pc: Any = pyarrow.compute  # Its functions are generated, so a type checker cannot see them.
 

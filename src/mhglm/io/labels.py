@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mhglm.core.status import InputError
-from mhglm.core.threads import cores, in_threads
+from mhglm.errors import InputError
 from mhglm.io import dates
+from mhglm.runtime.threads import cores, in_threads
 
 _SHARED_ROWS = 1 << 20
 

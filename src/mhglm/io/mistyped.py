@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from mhglm.core.status import FitWarning, InputError
+from mhglm.errors import FitWarning, InputError
 from mhglm.io import dates
 from mhglm.io.columns import EXACT_INTEGERS, Column
 from mhglm.io.labels import Factor, spell

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mhglm.core.status import InputError
+from mhglm.errors import InputError
 
 HEADER_LINES = 50  # Titles and notes above a header are seldom longer.
 

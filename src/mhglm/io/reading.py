@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from mhglm.core.status import InputError
+from mhglm.errors import InputError
 from mhglm.io.arrow import from_arrow, read_arrow
 from mhglm.io.columns import EXACT_INTEGERS, Column, from_series, length, take
 from mhglm.io.names import Wanted
@@ -41,7 +41,7 @@ def _read(source: Any, wanted: Wanted) -> Table:
     if isinstance(source, Table):
         return source
     if isinstance(source, str | os.PathLike):
-        from mhglm.io.files import read_path
+        from mhglm.io.formats.files import read_path
 
         return read_path(source, wanted)
     if isinstance(source, pa.Table | pa.RecordBatch):

@@ -1,0 +1,112 @@
+"""`estimate`: choose an engine, run a method on it, and raise what its status calls for."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from mhglm.arrays.method_names import as_method
+from mhglm.data.tiles import Grouped, check_grouped, one_stack
+from mhglm.errors import Status, raise_for
+from mhglm.families.base import Family
+from mhglm.families.names import as_family
+from mhglm.lmm.basis import standardize
+from mhglm.lmm.results import Effects
+from mhglm.methods.base import Method, Specification, specify
+from mhglm.methods.estimate import Estimate
+from mhglm.methods.report import report, run
+from mhglm.runtime import compilation
+from mhglm.runtime.engines import Engine, Threads, Traced
+from mhglm.runtime.rehearsal import rehearse
+from mhglm.runtime.tracing import Static, inside_a_trace
+
+
+def estimate(
+    data: Grouped,
+    family: str | Family = "gaussian",
+    method: str | Method = "refined",
+    *,
+    covariance: Any = "full",
+    throw: bool = True,
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """Fits a hierarchical model. It is a pure function, for `jit`, `vmap` and `grad`.
+
+    Args:
+        data: what `group` returns.
+        family: a name such as "binomial", or an object such as `Binomial(link="probit")`; `fit` lists them.
+        method: a name such as "moments", or an object such as `Refined(reml=True)`.
+        covariance: "full", "diagonal", or the sizes of the diagonal blocks; for nested levels, one name or
+            a list with an entry for each.
+        throw: whether a failure raises an error. With False, a failed fit only sets `status`, and a derivative
+            whose linear solve did not converge is NaN.
+        mesh: devices to share the groups among. Under `jax.distributed`, each process passes its own groups.
+
+    Returns:
+        The estimates, in the precision of `data`.
+
+    Raises:
+        InputError: for a bad argument; and with `throw`, if the data cannot identify the model.
+        ConvergenceError: with `throw`, if the iteration did not converge. Under a trace, either comes at run time
+            as JAX's runtime error.
+
+    Warns:
+        FitWarning: with `throw` and outside a trace, if the estimates rest on a weak prior.
+
+    Example:
+        >>> x = np.column_stack([np.ones(180), sleepstudy["Days"]])
+        >>> subjects, _ = sleepstudy["Subject"].factorize()
+        >>> def slope(y):
+        ...     return mhglm.estimate(mhglm.group(x, (0, 1), y, subjects, num_groups=18)).fixed[1]
+        >>> round(float(slope(sleepstudy["Reaction"].to_numpy())), 2)
+        10.47
+    """
+    family, method = as_family(family), as_method(method)
+    check_grouped(data)
+    specification = specify(data.structure, family, method, covariance)
+    if mesh is None:
+        result, _ = fit_grouped(data, specification, throw)
+    else:
+        from mhglm.arrays.mesh import fit_on_mesh
+
+        result = fit_on_mesh(data, specification, mesh, throw)
+    return raise_status(result) if throw else result
+
+
+def fit_grouped(data: Grouped, specification: Specification, throw: bool = False) -> tuple[Estimate, list[Effects]]:
+    if inside_a_trace(data):
+        return _in_one_program(data, specification, Static(throw))
+    if specification.method.needs_one_program:
+        with compilation.outside_any_trace():
+            return _in_one_program(data, specification, Static(False))
+    with compilation.outside_any_trace(len(data.stacks) * data.stacks[0].columns.size):
+        rehearse(partial(_walk_through, data, specification), data.stacks, specification)
+        return run(Threads(data.stacks), specification, data.status, data.stacks[0].y.dtype, data.num_groups)
+
+
+@compilation.jit_heavy
+def _in_one_program(data: Grouped, specification: Specification, throw: Static) -> tuple[Estimate, list[Effects]]:
+    engine = Traced(one_stack(data.stacks), throw=throw.value)
+    return run(engine, specification, data.status, engine.shards.y.dtype, data.num_groups)
+
+
+def _walk_through(data: Grouped, specification: Specification, engine: Engine) -> None:
+    """A fit on a rehearsal's zeros, but with the true number of rows, which chooses between programs."""
+    model = standardize(engine, specification.structure, specification.family, data.status, data.stacks[0].y.dtype)
+    nobs = sum(int(np.asarray(stack.fill).sum()) for stack in data.stacks)
+    model = replace(model, totals=model.totals._replace(nobs=model.totals.nobs + nobs))
+    report(engine, specification.method.fit(engine, model), model, specification)
+
+
+def raise_status(result: Estimate) -> Estimate:
+    try:
+        status = Status(int(result.status))
+    except jax.errors.ConcretizationTypeError:
+        failed = result.status > Status.REGULARIZED
+        return eqx.branched_error_if(result, failed, result.status, [status.message for status in Status])
+    raise_for(status)
+    return result

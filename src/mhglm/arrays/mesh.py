@@ -1,0 +1,149 @@
+"""`estimate` over a mesh. Whole top-level groups go to each device, and only sums pass between devices."""
+
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from mhglm.data import layout
+from mhglm.data.tiles import Grouped, Shard, one_stack
+from mhglm.errors import InputError
+from mhglm.lmm.basis import standardize
+from mhglm.methods.base import Specification
+from mhglm.methods.estimate import Estimate
+from mhglm.methods.report import assemble, report
+from mhglm.runtime.engines import Traced
+from mhglm.runtime.tracing import Static, is_traced
+
+_AXIS = "groups"
+_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+
+
+def fit_on_mesh(data: Grouped, specification: Specification, mesh: Any, throw: bool) -> Estimate:
+    """With several processes, each gets the shared estimates and the random effects of its own groups."""
+    if not isinstance(mesh, Mesh):
+        raise InputError(f"`mesh` is a {type(mesh).__name__}. Pass a jax.sharding.Mesh, as jax.make_mesh makes.")
+    if not (method := specification.method).takes_mesh:
+        raise InputError(f'The method "{method.name}" runs on one device only. Leave out `mesh`.')
+    line = Mesh(np.array(sorted(mesh.devices.flat, key=lambda device: device.process_index)), (_AXIS,))
+    shards, status, local = one_stack(data.stacks), data.status, len(line.local_devices)
+    known = not is_traced((shards.fill, shards.tree))
+    if line.is_multi_process:
+        if not known:
+            raise InputError(
+                "With several processes, `estimate` cannot run under jit, and `groups` must be known values."
+            )
+        if local * jax.process_count() != line.size:
+            raise InputError("`mesh` must have the same number of devices from every process.")
+        _require_one_model(specification, shards, line)
+    shards = _balanced(shards, line) if known else _padded(shards, local)
+    inputs = shards, jnp.broadcast_to(status, (local,))
+    if line.is_multi_process:
+        inputs = _convert(inputs, line, _SPLIT, True)
+    shared, by_shard = _program(*inputs, specification, Static(line), Static(throw and not line.is_multi_process))
+    if line.is_multi_process:
+        shared, by_shard = _convert(shared, line, _WHOLE, False), _convert(by_shard, line, _SPLIT, False)
+    return _assembled(shared, by_shard, specification, Static(data.num_groups))
+
+
+@jax.jit
+def _program(
+    shards: Shard, status: Array, specification: Specification, mesh: Static, throw: Static
+) -> tuple[Any, Any]:
+    split, whole = (NamedSharding(mesh.value, spec) for spec in (_SPLIT, _WHOLE))
+    engine = Traced(jax.lax.with_sharding_constraint(shards, split), mesh.value, throw.value)
+    model = standardize(engine, specification.structure, specification.family, jnp.max(status), shards.y.dtype)
+    shared, by_shard = report(engine, specification.method.fit(engine, model), model, specification)
+    return jax.lax.with_sharding_constraint(shared, whole), by_shard
+
+
+@jax.jit
+def _assembled(shared: Any, by_shard: Any, specification: Specification, num_groups: Static) -> Estimate:
+    return assemble(Traced(None), shared, by_shard, specification, num_groups.value)[0]
+
+
+def _convert(tree: Any, mesh: Mesh, spec: PartitionSpec, to_global: bool) -> Any:
+    """Between this process's arrays and the mesh's. JAX's own conversions have the wrong transpose."""
+
+    def forward(array: Array) -> Array:
+        if to_global:
+            return multihost_utils.host_local_array_to_global_array(np.asarray(array), mesh, spec)
+        return jnp.asarray(np.asarray(multihost_utils.global_array_to_host_local_array(array, mesh, spec)))
+
+    convert = jax.custom_vjp(forward)
+    convert.defvjp(
+        lambda array: (forward(array), None), lambda _, cotangent: (_convert(cotangent, mesh, spec, not to_global),)
+    )
+    return jax.tree.map(lambda leaf: (convert if jnp.issubdtype(leaf.dtype, jnp.floating) else forward)(leaf), tree)
+
+
+def _greatest(values: Sequence[int], mesh: Mesh) -> list[int]:
+    """Of each value, over the processes."""
+    if not mesh.is_multi_process:
+        return list(values)
+    mine = np.tile(np.array(values, np.int32), (len(mesh.local_devices), 1))
+    every = jax.make_array_from_process_local_data(NamedSharding(mesh, _SPLIT), mine)
+    return np.asarray(jax.jit(_column_maxima, out_shardings=NamedSharding(mesh, _WHOLE))(every)).tolist()
+
+
+def _column_maxima(values: Array) -> Array:
+    return jnp.max(values, axis=0)
+
+
+def _require_one_model(specification: Specification, shards: Shard, mesh: Mesh) -> None:
+    model = specification.structure, specification.family, specification.method, shards.offset is None, shards.y.dtype
+    mark = zlib.crc32(repr(model).encode()) >> 1
+    highest, lowest = _greatest([mark, -mark], mesh)
+    if highest != -lowest:
+        raise InputError(
+            "The processes have different models. All must pass the same columns, family and method, weights and "
+            "an offset or none, and the columns that `z` shares with `x` as indices."
+        )
+
+
+def _census(shards: Shard) -> tuple[layout.Census, np.ndarray]:
+    """The groups in the order that they lie in, and the flat positions of their rows."""
+    fill, tree = np.asarray(shards.fill), jax.tree.map(np.asarray, shards.tree)
+    positions = np.flatnonzero(np.arange(shards.y.shape[-1]) < fill[..., None])
+    used = [codes >= 0 for codes in tree.codes]
+    firsts = [(np.cumsum(mask.sum(axis=1)) - mask.sum(axis=1))[:, None] for mask in used]
+    counts = np.bincount((tree.owner + firsts[-1])[fill > 0], fill[fill > 0], used[-1].sum()).astype(np.int64)
+    parents = [(own + first)[mask] for own, first, mask in zip(tree.parents, firsts, used[1:], strict=False)]
+    codes = [own[mask] for own, mask in zip(tree.codes, used, strict=True)]
+    return layout.Census(counts, np.cumsum(counts) - counts, codes, parents), positions
+
+
+def _balanced(shards: Shard, mesh: Mesh) -> Shard:
+    """The same rows in new shards, of which each device gets a run with about its share of the rows."""
+    census, positions = _census(shards)
+    devices, (length,) = len(mesh.local_devices), _greatest(shards.y.shape[-1:], mesh)
+    shape = layout.choose_shape(census, shards.columns.shape[1], length, devices)
+    tiles, *slots = _greatest([shape.tiles, *shape.slots], mesh)
+    shape = layout.Shape(length, tiles, tuple(slots))
+    (shards_each,) = _greatest([len(layout.place(census, shape, devices).fill) // devices], mesh)
+    start, fill, tree = layout.place(census, shape, devices, shards_each)
+    index = positions.take(start[..., None] + np.arange(length), mode="clip")
+    live = np.arange(length) < fill[..., None]
+
+    def take(values: Array | None, pad: int) -> Any:
+        return None if values is None else jnp.where(live, jnp.ravel(values)[index], pad)
+
+    columns = jnp.stack([take(shards.columns[:, j], 0) for j in range(shards.columns.shape[1])], axis=1)
+    return Shard(columns, take(shards.y, 1), take(shards.weights, 0), take(shards.offset, 0), jnp.asarray(fill), tree)
+
+
+def _padded(shards: Shard, devices: int) -> Shard:
+    """Traced groups cannot be laid out anew, so the shards are dealt as they are, with empty ones added."""
+
+    def pad(values: Array, value: int = 0) -> Array:
+        return jnp.pad(values, [(0, -len(values) % devices)] + [(0, 0)] * (values.ndim - 1), constant_values=value)
+
+    padded = jax.tree.map(pad, shards)
+    tree = padded.tree._replace(codes=tuple(pad(codes, -1) for codes in shards.tree.codes))
+    return padded._replace(y=pad(shards.y, 1), tree=tree)

@@ -1,0 +1,119 @@
+"""The parametric bootstrap."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mhglm.data.arguments import is_count
+from mhglm.data.products import combine_columns, linear_form
+from mhglm.data.structure import Structure
+from mhglm.data.tiles import Grouped, Shard, check_grouped, one_stack, spread
+from mhglm.errors import InputError, Status, worst_status
+from mhglm.linalg.dense import dot
+from mhglm.linalg.factorizations import square_root
+from mhglm.methods.base import Specification
+from mhglm.methods.estimate import Estimate
+from mhglm.methods.report import run
+from mhglm.runtime.engines import Traced
+
+_BATCH_VALUES = 1 << 20  # of the replicates that are fitted at once, which bounds the memory
+
+
+def bootstrap(
+    key: PRNGKeyArray, data: Grouped, fit: Estimate, replicates: int = 200, *, batch_size: int | None = None
+) -> Estimate:
+    """Draws new random effects and responses from `fit` for the rows of `data`, and fits each draw as `fit` was.
+
+    Args:
+        key: a JAX random key.
+        data: what `group` returned.
+        fit: one estimate from `data`.
+        replicates: how many draws.
+        batch_size: how many are fitted at once; by default, as many as hold about a million values.
+
+    Returns:
+        An `Estimate` whose arrays have the replicates as their first axis; `random` and `random_var` are None. A failed
+        replicate raises no error: check `status`.
+
+    Raises:
+        InputError: if `fit` is not from `data`, a count is not positive, or the family has no distribution.
+
+    Example:
+        >>> import jax
+        >>> x = np.column_stack([np.ones(180), sleepstudy["Days"]])
+        >>> subjects, _ = sleepstudy["Subject"].factorize()
+        >>> data = mhglm.group(x, (0, 1), sleepstudy["Reaction"], subjects, num_groups=18)
+        >>> replicates = mhglm.bootstrap(jax.random.key(0), data, mhglm.estimate(data, method="moments"), 500)
+        >>> round(float(replicates.fixed[:, 1].std()), 1)
+        1.5
+    """
+    check_grouped(data)
+    structure = data.structure
+    if (
+        not isinstance(fit, Estimate)
+        or np.shape(fit.fixed) != (len(structure.fixed),)
+        or sum(fit.blocks) != len(structure.free)
+    ):
+        raise InputError("`fit` must be one estimate from `data`.")
+    for name, value in (("replicates", replicates), ("batch_size", 1 if batch_size is None else batch_size)):
+        if not is_count(value):
+            raise InputError(f"`{name}` is {value!r}. Use a positive integer.")
+    size = min(
+        batch_size or max(_BATCH_VALUES // sum(stack.columns.size + stack.y.size for stack in data.stacks), 1),
+        replicates,
+    )
+    batches = -(-replicates // size)
+    numbers = np.arange(batches * -(-replicates // batches), dtype=np.int32).reshape(batches, -1)
+    found = _replicate_all(key, numbers, data, fit)
+    return jax.tree.map(lambda leaf: leaf.reshape(numbers.size, *leaf.shape[2:])[:replicates], found)
+
+
+@jax.jit
+def _replicate_all(key: PRNGKeyArray, numbers: Array, data: Grouped, fit: Estimate) -> Estimate:
+    specification = Specification(replace(data.structure, blocks=fit.blocks), fit.family, fit.method)
+    covs = fit.random_cov if isinstance(fit.random_cov, tuple) else (fit.random_cov,)
+    shards = one_stack(data.stacks)
+
+    def replicate(number: Array) -> Estimate:
+        for_rows, *keys = jax.random.split(jax.random.fold_in(key, number), 1 + len(covs))
+        effects = list(map(partial(_draw_effects, dtype=shards.y.dtype), keys, covs, data.num_groups))
+        y, impossible = jax.lax.map(
+            lambda pair: _draw_responses(pair[0], pair[1], effects, fit, data.structure),
+            (jax.random.split(for_rows, len(shards.y)), shards),
+        )
+        status = jnp.maximum(data.status, worst_status({Status.RESPONSE_OUT_OF_RANGE: jnp.any(impossible)}))
+        found, _ = run(Traced(shards._replace(y=y)), specification, status, shards.y.dtype, data.num_groups)
+        return replace(found, random=None, random_var=None)
+
+    return jax.lax.map(jax.vmap(replicate), numbers)
+
+
+def _draw_effects(key: PRNGKeyArray, cov: Array, count: int, dtype: np.dtype) -> Float[Array, "q count"]:
+    """The root is taken of the correlations, so that no column's units cost another its digits."""
+    scale = jnp.sqrt(jnp.diagonal(cov))
+    safe = jnp.where(scale > 0, scale, 1)
+    root = scale[:, None] * square_root(cov / safe[None] / safe[:, None])
+    return dot(root, jax.random.normal(key, (len(cov), count), dtype))
+
+
+def _draw_responses(
+    key: PRNGKeyArray, shard: Shard, effects: list[Array], fit: Estimate, structure: Structure
+) -> tuple[Array, Array]:
+    """A shard's responses, and whether some row's predictor has no mean."""
+    tree, live = shard.tree, shard.filled
+    family = fit.family.with_parameters(fit.family.own_parameters.from_shape(fit.shape, shard.y.dtype))
+    eta = combine_columns(fit.fixed[None], shard.columns[np.array(structure.fixed, int)])[0]
+    eta += 0 if shard.offset is None else shard.offset
+    for depth, (drawn, columns) in enumerate(zip(effects, structure.random, strict=True)):
+        own = drawn[:, tree.codes[depth]]
+        for parents in tree.parents[depth:]:
+            own = spread(own, parents)
+        eta += linear_form(own, shard.columns[np.array(columns)], tree)
+    usable = live & (eta > 0) if family.functions.positive else live
+    weights = jnp.ones_like(eta) if shard.weights is None else jnp.where(live, shard.weights, 1)
+    y = family.sample(key, family.functions.mean(jnp.where(usable, eta, 1)), weights, fit.dispersion)
+    return jnp.where(usable, y, 1), jnp.any(live & ~usable)

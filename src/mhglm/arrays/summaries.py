@@ -1,0 +1,106 @@
+"""The paper's map and reduce, for callers who distribute the work themselves."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mhglm.arrays.estimation import raise_status
+from mhglm.arrays.method_names import as_method
+from mhglm.data.arguments import read_arguments
+from mhglm.data.grouping import arrange
+from mhglm.data.tiles import Grouped, Shard, check_grouped, engine_for
+from mhglm.errors import InputError
+from mhglm.families.base import Family
+from mhglm.families.gaussian import Gaussian
+from mhglm.families.names import as_family
+from mhglm.lmm.basis import standardize
+from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.solvers import linear_information
+from mhglm.lmm.whitening import whiten
+from mhglm.methods.base import specify
+from mhglm.methods.estimate import Estimate
+from mhglm.methods.moments.method import FirstStage, Moments, combine_fits
+from mhglm.methods.moments.summaries import Summaries, summarize_groups
+from mhglm.methods.moments.weights import Reduced
+from mhglm.methods.report import assemble, report
+from mhglm.runtime.forking import refuse_after_fork
+
+
+def summarize(data: Grouped, family: str | Family = "gaussian") -> Summaries:
+    """Fits each group alone, by Firth's method. Parts of a data set may be summarised apart if they share no group.
+
+    Join the parts with `jax.tree.map(lambda *parts: jnp.concatenate(parts), first, second)`. For nested levels
+    a group is an innermost one, and all parts must use the same codes for the outer levels.
+
+    Args:
+        data: what `group` returns.
+        family: as for `estimate`. A negative binomial needs a known shape.
+
+    Returns:
+        The groups' fits, for `combine`.
+
+    Raises:
+        InputError: for an unknown family or shape, or a response outside the family's range. Under a trace, that
+            last is left for `combine` to report.
+
+    Example:
+        >>> x, groups = np.column_stack([np.ones(6), [0.0, 1, 2, 5, 5, 7]]), np.array([0, 0, 0, 1, 1, 2])
+        >>> mhglm.summarize(mhglm.group(x, (0,), np.arange(6.0), groups, 3)).rank.tolist()
+        [2, 1, 1]
+    """
+    return summarize_groups(data, as_family(family))
+
+
+def combine(
+    summaries: Summaries, method: str | Moments = "moments", *, covariance: Any = "full", throw: bool = True
+) -> Estimate:
+    """The moment estimate from the groups' summaries.
+
+    Args:
+        summaries: what `summarize` returns, or several of them joined.
+        method: "moments", or a `Moments` object.
+        covariance, throw: as for `estimate`.
+
+    Returns:
+        What `estimate` gives for all the rows, but with a `loglik` only if the family is Gaussian.
+
+    Raises:
+        InputError: for any other method; and with `throw`, as `estimate` does.
+        ConvergenceError: with `throw`, if a group's fit did not converge.
+    """
+    refuse_after_fork()
+    moments = as_method(method)
+    if not isinstance(summaries, Summaries):
+        raise InputError(f"`summaries` is a {type(summaries).__name__}. Pass what `mhglm.summarize` returns.")
+    if not isinstance(moments, Moments):
+        raise InputError(f'`combine` takes only the method "moments": "{moments.name}" needs `estimate`.')
+    data = _pseudo_rows(summaries)
+    engine, specification = engine_for(data), specify(data.structure, summaries.family, moments, covariance)
+    status, tally = jnp.maximum(data.status, jnp.max(summaries._status)), summaries._tally.summed()
+    model = standardize(engine, specification.structure, Gaussian(), status, check_grouped(data))
+    model = replace(model, totals=model.totals._replace(nobs=tally.nobs))
+    reduced, total = engine.map(_as_reduced, [engine.shards], model)
+    stage = FirstStage(reduced, total, tally, jnp.zeros(0, model.dtype))
+    fitted = combine_fits(engine, stage, model, summaries.family, moments)
+    result, _ = assemble(engine, *report(engine, fitted, model, specification), specification, data.num_groups)
+    return raise_status(result) if throw else result
+
+
+def _as_reduced(shard: Shard, model: WorkingModel) -> tuple[Reduced, Array]:
+    information, _ = linear_information(shard, model)
+    return Reduced(information, whiten(shard, model)), information.total
+
+
+def _pseudo_rows(summaries: Summaries) -> Grouped:
+    """A linear model with the summaries' information, and one tile for each group."""
+    size, width = summaries.effects.shape
+    root = summaries.root.reshape(-1, width)
+    x, *z = jnp.split(root, np.cumsum(summaries._widths)[:-1].tolist(), axis=1)
+    groups = [*(jnp.repeat(codes, width) for codes in summaries._outer.T), np.repeat(np.arange(size), width)]
+    levels = (z, groups, [*(summaries._outer_groups or ()), size])
+    z, groups, num_groups = levels if summaries._outer_groups is not None else (value[0] for value in levels)
+    weights = (jnp.arange(width, dtype=jnp.int32)[None] < summaries.rank[:, None]).astype(root.dtype).ravel()
+    return arrange(read_arguments(x, z, summaries.effects.ravel(), groups, num_groups, weights, None), width)

@@ -1,0 +1,137 @@
+"""Check the shapes and types of the arrays that a user passes, and find the columns that they share."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mhglm.data.structure import Structure
+from mhglm.errors import InputError
+from mhglm.runtime.tracing import is_traced
+
+Source = tuple[Any, int | None]  # an array, and which of its columns; None if it is a column
+
+
+class Arguments(NamedTuple):
+    sources: list[Source]  # of the stored columns
+    y: Any
+    weights: Any
+    offset: Any
+    groups: list[Any]
+    num_groups: tuple[int, ...]
+    structure: Structure
+    dtype: np.dtype
+
+
+def is_count(value: Any, least: int = 1) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def as_array(value: Any, name: str, ndim: int, rows: int | None = None) -> Any:
+    """A tracer, or else a NumPy array, which on a CPU shares the memory of a JAX array."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`{name}` must be an array of numbers: {error}") from error
+    if np.ma.is_masked(value):
+        raise InputError(f"`{name}` has masked values. Remove those rows, or fill them and give them weight 0.")
+    if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
+        raise InputError(f"`{name}` has type {array.dtype}. Pass real numbers, or use `mhglm.fit` with a table.")
+    if array.ndim != ndim or (rows is not None and len(array) != rows):
+        wanted = ("n" if rows is None else str(rows)) + (", columns" if ndim == 2 else ",")
+        raise InputError(f"`{name}` has shape {array.shape}. It must have shape ({wanted}), with a row of `x` each.")
+    return array
+
+
+def as_codes(value: Any, rows: int) -> Any:
+    if not is_traced(value) and np.asarray(value).dtype.kind not in "iu" and rows:
+        raise InputError(
+            f"`groups` has type {np.asarray(value).dtype}. Pass integer codes in [0, num_groups), as "
+            "`numpy.unique(labels, return_inverse=True)` makes them."
+        )
+    codes = as_array(value, "groups", 1, rows)
+    if codes.dtype.kind not in "iu" and rows:
+        raise InputError(f"`groups` has type {codes.dtype}. Pass integer codes in [0, num_groups).")
+    return codes
+
+
+def random_sources(x: Any, z: Any) -> list[Source]:
+    """The columns of one level's `z`: an array, or a tuple of indices into `x` and of columns."""
+    if not isinstance(z, tuple) and not (isinstance(z, list | range) and all(is_count(j, 0) for j in z)):
+        array = as_array(z, "z", 2, len(x))
+        sources: list[Source] = [(array, j) for j in range(array.shape[1])]
+    else:
+        sources = []
+        for column in z:
+            if is_traced(column) and jnp.ndim(column) == 0:
+                raise InputError("The indices in `z` are traced. Under jit, close over them or make them static.")
+            if np.ndim(column) > 0:
+                sources.append((as_array(column, "z", 1, len(x)), None))
+            elif is_count(column, -x.shape[1]) and column < x.shape[1]:
+                sources.append((x, int(column) % x.shape[1]))
+            else:
+                raise InputError(f"`z` has the index {column!r}, but `x` has {x.shape[1]} columns.")
+    if not sources:
+        raise InputError("`z` has no columns. A random intercept is a column of ones.")
+    return sources
+
+
+def column_of(source: Source) -> Any:
+    return source[0] if source[1] is None else source[0][:, source[1]]
+
+
+def by_level(value: Any, name: str, levels: int) -> Sequence[Any]:
+    if not isinstance(value, Sequence) or len(value) != levels:
+        raise InputError(f"With {levels} nested levels, `{name}` must be a list of {levels}, the outermost first.")
+    return value
+
+
+def read_arguments(x: Any, z: Any, y: Any, groups: Any, num_groups: Any, weights: Any, offset: Any) -> Arguments:
+    x = as_array(x, "x", 2)
+    rows = len(x)
+    nested = isinstance(num_groups, Sequence)
+    sizes = tuple(num_groups) if nested else (num_groups,)
+    if not sizes or not all(is_count(size) and size < 2**31 - 1 for size in sizes):
+        raise InputError(f"`num_groups` is {num_groups!r}. Use a positive integer; under jit it must be static.")
+    z, groups = (by_level(v, name, len(sizes)) if nested else [v] for v, name in ((z, "z"), (groups, "groups")))
+    y = as_array(y, "y", 1, rows)
+    weights = None if weights is None else as_array(weights, "weights", 1, rows)
+    offset = None if offset is None else as_array(offset, "offset", 1, rows)
+
+    fixed: list[Source] = [(x, j) for j in range(x.shape[1])]
+    stored: list[Source] = []
+
+    def position(source: Source) -> int:
+        source = next((other for other in fixed + stored if _same(source, other)), source)
+        if not any(source is other for other in stored):
+            stored.append(source)
+        return next(k for k, other in enumerate(stored) if other is source)
+
+    random = tuple(tuple(map(position, random_sources(x, level))) for level in z)
+    stored += [source for source in fixed if not any(source is other for other in stored)]
+    places = tuple(next(k for k, other in enumerate(stored) if other is source) for source in fixed)
+    values = [source[0] for source in stored] + [v for v in (y, weights, offset) if v is not None]
+    floats = [value.dtype for value in values if jnp.issubdtype(value.dtype, jnp.floating)]
+    dtype = np.float64 if not floats or max(f.itemsize for f in floats) > 4 else np.float32
+    return Arguments(
+        stored,
+        y,
+        weights,
+        offset,
+        [as_codes(codes, rows) for codes in groups],
+        tuple(map(int, sizes)),
+        Structure(places, random, nested, weights is not None),
+        np.dtype(jax.dtypes.canonicalize_dtype(dtype)),
+    )
+
+
+def _same(first: Source, second: Source) -> bool:
+    if first[0] is second[0]:
+        return first[1] == second[1]
+    if is_traced((first[0], second[0])):
+        return False
+    one, other = column_of(first), column_of(second)
+    return np.array_equal(one[:64], other[:64]) and np.array_equal(one, other)

@@ -1,0 +1,177 @@
+"""Decide, on the host, which row goes where in which shard."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mhglm.data.tiles import Tree
+
+# Rows are counted with their padding. Wider rows than those named make a stack or a shard that much shorter.
+_STACK_ROWS, _STACK_WIDTH = 3 << 15, 16  # enough to hide the cost of a call
+_SHARD_ROWS, _SHARD_WIDTH = 3 << 12, 8  # few enough for a CPU's cache
+_FEWEST_STACKS, _UNSPLIT_ROWS = 8, 1 << 13  # so that all cores have work, unless the data are tiny
+_FEWEST_ROWS, _FEWEST_SLOTS = 1 << 9, 1 << 5  # so that all tiny data sets share their programs
+_SPARE_SLOTS = 1.05  # A shard may hold more than its share of the groups.
+
+_TILE_COST = 8  # in rows
+_LONGEST_TILE = 128  # Longer ones vectorise no better.
+_FEWEST_TILED_ROWS = 5  # in a mean group: tiles of two or four rows are mostly padding, and too short to vectorise
+
+
+class Shape(NamedTuple):
+    length: int
+    tiles: int
+    slots: tuple[int, ...]
+    depth: int = 1  # shards in a stack
+
+
+class Placement(NamedTuple):
+    """For every shard, along a first axis: where each tile starts among the rows sorted by group."""
+
+    start: np.ndarray
+    fill: np.ndarray
+    tree: Tree
+
+
+class Census(NamedTuple):
+    """The groups that have rows, in an order that keeps each parent's children together."""
+
+    counts: np.ndarray  # the rows of each innermost group
+    start: np.ndarray  # and its first position among the rows sorted by innermost code
+    codes: list[np.ndarray]
+    parents: list[np.ndarray]  # positions in the level above
+
+
+class Destinations(NamedTuple):
+    """Where the rows go among the places of all tiles."""
+
+    kept: np.ndarray | None  # the rows that are used, unless all are
+    codes: np.ndarray  # each used row's innermost group
+    ranks: np.ndarray  # and its number in that group
+    firsts: np.ndarray  # by code, the place of the group's first row
+
+    def of(self, part: slice) -> tuple[slice | np.ndarray, np.ndarray]:
+        """Some of the used rows, as an index into the user's arrays, and their places."""
+        places = self.firsts.take(self.codes[part].astype(np.intp, copy=False), mode="clip")
+        places += self.ranks[part]
+        return part if self.kept is None else self.kept[part], places
+
+
+def tile_length_for(rows: float, groups: float) -> int:
+    """A power of two that balances the padding of a group's last tile against the fixed cost of a tile."""
+    mean = max(rows, 1) / max(groups, 1)
+    if mean < _FEWEST_TILED_ROWS:
+        return 1
+    whole_group = 1.3 * mean + 0.5  # Most groups then fit in one tile.
+    best = min(math.sqrt(_TILE_COST * mean), whole_group)
+    return min(_LONGEST_TILE, 2 ** int(math.log2(best) + 0.25))  # Too short costs less than too long.
+
+
+def take_census(counts: np.ndarray, ancestors: Sequence[np.ndarray]) -> Census:
+    """`counts` and each of `ancestors`, outermost first, are indexed by the innermost code."""
+    present = np.flatnonzero(counts)
+    if ancestors:
+        present = present[np.lexsort([codes[present] for codes in reversed(ancestors)])]
+    codes, parents = [present], []
+    leaf = present
+    for ancestor in reversed(ancestors):
+        first = np.diff(ancestor[leaf], prepend=-1) != 0
+        parents.insert(0, np.cumsum(first) - 1)
+        leaf = leaf[first]
+        codes.insert(0, ancestor[leaf])
+    return Census(counts[present], (np.cumsum(counts) - counts)[present], codes, parents)
+
+
+def _boundaries(census: Census, length: int) -> np.ndarray:
+    """Where each top-level group starts, among the slots of each level and then among the tiles."""
+    edges = [np.arange(len(census.codes[0]) + 1)]
+    for parent in census.parents:
+        edges.append(np.searchsorted(parent, edges[-1]))
+    return np.stack([*edges, np.concatenate([[0], np.cumsum(-(-census.counts // length))])[edges[-1]]])
+
+
+def _cuts(boundaries: np.ndarray, shape: Shape) -> list[int] | None:
+    """The top-level groups at which shards start, or None if one of them is too large for the shape."""
+    cuts = [0]
+    while cuts[-1] < boundaries.shape[1] - 1:
+        limits = zip(boundaries, (*shape.slots, shape.tiles), strict=True)
+        cuts.append(min(int(np.searchsorted(at, at[cuts[-1]] + room, "right")) - 1 for at, room in limits))
+        if cuts[-1] == cuts[-2]:
+            return None
+    return cuts if len(cuts) > 1 else [0, 0]
+
+
+def _round_up(size: float, floor: int) -> int:
+    """To 2^k or 1.5·2^k."""
+    power = 2 ** math.ceil(math.log2(max(size, floor)))
+    return power * 3 // 4 if power * 0.75 >= max(size, floor, 3) else power
+
+
+def _stack_rows(rows: int, width: int, parts: int) -> float:
+    shared_out = max(rows / _FEWEST_STACKS, min(rows, _UNSPLIT_ROWS))
+    return min(shared_out, _STACK_ROWS * min(1, _STACK_WIDTH / width), rows / parts)
+
+
+def _shard_rows(stack_rows: float, width: int) -> float:
+    if jax.default_backend() != "cpu":
+        return stack_rows  # An accelerator has no cache to fit, and needs long loops.
+    return min(stack_rows, _SHARD_ROWS * min(1, _SHARD_WIDTH / width))
+
+
+def choose_shape(census: Census, width: int, length: int | None, parts: int = 1) -> Shape:
+    """The shape of every shard, from these arguments alone. `parts` is the fewest shards that the data should fill.
+
+    Sizes are rounded up, so that like data share a shape and its programs. Any top-level group fits in one shard.
+    """
+    length = length or tile_length_for(census.counts.sum(), len(census.counts))
+    boundaries = _boundaries(census, length)
+    *all_slots, all_tiles = boundaries[:, -1]
+    *most_slots, most_tiles = np.diff(boundaries).max(axis=1, initial=1)  # of one top-level group
+
+    rows = max(int(all_tiles), 1) * length
+    stack_rows = _stack_rows(rows, width, parts)
+    tiles = _round_up(max(_shard_rows(stack_rows, width) / length, most_tiles), max(_FEWEST_ROWS // length, 1))
+    share = min(1, _SPARE_SLOTS * tiles * length / rows)
+    slots = (_round_up(max(share * n, most), _FEWEST_SLOTS) for n, most in zip(all_slots, most_slots, strict=True))
+    return Shape(length, tiles, tuple(slots), depth=max(round(stack_rows / (tiles * length)), 1))
+
+
+def place(census: Census, shape: Shape, parts: int = 1, shards_each: int = 1) -> Placement:
+    """`parts` runs of shards with about equal rows. Empty shards make the runs equally long, and whole stacks."""
+    boundaries = _boundaries(census, shape.length)
+    middles = (boundaries[-1, :-1] + boundaries[-1, 1:]) / 2
+    edges = np.searchsorted(middles, np.linspace(0, boundaries[-1, -1], parts + 1))
+    runs = [low + np.array(_cuts(boundaries[:, low : high + 1], shape)) for low, high in itertools.pairwise(edges)]
+    longest = 1 + math.ceil(max(shards_each, *(len(run) - 1 for run in runs)) / shape.depth) * shape.depth
+    cuts = np.concatenate([[0], *(np.pad(run, (0, longest - len(run)), "edge")[1:] for run in runs)])
+    tiles = -(-census.counts // shape.length)
+    owner = np.repeat(np.arange(len(tiles)), tiles)
+    before = (np.arange(len(owner)) - (np.cumsum(tiles) - tiles)[owner]) * shape.length
+    start, fill = census.start[owner] + before, np.minimum(census.counts[owner] - before, shape.length)
+
+    starts = boundaries[:, cuts]
+
+    def dealt(values: np.ndarray, level: int, spare: int, within: int | None = None, dtype: type = np.int32) -> Any:
+        """A level's values, or the tiles', by shard. Positions in the level `within` count from the shard's first."""
+        counts, room = np.diff(starts[level]), (*shape.slots, shape.tiles)[level]
+        out = np.full((len(counts), room), spare, dtype)
+        out[np.arange(room) < counts[:, None]] = values - (0 if within is None else starts[within, :-1].repeat(counts))
+        return out
+
+    tree = Tree(
+        dealt(owner, -1, shape.slots[-1] - 1, -2),
+        tuple(dealt(parent, k + 1, shape.slots[k] - 1, k) for k, parent in enumerate(census.parents)),
+        tuple(dealt(codes, k, -1) for k, codes in enumerate(census.codes)),
+    )
+    return Placement(dealt(start, -1, 0, dtype=np.int64), dealt(fill, -1, 0), tree)
+
+
+def first_places(census: Census, placement: Placement, length: int) -> np.ndarray:
+    """The `firsts` of `Destinations`."""
+    tiles, firsts = -(-census.counts // length), np.zeros(census.codes[-1].max() + 1, np.intp)
+    firsts[census.codes[-1]] = np.flatnonzero(placement.fill)[np.cumsum(tiles) - tiles] * length
+    return firsts

@@ -1,0 +1,93 @@
+"""The products that lead from rows to groups, and back."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mhglm.data.tiles import Tree, spread, sum_into
+from mhglm.linalg.dense import UNROLLED, apply, einsum, inner
+from mhglm.runtime.fusion import fused_sums, materialized
+
+_MOST_FUSED_PRODUCTS = 128  # Beyond so many, a matrix product is quicker, and compiles sooner.
+_MOST_TRIANGULAR = 8  # Likewise for the rows of a triangular matrix.
+
+
+def _distinct_products(
+    columns: Array, count: int, weights: Array, other: Array | None
+) -> tuple[Array, np.ndarray] | None:
+    """Tile sums of the distinct products, and where each entry is among them. None if they are too many."""
+    width = len(columns)
+    pairs = [(i, j) for i in range(count) for j in range(i, width + (other is not None))]
+    if not 0 < len(pairs) <= _MOST_FUSED_PRODUCTS:
+        return None
+    left = list(columns)
+    right = [column * weights for column in left] + [other]
+    index = [[pairs.index((min(i, j), max(i, j))) for j in range(width + (other is not None))] for i in range(count)]
+    return fused_sums([left[i] * right[j] for i, j in pairs]), np.array(index)
+
+
+def _weighted(columns: Array, weights: Array, other: Array | None) -> Array:
+    weighted = columns * weights[None]
+    return weighted if other is None else jnp.concatenate([weighted, other[None]])
+
+
+def group_products(
+    columns: Float[Array, "width tiles length"],
+    count: int,
+    weights: Array,
+    other: Array | None,
+    tree: Tree,
+    dtype: np.dtype | None = None,
+) -> Float[Array, "count products slots"]:
+    """Each group's sums of products: the first `count` columns times every weighted column, then times `other`.
+
+    The tiles' sums are added in `dtype`, if that is wider than the rows' type.
+    """
+    if distinct := _distinct_products(columns, count, weights, other):
+        return sum_into(distinct[0].astype(dtype or columns.dtype), tree.owner, tree.slots)[distinct[1]]
+    by_tile = einsum("akt,bkt->abk", columns[:count], _weighted(columns, weights, other))
+    return sum_into(by_tile.astype(dtype or columns.dtype), tree.owner, tree.slots)
+
+
+def total_products(
+    columns: Float[Array, "width tiles length"], weights: Array, other: Array, dtype: np.dtype
+) -> Float[Array, "width width+1"]:
+    """The whole shard's sums of every column times every weighted column, then times `other`."""
+    if distinct := _distinct_products(columns, len(columns), weights, other):
+        return jnp.sum(distinct[0], axis=-1, dtype=dtype)[distinct[1]]
+    return einsum(
+        "akt,bkt->ab", columns.astype(dtype), _weighted(*(part.astype(dtype) for part in (columns, weights, other)))
+    )
+
+
+def combine_lower(matrix: Float[Array, "b b"], columns: Float[Array, "b tiles length"]) -> Array:
+    """`combine_columns` for a lower triangular matrix."""
+    if len(columns) > _MOST_TRIANGULAR:
+        return einsum("ab,bkt->akt", matrix, columns)
+    return jnp.stack([inner(matrix[i, : i + 1, None, None], columns[: i + 1]) for i in range(len(columns))])
+
+
+def combine_columns(matrix: Float[Array, "a b"], columns: Float[Array, "b tiles length"]) -> Array:
+    """New columns: `matrix` times each row."""
+    matrix = matrix.astype(columns.dtype)
+    if len(columns) <= UNROLLED:
+        return apply(matrix[..., None, None], columns)
+    return einsum("ab,bkt->akt", matrix, columns)
+
+
+def combine_by_group(matrices: Float[Array, "a b slots"], columns: Float[Array, "b tiles length"], tree: Tree) -> Array:
+    """New columns: each row times its own group's matrix."""
+    by_tile = materialized(lambda: spread(matrices.astype(columns.dtype), tree.owner), tree.owner)
+    if len(columns) <= UNROLLED or len(matrices) == 1:
+        return apply(by_tile[..., None], columns)
+    return einsum("abk,bkt->akt", by_tile, columns)
+
+
+def linear_form(vectors: Float[Array, "b slots"], columns: Float[Array, "b tiles length"], tree: Tree) -> Array:
+    """v'x for each row x, with its own group's v."""
+    return materialized(lambda: combine_by_group(vectors[None], columns, tree)[0], tree.owner)
+
+
+def quadratic_form(matrices: Float[Array, "b b slots"], columns: Float[Array, "b tiles length"], tree: Tree) -> Array:
+    """x'M x for each row x, with its own group's M."""
+    return materialized(lambda: inner(combine_by_group(matrices, columns, tree), columns), tree.owner)

@@ -1,0 +1,107 @@
+"""The static shape of a model: which columns are fixed or random, and which covariances are free."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mhglm.errors import InputError
+from mhglm.pickling import stable_pickle
+
+
+@stable_pickle
+@dataclass(frozen=True)
+class Structure:
+    """Positions among the stored columns, of which those that are random at some level come first.
+
+    The covariances of all levels form one block-diagonal matrix. Its free entries, scaled so that their norm
+    is the Frobenius norm, are the covariance parameters.
+    """
+
+    fixed: tuple[int, ...]
+    random: tuple[tuple[int, ...], ...]  # by level, outermost first
+    nested: bool = False  # whether the user passed, and gets back, a sequence of levels
+    weighted: bool = True  # whether weights were given
+    blocks: tuple[int, ...] = ()  # of all levels in a row; empty for one block a level
+
+    @property
+    def random_width(self) -> int:
+        return 1 + max(map(max, self.random))
+
+    @property
+    def width(self) -> int:
+        return max(self.random_width, 1 + max(self.fixed, default=0))
+
+    @property
+    def spans(self) -> list[slice]:
+        """Each level's rows of the block-diagonal matrix."""
+        ends = list(itertools.accumulate(map(len, self.random), initial=0))
+        return [slice(start, end) for start, end in itertools.pairwise(ends)]
+
+    @cached_property
+    def block_of(self) -> np.ndarray:
+        sizes = self.blocks or tuple(map(len, self.random))
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        return self.block_of[:, None] == self.block_of
+
+    @cached_property
+    def entries(self) -> tuple[np.ndarray, ...]:
+        return np.nonzero(np.tril(self.free))
+
+    @property
+    def num_parameters(self) -> int:
+        return len(self.entries[0])
+
+    def parameters_of(self, level: int) -> slice:
+        span = self.spans[level]
+        return slice(*np.searchsorted(self.entries[0], [span.start, span.stop]).tolist())
+
+    def pack(self, matrix: Float[Array, "... q q"]) -> Float[Array, "... k"]:
+        rows, columns = self.entries
+        entries, scale = matrix[..., rows, columns], np.where(rows == columns, 1, math.sqrt(2)).astype(matrix.dtype)
+        return entries * scale.reshape((1,) * (entries.ndim - 1) + (-1,))
+
+    def unpack(self, parameters: Float[Array, "... k"]) -> Float[Array, "... q q"]:
+        rows, columns = self.entries
+        index = np.zeros(self.free.shape, np.int32)
+        index[rows, columns] = index[columns, rows] = np.arange(len(rows))
+        scale = self.free * np.where(np.eye(len(index)), 1, math.sqrt(0.5))
+        return parameters[..., index] * scale.astype(parameters.dtype).reshape(
+            (1,) * (parameters.ndim - 1) + scale.shape
+        )
+
+    def units(self, dtype: Any) -> Float[Array, "k q q"]:
+        """∂Σ/∂σ_k for each covariance parameter σ_k."""
+        return self.unpack(jnp.eye(self.num_parameters, dtype=dtype))
+
+    def within_blocks(self, matrix: Float[Array, "q q"]) -> Array:
+        return jnp.where(self.free, matrix, 0)
+
+    def with_covariance(self, covariance: Any) -> "Structure":
+        by_level = covariance if self.nested and not isinstance(covariance, str) else [covariance] * len(self.random)
+        if not isinstance(by_level, Sequence) or len(by_level) != len(self.random):
+            raise InputError(f"`covariance` must be a name, or have an entry for each of {len(self.random)} levels.")
+        blocks = (_blocks(given, len(columns)) for given, columns in zip(by_level, self.random, strict=True))
+        return replace(self, blocks=tuple(itertools.chain(*blocks)))
+
+
+def _blocks(covariance: Any, q: int) -> tuple[int, ...]:
+    if isinstance(covariance, str) and covariance in ("full", "diagonal"):
+        return (q,) if covariance == "full" else (1,) * q
+    sizes: tuple[Any, ...] = tuple(covariance) if isinstance(covariance, Sequence) else ()
+    if not all(isinstance(size, numbers.Integral) and int(size) > 0 for size in sizes) or sum(sizes) != q:
+        raise InputError(
+            f'`covariance` is {covariance!r}. Use "full", "diagonal", or the sizes of the diagonal blocks, '
+            f"which must add up to the {q} columns of `z`."
+        )
+    return tuple(map(int, sizes))

@@ -1,0 +1,135 @@
+"""Rows in padded tiles.
+
+A group owns whole tiles. A shard holds whole top-level groups, and all shards of a data set have one shape.
+A shard is small enough for the cache; a stack of them, along a first axis, is large enough to hide a call's cost.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from mhglm.data.structure import Structure
+from mhglm.errors import InputError
+from mhglm.pickling import stable_pickle
+from mhglm.runtime.engines import Engine, Threads, Traced
+from mhglm.runtime.forking import refuse_after_fork
+from mhglm.runtime.tracing import PublicModule, inside_a_trace
+
+
+@stable_pickle
+class Tree(NamedTuple):
+    """Who belongs to whom in a shard. Levels run from the outermost in, and spare slots have no rows."""
+
+    owner: Int[Array, " tiles"]  # each tile's slot in the innermost level, in rising order
+    parents: tuple[Int[Array, " slots"], ...]  # for each level but the first, the slots one level out
+    codes: tuple[Int[Array, " slots"], ...]  # the user's code of each slot, or -1
+
+    @property
+    def slots(self) -> int:
+        return self.codes[-1].shape[-1]
+
+
+@stable_pickle
+class Shard(NamedTuple):
+    """Padding has columns of 0, a response of 1 and, where there are weights, weight 0."""
+
+    columns: Float[Array, "width tiles length"]
+    y: Float[Array, "tiles length"]
+    weights: Float[Array, "tiles length"] | None
+    offset: Float[Array, "tiles length"] | None
+    fill: Int[Array, " tiles"]  # how many of a tile's rows are real
+    tree: Tree
+
+    @property
+    def filled(self) -> Bool[Array, "tiles length"]:
+        return (
+            jnp.arange(self.y.shape[-1], dtype=jnp.int32).reshape((1,) * self.fill.ndim + (-1,)) < self.fill[..., None]
+        )
+
+
+@stable_pickle
+class Grouped(PublicModule):
+    """Rows arranged by group, as `group` returns them for `estimate` and `summarize`.
+
+    It is a pytree, so it passes through `jit` and `vmap`. Its fields are private.
+    """
+
+    stacks: tuple[Shard, ...]
+    status: Int[Array, ""]
+    structure: Structure = eqx.field(static=True)
+    num_groups: tuple[int, ...] = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"Grouped(fixed columns: {len(self.structure.fixed)}, groups: {', '.join(map(str, self.num_groups))})"
+
+
+def check_grouped(data: Any) -> np.dtype:
+    """That it is one data set which this process can fit. Returns its type of float."""
+    refuse_after_fork()
+    if not isinstance(data, Grouped):
+        raise InputError(f"`data` is a {type(data).__name__}. Pass what `mhglm.group` returns.")
+    if np.ndim(data.status):
+        raise InputError("`data` is a batch of data sets. Fit it under jax.vmap.")
+    dtype = data.stacks[0].y.dtype
+    if dtype != jax.dtypes.canonicalize_dtype(dtype):
+        raise InputError("`data` is in float64, but JAX's 64-bit mode is off. Group and fit in the same mode.")
+    return dtype
+
+
+def engine_for(data: Grouped, throw: bool = False) -> Engine:
+    return Traced(one_stack(data.stacks), throw=throw) if inside_a_trace(data) else Threads(data.stacks)
+
+
+def one_stack(stacks: Sequence[Shard]) -> Shard:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *stacks)
+
+
+class Rows(NamedTuple):
+    """A shard as the methods use it: with whitened columns, and explicit weights."""
+
+    columns: Float[Array, "width tiles length"]
+    y: Float[Array, "tiles length"]
+    weights: Float[Array, "tiles length"]
+    offset: Array  # a scalar 0 if there is none
+    tree: Tree
+
+    @property
+    def live(self) -> Array:
+        return self.weights > 0
+
+    @property
+    def safe_weights(self) -> Array:
+        return jnp.where(self.live, self.weights, 1)
+
+    def total(self, values: Array) -> Array:
+        return jnp.sum(jnp.where(self.live, values, 0))
+
+    def by_group(self, values: Array) -> Float[Array, " slots"]:
+        return sum_into(jnp.sum(jnp.where(self.live, values, 0), axis=-1), self.tree.owner, self.tree.slots)
+
+
+def sum_into(values: Float[Array, "... n"], index: Int[Array, " n"], size: int) -> Float[Array, "... size"]:
+    """MomentSums along the last axis by a sorted index."""
+    summed = jax.ops.segment_sum(
+        jnp.moveaxis(values, -1, 0), index, size, indices_are_sorted=True, mode="promise_in_bounds"
+    )
+    return jnp.moveaxis(summed, 0, -1)
+
+
+def spread(values: Float[Array, "... size"], index: Int[Array, " n"]) -> Float[Array, "... n"]:
+    return values.at[..., index].get(indices_are_sorted=True, mode="promise_in_bounds")
+
+
+def each_tile(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function written for one tile's rows, mapped over a shard's tiles."""
+    return jax.vmap(function)
+
+
+def each_group(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function written for one group, mapped over a shard's slots, which are the last axis."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1)

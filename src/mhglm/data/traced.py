@@ -1,0 +1,95 @@
+"""Rows to tiles in JAX, where the values or the group codes are traced."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mhglm.data import layout
+from mhglm.data.arguments import Arguments, column_of
+from mhglm.data.tiles import Shard, Tree
+from mhglm.errors import Status, worst_status
+
+
+def _tree(ancestors: Sequence[Array], sizes: Sequence[int]) -> tuple[Array, tuple, tuple]:
+    """Slots for all groups. `ancestors[k]` maps the codes of level k + 1 to those of level k.
+
+    Returns the slot of each innermost code, and the parents and codes of a `Tree`.
+    """
+    slot = jnp.arange(sizes[0], dtype=jnp.int32)
+    codes, parents = [slot], []
+    for parent in ancestors:
+        order = jnp.argsort(slot[parent]).astype(jnp.int32)
+        codes.append(order)
+        parents.append(slot[parent][order])
+        slot = jnp.argsort(order).astype(jnp.int32)
+    return slot, tuple(parents), tuple(codes)
+
+
+def _placement(slots: Array, size: int, length: int) -> tuple[Array, Array, Array]:
+    """One shard that can hold any group sizes: each tile's rows, fill and owner. Slot `size` is left out."""
+    rows = len(slots)
+    counts = jnp.zeros(size, jnp.int32).at[slots].add(1, mode="drop")
+    tiles = -(-counts // length)
+    ends = jnp.cumsum(tiles, dtype=jnp.int32)
+    position = jnp.arange(min(rows, (rows + min(size, rows) * (length - 1)) // length), dtype=jnp.int32)
+    owner = jnp.minimum(jnp.searchsorted(ends, position, side="right"), size - 1).astype(jnp.int32)
+    before = (position - (ends - tiles)[owner]) * length
+    start = (jnp.cumsum(counts, dtype=jnp.int32) - counts)[owner] + before
+    _, order = jax.lax.sort_key_val(slots, jnp.arange(rows, dtype=jnp.int32))
+    index = jnp.take(order, start[:, None] + jnp.arange(length, dtype=jnp.int32)[None], mode="clip")
+    return index, jnp.clip(counts[owner] - before, 0, length), owner
+
+
+def gather(given: Arguments, index: Any, fill: Any, tree: Tree) -> tuple[Shard, Array]:
+    """A stack of traced rows. Values that are not finite become padding values, and set the status."""
+    live = np.arange(index.shape[-1], dtype=np.int32)[None, None] < fill[..., None]
+    finite = []
+
+    def take(values: Any, pad: int) -> Any:
+        if values is None:
+            return None
+        taken = jnp.take(jnp.asarray(values, given.dtype), index, axis=-1, mode="clip")
+        used = jnp.broadcast_to(live, taken.shape)
+        finite.append(jnp.all(jnp.isfinite(taken) | ~used))
+        return jnp.where(used & jnp.isfinite(taken), taken, pad)
+
+    columns = jnp.stack([jnp.asarray(column_of(source), given.dtype) for source in given.sources])
+    vectors = take(given.y, 1), take(given.weights, 0), take(given.offset, 0)
+    stack = Shard(jnp.swapaxes(take(columns, 0), 0, 1), *vectors, fill, tree)
+    return stack, worst_status({Status.NON_FINITE_INPUT: ~jnp.all(jnp.stack(finite))})
+
+
+def place_traced(given: Arguments, tile_length: int | None) -> tuple[Shard, Array]:
+    sizes, problems = given.num_groups, {}
+    used = jnp.ones(len(given.y), bool)
+    if given.weights is not None:
+        used = jnp.asarray(given.weights > 0)
+        problems[Status.NON_FINITE_INPUT] = ~jnp.all(jnp.isfinite(given.weights))
+        problems[Status.NEGATIVE_WEIGHT] = jnp.any(given.weights < 0)
+    inside = jnp.all(
+        jnp.stack(
+            [(c >= 0) & (c <= min(n - 1, np.iinfo(c.dtype).max)) for c, n in zip(given.groups, sizes, strict=True)]
+        ),
+        axis=0,
+    )
+    problems[Status.GROUP_OUT_OF_RANGE] = jnp.any(used & ~inside)
+    used &= inside
+    codes = [jnp.where(used, jnp.asarray(c.astype(np.int32)), n) for c, n in zip(given.groups, sizes, strict=True)]
+    ancestors, crossed = [], jnp.zeros((), bool)
+    for (outer, inner), size in zip(itertools.pairwise(codes), sizes[1:], strict=True):
+        ancestors.append(jnp.zeros(size, jnp.int32).at[inner].max(outer, mode="drop"))
+        crossed |= jnp.any(used & (jnp.take(ancestors[-1], inner, mode="clip") != outer))
+    problems[Status.GROUPS_NOT_NESTED] = crossed
+
+    slot, parents, slot_codes = _tree(ancestors, sizes)
+    length = tile_length or max(layout.tile_length_for(len(used), sizes[-1]) // 2, 1)  # Every group may pad.
+    slots = jnp.take(slot, codes[-1], mode="fill", fill_value=sizes[-1])
+    index, fill, owner = _placement(slots, sizes[-1], length)
+    placed = jax.tree.map(lambda leaf: leaf[None], (index, fill, Tree(owner, parents, slot_codes)))
+    stack, status = gather(given, *placed)
+    return stack, jnp.maximum(status, worst_status(problems))

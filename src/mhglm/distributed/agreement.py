@@ -1,0 +1,63 @@
+"""Agree on one design and one set of groups for all the partitions of a table."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mhglm.distributed.reader import Reader, example_rows, few_rows, joined_tables, reduce_partitions
+from mhglm.distributed.states import learn_states
+from mhglm.formula import limits
+from mhglm.formula.design import Design, learn_design
+from mhglm.formula.nesting import Groups, nest
+from mhglm.formula.rows import Omitted, group_labels, require_rows, warn_of_rounded_groups
+from mhglm.io.table import Table
+
+
+class _Scan(NamedTuple):
+    examples: Table | None  # rows that show every level of every factor
+    groups: Table | None  # a row for each combination of the grouping variables
+    size: int
+    omitted: Omitted
+
+
+def _one_row_a_group(reader: Reader, table: Table) -> Table:
+    formula, evaluator = reader.formula, reader.evaluator(table)
+    codes = pd.DataFrame({key: evaluator.factor(formula.variables[key]).codes for key in formula.grouping})
+    own = Table({name: table.columns[name] for name in formula.columns(formula.grouping)}, table.size)
+    return few_rows(own, np.flatnonzero(~codes.duplicated().to_numpy()))
+
+
+def _scan(reader: Reader, partition: Table) -> _Scan:
+    formula, (table, omitted) = reader.formula, reader.table(partition)
+    if not table.size:
+        return _Scan(None, None, 0, omitted)
+    nodes = [formula.variables[key] for key in (*formula.predictors, *formula.response)]
+    examples = example_rows(reader, table, nodes, limits.MOST_FIXED_COLUMNS + 2)  # enough to be refused
+    return _Scan(examples, _one_row_a_group(reader, table), table.size, omitted)
+
+
+def _merge_scans(reader: Reader, scans: list[_Scan]) -> _Scan:
+    groups = joined_tables([scan.groups for scan in scans])
+    return _Scan(
+        joined_tables([scan.examples for scan in scans]),
+        groups and _one_row_a_group(reader, groups),
+        sum(scan.size for scan in scans),
+        Omitted(sum(scan.omitted.missing for scan in scans), sum(scan.omitted.weightless for scan in scans)),
+    )
+
+
+def agree(reader: Reader, partitions: Sequence[Any]) -> tuple[Reader, Design, tuple[Groups, ...], Omitted, int]:
+    """The reader with its transforms fitted, the design, the groups, the rows left out and the number used."""
+    formula, states = reader.formula, learn_states(reader, partitions)
+    reader = replace(reader, states=states)
+    scan: _Scan = reduce_partitions(partitions, *(functools.partial(f, reader) for f in (_scan, _merge_scans)))
+    require_rows(scan.size, scan.omitted)
+    assert scan.examples is not None and scan.groups is not None
+    warn_of_rounded_groups(formula, scan.groups)
+    learned = {key: state for key, state in states.items() if state != {"found": True}}
+    design = learn_design(formula, scan.examples, reader.functions, learned)
+    return reader, design, nest(design, group_labels(design, scan.groups))[0], scan.omitted, scan.size

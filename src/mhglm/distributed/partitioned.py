@@ -1,0 +1,224 @@
+"""The rows of a Dask frame as the source of a fit: shuffled once by top-level group, and tiled on the workers."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.config
+import dask.dataframe as dd
+import jax
+import numpy as np
+import pandas as pd
+from distributed import Client
+
+from mhglm.data.arguments import Arguments, Source
+from mhglm.data.grouping import arrange
+from mhglm.data.structure import Structure
+from mhglm.data.tiles import Shard
+from mhglm.distributed.agreement import agree
+from mhglm.distributed.partitions import partitions_of
+from mhglm.distributed.reader import Reader
+from mhglm.distributed.stored import Stored, map_stacks
+from mhglm.distributed.workers import Workers, some_client
+from mhglm.errors import FitWarning, InputError
+from mhglm.families.base import Family
+from mhglm.formula.collinearity import triangular_factor
+from mhglm.formula.design import Design
+from mhglm.formula.nesting import Groups, find_groups
+from mhglm.formula.parsing import Formula
+from mhglm.formula.response import Response, checked_response, fractional_counts, response_name
+from mhglm.formula.rows import apply_design, group_labels
+from mhglm.formula.scope import with_constants
+from mhglm.inference import fingerprint
+from mhglm.io.names import Wanted
+from mhglm.io.table import Table
+from mhglm.lmm.results import Effects
+from mhglm.methods.base import Method, specify
+from mhglm.methods.estimate import Estimate
+from mhglm.methods.report import run
+from mhglm.model.diagnostics import random_moments
+from mhglm.model.record import Digest
+from mhglm.runtime import compilation
+
+_PARTITION_VALUES = 6_000_000  # after the shuffle
+
+
+@contextlib.contextmanager
+def open_partitioned(
+    formula: Formula,
+    table: Any,
+    functions: dict[str, Callable[..., Any]],
+    constants: dict[str, Any],
+    family: Family,
+    method: Method,
+    given: dict[str, Any],
+) -> Iterator["_Partitioned"]:
+    if method.needs_one_program:
+        raise InputError(f'The method "{method.name}" needs the whole table in memory. Use "refined" or "moments".')
+    if not all(isinstance(value, str) for value in given.values()):
+        raise InputError("For a partitioned table, `weights` and `offset` must be the names of columns.")
+    names = list(dict.fromkeys([*formula.columns(formula.used), *given.values()]))
+    partitions, found = partitions_of(table, Wanted(names, formula.label_columns(), constants.keys() - given.values()))
+    formula = with_constants(formula, {name: value for name, value in constants.items() if name not in found})
+    with some_client() as (client, folder):
+        yield _Partitioned(client, folder, partitions, Reader(formula, functions, given, {}), family)
+
+
+def _key(column: Any) -> str:
+    """Columns that are the same product are stored once, under this name."""
+    return repr(sorted(column.parts))
+
+
+@dataclass(frozen=True)
+class _Encoder:
+    """From a partition of the user's table to numbers and group codes."""
+
+    reader: Reader
+    design: Design
+    family: Family
+
+    @property
+    def empty(self) -> pd.DataFrame:
+        design, formula = self.design, self.design.formula
+        columns = [*design.fixed, *(column for part in design.random.values() for column in part.columns)]
+        names = [*(_key(column) for column in columns if column.parts), "y"]
+        names += ["weights"] * ("weights" in self.reader.arguments or len(formula.response) == 2)
+        names += ["offset"] * ("offset" in self.reader.arguments or bool(formula.offsets))
+        codes = {f"level {k}": np.empty(0, np.int32) for k in range(len(design.random))}
+        return pd.DataFrame(dict.fromkeys(names, np.empty(0)) | codes)
+
+    def __call__(self, partition: Table, hierarchy: tuple[Groups, ...]) -> pd.DataFrame:
+        design, (table, _) = self.design, self.reader.table(partition)
+        if not table.size:
+            return self.empty
+        rows, (response, _) = apply_design(design, table), checked_response(design, table, self.family)
+        values: dict[str, Any] = {"y": response.y, "weights": response.weights, "offset": rows.offset}
+        values |= dict(zip(map(_key, design.fixed), rows.x.T, strict=True))
+        for name, part in design.random.items():
+            values |= dict(zip(map(_key, part.columns), rows.z_columns(name), strict=True))
+        for k, codes in enumerate(find_groups(design, hierarchy, group_labels(design, table))):
+            if codes.min() < 0:
+                raise InputError("The table changed while it was read. Persist it, or write it to files first.")
+            values[f"level {k}"] = codes.astype(np.int32)
+        return pd.DataFrame({name: values[name] for name in self.empty.columns})
+
+
+def _column(frame: pd.DataFrame, name: str) -> Any:
+    """The intercept is not stored."""
+    return frame[name].to_numpy() if name in frame else np.ones(len(frame)) if name == "[]" else None
+
+
+def _describe(design: Design, factors: list[str], family: str, frame: pd.DataFrame) -> dict[str, Any]:
+    y, weights = _column(frame, "y"), _column(frame, "weights")
+    fixed = {column.name: _column(frame, _key(column)) for column in design.fixed}
+    codes = {name: _column(frame, f"level {k}") for k, name in enumerate(factors)}
+    return {
+        "caution": fractional_counts(Response(y, weights), response_name(design.formula), family),
+        "sums": np.array([len(y), y.sum()] if weights is None else [weights.sum(), y @ weights]),
+        "moments": [random_moments([_column(frame, _key(c)) for c in design.random[name].columns]) for name in factors],
+        "fingerprint": fingerprint.fingerprint(y, weights, fixed, codes),
+    }
+
+
+@dataclass(frozen=True)
+class _Tiler:
+    """From a shuffled partition to its shards, with what `_describe` says of it as their result."""
+
+    stored: list[str]
+    structure: Structure
+    describe: Callable[[pd.DataFrame], dict[str, Any]]
+    folder: str | None
+
+    def __call__(self, frame: pd.DataFrame) -> Stored:
+        return Stored(self.stacks(frame) if len(frame) else [], self.describe(frame), self.folder)
+
+    def stacks(self, frame: pd.DataFrame) -> list[Shard]:
+        levels = range(len(self.structure.random))
+        groups, labels = zip(*(pd.factorize(frame[f"level {k}"].to_numpy(), sort=True) for k in levels), strict=True)
+        y, weights, offset = (_column(frame, name) for name in ("y", "weights", "offset"))
+        sources: list[Source] = [(_column(frame, key), None) for key in self.stored]
+        sizes = tuple(map(len, labels))
+        with jax.enable_x64(True):
+            data = arrange(Arguments(sources, y, weights, offset, list(groups), sizes, self.structure, np.dtype(float)))
+        shared = [np.append(own, -1).astype(np.int32) for own in labels]
+
+        def with_shared_codes(stack: Shard) -> Shard:
+            codes = tuple(known[np.asarray(own)] for known, own in zip(shared, stack.tree.codes, strict=True))
+            return stack._replace(tree=stack.tree._replace(codes=codes))
+
+        return list(map(with_shared_codes, data.stacks))
+
+
+def _factor_of(columns: list[int], shards: Stored) -> np.ndarray:
+    """Padding is zero, so it adds nothing."""
+    factors = [np.zeros((1, len(columns)))]
+    for stack in shards:
+        rows = np.moveaxis(stack.columns[:, columns], 1, -1).reshape(-1, len(columns))
+        factors.append(triangular_factor(rows, None if stack.weights is None else stack.weights.ravel()))
+    return triangular_factor(np.vstack(factors))
+
+
+def _with_columns(columns: list[int], shards: Stored) -> Stored:
+    return map_stacks(lambda stacks: (stacks[0]._replace(columns=stacks[0].columns[:, columns]), None), [shards])
+
+
+class _Partitioned:
+    def __init__(self, client: Client, folder: str | None, partitions: list, reader: Reader, family: Family) -> None:
+        reader, self.design, self.hierarchy, self.omitted, self.size = agree(reader, partitions)
+        encode = _Encoder(reader, self.design, family)
+        delayed: Any = dask.delayed  # pyright: ignore[reportPrivateImportUsage]
+        hierarchy, task = delayed(self.hierarchy, traverse=False), delayed(encode.__call__, pure=False)
+        encoded = dd.from_delayed([task(part, hierarchy) for part in partitions], meta=encode.empty, verify_meta=False)
+        threads = sum(client.nthreads().values())  # pyright: ignore[reportAttributeAccessIssue]
+        count = max(
+            -(-self.size * (encode.empty.shape[1] + 1) // _PARTITION_VALUES), min(threads, len(self.hierarchy[0]))
+        )
+        shuffled = encoded.shuffle(on="level 0", npartitions=count, ignore_index=True).to_delayed()
+        self.weighted = "weights" in encode.empty
+        self.levels = [list(map(_key, self.design.random[groups.name].columns)) for groups in self.hierarchy]
+        self.stored, structure = self._columns()
+        describe = functools.partial(_describe, self.design, [groups.name for groups in self.hierarchy], family.name)
+        tile = delayed(_Tiler(self.stored, structure, describe, folder).__call__, pure=False)
+        # The labels are in the graph on purpose: scattered data would be lost with a worker.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+            self.engine = Workers(client, client.compute(list(map(tile, shuffled))))  # pyright: ignore[reportArgumentType]
+        self.facts = self.engine.results(self.engine.shards)
+        if cautions := [facts["caution"] for facts in self.facts if facts["caution"]]:
+            warnings.warn(cautions[0], FitWarning, stacklevel=6)
+
+    def _columns(self) -> tuple[list[str], Structure]:
+        """The columns that the design needs stored, and its terms' positions among them."""
+        fixed = list(map(_key, self.design.estimated))
+        stored = list(dict.fromkeys([*(key for keys in self.levels for key in keys), *fixed]))
+        random = tuple(tuple(map(stored.index, keys)) for keys in self.levels)
+        return stored, Structure(tuple(map(stored.index, fixed)), random, True, self.weighted)
+
+    def estimate(
+        self, family: Family, method: Method, covariance: list[Any]
+    ) -> tuple[Estimate, list[Effects], Structure]:
+        specification = specify(self._columns()[1], family, method, covariance, paths=True)
+        sizes = [len(groups) for groups in self.hierarchy]
+        with compilation.outside_any_trace():
+            return *run(self.engine, specification, np.int32(0), np.dtype(float), sizes), specification.structure
+
+    def triangular_factor(self) -> np.ndarray:
+        factors = self.engine.submit(functools.partial(_factor_of, list(self._columns()[1].fixed)), self.engine.shards)
+        return triangular_factor(np.vstack([factor.result() for factor in factors]))
+
+    def drop_fixed(self, columns: list[int]) -> None:
+        """The design already says which they are."""
+        before, (self.stored, _) = self.stored, self._columns()
+        kept = functools.partial(_with_columns, list(map(before.index, self.stored)))
+        self.engine.shards = self.engine.submit(kept, self.engine.shards)
+
+    def for_model(self) -> Digest:
+        weight, total = np.sum([facts["sums"] for facts in self.facts], axis=0)
+        moments = zip(*(facts["moments"] for facts in self.facts), strict=True)
+        sums = fingerprint.add_up([facts["fingerprint"] for facts in self.facts])
+        sums = sums._replace(fixed={column.name: sums.fixed[column.name] for column in self.design.estimated})
+        means = [(np.sum(parts, axis=0) / self.size).tolist() for parts in moments]
+        return Digest(float(total / weight), means, None, sums)

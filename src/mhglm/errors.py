@@ -1,0 +1,117 @@
+"""How a fit ended, and the errors and warnings that report it."""
+
+import enum
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+class InputError(ValueError):
+    """The data or the arguments cannot be fitted. The message names the cause and the remedy.
+
+    It is a `ValueError`.
+    """
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration stopped before it converged. The message names the remedies.
+
+    It is a `RuntimeError`.
+    """
+
+
+class FitWarning(UserWarning):
+    """The fit is usable, but it is not quite the one that was asked for."""
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. Of several problems, the one with the highest value is reported.
+
+    `OK` is a converged fit. `PARTLY_IDENTIFIED` and `REGULARIZED` are fits under a weak prior. Above those the
+    numbers mean nothing. `message` gives the cause and the remedy.
+    """
+
+    OK = 0
+    PARTLY_IDENTIFIED = 1
+    REGULARIZED = 2
+    NOT_CONVERGED = 3
+    COVARIANCE_UNIDENTIFIED = 4
+    DISPERSION_UNIDENTIFIED = 5
+    FIXED_UNIDENTIFIED = 6
+    TOO_FEW_GROUPS = 7
+    RESPONSE_OUT_OF_RANGE = 8
+    GROUPS_NOT_NESTED = 9
+    GROUP_OUT_OF_RANGE = 10
+    NEGATIVE_WEIGHT = 11
+    NON_FINITE_INPUT = 12
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The fit converged.",
+    Status.PARTLY_IDENTIFIED: (
+        "The data identify only part of the random-effect covariance: a random slope varies too little within "
+        "groups, or the groups are too small. A weak prior sets the rest. Remove that slope, or use a diagonal "
+        "covariance."
+    ),
+    Status.REGULARIZED: (
+        "The likelihood has no finite maximum that the iteration could reach: the response is separated by "
+        "the predictors or the groups, or there are too few rows for this model. The estimates are those "
+        "under a weak prior. Remove the separating term, simplify the random effects or add data."
+    ),
+    Status.NOT_CONVERGED: (
+        "The iteration did not converge. Raise the method's `max_steps`, use float64, try the log link, or "
+        "simplify the random effects."
+    ),
+    Status.COVARIANCE_UNIDENTIFIED: (
+        "The data cannot identify the random-effect covariance: a column of `z` is zero, collinear with the "
+        "others, or varies too little within groups. Remove that random slope, or use a diagonal covariance."
+    ),
+    Status.DISPERSION_UNIDENTIFIED: (
+        "The data cannot identify the dispersion: the groups' own effects fit every row exactly, or too nearly "
+        "for this precision. Use fewer random effects, data with more rows in a group, or float64."
+    ),
+    Status.FIXED_UNIDENTIFIED: (
+        "The data cannot identify the fixed effects: the columns of `x` are collinear, or outnumber the "
+        "rows. Remove the redundant columns."
+    ),
+    Status.TOO_FEW_GROUPS: (
+        "Fewer than two groups have a row of positive weight. Check `groups` and `weights`, or fit a model "
+        "without random effects."
+    ),
+    Status.RESPONSE_OUT_OF_RANGE: (
+        "`y` lies outside the family's range: binomial takes 0 to 1 (proportions, with the trials as "
+        "`weights`), counts are not negative, and gamma and inverse Gaussian responses are positive."
+    ),
+    Status.GROUPS_NOT_NESTED: (
+        "An inner group of `groups` has rows in more than one outer group. Crossed factors are not supported "
+        "yet; if the factors are nested, give each inner group its own code."
+    ),
+    Status.GROUP_OUT_OF_RANGE: "`groups` has a code outside [0, num_groups). Recode it or raise `num_groups`.",
+    Status.NEGATIVE_WEIGHT: "`weights` has a negative value. Use weights of zero or more.",
+    Status.NON_FINITE_INPUT: (
+        "`x`, `z`, `y`, `weights` or `offset` holds NaN or infinity. Remove those rows or give them weight 0."
+    ),
+}
+
+
+def worst_status(problems: Mapping[Status, Any]) -> jax.Array:
+    """The highest status whose condition holds."""
+    return jnp.max(jnp.stack([jnp.asarray(found, jnp.int32) * int(s) for s, found in problems.items()]))
+
+
+def raise_for(status: Status, stacklevel: int = 4) -> None:
+    """Warns of a fit under a prior, and raises the error of one that failed."""
+    if status in (Status.PARTLY_IDENTIFIED, Status.REGULARIZED):
+        warnings.warn(status.message, FitWarning, stacklevel=stacklevel)
+    elif status == Status.NOT_CONVERGED:
+        raise ConvergenceError(status.message)
+    elif status != Status.OK:
+        raise InputError(status.message)

@@ -1,0 +1,86 @@
+"""Binary responses and proportions."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from mhglm.families.base import Family
+from mhglm.families.calculus import gammaln, xlogy
+from mhglm.pickling import stable_pickle
+
+
+@stable_pickle
+@dataclass(frozen=True)
+class Binomial(Family):
+    """0/1 outcomes, or proportions with the trials as weights.
+
+    Args:
+        link: "logit", "probit" or "cloglog".
+
+    Raises:
+        InputError: for any other link.
+    """
+
+    link: str = "logit"
+    name: ClassVar = "binomial"
+    links: ClassVar = ("logit", "probit", "cloglog")
+
+    def kernel(self, y: Array, eta: Array) -> Array:
+        link = self.functions
+        assert link.log_complement
+        if self.link == "logit":
+            return y * eta + link.log_complement(eta)
+        return y * link.log_mean(eta) + (1 - y) * link.log_complement(eta)
+
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        if self.link != "logit":
+            return super().derivatives(y, eta)
+        # One exponential serves all three.
+        positive = eta > 0
+        odds = jnp.exp(jnp.where(positive, -eta, eta))
+        larger = 1 / (1 + odds)
+        smaller = odds * larger
+        kernel = jnp.where(positive, y - 1, y) * eta + jnp.log(larger)
+        return kernel, jnp.where(positive, y - 1 + smaller, y - smaller), -smaller * larger
+
+    def saturated(self, y: Array) -> Array:
+        return xlogy(y, y) + xlogy(1 - y, 1 - y)
+
+    def constant(self, y: Array, weights: Array) -> Array:
+        return gammaln(weights + 1) - gammaln(weights * y + 1) - gammaln(weights * (1 - y) + 1)
+
+    def variance(self, mean: Array) -> Array:
+        return mean * (1 - mean)
+
+    def accepts(self, y: Array) -> Array:
+        return (y >= 0) & (y <= 1)
+
+    def start_mean(self, y: Array, weights: Array) -> Array:
+        margin = 8 * jnp.finfo(y.dtype).eps
+        return jnp.clip((weights * y + 0.5) / (weights + 1), margin, 1 - margin)
+
+    def sample(self, key: PRNGKeyArray, mean: Array, weights: Array, dispersion: Array) -> Array:
+        if not self.has_likelihood:
+            return super().sample(key, mean, weights, dispersion)
+        trials = jnp.maximum(jnp.round(weights), 1)
+        return jax.random.binomial(key, trials, mean, dtype=mean.dtype) / trials
+
+
+@stable_pickle
+@dataclass(frozen=True)
+class QuasiBinomial(Binomial):
+    """Binomial means and variances, times a dispersion that Pearson's statistic estimates. It has no likelihood.
+
+    Args:
+        link: "logit", "probit" or "cloglog".
+
+    Raises:
+        InputError: for any other link.
+    """
+
+    name: ClassVar = "quasibinomial"
+    has_dispersion: ClassVar = True
+    has_likelihood: ClassVar = False

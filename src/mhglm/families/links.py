@@ -1,0 +1,59 @@
+"""Link functions, by name."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from mhglm.families.calculus import special
+
+_Map = Callable[[Array], Array]
+
+
+class Link(NamedTuple):
+    of_mean: _Map
+    mean: _Map
+    log_mean: _Map
+    curvature_ratio: _Map  # the mean's second derivative over its first
+    log_complement: _Map | None = None  # log(1 - mean), for probabilities
+    positive: bool = False  # whether only a positive predictor has a mean
+
+
+def _cloglog_log_mean(eta: Array) -> Array:
+    small = eta < -8
+    rate = jnp.exp(jnp.minimum(eta, 6))
+    return jnp.where(small, eta - rate / 2 + rate**2 / 24, jnp.log(-jnp.expm1(-jnp.where(small, 1, rate))))
+
+
+def _capped_exp(eta: Array) -> Array:
+    """Finite even when squared, so that a wild trial step gives a large number and not NaN."""
+    return jnp.exp(jnp.minimum(eta, 0.4 * jnp.log(jnp.finfo(eta.dtype).max)))
+
+
+LINKS = {
+    "identity": Link(lambda mu: mu, lambda eta: eta, jnp.log, jnp.zeros_like),
+    "log": Link(jnp.log, _capped_exp, lambda eta: eta, jnp.ones_like),
+    "logit": Link(
+        special("logit"),
+        jax.nn.sigmoid,
+        jax.nn.log_sigmoid,
+        lambda eta: 1 - 2 * jax.nn.sigmoid(eta),
+        lambda eta: jax.nn.log_sigmoid(-eta),
+    ),
+    "probit": Link(
+        special("ndtri"), special("ndtr"), special("log_ndtr"), jnp.negative, lambda eta: special("log_ndtr")(-eta)
+    ),
+    "cloglog": Link(
+        lambda mu: jnp.log(-jnp.log1p(-mu)),
+        lambda eta: -jnp.expm1(-_capped_exp(eta)),
+        _cloglog_log_mean,
+        lambda eta: 1 - _capped_exp(eta),
+        lambda eta: -_capped_exp(eta),
+    ),
+    "inverse": Link(jnp.reciprocal, jnp.reciprocal, lambda eta: -jnp.log(eta), lambda eta: -2 / eta, positive=True),
+    "inverse_squared": Link(
+        lambda mu: mu**-2, jax.lax.rsqrt, lambda eta: -jnp.log(eta) / 2, lambda eta: -1.5 / eta, positive=True
+    ),
+}

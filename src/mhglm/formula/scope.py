@@ -1,0 +1,109 @@
+"""What a formula takes from its caller, not from the table: functions, and constants such as `k` in `poly(x, k)`."""
+
+import difflib
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from types import BuiltinFunctionType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mhglm.errors import InputError
+from mhglm.formula.parsing import Formula
+from mhglm.formula.syntax import Call, Constant, Name, Node, Operation, unparse, walk
+from mhglm.formula.transforms import functions
+
+_R_CONSTANTS = {"pi": math.pi, "T": True, "F": False}
+_LONGEST_CONSTANT = 10_000  # Far more than any list of levels, breaks or knots.
+
+
+def find_functions(formula: Formula, scope: Mapping[str, Any]) -> dict[str, Callable[..., Any]]:
+    """The caller's own functions that the formula uses. With an empty scope, this refuses any."""
+    found = {}
+    for node in (node for variable in formula.variables.values() for node in walk(variable)):
+        if not isinstance(node, Call):
+            continue
+        first, *attributes = node.function.split(".")
+        function: Any = scope.get(first)
+        for attribute in attributes:
+            function = None if function is None else getattr(function, attribute, None)
+        if functions.known_function(node.function):
+            is_own = callable(function) and not isinstance(function, np.ufunc | BuiltinFunctionType)
+            if not (is_own and node.function in functions.YIELDING):
+                continue
+        elif not callable(function):
+            nearest = difflib.get_close_matches(node.function, functions.NAMES)
+            advice = f"Did you mean {' or '.join(f'`{name}`' for name in nearest)}? " if nearest else ""
+            raise InputError(
+                f"The formula calls `{node.function}`, which is not a known transform. {advice}"
+                "Other values can be computed as a column first."
+            )
+        found[node.function] = function
+    return found
+
+
+def find_constants(formula: Formula, scope: Mapping[str, Any]) -> dict[str, Any]:
+    """The value of each name that would be a constant, if the table has no such column."""
+    found, columns = {}, set()
+    for variable in formula.variables.values():
+        values = {}
+        for name, kinds in _names(variable, (float, int)):
+            value = _plain(scope.get(name))
+            values[name] = value if isinstance(value, kinds) else _R_CONSTANTS.get(name)
+        own = {name for name, value in values.items() if value is None}
+        # A variable has a value for each row, so it reads some column.
+        columns |= own or set([name for name in values if name not in _R_CONSTANTS][:1] or values)
+        found |= values
+    return {name: value for name, value in found.items() if name not in columns}
+
+
+def _names(node: Node, kinds: tuple[type, ...]) -> Iterator[tuple[str, tuple[type, ...]]]:
+    """Each name, and the kinds of constant that may stand there. A vector elsewhere would be rows of another table."""
+    if isinstance(node, Name):
+        yield node.name, kinds
+    elif isinstance(node, Call | Operation):
+        name = node.function if isinstance(node, Call) else node.operator
+        is_own = isinstance(node, Call) and not functions.known_function(name)
+        for k, operand in enumerate(node.operands):
+            text = (str,) * (is_own or name in functions.TAKING_TEXT)
+            vectors = (tuple,) * (k > 0 and (is_own or name in functions.TAKING_VECTORS))
+            yield from _names(operand, kinds + text + vectors)
+
+
+def _plain(value: Any) -> Any:
+    """A number, a boolean, a string or a tuple of them, as a formula would spell it. None for anything else."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, int | np.integer):
+        return float(value) if abs(int(value)) < 2**53 else int(value)
+    if isinstance(value, float | np.floating):
+        return float(value)
+    if hasattr(value, "__array__") and getattr(value, "shape", None) == ():
+        return _plain(np.asarray(value).item())
+    is_vector = isinstance(value, list | tuple | range | pd.Index) or getattr(value, "ndim", None) == 1
+    if not is_vector or not 0 < len(value) <= _LONGEST_CONSTANT:
+        return None
+    items = tuple(None if isinstance(item, list | tuple) else _plain(item) for item in value)
+    return None if any(item is None or isinstance(item, tuple) for item in items) else items
+
+
+def with_constants(formula: Formula, constants: Mapping[str, Any]) -> Formula:
+    """These names are no longer columns. Every variable is still spelt the same."""
+
+    def bound(node: Node) -> Node:
+        if isinstance(node, Name) and node.name in constants:
+            return Constant(_plain(constants[node.name]), unparse(node), node.name)
+        return replace(node, operands=tuple(map(bound, node.operands))) if isinstance(node, Call | Operation) else node
+
+    if not constants:
+        return formula
+    return replace(formula, variables={key: bound(node) for key, node in formula.variables.items()})
+
+
+def constants_of(formula: Formula) -> dict[str, Any]:
+    nodes = (node for variable in formula.variables.values() for node in walk(variable))
+    return {node.name: node.value for node in nodes if isinstance(node, Constant)}

@@ -1,0 +1,144 @@
+"""The parameters of a fit as one table, with their intervals."""
+
+import math
+import numbers
+import warnings
+from statistics import NormalDist
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from mhglm.errors import ConvergenceError, FitWarning, InputError, Status
+from mhglm.formula.design import Design
+from mhglm.formula.nesting import Groups
+from mhglm.methods.estimate import Estimate
+
+_Label = tuple[str, str, str]  # the kind of parameter, its grouping factor, and its term
+
+
+class NamedFit(Protocol):
+    """An estimate, with the names of its terms and groups."""
+
+    @property
+    def design(self) -> Design: ...
+    @property
+    def hierarchy(self) -> tuple[Groups, ...]: ...
+    @property
+    def estimate(self) -> Estimate: ...
+
+
+def tails(level: float) -> tuple[float, float]:
+    if not isinstance(level, numbers.Real) or not 0 < level < 1:
+        raise InputError(f"`level` is {level!r}. Use a number between 0 and 1, such as 0.95.")
+    return (1 - level) / 2, (1 + level) / 2
+
+
+def normal_quantile(level: float) -> float:
+    return NormalDist().inv_cdf(tails(level)[1])
+
+
+def over_all_terms(fit: NamedFit, values: Any, axes: tuple[int, ...] = (-1,)) -> np.ndarray:
+    """Values for the estimated fixed columns, with NaN put in for the dropped ones."""
+    position = {column.name: j for j, column in enumerate(fit.design.estimated)}
+    index = [position.get(column.name, -1) for column in fit.design.fixed]
+    values = np.asarray(values)
+    for axis in axes:
+        padding = [(0, int(k == axis % values.ndim)) for k in range(values.ndim)]
+        values = np.pad(values, padding, constant_values=np.nan).take(np.array(index, int), axis=axis)
+    return values
+
+
+def correlation(cov: np.ndarray, i: int, j: int) -> np.ndarray:
+    """NaN where a variance is zero."""
+    scale = np.sqrt(cov[..., i, i] * cov[..., j, j])
+    return np.clip(cov[..., i, j] / np.where(scale > 0, scale, np.nan), -1, 1)
+
+
+def parameter_values(fit: NamedFit, estimate: Estimate) -> dict[_Label, np.ndarray]:
+    """Of one estimate, or of a batch of them."""
+    fixed = over_all_terms(fit, estimate.fixed)
+    values = {("fixed", "", column.name): fixed[..., j] for j, column in enumerate(fit.design.fixed)}
+    for groups, cov in zip(fit.hierarchy, estimate.random_cov, strict=True):
+        part = fit.design.random[groups.name]
+        for j, name in enumerate(part.names):
+            values["sd", groups.name, name] = np.sqrt(cov[..., j, j])
+        for i, j in part.correlated_pairs:
+            values["cor", groups.name, f"{part.names[i]}, {part.names[j]}"] = correlation(cov, i, j)
+    if estimate.family.has_dispersion:
+        values["sd", "Residual", ""] = np.sqrt(estimate.dispersion)
+    if estimate.family.estimates_shape:
+        values["shape", "", ""] = np.asarray(estimate.shape)
+    return values
+
+
+def _deviation_interval(variance: float, error: float, groups: float, level: float) -> np.ndarray:
+    """As in a balanced design, where the variance plus a group's noise is a scaled chi-square on the groups."""
+    from scipy.special import chdtri
+
+    noise = error * np.sqrt(groups / 2) - variance
+    if noise < 0:
+        noise, groups = 0, 2 * (variance / error) ** 2
+    return np.sqrt(np.maximum((variance + noise) * groups / chdtri(groups, tails(level)) - noise, 0))
+
+
+def _correlation_interval(cov: np.ndarray, cov_cov: np.ndarray, i: int, j: int, level: float) -> np.ndarray:
+    """Wald's, on Fisher's scale. On the boundary it says nothing."""
+    value = float(correlation(cov, i, j))
+    if not abs(value) < 1 - 1e-9:
+        return np.array([-1.0, 1.0])
+    gradient = np.zeros_like(cov)
+    gradient[i, j] = 1 / np.sqrt(cov[i, i] * cov[j, j])
+    gradient[i, i], gradient[j, j] = -value / (2 * cov[i, i]), -value / (2 * cov[j, j])
+    error = np.sqrt(max(np.einsum("ab,abcd,cd", gradient, cov_cov, gradient), 0)) / (1 - value**2)
+    return np.tanh(np.arctanh(value) + np.array([-1, 1]) * normal_quantile(level) * error)
+
+
+def analytic_intervals(fit: NamedFit, level: float) -> np.ndarray:
+    """In the order of `parameter_values`."""
+    estimate = fit.estimate
+    margin = normal_quantile(level) * np.sqrt(np.diag(estimate.fixed_cov))
+    found = list(over_all_terms(fit, [estimate.fixed - margin, estimate.fixed + margin]).T)
+    fitted_effects = 0.0
+    for groups, cov, cov_cov, var in zip(
+        fit.hierarchy, estimate.random_cov, estimate.random_cov_cov, estimate.random_var, strict=True
+    ):
+        found += [
+            _deviation_interval(cov[j, j], np.sqrt(cov_cov[j, j, j, j]), len(groups), level) for j in range(len(cov))
+        ]
+        found += [
+            _correlation_interval(cov, cov_cov, i, j, level) for i, j in fit.design.random[groups.name].correlated_pairs
+        ]
+        scale = np.outer(*[np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))] * 2)
+        fitted_effects += np.sum(np.linalg.pinv(cov / scale, 1e-10) * (len(groups) * cov - var.sum(axis=0)) / scale)
+    if estimate.family.has_dispersion:
+        free, dispersion = max(int(estimate.nobs) - fitted_effects, 1), float(estimate.dispersion)
+        found.append(_deviation_interval(dispersion, dispersion * np.sqrt(2 / free), free, level))
+    if estimate.family.estimates_shape:
+        found.append(np.full(2, np.nan))  # Only the bootstrap gives one.
+    return np.array(found)
+
+
+def bootstrap_intervals(fit: NamedFit, replicates: Estimate, level: float) -> np.ndarray:
+    usable = np.asarray(replicates.status) <= Status.REGULARIZED
+    if not usable.any():
+        raise ConvergenceError(f"Every bootstrap fit failed. {Status(int(replicates.status[0])).message}")
+    if not usable.all():
+        warnings.warn(
+            f"{np.sum(~usable)} of {len(usable)} bootstrap fits failed, and were left out.", FitWarning, stacklevel=4
+        )
+    defined = (values[usable & ~np.isnan(values)] for values in parameter_values(fit, replicates).values())
+    return np.array([np.quantile(values, tails(level)) if len(values) else [np.nan] * 2 for values in defined])
+
+
+def parameter_table(fit: NamedFit, intervals: np.ndarray | None) -> pd.DataFrame:
+    values = parameter_values(fit, fit.estimate)
+    table = pd.DataFrame(list(values), columns=pd.Index(["effect", "group", "term"]))
+    table["estimate"] = np.array(list(values.values()), float)
+    errors = over_all_terms(fit, np.sqrt(np.diag(fit.estimate.fixed_cov)))
+    table["std_error"] = pd.Series(errors)
+    table["statistic"] = table["estimate"] / table["std_error"]
+    table["p_value"] = [math.erfc(abs(statistic) / math.sqrt(2)) for statistic in table["statistic"]]
+    if intervals is not None:
+        table["lower"], table["upper"] = intervals.T
+    return table

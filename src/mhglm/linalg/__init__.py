@@ -1,0 +1,1 @@
+"""Small dense algebra, and factorisations with safe derivatives."""

@@ -1,0 +1,125 @@
+"""Factorisations of one small matrix, and functions built on them, with derivatives that stay finite."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mhglm.linalg.dense import dot, epsilon, identity, symmetric
+from mhglm.runtime.lapack import serial_on_cpu
+
+_EIGENVALUE_ROUNDING = 64  # times ε and the largest eigenvalue: a smaller one may be a rounded zero
+
+
+def _upper_inverse(upper: Array) -> Array:
+    return jax.lax.linalg.triangular_solve(upper, identity(upper), left_side=True)
+
+
+def _svd(matrix: Float[Array, "k n"]) -> tuple[Float[Array, " k"], Float[Array, "k n"]]:
+    """For k ≤ n: the singular values, largest first, and the right singular vectors as rows."""
+    vectors, values, _ = jax.lax.linalg.svd(matrix.T, full_matrices=False)
+    return values, vectors.T
+
+
+def _svd_of_filled_rows(matrix: Float[Array, "k n"]) -> tuple[Array, Array]:
+    """Its cost grows as k² n, so it leaves out the last rows if they are zero. Their vectors are then zero too."""
+
+    def of_first(count: int, matrix: Array) -> tuple[Array, Array]:
+        values, vectors = _svd(matrix[:count])
+        return jnp.pad(values, (0, len(matrix) - count)), jnp.pad(vectors, ((0, len(matrix) - count), (0, 0)))
+
+    counts = sorted({-(-len(matrix) // share) for share in (4, 2, 1)})
+    too_few = jnp.stack([jnp.any(matrix[count:] != 0) for count in counts])
+    return jax.lax.switch(jnp.sum(too_few, dtype=jnp.int32), [partial(of_first, count) for count in counts], matrix)
+
+
+# These have no derivative.
+svd = serial_on_cpu(_svd, _svd_of_filled_rows)
+eigh = serial_on_cpu(lambda matrix: jax.lax.linalg.eigh(matrix)[::-1])
+qr_upper = serial_on_cpu(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
+general_inverse = serial_on_cpu(jnp.linalg.inv)
+cholesky = serial_on_cpu(lambda matrix: jax.lax.linalg.cholesky(matrix))
+_invert_upper = serial_on_cpu(_upper_inverse)
+
+
+def upper_inverse(upper: Float[Array, "n n"]) -> Array:
+    return _invert_upper(upper) if len(upper) else upper
+
+
+def lower_inverse(lower: Float[Array, "n n"]) -> Array:
+    return upper_inverse(lower.T).T
+
+
+@jax.custom_jvp
+def inverse_root(matrix: Float[Array, "n n"]) -> Array:
+    """The lower triangular W for which W'W is the inverse of a positive definite matrix."""
+    return lower_inverse(cholesky(matrix)) if len(matrix) else matrix
+
+
+@inverse_root.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = inverse_root(*primals)
+    half = jnp.tri(len(root), dtype=root.dtype) - identity(root) / 2
+    return root, -dot(half * dot(root, dot(symmetric(tangents[0]), root.T)), root)
+
+
+def inverse(matrix: Float[Array, "n n"]) -> Array:
+    root = inverse_root(matrix)
+    return dot(root.T, root)
+
+
+def is_degenerate(matrix: Float[Array, "n n"], scale: Float[Array, " n"], floor: float) -> Array:
+    """Whether the matrix, with `scale` as its unit diagonal, has an eigenvalue under `floor`."""
+    if not len(matrix):
+        return jnp.zeros((), bool)
+    return ~jnp.all(jnp.diagonal(cholesky(matrix - floor * jnp.diag(scale))) > 0)
+
+
+def _spectral(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A function of a symmetric matrix's eigenvalues, with a derivative that survives repeated ones."""
+
+    @jax.custom_jvp
+    def of_matrix(matrix: Array) -> Array:
+        values, vectors = eigh(matrix)
+        return dot(vectors * function(values)[None], vectors.T)
+
+    @of_matrix.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        values, vectors = eigh(primals[0])
+        mapped, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
+        gaps = values[:, None] - values[None]
+        sizes = jnp.abs(values)
+        close = jnp.abs(gaps) <= epsilon(values) ** 0.5 * (sizes[:, None] + sizes[None])
+        secants = (mapped[:, None] - mapped[None]) / jnp.where(close, 1, gaps)
+        rotated = dot(dot(vectors.T, symmetric(tangents[0])), vectors)
+        change = jnp.where(close, (slopes[:, None] + slopes[None]) / 2, secants) * rotated
+        return dot(vectors * mapped[None], vectors.T), dot(dot(vectors, change), vectors.T)
+
+    return of_matrix
+
+
+def _above_rounding(values: Array) -> Array:
+    return values > _EIGENVALUE_ROUNDING * epsilon(values) * jnp.max(jnp.abs(values))
+
+
+def _inverse_sqrt(values: Array) -> Array:
+    kept = _above_rounding(values)
+    return jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, values, 1)), 0)
+
+
+positive_part = _spectral(lambda values: jnp.where(values > 0, values, 0))
+positive_projector = _spectral(lambda values: _above_rounding(values).astype(values.dtype))
+positive_inverse_sqrt = _spectral(_inverse_sqrt)
+
+
+def square_root(cov: Float[Array, "n n"]) -> Array:
+    """A matrix S with S S' the positive part of `cov`. It has no derivative."""
+    values, vectors = eigh(cov)
+    return vectors * jnp.sqrt(jnp.maximum(values, 0))[None]
+
+
+def largest_eigenvalue(matrix: Float[Array, "n n"]) -> Array:
+    vector = eigh(matrix)[1][:, -1]
+    return dot(vector, dot(matrix, vector))

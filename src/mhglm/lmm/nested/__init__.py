@@ -1,0 +1,1 @@
+"""The solver for one factor, or for nested ones."""

@@ -1,0 +1,1 @@
+"""The ways to fit a model, each written once against `Engine` and `Solver`."""

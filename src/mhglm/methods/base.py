@@ -1,0 +1,88 @@
+"""The base of all fitting methods."""
+
+import abc
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+
+from mhglm.data.arguments import is_count
+from mhglm.data.structure import Structure
+from mhglm.errors import InputError
+from mhglm.families.base import Family
+from mhglm.lmm.interface import Information
+from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.results import Outcome
+from mhglm.runtime.engines import Engine, Local
+
+
+class Fitted(NamedTuple):
+    """What a method returns: its estimates, and the way to each shard's information at them."""
+
+    outcome: Outcome
+    information_of: Callable[..., Information]  # takes a shard's part of `local`, then the model
+    local: Sequence[Local]
+    means: Any = None  # the method's own random effects, as (shards, slots, q), if not the posterior means
+
+
+def as_is(information: Information, model: WorkingModel) -> Information:
+    """The `information_of` of a method that has the information already."""
+    return information
+
+
+@dataclass(frozen=True)
+class Method(abc.ABC):
+    """The type of `Refined`, `Moments` and the baselines, for annotations and `isinstance`. Do not subclass it.
+
+    Attributes:
+        name: as `method=` takes it.
+    """
+
+    name: ClassVar[str]
+    has_likelihood: ClassVar[bool] = True
+    takes_mesh: ClassVar[bool] = True
+    takes_nesting: ClassVar[bool] = True
+    needs_one_program: ClassVar[bool] = False  # whether it can run only on the `Traced` engine
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)  # As a family is, so that either can be an argument of a jitted function.
+
+    @abc.abstractmethod
+    def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
+        """For mhglm's own use. Users call `mhglm.estimate` or `mhglm.fit`."""
+
+
+def require_counts(method: Method, *names: str, least: int = 1) -> None:
+    for name in names:
+        if not is_count(getattr(method, name), least):
+            raise InputError(f"`{name}` is {getattr(method, name)!r}. Use an integer of at least {least}.")
+
+
+def require_choice(method: Method, name: str, *choices: Any) -> None:
+    if getattr(method, name) not in choices:
+        raise InputError(f"`{name}` is {getattr(method, name)!r}. Use {' or '.join(map(repr, choices))}.")
+
+
+def require_tolerance(tolerance: object) -> None:
+    if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 < float(tolerance) <= 1):
+        raise InputError(f"`tolerance` is {tolerance!r}. Use a number of standard errors in (0, 1], or None.")
+
+
+class Specification(eqx.Module):
+    """All that chooses a fit's programs, but for the shapes of its data."""
+
+    structure: Structure = eqx.field(static=True)
+    family: Family = eqx.field(static=True)
+    method: Method = eqx.field(static=True)
+    paths: bool = eqx.field(static=True, default=False)  # whether to find what prediction intervals need
+
+
+def specify(
+    structure: Structure, family: Family, method: Method, covariance: Any, paths: bool = False
+) -> Specification:
+    if len(structure.random) > 1 and not method.takes_nesting:
+        raise InputError(f'The method "{method.name}" cannot fit nested levels. Use "refined" or "moments".')
+    return Specification(structure.with_covariance(covariance), family, method, paths)

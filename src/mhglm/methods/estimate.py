@@ -1,0 +1,113 @@
+"""The result of a fit from arrays."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from mhglm.data.arguments import as_array, as_codes, by_level, column_of, random_sources
+from mhglm.errors import InputError
+from mhglm.families.base import Family
+from mhglm.linalg.dense import dot
+from mhglm.methods.base import Method
+from mhglm.pickling import stable_pickle
+from mhglm.runtime.tracing import PublicModule, is_traced
+
+ByLevel = Any  # an array; for nested levels, a tuple of arrays with the outermost level first
+
+
+@stable_pickle
+class Estimate(PublicModule):
+    """A fit from arrays, as `estimate`, `combine` and `bootstrap` return it.
+
+    It is an immutable Equinox module, so it passes through `jit`, `vmap` and `grad`. With p fixed columns, and m
+    groups of q random ones:
+
+    Attributes:
+        fixed, fixed_cov: the (p,) fixed effects and their (p, p) covariance.
+        random_cov: the (q, q) covariance of the random effects.
+        random_cov_cov: the (q, q, q, q) sampling covariance of `random_cov`'s entries.
+        dispersion: the residual variance if Gaussian; 1 for a family without a dispersion.
+        shape: that of the negative binomial; None for other families.
+        random, random_var: the (m, q) empirical Bayes means and their (m, q, q) covariances.
+        loglik: the marginal log-likelihood, restricted under REML; None where there is no likelihood.
+        status: a `Status` value. Above `Status.REGULARIZED`, the numbers mean nothing.
+        singular: whether `random_cov` lies on the boundary.
+        nobs: the number of rows of positive weight.
+        steps: the number of iterations.
+        family, method, blocks: how it was fitted; `blocks` are the sizes of the covariance's free blocks.
+
+    For nested levels, `random_cov`, `random_cov_cov`, `random` and `random_var` are tuples.
+
+    Example:
+        >>> x = np.column_stack([np.ones(180), sleepstudy["Days"]])
+        >>> subjects, _ = sleepstudy["Subject"].factorize()
+        >>> fit = mhglm.estimate(mhglm.group(x, (0, 1), sleepstudy["Reaction"], subjects, num_groups=18))
+        >>> np.sqrt(np.diag(fit.random_cov)).round(1).tolist(), fit.random.shape
+        ([23.8, 5.7], (18, 2))
+    """
+
+    fixed: Float[Array, " p"]
+    fixed_cov: Float[Array, "p p"]
+    random_cov: ByLevel
+    random_cov_cov: ByLevel
+    dispersion: Float[Array, ""]
+    shape: Float[Array, ""] | None
+    random: ByLevel
+    random_var: ByLevel
+    loglik: Float[Array, ""] | None
+    status: Int[Array, ""]
+    singular: Bool[Array, ""]
+    nobs: Int[Array, ""]
+    steps: Int[Array, ""]
+    family: Family = eqx.field(static=True)
+    method: Method = eqx.field(static=True)
+    blocks: tuple[int, ...] = eqx.field(static=True)
+
+    def predict(self, x: Any, z: Any, groups: Any, *, offset: Any = None, kind: str = "response") -> Array:
+        """The mean of each row, or with `kind="link"` its linear predictor.
+
+        Args:
+            x, z, groups, offset: as for `group`. The code -1 is a new group, whose random effects are zero.
+            kind: "response" or "link".
+
+        Returns:
+            (n,) values.
+
+        Raises:
+            InputError: if the shapes or the codes do not match the fit, or the estimate is a batch of fits.
+        """
+        check_kind(kind)
+        if self.fixed.ndim != 1:
+            raise InputError("This estimate is a batch of fits. Predict from it under jax.vmap.")
+        x = as_array(x, "x", 2)
+        if x.shape[1] != len(self.fixed):
+            raise InputError(f"`x` has {x.shape[1]} columns, but the fit has {len(self.fixed)} fixed effects.")
+        eta = dot(jnp.asarray(x, self.fixed.dtype), self.fixed)
+        if offset is not None:
+            eta += jnp.asarray(as_array(offset, "offset", 1, len(x)), eta.dtype)
+        if isinstance(self.random, tuple):
+            levels = len(self.random)
+            parts = zip(self.random, by_level(z, "z", levels), by_level(groups, "groups", levels), strict=True)
+        else:
+            parts = [(self.random, z, groups)]
+        for effects, columns, codes in parts:
+            eta += _random_part(effects, random_sources(x, columns), as_codes(codes, len(x)))
+        return eta if kind == "link" else self.family.functions.mean(eta)
+
+
+def check_kind(kind: str) -> None:
+    if kind not in ("response", "link"):
+        raise InputError(f'`kind` is {kind!r}. Use "response" or "link".')
+
+
+def _random_part(effects: Array, sources: list, codes: Any) -> Array:
+    size, q = effects.shape
+    if len(sources) != q:
+        raise InputError(f"`z` has {len(sources)} columns, but the fit has {q} random effects a group.")
+    if not is_traced(codes) and len(codes) and not -1 <= codes.min() <= codes.max() < size:
+        raise InputError(f"`groups` has a code outside [0, {size}). Use -1 for a new group.")
+    z = jnp.stack([jnp.asarray(column_of(source), effects.dtype) for source in sources], axis=1)
+    codes = jnp.asarray(codes.astype(jnp.int32))
+    return jnp.sum(z * jnp.take(effects, jnp.where(codes < 0, size, codes), axis=0, mode="fill", fill_value=0), axis=1)

@@ -1,0 +1,187 @@
+"""The moment estimator. Steps and equations are numbered as in Perry (2017), whose section 3.4 this follows.
+
+The paper keeps each group's fit as (V, D, η̂). Here it is kept as the pseudo-rows R = D V' with the responses R η̂.
+They form a linear mixed model of unit weights, whose marginal covariance is D (V₂' Σ V₂ + D⁻²) D. Its inverse
+therefore carries the semi-weights W of equation (7), and the paper's sums are the solver's `MomentSums`:
+
+    Ω  = Σ V₁ W V₁'                (3)    `normal_equations`
+    Â  = Σ a a'                           `square`, with a = V₂ W (V' η̂ - V₁' β)
+    Ω₂ = Σ V₂ W V₂' ⊗ V₂ W V₂'     (5)    `information`
+
+Σ is held over φ throughout, as the paper's Σ̄.
+"""
+
+import operator
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mhglm.data.tiles import Shard
+from mhglm.errors import Status, worst_status
+from mhglm.families.base import Family
+from mhglm.linalg.dense import dot, einsum, epsilon, with_ridge
+from mhglm.linalg.factorizations import inverse
+from mhglm.lmm import precision
+from mhglm.lmm.coordinates import coordinates_at
+from mhglm.lmm.interface import Sites
+from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.solvers import shard_sums, solver_for
+from mhglm.lmm.sums import RESIDUAL_ROUNDING, MomentSums, directions, is_unidentified, solve_fixed
+from mhglm.methods.base import Fitted, Method, as_is, require_choice, require_counts
+from mhglm.methods.moments.conclusion import Match, Pooled, conclude, sandwich
+from mhglm.methods.moments.group_fits import Plan, Tally, fit_groups
+from mhglm.methods.moments.pilot import pilot_theta
+from mhglm.methods.moments.repair import repaired
+from mhglm.methods.moments.row_space import rank_bound
+from mhglm.methods.moments.weights import Reduced, Weights, first_weights, standardizing_scales
+from mhglm.pickling import stable_pickle
+from mhglm.runtime import compilation
+from mhglm.runtime.engines import Engine, Local
+from mhglm.runtime.tracing import Static
+
+
+@stable_pickle
+@dataclass(frozen=True)
+class Moments(Method):
+    """Perry's (2017) moment estimator: each group is fitted alone, and the fits are combined by matching moments.
+
+    It is biased towards zero for binary and count data in small groups.
+
+    Args:
+        weighting: of the first step: "semi", "weighted" or "unweighted". Later steps are semi-weighted.
+        steps: how many times the moments are matched. After one semi-weighted step the standard errors
+            take the starting covariance as true, and can be far off.
+        psd: the repair of a covariance that is not positive semidefinite: "shrink" scales down the noise
+            that is subtracted, and "project" clips the eigenvalues.
+
+    Raises:
+        InputError: for any other value.
+
+    Example:
+        >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, method=mhglm.Moments(psd="project"))
+        >>> model.fixef().round(1).tolist()
+        [251.4, 10.5]
+    """
+
+    weighting: str = "semi"
+    steps: int = 2
+    psd: str = "shrink"
+    name: ClassVar = "moments"
+
+    def __post_init__(self) -> None:
+        require_choice(self, "weighting", "semi", "weighted", "unweighted")
+        require_choice(self, "psd", "shrink", "project")
+        require_counts(self, "steps")
+
+    def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
+        plan = Plan(rank_bound(engine, model), precision.allows_single(engine, model))
+        theta = pilot_theta(engine, model)
+        stage = _fit_each_group(engine, theta, model, plan, self)
+        if plan.single_precision and stage.tally.unconverged:
+            stage = _fit_each_group(engine, theta, model, replace(plan, single_precision=False), self)
+        return combine_fits(engine, stage, model, model.family, self)
+
+
+# Step 1: fit each group alone.
+
+
+class FirstStage(NamedTuple):
+    reduced: Local  # each shard's `Reduced`
+    total: Array  # the products of all pseudo-rows
+    tally: Tally
+    theta: Array
+
+
+def _fit_each_group(engine: Engine, theta: Array, model: WorkingModel, plan: Plan, method: Moments) -> FirstStage:
+    keep_rows = Static(method.weighting == "unweighted")
+    reduced, (total, tally) = engine.map(_reduce_shard, [engine.shards], theta, model, plan, keep_rows)
+    return FirstStage(reduced, total, tally, theta)
+
+
+def _reduce_shard(
+    shard: Shard, theta: Array, model: WorkingModel, plan: Plan, keep_rows: Static
+) -> tuple[Reduced, tuple[Array, Tally]]:
+    fits = fit_groups(shard, theta, model, plan)
+    rows = fits.as_rows()
+    information = solver_for(model).information(rows, Sites(rows.weights, rows.y))
+    return Reduced(information, rows if keep_rows.value else None), (information.total, fits.tally.summed())
+
+
+# Steps 2 to 5: combine the fits. Step 6, the empirical Bayes means, is the solver's posterior.
+
+
+def combine_fits(engine: Engine, stage: FirstStage, model: WorkingModel, family: Family, method: Moments) -> Fitted:
+    """`family` is that of the data. From summaries alone, `model` is the linear model of the pseudo-rows."""
+    pooled = _pool(stage.total, stage.tally, model, family)
+    information = engine.select(operator.attrgetter("information"), stage.reduced)
+    first = first_weights(engine, stage.reduced, information, pooled.scales, model, method.weighting)
+
+    def match_again(last: Match) -> Match:  # Step 5
+        found = _match_moments(engine, Weights(information, last.cov), last, pooled, model, method)
+        return found._replace(unidentified=found.unidentified | last.unidentified)
+
+    p, dtype = len(model.structure.fixed), model.dtype
+    match = Match(np.zeros(p, dtype), np.zeros((p, p), dtype), first.cov, np.False_)
+    if method.weighting == "semi":
+        match = engine.repeat(method.steps, match_again, match)
+    else:
+        match = engine.repeat(
+            method.steps - 1, match_again, _match_moments(engine, first, match, pooled, model, method)
+        )
+        if method.steps == 1:
+            match = match._replace(unit_cov=sandwich(engine, first, stage.total, match, model))
+    outcome = conclude(engine, stage.reduced, information, match, pooled, stage.tally, stage.theta, model, family)
+    return Fitted(outcome._replace(steps=np.int32(method.steps)), as_is, [information])
+
+
+@compilation.jit_light
+def _pool(total: Array, tally: Tally, model: WorkingModel, family: Family) -> Pooled:
+    """Step 2: φ̂ = Σ (n - r) φ̂ᵢ / Σ (n - r), for groups of n rows and rank r with Pearson's estimates φ̂ᵢ."""
+    dispersion, exact = jnp.ones((), total.dtype), jnp.zeros((), bool)
+    if family.has_dispersion:
+        free = (tally.nobs - tally.rank).astype(total.dtype)
+        rounding = (RESIDUAL_ROUNDING * epsilon(total)) ** 2 * (total[-1, -1] + model.origin_square)
+        exact = (free <= 0) | ~(tally.pearson > rounding)
+        dispersion = jnp.where(exact, 1, tally.pearson / jnp.maximum(free, 1))
+    status = worst_status({Status.DISPERSION_UNIDENTIFIED: exact, Status.NOT_CONVERGED: tally.unconverged > 0})
+    return Pooled(dispersion, standardizing_scales(total, model), jnp.maximum(status, model.status))
+
+
+def _match_moments(
+    engine: Engine, weights: Weights, last: Match, pooled: Pooled, model: WorkingModel, method: Moments
+) -> Match:
+    """Steps 3 and 4, under these weights. Â needs the new β, so the groups are summed twice."""
+    _, sums = engine.map(shard_sums, [weights.information], last.fixed, weights.cov, model)
+    fixed, unit_cov = _fixed_effects(sums.total, pooled.status, model)
+    _, sums = engine.map(shard_sums, [weights.information], fixed, weights.cov, model)
+    return Match(fixed, unit_cov, *_covariance(sums, weights.cov, weights.noise, pooled, model, method))
+
+
+@compilation.jit_light
+def _fixed_effects(total: Array, status: Array, model: WorkingModel) -> tuple[Array, Array]:
+    """Equation (4): β̂ = Ω⁻¹ Σ V₁ W V' η̂. Also Ω⁻¹."""
+    found = solve_fixed(total, model, ridge=status > Status.NOT_CONVERGED)
+    return found.fixed, dot(found.root, found.root.T)
+
+
+@compilation.jit_light
+def _covariance(
+    sums: MomentSums, weights_cov: Array, noise: Array | None, pooled: Pooled, model: WorkingModel, method: Moments
+) -> tuple[Array, Array]:
+    """Equation (6), Σ̂ = Ŝ - φ̂ B, made positive semidefinite; and whether Ω₂ is singular.
+
+    Ŝ = Ω₂⁻¹ Â, and B = Ω₂⁻¹ Σ V₂ W D⁻² W V₂'. For the semi-weights of Σ₀, that is B = Ω₂⁻¹ Σ V₂ W V₂' - Σ₀.
+    """
+    structure, width = model.structure, model.structure.random_width
+    unidentified = is_unidentified(sums.information)
+    out = coordinates_at(weights_cov, model).out
+    solve = dot(out, inverse(with_ridge(sums.information, unidentified)))
+
+    trace = sums.trace
+    if noise is not None:
+        trace = einsum("kab,ab,kl->l", directions(model.basis.random, structure), noise[:width, :width], out)
+    spread, bias = dot(solve, sums.square / pooled.dispersion), dot(solve, trace) - weights_cov
+    return repaired(spread, bias, pooled.scales, structure, method.psd), unidentified

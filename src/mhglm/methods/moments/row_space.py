@@ -1,0 +1,87 @@
+"""Step 1(a): the singular value decomposition F = U D V' of each group's rows, which gives its rank.
+
+The SVD is taken of a small matrix with the same D and V: the group's rows, padded with zeros, or for a longer group
+their triangular factor. No Gram matrix is formed, since it would halve the digits of the smallest singular value.
+The fitted values do not depend on the basis, so it needs no derivative; at repeated singular values it has none.
+"""
+
+import math
+import operator
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from mhglm.data.tiles import Rows, Tree, each_group, spread, sum_into
+from mhglm.linalg.dense import epsilon, transpose
+from mhglm.linalg.factorizations import svd
+from mhglm.lmm.model import WorkingModel
+from mhglm.runtime.engines import Engine, Traced
+
+_RANK_STEP = 4  # The bound on the ranks is a multiple of this, so that like data share their programs.
+_SURE_RANK = 8  # times √ε: a singular value of this share of the largest always counts
+
+
+def rank_bound(engine: Engine, model: WorkingModel) -> int:
+    """No group's rank is higher. If all groups have fewer rows than columns, all work on them can be that small."""
+    width = model.structure.width
+    if isinstance(engine, Traced) or width <= _RANK_STEP:
+        return width
+    largest = 1
+    for fill, owner in engine.pieces(engine.select(operator.attrgetter("fill", "tree.owner"), engine.shards)):
+        largest = max(largest, int(np.add.reduceat(fill, np.flatnonzero(np.diff(owner, prepend=-1))).max()))
+    return min(width, _RANK_STEP * math.ceil(largest / _RANK_STEP))
+
+
+def row_space(
+    rows: Rows, nobs: Int[Array, " slots"], most_rank: int, model: WorkingModel
+) -> tuple[Float[Array, "rank width slots"], Bool[Array, "rank slots"]]:
+    """Each group's V', scaled so that the columns of F V have a mean square of 1; and its rows beyond the rank."""
+    columns, weights = jax.lax.stop_gradient((rows.columns, rows.weights))
+    weighted = columns * jnp.sqrt(weights)[None]
+    factors = _padded_rows(weighted, nobs, most_rank, rows.tree)
+    if most_rank == len(columns):
+        factors = jnp.where(nobs[None, None] <= most_rank, factors, _triangular_factors(weighted, rows.tree))
+    return each_group(partial(_basis, model.basis.condition))(factors, nobs, rows.by_group(weights))
+
+
+def _basis(condition: Array, factor: Float[Array, "rank width"], nobs: Array, weight: Array) -> tuple[Array, Array]:
+    values, vectors = svd(jnp.where(jnp.isfinite(factor), factor, 0))
+    # Whitening leaves rounding in every row, and a sum of n rows has n times its own.
+    eps = epsilon(factor)
+    rounding = jnp.minimum(eps**0.75 * condition + eps * nobs.astype(factor.dtype), _SURE_RANK * eps**0.5)
+    kept = (values > rounding * values[0]) & (jnp.arange(len(values), dtype=nobs.dtype) < nobs)
+    return vectors * (jnp.sqrt(weight) / jnp.where(kept, values, jnp.inf))[:, None], ~kept
+
+
+def _padded_rows(
+    columns: Float[Array, "width tiles length"], nobs: Array, count: int, tree: Tree
+) -> Float[Array, "count width slots"]:
+    """Each group's first rows, and zeros after its last."""
+    tiles = sum_into(jnp.ones_like(tree.owner), tree.owner, tree.slots)
+    first_row = (jnp.cumsum(tiles, dtype=tiles.dtype) - tiles) * columns.shape[-1]
+    number = jnp.arange(count, dtype=tiles.dtype)[:, None]
+    taken = jnp.take(columns.reshape(len(columns), -1), first_row[None] + number, axis=1, mode="clip")
+    return transpose(jnp.where((number < nobs[None])[None], taken, 0))
+
+
+def _triangular_factors(columns: Float[Array, "width tiles length"], tree: Tree) -> Float[Array, "width width slots"]:
+    """R of each group's QR factorisation, by modified Gram-Schmidt, whose R is as accurate as Householder's."""
+    least_square = jnp.finfo(columns.dtype).tiny / epsilon(columns)  # Below it, the terms of a square underflow.
+
+    def tile_products(tile: Float[Array, "width length"], j: Array) -> Array:
+        return jnp.sum(tile * tile[j][None], axis=1)
+
+    def tile_residuals(tile: Float[Array, "width length"], slopes: Array, j: Array) -> Array:
+        return tile - slopes[:, None] * tile[j][None]
+
+    def regress_on(residuals: Array, j: Array) -> tuple[Array, Array]:
+        products = sum_into(jax.vmap(tile_products, (1, None), 1)(residuals, j), tree.owner, tree.slots)
+        square = products[j][None]
+        slopes = products / jnp.where(square > least_square, square, jnp.inf)
+        residuals = jax.vmap(tile_residuals, (1, 1, None), 1)(residuals, spread(slopes, tree.owner), j)
+        return residuals, slopes * jnp.sqrt(square)
+
+    return jax.lax.scan(regress_on, columns, jnp.arange(len(columns)))[1]

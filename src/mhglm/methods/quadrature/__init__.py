@@ -1,0 +1,1 @@
+"""Integrals over a row's predictor, or over a group's effects."""

@@ -1,0 +1,1 @@
+"""The default method: the moment step, repeated on sites. Start at `iteration`."""

@@ -1,0 +1,77 @@
+"""The derivative of the refinement's fixed point, from one pass at that point: memory does not grow with the passes.
+
+If a plain pass T leaves the parameters and sites x unchanged, then (I - ∂T/∂x) dx = ∂T/∂data · d(data).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from mhglm.errors import Status
+from mhglm.linalg.gmres import solve_by_gmres
+from mhglm.lmm.model import Parameters
+from mhglm.methods.refined import iteration, passes
+from mhglm.methods.refined.iteration import Solution
+from mhglm.methods.refined.problem import Problem
+from mhglm.methods.refined.scoring import Evaluation, propose
+from mhglm.runtime.engines import Local
+
+_NOT_SOLVED = (
+    "The linear solve for the fit's derivative did not converge. Use float64, simplify the random effects, or pass "
+    "throw=False to get NaN for this derivative."
+)
+
+_Point = tuple[Parameters, Local]  # with the sites
+
+differentiable_solve = jax.custom_jvp(iteration.solve)
+
+
+@differentiable_solve.defjvp
+def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solution]:
+    solution = differentiable_solve(*primals)
+    inputs, rest = eqx.partition(primals[0], eqx.is_inexact_array)
+    d_inputs = eqx.filter(tangents[0], jax.tree.map(eqx.is_inexact_array, primals[0]))
+    point = solution.parameters, solution.sites
+
+    def masked(tangent: Any) -> Any:
+        """A failed fit has no derivative. It gets zeros, so that under vmap it cannot spoil a shared gradient."""
+        return jax.tree.map(lambda leaf: jnp.where(solution.status <= Status.REGULARIZED, leaf, 0), tangent)
+
+    def one_pass(inputs: Problem, point: _Point) -> tuple[_Point, Evaluation]:
+        return _plain_pass(eqx.combine(inputs, rest), point, solution.prior)
+
+    _, by_both = jax.linearize(one_pass, inputs, point)
+    _, by_point = jax.linearize(lambda point: one_pass(inputs, point)[0], point)
+    right, unravel = ravel_pytree(by_both(masked(d_inputs), jax.tree.map(jnp.zeros_like, point))[0])
+
+    def operator(vector: Array) -> Array:
+        return vector - masked(ravel_pytree(by_point(unravel(masked(vector))))[0])
+
+    engine = rest.engine
+
+    def solve(operator: Callable[[Array], Array], right: Array) -> Array:
+        found, failed = solve_by_gmres(operator, right)
+        return engine.unless(failed, found, _NOT_SOLVED)
+
+    d_point = unravel(jax.lax.custom_linear_solve(operator, masked(right), solve, solve))
+    d_evaluation = masked(by_both(masked(d_inputs), masked(d_point))[1])
+    none: Any = np.zeros((), jax.dtypes.float0)
+    return solution, Solution(d_point[0], d_point[1], d_evaluation, jnp.zeros_like(solution.prior), none, none)
+
+
+def _plain_pass(problem: Problem, point: _Point, prior: Array) -> tuple[_Point, Evaluation]:
+    (engine, data, model, options), (parameters, sites) = problem, point
+    if sites is None:
+        _, sums = engine.map(passes.linear_pass, [data], parameters, model)
+    else:
+        sites, sums = engine.map(passes.plain_pass, [data, sites], parameters, model, options)
+    proposal, evaluation, _ = propose(parameters, sums, prior, model, options)
+    if not model.family.has_dispersion:  # The pass hands it on, which would make the system singular.
+        proposal = proposal._replace(log_dispersion=jnp.zeros_like(proposal.log_dispersion))
+    return (proposal, sites), evaluation

@@ -1,0 +1,73 @@
+"""Whether the data identify the covariance and the dispersion, as the first pass and the last ones show it."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from mhglm.errors import Status, worst_status
+from mhglm.linalg.dense import dot, epsilon
+from mhglm.lmm.model import Parameters, WorkingModel
+from mhglm.lmm.sums import RESIDUAL_ROUNDING, MomentSums, is_unidentified, residual_square
+from mhglm.methods.refined.backtracking import Accepted
+from mhglm.methods.refined.problem import Options
+from mhglm.methods.refined.scoring import Evaluation
+
+_SUM_ROUNDING = 8  # times ε: what rounding leaves of a sum of squares that should cancel
+_DEVIANCE_ROUNDING = 16  # likewise, of the rows' deviances
+_LEAST_RESTRICTED = 1e-4  # share of a variance's information that the fixed effects must leave
+
+# Limits on the ratio of the covariance to one row's noise, beyond which the dispersion is taken to vanish:
+_USED_UP_RATIO = 1e3  # if the effects leave no row over
+_FAILED_DIGITS = 0.3  # if the iteration failed: a ratio with this share of a float's digits explains that
+_ROUNDED_NOISE = 0.01  # otherwise: the covariance's rounding is this share of the noise
+
+
+def at_start(sums: MomentSums, fixed: Array, model: WorkingModel) -> tuple[Array, Array]:
+    """The status, and a first dispersion."""
+    flat, dispersion = is_unidentified(sums.information), jnp.ones((), model.dtype)
+    problems = {Status.COVARIANCE_UNIDENTIFIED: flat}
+    if model.family.has_dispersion:
+        square, eps = residual_square(sums.total, fixed, model), epsilon(fixed)
+        rounding = _SUM_ROUNDING * eps * sums.total[-1, -1] + (RESIDUAL_ROUNDING * eps) ** 2 * model.origin_square
+        exact = ~(square > rounding) | (model.nobs <= len(fixed))
+        confounded = is_unidentified(sums.profiled(model.nobs, model.family), jnp.diagonal(sums.information))
+        problems[Status.DISPERSION_UNIDENTIFIED] = exact | (confounded & ~flat)
+        dispersion = jnp.where(exact, 1, square / model.nobs)
+    return worst_status(problems), dispersion
+
+
+def so_far(
+    last: Accepted, gram: Array, converged: Array, failed: Array, model: WorkingModel, options: Options
+) -> Array:
+    """The status, if the iteration has shown the model not to be identified."""
+    exact = (converged | failed) & _fits_exactly(last.point, gram, model)
+    problems = {Status.DISPERSION_UNIDENTIFIED: exact | _dispersion_vanishes(last, failed, model)}
+    if options.reml:
+        problems[Status.COVARIANCE_UNIDENTIFIED] = converged & _fixed_span_random(last.evaluation, model)
+    return worst_status(problems)
+
+
+def _fits_exactly(point: Parameters, gram: Array, model: WorkingModel) -> Array | bool:
+    """Whether the dispersion is no more than the rounding of a row's deviance."""
+    family = model.family
+    if family.is_linear or not family.has_dispersion:
+        return False
+    size = gram[-1, -1] if family.functions.positive else model.totals.curvature
+    return jnp.exp(point.log_dispersion) * model.nobs < _DEVIANCE_ROUNDING * epsilon(size) * size
+
+
+def _dispersion_vanishes(last: Accepted, failed: Array, model: WorkingModel) -> Array | bool:
+    """If the likelihood is greatest at φ = 0, Σ / φ grows until the effects use up every row, or rounding ends it."""
+    if model.family.can_separate:
+        return False
+    cov, found, eps = last.point.cov, last.evaluation, epsilon(last.point.cov)
+    fitted_effects = dot(dot(found.coordinates.into, cov), found.sums.trace)  # tr(V⁻¹ Z Σ Z')
+    used_up = model.nobs - fitted_effects < len(model.structure.fixed) + 0.5
+    limit = jnp.where(used_up, _USED_UP_RATIO, jnp.where(failed, eps**-_FAILED_DIGITS, _ROUNDED_NOISE / eps))
+    return jnp.linalg.norm(cov) * model.row_information > limit
+
+
+def _fixed_span_random(found: Evaluation, model: WorkingModel) -> Array:
+    """Fixed columns that span a level's random ones leave its restricted likelihood flat."""
+    traces = jnp.stack([found.sums.trace - found.sums.restriction, found.sums.trace])
+    left, whole = jnp.diagonal(model.structure.unpack(dot(traces, found.coordinates.into)), axis1=1, axis2=2)
+    return jnp.any(left < _LEAST_RESTRICTED * whole)

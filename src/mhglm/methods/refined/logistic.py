@@ -1,0 +1,105 @@
+"""The site update once more, for single trials under the logit. It makes such fits about 1.6 times as fast.
+
+It is `sites.update_sites` with the likelihood written out, so that all nodes share one loop and one exponential gives
+a node's three terms. It has no derivative.
+"""
+
+import math
+from functools import partial, reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mhglm.data.tiles import Rows
+from mhglm.families.base import Family
+from mhglm.lmm.interface import RowPosterior, Sites
+from mhglm.lmm.model import WorkingModel
+from mhglm.methods.quadrature.rules import gauss_hermite
+from mhglm.methods.quadrature.tilted import LARGEST_EXPONENT, deviation_of
+from mhglm.methods.refined.problem import Options
+from mhglm.methods.refined.sites import RowSums, SiteUpdate, cautious_precision, is_near, matched_precision, move_sites
+from mhglm.runtime import compilation
+from mhglm.runtime.fusion import as_pair, from_pair, materialized
+from mhglm.runtime.tracing import choose
+
+_FEW_NODES = 4
+_FEW_NODES_ERROR = 10  # times √M·v⁴ bounds their error in standard errors, for M groups of posterior variance v
+_FAR_FROM_DONE = 50  # tolerances
+
+
+def few_nodes_suffice(length: Array, posterior_variance: Array, model: WorkingModel) -> Array:
+    """Whether a step of this many standard errors dwarfs both the tolerance and the error of a few nodes."""
+    error = _FEW_NODES_ERROR * jnp.sqrt(model.num_groups[-1]) * posterior_variance**_FEW_NODES
+    return length > jnp.maximum(error, _FAR_FROM_DONE * model.tolerance)
+
+
+class _Folded(NamedTuple):
+    """Rows with η's sign turned towards their outcome, so that the likelihood is expit(η)·exp(-shortfall·η)."""
+
+    centre: Array  # the posterior mean of η, with the offset
+    variance: Array
+    tau: Array
+    site_slope: Array  # at the centre, with the shortfall added
+    shortfall: Array  # of the response from 0 or 1
+
+
+@compilation.jit_heavy
+def update_logistic_sites(
+    rows: Rows,
+    sites: Sites,
+    posterior: RowPosterior,
+    damping: Array,
+    few_nodes: Array | None,
+    model: WorkingModel,
+    options: Options,
+) -> SiteUpdate:
+    """Unless `few_nodes` is None, the quadrature is in single precision."""
+    mean, variance, owner = posterior.mean, jnp.maximum(posterior.variance, 0), rows.tree.owner
+    sign = jnp.where(rows.y > 0.5, 1, -1).astype(mean.dtype)
+    shortfall, centre = jnp.where(rows.y > 0.5, 1 - rows.y, rows.y), sign * (mean + rows.offset)
+    parts = centre, variance, sites.tau, sign * (sites.nu - sites.tau * mean) + shortfall, shortfall
+    folded = _Folded(*(part.astype(mean.dtype if few_nodes is None else np.float32) for part in parts))
+
+    every = partial(_tilt, options.nodes, folded)
+    if few_nodes is None:
+        moments, log_mass = materialized(every, owner)
+    else:
+        moments, log_mass = jax.lax.cond(few_nodes, partial(_tilt, min(options.nodes, _FEW_NODES), folded), every)
+    changes = from_pair(materialized(lambda: as_pair(*_changes(folded, *from_pair(moments), model.family)), owner))
+    d_tau, d_slope = (jnp.where(rows.live, part, 0).astype(mean.dtype) for part in changes)
+    changes = Sites(d_tau, sign * d_slope + d_tau * mean)
+    new, residual = move_sites(rows, sites, changes, mean, variance, damping.astype(mean.dtype))
+
+    # Rounded weights do not add up to 1, and a million rows would show it.
+    log_total = math.log(gauss_hermite(options.nodes, log_mass.dtype)[1].sum(dtype=float))
+    terms, leverage = log_mass.astype(mean.dtype) - log_total - shortfall * centre, sites.tau * variance
+    loglik, *spread = (rows.total(part).astype(model.dtype) for part in (terms, leverage, leverage * variance))
+    zero, no_theta = jnp.zeros((), model.dtype), (jnp.zeros(0, model.dtype), jnp.zeros((0, 0), model.dtype))
+    return SiteUpdate(new, residual.astype(model.dtype), RowSums(loglik, zero, zero, *no_theta, *spread))
+
+
+def _tilt(nodes: int, rows: _Folded) -> tuple[Array, Array]:
+    """The tilted means of g' and of g'' + g'², as a pair; and the log of the tilted mass."""
+    deviation, terms = deviation_of(rows.variance), []
+    for position, weight in zip(*gauss_hermite(nodes, deviation.dtype), strict=True):
+        shift = position * deviation
+        odds = jnp.exp(jnp.minimum(-rows.centre - shift, LARGEST_EXPONENT))
+        chance = 1 / (1 + odds)
+        failure = odds * chance  # 1 - chance would lose its digits
+        over_site = jnp.exp(jnp.minimum(shift * (rows.tau * shift / 2 - rows.site_slope), LARGEST_EXPONENT))
+        weight, slope = weight * chance * over_site, failure - rows.site_slope + rows.tau * shift
+        terms.append((weight, weight * slope, weight * (slope * slope - chance * failure + rows.tau)))
+    mass, first, second = (reduce(jnp.add, parts) for parts in zip(*terms, strict=True))
+    return as_pair(first / mass, second / mass), jnp.log(mass)
+
+
+def _changes(rows: _Folded, first: Array, second: Array, family: Family) -> tuple[Array, Array]:
+    """Of each site's precision, and of its slope at the centre."""
+    matched = jnp.maximum(matched_precision(rows.tau, second - first**2, rows.variance, 1), 0) - rows.tau
+    _, failure, curvature = family.derivatives(jnp.ones_like(rows.centre), rows.centre)
+    cautious = cautious_precision(-curvature, failure - rows.shortfall, curvature) - rows.tau
+    gap = failure - rows.site_slope
+    return choose(is_near(gap, rows.variance, 1), (matched, first * (1 + matched * rows.variance)), (cautious, gap))

@@ -1,0 +1,144 @@
+"""The moment step as Fisher scoring: from a pass's sums to the next parameters, and the log-likelihood."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array
+
+from mhglm.linalg.dense import dot, identity, with_ridge
+from mhglm.linalg.factorizations import inverse
+from mhglm.lmm.cone import scoring_step
+from mhglm.lmm.coordinates import Coordinates, coordinates_at
+from mhglm.lmm.model import Parameters, WorkingModel
+from mhglm.lmm.sums import FixedFit, MomentSums, residual_square, solve_fixed
+from mhglm.methods.refined.passes import PassSums
+from mhglm.methods.refined.problem import Options, tolerance_of
+from mhglm.methods.refined.sites import RowSums
+
+# The weak priors that the guard can turn on, for predictors of unit scale on the link's scale.
+FIXED_PRIOR_SD = 2.5
+COV_PRIOR_SD = 1.0
+
+_MOST_DISPERSION_CHANGE = 8  # as a factor in one step, since the sites were matched under the old one
+_THETA_RIDGE = 1e-12  # for rows that say nothing of θ
+# Separation moves a coefficient for ever, by steps that shrink in standard errors but not in themselves. So a step
+# is also long if it is over 1 / √(_DRIFT·N) on the link's scale.
+_DRIFT = 10
+
+
+class Evaluation(NamedTuple):
+    """What a pass says about the point where it began."""
+
+    loglik: Array
+    omega: Array  # Ω / φ: the information for the fixed effects, with the prior
+    sums: MomentSums
+    coordinates: Coordinates  # of the sums
+    posterior_variance: Array  # of a typical group's effects, on the link's scale
+
+
+class Metric(NamedTuple):
+    """For changes of `Parameters.as_vector`. A standard error has length 1."""
+
+    into: Array  # the coordinates of `information`
+    information: Array
+
+    def products(self, changes: Array) -> Array:
+        changes = dot(changes, self.into.T)
+        return dot(dot(changes, self.information), changes.T)
+
+
+def propose(
+    point: Parameters, sums: PassSums, prior: Array, model: WorkingModel, options: Options
+) -> tuple[Parameters, Evaluation, Metric]:
+    """The next parameters, with what was found at this point. `prior` is 1 if the weak priors are on, else 0."""
+    prior, coordinates = prior * int(model.family.can_separate), coordinates_at(point.cov, model)
+    ridge = prior * jnp.exp(point.log_dispersion) / FIXED_PRIOR_SD**2 + (model.status > 0).astype(model.dtype)
+    fit = solve_fixed(sums.moments.total, model, ridge)
+    restricted = len(fit.fixed) if options.reml else 0
+
+    if sums.rows is None:
+        dispersion, loglik = _profiled(sums.moments, fit.fixed, restricted, model)
+        new_dispersion, theta, variance = dispersion, point.theta, jnp.zeros_like(dispersion)
+    else:
+        dispersion = jnp.exp(point.log_dispersion)
+        loglik = _propagated_loglik(sums, dispersion)
+        new_dispersion = _next_dispersion(point, sums.rows, sums.moments, coordinates, restricted, model)
+        theta = _next_theta(point.theta, sums.rows, model)
+        variance = sums.rows.weighted_variance / jnp.where(sums.rows.leverage > 0, sums.rows.leverage, 1)
+    if options.reml:
+        loglik += _restriction(fit, dispersion, model)
+
+    tolerance = tolerance_of(model, options)
+    cov, information = _next_cov(point.cov, sums.moments, coordinates, new_dispersion, prior, tolerance, model)
+    proposal = Parameters(fit.fixed, cov, jnp.log(new_dispersion), theta, fit.root if options.reml else None)
+    evaluation = Evaluation(loglik + model.totals.constant, fit.omega / dispersion, sums.moments, coordinates, variance)
+    return proposal, evaluation, _metric(evaluation, information, sums.rows, tolerance, model)
+
+
+def _profiled(sums: MomentSums, fixed: Array, restricted: int, model: WorkingModel) -> tuple[Array, Array]:
+    """For a linear model: φ = r' V⁻¹ r / N, or over N - p for REML; and the log-likelihood there."""
+    free, square = jnp.maximum(model.nobs - restricted, 1), residual_square(sums.total, fixed, model)
+    dispersion = jnp.where(square > 0, square / free, 1)
+    return dispersion, -(model.nobs * jnp.log(dispersion) + free + sums.logdet) / 2
+
+
+def _propagated_loglik(sums: PassSums, dispersion: Array) -> Array:
+    """Expectation propagation's: the rows' tilted terms, less (u' Σ⁻¹ u / φ + log det V) / 2."""
+    assert sums.rows is not None and sums.prior is not None
+    prior_square, logdet = sums.prior
+    return sums.rows.loglik - (prior_square / dispersion + logdet) / 2
+
+
+def _restriction(fit: FixedFit, dispersion: Array, model: WorkingModel) -> Array:
+    """What integrating out the user's β adds: (p log 2πφ - log det Ω) / 2."""
+    jacobian = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(model.basis.fixed_back))))
+    return (len(fit.fixed) * jnp.log(2 * math.pi * dispersion) - fit.logdet) / 2 + jacobian
+
+
+def _next_dispersion(
+    point: Parameters, rows: RowSums, sums: MomentSums, coordinates: Coordinates, restricted: int, model: WorkingModel
+) -> Array:
+    """(misfit + u' Σ⁻¹ u) / degrees of freedom, which for Gaussian rows is r' V⁻¹ r / N."""
+    dispersion = jnp.exp(point.log_dispersion)
+    if not model.family.has_dispersion:
+        return dispersion
+    prior_square = dot(dot(coordinates.into, point.cov), sums.square)
+    matched = (rows.misfit + prior_square) / jnp.maximum(rows.degrees - restricted, 1)
+    return jnp.clip(matched, dispersion / _MOST_DISPERSION_CHANGE, dispersion * _MOST_DISPERSION_CHANGE)
+
+
+def _next_theta(theta: Array, rows: RowSums, model: WorkingModel) -> Array:
+    step = dot(inverse(with_ridge(rows.theta_information, _THETA_RIDGE)), rows.theta_score)
+    return model.family.own_parameters.limit_step(theta, theta + step)
+
+
+def _next_cov(
+    cov: Array,
+    sums: MomentSums,
+    coordinates: Coordinates,
+    dispersion: Array,
+    prior: Array,
+    tolerance: Array,
+    model: WorkingModel,
+) -> tuple[Array, Array]:
+    """A scoring step within the cone, and its information in the coordinates.
+
+    The score is (Â / φ - tr V⁻¹E) / 2 and the information Ω₂ / 2, so inside the cone this is the paper's equation (6).
+    """
+    out, precision = coordinates.out, prior * (dispersion / COV_PRIOR_SD) ** 2
+    score = (sums.square / dispersion + sums.restriction - sums.trace) / 2 - precision * dot(cov, out)
+    information = sums.profiled(model.nobs, model.family) / 2 + precision * dot(out.T, out)
+    stepped = scoring_step(dot(coordinates.into, cov), score, information, sums.trace, model.structure, tolerance)
+    return dot(out, stepped), information
+
+
+def _metric(found: Evaluation, of_cov: Array, rows: RowSums | None, tolerance: Array, model: WorkingModel) -> Metric:
+    drift = _DRIFT * model.nobs * tolerance**2 * int(model.family.can_separate)
+    # A linear model's dispersion only follows the other parameters.
+    rest = jnp.zeros((1, 1), model.dtype) if rows is None else block_diag(model.nobs / 2, rows.theta_information)
+    return Metric(
+        block_diag(identity(found.omega), found.coordinates.into, identity(rest)),
+        block_diag(with_ridge(found.omega, drift), of_cov, rest),
+    )

@@ -1,0 +1,84 @@
+"""What is computed from a model's own rows: residuals, simulated responses, and the digest for reports."""
+
+import math
+
+import jax
+import numpy as np
+
+from mhglm.errors import InputError
+from mhglm.inference.fingerprint import fingerprint
+from mhglm.model.prediction import draw_responses, linear_predictor, response_mean
+from mhglm.model.record import Digest, Record, Training, elementwise, in_float64
+
+_BLOCK_ROWS = 1 << 13
+_LATENT_VARIANCE = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
+
+
+def residuals(record: Record, training: Training, kind: str) -> np.ndarray:
+    if kind not in ("response", "pearson", "deviance"):
+        raise InputError(f'`kind` is {kind!r}. Use "response", "pearson" or "deviance".')
+    family, y, weights = record.family, training.response.y, training.response.weights
+    eta = linear_predictor(record, training.rows, training.codes)
+    raw = y - response_mean(record, eta)
+    if kind == "response":
+        return raw
+    if family.is_linear:
+        squares = raw**2
+    elif kind == "pearson":
+        squares = elementwise(family.pearson, y, eta)
+    else:
+        squares = elementwise(lambda y, eta: 2 * (family.saturated(y) - family.kernel(y, eta)), y, eta)
+    return np.sign(raw) * np.sqrt(np.maximum(squares if weights is None else weights * squares, 0))
+
+
+def random_moments(columns: list[np.ndarray]) -> np.ndarray:
+    """The sum of z z'."""
+    total = np.zeros((len(columns),) * 2)
+    for start in range(0, len(columns[0]), _BLOCK_ROWS):
+        block = np.stack([column[start : start + _BLOCK_ROWS] for column in columns])
+        total += block @ block.T
+    return total
+
+
+def digest(record: Record, training: Training) -> Digest:
+    y, weights = training.response.y, training.response.weights
+    moments = [random_moments(training.rows.z_columns(groups.name)) / len(y) for groups in record.hierarchy]
+    try:
+        scaled = residuals(record, training, "pearson") / np.sqrt(record.estimate.dispersion)
+        quartiles = np.quantile(scaled, np.linspace(0, 1, 5)).tolist()
+    except InputError:
+        quartiles = None  # A biased method can leave rows outside an inverse link's range.
+    fixed = {column.name: x for column, x in zip(record.design.estimated, training.rows.x.T, strict=True)}
+    codes = {groups.name: own for groups, own in zip(record.hierarchy, training.codes, strict=True)}
+    mean = float(np.average(y, weights=weights))
+    return Digest(mean, [m.tolist() for m in moments], quartiles, fingerprint(y, weights, fixed, codes))
+
+
+def variance_shares(record: Record, summary: Digest) -> np.ndarray:
+    """Each level's share of the variance about the fixed part, on the link's scale, averaged over the rows."""
+    family, dispersion, mean = record.family, float(record.estimate.dispersion), summary.mean_response
+    between = np.array(
+        [np.sum(cov * moments) for cov, moments in zip(record.estimate.random_cov, summary.random_moments, strict=True)]
+    )
+    with in_float64():
+        if family.link in _LATENT_VARIANCE:
+            within = dispersion * _LATENT_VARIANCE[family.link]
+        elif family.link == "log":
+            within = (
+                math.log1p(dispersion * float(family.variance(jax.numpy.asarray(mean))) / mean**2) if mean else math.inf
+            )
+        else:
+            within = dispersion / float(family.information(family.functions.of_mean(jax.numpy.asarray(mean))))
+    return between / (between.sum() + within)
+
+
+def simulate(record: Record, training: Training, count: int, seed: int, new_effects: bool) -> np.ndarray:
+    rng, estimate, means = np.random.default_rng(seed), record.estimate, []
+    for _ in range(count):
+        effects = [
+            rng.multivariate_normal(np.zeros(len(cov)), cov, len(groups), check_valid="ignore")
+            for groups, cov in zip(record.hierarchy, estimate.random_cov, strict=True)
+            if new_effects
+        ]
+        means.append(response_mean(record, linear_predictor(record, training.rows, training.codes, effects)))
+    return draw_responses(record, np.array(means), training.response.weights, rng).T

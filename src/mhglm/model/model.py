@@ -1,0 +1,386 @@
+"""A model fitted to a table."""
+
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mhglm.arrays import resampling
+from mhglm.data.arguments import is_count
+from mhglm.errors import InputError, Status
+from mhglm.families.base import Family
+from mhglm.inference import intervals
+from mhglm.methods.base import Method
+from mhglm.methods.estimate import check_kind
+from mhglm.model import diagnostics, prediction, storage
+from mhglm.model.new_rows import NewRows, check_random, read_new_rows
+from mhglm.model.record import Digest, Record, Training, in_float64, on_host, require_training
+from mhglm.model.summary import Summary, summarize_model
+from mhglm.pickling import stable_pickle
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@stable_pickle
+class Model:
+    """A model fitted to a table, as `fit` and `load` return it. Do not construct one yourself.
+
+    A loaded model, and one fitted through Dask, holds no rows. It lacks `fitted`, `residuals`, `simulate`,
+    the bootstrap, and the plots of residuals and shrinkage.
+
+    Example:
+        >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
+        >>> model.ranef()["Subject"].loc[308].round(1).tolist()
+        [2.8, 9.1]
+    """
+
+    def __init__(self, record: Record, rows: Training | Digest) -> None:
+        self._record, self._estimate, self._rows = record, record.estimate, rows
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._record.design.formula.text
+
+    @property
+    def family(self) -> Family:
+        """The family, as an object."""
+        return self._estimate.family
+
+    @property
+    def method(self) -> Method:
+        """The method, as an object."""
+        return self._estimate.method
+
+    @property
+    def dispersion(self) -> float:
+        """The residual variance if Gaussian; 1 for a family without a dispersion."""
+        return float(self._estimate.dispersion)
+
+    @property
+    def shape(self) -> float | None:
+        """That of the negative binomial; None for other families."""
+        return None if self._estimate.shape is None else float(self._estimate.shape)
+
+    @property
+    def nobs(self) -> int:
+        """The rows that were fitted."""
+        return self._record.nobs
+
+    @property
+    def num_dropped(self) -> int:
+        """The rows left out for a missing value."""
+        return self._record.omitted.missing
+
+    @property
+    def num_parameters(self) -> int:
+        """The fixed effects, the free entries of the covariances, and any dispersion or estimated shape."""
+        return self._record.num_parameters
+
+    @property
+    def loglik(self) -> float | None:
+        """The log-likelihood, restricted under REML. None where the family or the method has no likelihood."""
+        return self._record.loglik
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's criterion; None where `loglik` is."""
+        return self._record.aic
+
+    @property
+    def bic(self) -> float | None:
+        """Schwarz's criterion, with the number of rows as the sample size; None where `loglik` is."""
+        return self._record.bic
+
+    @property
+    def status(self) -> Status:
+        """`Status.OK`, or why the estimates rest on a weak prior."""
+        return self._record.status
+
+    @property
+    def singular(self) -> bool:
+        """Whether a variance is zero or the random effects are perfectly correlated."""
+        return bool(self._estimate.singular)
+
+    def fixef(self) -> pd.Series:
+        """The fixed effects by term. A column that was dropped as collinear has NaN."""
+        terms = [column.name for column in self._record.design.fixed]
+        return pd.Series(intervals.over_all_terms(self._record, self._estimate.fixed), terms, name="estimate")
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the fixed effects, by term. A column that was dropped as collinear has NaN."""
+        terms = self.fixef().index
+        return pd.DataFrame(intervals.over_all_terms(self._record, self._estimate.fixed_cov, (0, 1)), terms, terms)
+
+    def random_cov(self) -> dict[str, pd.DataFrame]:
+        """The covariance of the random effects: for each grouping factor, a frame of its terms by its terms."""
+        return self._record.random_cov()
+
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """The empirical Bayes means: for each grouping factor, a row for each group."""
+        return self._record.ranef()
+
+    def ranef_se(self) -> dict[str, pd.DataFrame]:
+        """As `ranef`: the posterior standard deviations of the random effects, given the other parameters."""
+        return self._record.ranef_se()
+
+    def ranef_interval(self, level: float = 0.95) -> dict[str, pd.DataFrame]:
+        """Normal intervals for the random effects, given the other parameters.
+
+        Args:
+            level: their coverage.
+
+        Returns:
+            As `ranef`, with the columns (term, "lower") and (term, "upper").
+
+        Raises:
+            InputError: if `level` is not between 0 and 1.
+        """
+        quantile, errors, found = intervals.normal_quantile(level), self.ranef_se(), {}
+        for name, means in self.ranef().items():
+            signs = {"lower": -quantile, "upper": quantile}
+            found[name] = pd.DataFrame(
+                {(term, end): means[term] + by * errors[name][term] for term in means for end, by in signs.items()}
+            )
+        return found
+
+    def coef(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, the fixed effects plus that factor's random effects, as in lme4."""
+        fixed, found = self.fixef(), {}
+        for name, effects in self.ranef().items():
+            terms = fixed.index.append(effects.columns).unique()
+            population = fixed.reindex(terms).mask(terms.isin(effects.columns) & fixed.reindex(terms).isna(), 0)
+            found[name] = effects.reindex(columns=terms, fill_value=0.0) + population
+        return found
+
+    def icc(self) -> pd.Series:
+        """Each grouping factor's share of the variance that the fixed effects leave, on the link's scale."""
+        names = [groups.name for groups in self._record.hierarchy]
+        return pd.Series(diagnostics.variance_shares(self._record, self._digest), names, name="icc")
+
+    def confint(self, level: float = 0.95, *, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
+        """Intervals for the fixed effects; `tidy` has those of the other parameters too.
+
+        Args:
+            level: their coverage.
+            bootstrap: 0 for Wald's intervals, or the number of parametric replicates for percentile ones.
+            seed: of the replicates.
+
+        Returns:
+            A row for each term, with `lower` and `upper`.
+
+        Raises:
+            InputError: for a bad `level`, or a bootstrap without the rows or without a distribution.
+            ConvergenceError: if every replicate failed. If some did, they are left out with a `FitWarning`.
+        """
+        fixed = self.tidy(level, bootstrap=bootstrap, seed=seed).iloc[: len(self._record.design.fixed)]
+        return fixed[["lower", "upper"]].set_axis(self.fixef().index)
+
+    def tidy(self, level: float = 0.95, *, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
+        """Every fixed effect, standard deviation and correlation. Its errors are `confint`'s.
+
+        Args:
+            level, bootstrap, seed: as for `confint`.
+
+        Returns:
+            A row for each, with `effect`, `group`, `term`, `estimate`, `lower` and `upper`; and for the fixed effects
+            `std_error`, `statistic` and `p_value`.
+        """
+        intervals.tails(level)
+        if not bootstrap:
+            return intervals.parameter_table(self._record, intervals.analytic_intervals(self._record, level))
+        with in_float64():
+            data = require_training(self._rows, "The bootstrap").grouped(self._record.hierarchy)
+            replicates = on_host(resampling.bootstrap(jax.random.key(seed), data, self._estimate, bootstrap))
+        return intervals.parameter_table(self._record, intervals.bootstrap_intervals(self._record, replicates, level))
+
+    def predict(
+        self, new: Any = None, kind: str = "response", random: bool = True, *, offset: Any = None
+    ) -> np.ndarray:
+        """Predicts each row of a table.
+
+        Args:
+            new: any table that `fit` takes; by default the fitted one.
+            kind: "response" for the mean, or "link" for the linear predictor.
+            random: whether to add the random effects. Those of a new group are zero.
+            offset: a column's name or an array; by default the column that the fit used.
+
+        Returns:
+            A value for each row, in order; NaN where a predictor is missing.
+
+        Raises:
+            InputError: if a column is absent, a factor has a new level, or there is neither `new` nor a fitted table.
+
+        Example:
+            >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
+            >>> model.predict({"Days": [5, 5], "Subject": [308, 999]}).round().tolist()
+            [352.0, 304.0]
+        """
+        check_kind(kind)
+        rows = self._rows_for(new, random, offset)
+        eta = prediction.linear_predictor(self._record, rows.rows, rows.codes)
+        return rows.aligned(eta if kind == "link" else prediction.response_mean(self._record, eta))
+
+    def predict_interval(
+        self,
+        new: Any = None,
+        kind: str = "response",
+        random: bool = True,
+        *,
+        level: float = 0.95,
+        observation: bool = False,
+        offset: Any = None,
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        """`predict` with bounds, which are wider for a new group. Its errors are `predict`'s.
+
+        Args:
+            new, kind, random, offset: as for `predict`.
+            level: the coverage.
+            observation: whether the interval is for a new response, and not for the row's mean.
+            weights: of those responses; by default the weights or trials column of the fit.
+
+        Returns:
+            A row for each row of the table, with `estimate`, `lower` and `upper`. The bounds of an observation are
+            NaN where its weight is missing or zero.
+        """
+        check_kind(kind)
+        if observation and kind == "link":
+            raise InputError('An interval for an observation is on the scale of the response. Use kind="response".')
+        record, rows = self._record, self._rows_for(new, random, offset, weights, observation)
+        eta = prediction.linear_predictor(record, rows.rows, rows.codes)
+        variance = prediction.predictor_variance(record, rows.rows, rows.codes)
+        centre = eta if kind == "link" else prediction.response_mean(record, eta)
+        weights = rows.weights if observation and rows.weights is not None else np.ones(len(eta))
+        weights, observed = np.where(weights > 0, weights, 1), weights > 0
+        if observation and not self.family.is_linear:
+            bounds = prediction.response_quantiles(record, eta, variance, weights, intervals.tails(level))
+        else:
+            variance += observation * self.dispersion / weights
+            bounds = eta + np.array([[-1], [1]]) * intervals.normal_quantile(level) * np.sqrt(variance)
+            if kind == "response":
+                bounds = np.sort([prediction.mean_bound(record, bound) for bound in bounds], axis=0)
+        bounds = np.where(observed, bounds, np.nan)
+        return pd.DataFrame(
+            rows.aligned(np.column_stack([centre, *bounds])), columns=pd.Index(["estimate", "lower", "upper"])
+        )
+
+    def fitted(self) -> np.ndarray:
+        """The mean of each row of the fitted table; NaN for the rows that were left out.
+
+        Raises:
+            InputError: if the model holds no rows.
+        """
+        return self.predict()
+
+    def residuals(self, kind: str = "response") -> np.ndarray:
+        """The residuals, given the random effects.
+
+        Args:
+            kind: "response", "pearson" or "deviance".
+
+        Returns:
+            An array that lines up like `fitted`.
+
+        Raises:
+            InputError: if the model holds no rows, or for another `kind`.
+        """
+        training = require_training(self._rows, "Residuals")
+        return training.aligned(diagnostics.residuals(self._record, training, kind))
+
+    def simulate(self, count: int = 1, *, seed: int = 0, new_effects: bool = True) -> np.ndarray:
+        """Draws responses for the fitted rows.
+
+        Args:
+            count: how many for each row.
+            seed: of the draws.
+            new_effects: whether to draw new random effects, or to keep the fitted ones.
+
+        Returns:
+            A (rows, count) array that lines up like `fitted`.
+
+        Raises:
+            InputError: if the model holds no rows, or the family has no distribution.
+        """
+        if not is_count(count):
+            raise InputError(f"`count` is {count!r}. Use a positive integer.")
+        training = require_training(self._rows, "Simulation")
+        return training.aligned(diagnostics.simulate(self._record, training, count, seed, new_effects))
+
+    def summary(self) -> Summary:
+        """Text, laid out like lme4's, that a notebook shows as HTML."""
+        return summarize_model(self._record, self._digest)
+
+    def plot(self, kind: str = "effects", factor: str | None = None) -> "Figure":
+        """Draws the random effects or the residuals.
+
+        Args:
+            kind: "effects", "pairs", "qq", "shrinkage" or "residuals".
+            factor: one of the grouping factors; by default the innermost.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            InputError: for another `kind` or `factor`, or if the plot needs rows that the model does not hold.
+            ModuleNotFoundError: without the extra `mhglm[plot]`.
+        """
+        try:
+            from mhglm.model.plots import draw
+        except ModuleNotFoundError as error:
+            raise ModuleNotFoundError("Plots need matplotlib. Install mhglm[plot].", name=error.name) from error
+        return draw(self._record, self._rows, kind, factor)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Writes all but the rows to one file, which `mhglm.load` reads.
+
+        Args:
+            path: of the file. An old one is replaced whole or not at all.
+
+        Raises:
+            InputError: if the file cannot be written, or the model uses your own function or family.
+        """
+        storage.save(self._record, self._digest, path)
+
+    def __repr__(self) -> str:
+        return f"<mhglm.Model {self.formula!r}: {self.family.name}, {self.method.name}, {self.nobs:,} rows>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @cached_property
+    def _digest(self) -> Digest:
+        return self._rows if isinstance(self._rows, Digest) else diagnostics.digest(self._record, self._rows)
+
+    def _rows_for(self, new: Any, random: bool, offset: Any, weights: Any = None, observation: bool = False) -> NewRows:
+        check_random(random)
+        if new is not None:
+            return read_new_rows(self._record, new, random, offset, weights, observation)
+        if offset is not None or weights is not None:
+            raise InputError("`offset` and `weights` are for new rows. Pass the table as `new` too.")
+        own = require_training(self._rows, "Fitted values")
+        return NewRows(own.rows, own.codes if random else (), own.response.weights, own.positions, own.table_size)
+
+
+def load(path: str | os.PathLike) -> Model:
+    """Reads a model that `Model.save` wrote, in this or any earlier version. No code from the file is run.
+
+    Args:
+        path: of the file.
+
+    Returns:
+        The model, without its rows.
+
+    Raises:
+        InputError: if the file cannot be read, is damaged, or has a newer format.
+
+    Example:
+        >>> mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy).save("sleep.mhglm")
+        >>> mhglm.load("sleep.mhglm").fixef().round(1).tolist()
+        [251.4, 10.5]
+    """
+    return Model(*storage.read(path))

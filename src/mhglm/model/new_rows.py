@@ -1,0 +1,104 @@
+"""The rows to predict for: their design, their groups and their weights."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mhglm.errors import FitWarning, InputError
+from mhglm.formula.design import Design
+from mhglm.formula.expressions import Evaluator
+from mhglm.formula.nesting import find_groups
+from mhglm.formula.response import COUNTS
+from mhglm.formula.rows import ModelMatrices, apply_design, group_labels, read_weights, variables_of
+from mhglm.formula.syntax import Name, Node, Operation, title, walk, without_parentheses
+from mhglm.io.columns import as_numbers
+from mhglm.io.labels import kind_of
+from mhglm.io.reading import read_table
+from mhglm.io.table import OFFSET, WEIGHTS, Table
+from mhglm.model.record import Record, aligned
+
+
+@dataclass(frozen=True)
+class NewRows:
+    rows: ModelMatrices
+    codes: Sequence[np.ndarray]  # -1 for a new group; empty if the random effects are not used
+    weights: np.ndarray | None
+    positions: np.ndarray | None
+    table_size: int
+
+    def aligned(self, values: np.ndarray) -> np.ndarray:
+        return aligned(values, self.positions, self.table_size)
+
+
+def check_random(random: Any) -> None:
+    if not isinstance(random, bool | np.bool_ | int | np.integer) or random not in (0, 1):
+        raise InputError(f"`random` is {random!r:.60}. Use True to add the random effects, or False to leave them out.")
+
+
+def read_new_rows(
+    record: Record, source: Any, random: bool, offset: Any, weights: Any = None, observation: bool = False
+) -> NewRows:
+    """Rows with a missing predictor are left out. A missing group label is a new group.
+
+    The offset comes from where the fit's did, unless it is given. So do the weights of an `observation`.
+    """
+    design, formula = record.design, record.design.formula
+    if offset is None and "offset" in record.arguments and (offset := record.arguments["offset"]) is None:
+        raise InputError("The fit had an array as its `offset`. Pass `offset` for the new rows too; 0 will do.")
+    columns = [*design.fixed, *(column for part in design.random.values() for column in part.columns if random)]
+    predictors = formula.columns([*variables_of(columns), *formula.offsets])
+    names = predictors + (formula.columns(formula.grouping) if random else [])
+    factors = _weight_factors(record) if observation and weights is None else []
+    extra = [node.name for factor in factors for node in walk(factor) if isinstance(node, Name)]
+    texts = [key for key in formula.predictors if key in design.levels and kind_of(design.levels[key]) == "text"]
+    labels = {*formula.label_columns(), *formula.bare_columns(texts)}
+    whole = read_table(source, [*names, *extra], labels, weights, offset, optional=set(extra) - set(names))
+    if absent := [name for name in extra if name not in whole.columns]:
+        raise InputError(
+            f"The fit took its weights or trials from `{absent[0]}`, and the interval for an observation depends "
+            "on them. Add that column to the new rows, or pass `weights`; 1 will do."
+        )
+    table = whole.without(whole.missing([*predictors, *([OFFSET] if OFFSET in whole.columns else [])]))
+    if not table.size:
+        rows = ModelMatrices(np.empty((0, len(design.estimated))), {}, None)
+        return NewRows(rows, (), None, np.empty(0, int), whole.size)
+    codes = find_groups(design, record.hierarchy, group_labels(design, table)) if random else ()
+    found = _new_weights(design, table, factors, extra) if factors or weights is not None else None
+    return NewRows(apply_design(design, table, random), codes, found, table.positions, whole.size)
+
+
+def _weight_factors(record: Record) -> list[Node]:
+    """The expressions whose product was a row's weight in the fit: its `weights`, and the trials of `cbind`."""
+    formula, factors = record.design.formula, []
+    if record.estimate.family.name in COUNTS:
+        return []  # Their weights count rows, and leave a row's distribution alone.
+    if column := record.arguments.get("weights"):
+        factors.append(Name(column))
+    elif "weights" in record.arguments:
+        message = "The fit had an array as its `weights`, so the new rows were given weight 1. Pass `weights` for them."
+        warnings.warn(message, FitWarning, stacklevel=5)
+    if len(formula.response) == 2:
+        successes, failures = (without_parentheses(formula.variables[key]) for key in formula.response)
+        factors.append(Operation("+", (successes, failures)))
+        # With cbind(s, n - s), new rows need only n.
+        for part, rest in ((successes, failures), (failures, successes)):
+            if isinstance(rest, Operation) and rest.operator == "-" and rest.operands[1:] == (part,):
+                factors[-1] = rest.operands[0]
+    return factors
+
+
+def _new_weights(design: Design, table: Table, factors: list[Node], columns: list[str]) -> np.ndarray:
+    """NaN where one is missing."""
+    missing = table.missing(columns if factors else [WEIGHTS])
+    known, weights = table.without(missing), np.full(table.size, np.nan)
+    if factors:
+        evaluator, product = Evaluator(known, design.states, design.functions), np.ones(known.size)
+        for factor in factors:
+            product *= as_numbers(evaluator.argument(factor), title(factor))
+        known = replace(known, columns={WEIGHTS: pd.Series(product)})
+    weights[~missing] = read_weights(known)
+    return weights

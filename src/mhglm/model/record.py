@@ -1,0 +1,166 @@
+"""What a fitted model consists of."""
+
+import math
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mhglm.data.grouping import group
+from mhglm.data.tiles import Grouped
+from mhglm.errors import InputError, Status
+from mhglm.families.base import Family
+from mhglm.formula.design import Design
+from mhglm.formula.nesting import Groups
+from mhglm.formula.response import Response
+from mhglm.formula.rows import ModelMatrices, Omitted
+from mhglm.inference.fingerprint import Fingerprint
+from mhglm.lmm.results import Effects
+from mhglm.methods.estimate import Estimate
+from mhglm.pickling import stable_pickle
+from mhglm.runtime.forking import refuse_after_fork
+
+
+@stable_pickle
+@dataclass(frozen=True)
+class Training:
+    """The rows of a fit. They are not saved."""
+
+    rows: ModelMatrices
+    codes: tuple[np.ndarray, ...]
+    response: Response
+    positions: np.ndarray | None  # in the user's table, if some of its rows were left out
+    table_size: int
+
+    def grouped(self, hierarchy: tuple[Groups, ...]) -> Grouped:
+        z, sizes = [self.rows.z[groups.name] for groups in hierarchy], [len(groups) for groups in hierarchy]
+        y, weights = self.response.y, self.response.weights
+        return group(self.rows.x, z, y, list(self.codes), num_groups=sizes, weights=weights, offset=self.rows.offset)
+
+    def aligned(self, values: np.ndarray) -> np.ndarray:
+        """A row for each row of the user's table, with NaN for those left out."""
+        return aligned(values, self.positions, self.table_size)
+
+
+def aligned(values: np.ndarray, positions: np.ndarray | None, size: int) -> np.ndarray:
+    if positions is None:
+        return values
+    out = np.full((size, *values.shape[1:]), np.nan)
+    out[positions] = values
+    return out
+
+
+@stable_pickle
+@dataclass(frozen=True)
+class Digest:
+    """The little that reports need to know of the rows."""
+
+    mean_response: float
+    random_moments: list[Any]  # for each level, the mean of z z'
+    residual_quartiles: list[float] | None  # scaled Pearson residuals, from the least to the greatest
+    fingerprint: Fingerprint | None = None  # The first release saved none.
+
+
+@stable_pickle
+@dataclass(frozen=True)
+class Record:
+    """Arrays are NumPy's. Whatever is by level is a sequence, even for one level."""
+
+    design: Design
+    hierarchy: tuple[Groups, ...]
+    estimate: Estimate
+    effects: tuple[Effects, ...]
+    places: tuple[tuple[int, ...], ...]  # of each level's columns, among those of the effects' paths
+    omitted: Omitted
+    arguments: dict[str, str | None]  # the column that gave "weights" or "offset"; None if an array did
+
+    @property
+    def family(self) -> Family:
+        """With the fitted shape, if it has one."""
+        family = self.estimate.family
+        return family.with_parameters(family.own_parameters.from_shape(self.estimate.shape, np.dtype(float)))
+
+    @property
+    def nobs(self) -> int:
+        return int(self.estimate.nobs)
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self.estimate.status))
+
+    @property
+    def num_parameters(self) -> int:
+        family, covariances = self.estimate.family, sum(size * (size + 1) // 2 for size in self.estimate.blocks)
+        return len(self.estimate.fixed) + covariances + family.has_dispersion + family.own_parameters.size
+
+    @property
+    def loglik(self) -> float | None:
+        return None if self.estimate.loglik is None else float(self.estimate.loglik)
+
+    @property
+    def aic(self) -> float | None:
+        return None if self.loglik is None else 2 * self.num_parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> float | None:
+        return None if self.loglik is None else math.log(self.nobs) * self.num_parameters - 2 * self.loglik
+
+    def random_cov(self) -> dict[str, pd.DataFrame]:
+        found = {}
+        for groups, cov in zip(self.hierarchy, self.estimate.random_cov, strict=True):
+            terms = pd.Index(self.design.random[groups.name].names)
+            found[groups.name] = pd.DataFrame(np.array(cov), terms, terms)
+        return found
+
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        return self._by_group(self.estimate.random)
+
+    def ranef_se(self) -> dict[str, pd.DataFrame]:
+        return self._by_group([np.sqrt(np.maximum(np.einsum("mii->mi", var), 0)) for var in self.estimate.random_var])
+
+    def _by_group(self, values: Any) -> dict[str, pd.DataFrame]:
+        found = {}
+        for groups, level in zip(self.hierarchy, values, strict=True):
+            part = self.design.random[groups.name]
+            index = groups.index([self.design.formula.title(key) for key in part.variables])
+            found[groups.name] = pd.DataFrame(np.array(level), index, pd.Index(part.names))
+        return found
+
+
+def require_training(rows: Training | Digest, purpose: str) -> Training:
+    if isinstance(rows, Digest):
+        raise InputError(
+            f"{purpose} cannot be had without the fitted rows, and this model holds none: it was loaded, or "
+            "fitted through Dask. Pass a table to `predict`, or fit again in memory."
+        )
+    return rows
+
+
+def in_float64() -> AbstractContextManager:
+    """All of a model's work in JAX is done within this."""
+    refuse_after_fork()
+    return jax.enable_x64(True)
+
+
+def on_host(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree)
+
+
+def mean_of(family: Any, eta: np.ndarray) -> np.ndarray:
+    return elementwise(family.functions.mean, eta)
+
+
+def elementwise(function: Any, *arrays: Any) -> np.ndarray:
+    """A JAX function of float64 vectors, in blocks of one size so that it compiles once for any length."""
+    size = len(arrays[0])
+    block = 1 << 10 if size <= 1 << 13 else 1 << 16
+    out = np.empty(size)
+    with in_float64():
+        for start in range(0, size, block):
+            parts = [np.asarray(array[start : start + block], float) for array in arrays]
+            padded = [np.pad(part, (0, block - len(part)), "edge") for part in parts]
+            out[start : start + block] = np.asarray(function(*padded))[: len(parts[0])]
+    return out

@@ -1,0 +1,204 @@
+"""Saved models: a zip of one JSON header and NumPy arrays, as docs/saved-models.md describes.
+
+A file of any released format version must always load. To change the format, raise `VERSION` and convert
+older headers in `read`.
+"""
+
+import dataclasses
+import json
+import os
+import zipfile
+import zlib
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mhglm.arrays.method_names import METHOD_NAMES, method_class
+from mhglm.errors import InputError, Status
+from mhglm.families.names import FAMILIES
+from mhglm.formula.design import Design, DesignColumn, RandomDesign
+from mhglm.formula.nesting import Groups
+from mhglm.formula.parsing import parse_formula
+from mhglm.formula.rows import Omitted
+from mhglm.formula.scope import constants_of, find_functions, with_constants
+from mhglm.inference.fingerprint import Fingerprint
+from mhglm.io import labels
+from mhglm.lmm.results import Effects
+from mhglm.methods.estimate import Estimate
+from mhglm.model import archive
+from mhglm.model.record import Digest, Record
+from mhglm.model.summary import summarize_model
+from mhglm.version import __version__
+
+FORMAT, VERSION = "mhglm-model", 1
+_SCALARS = ("dispersion", "shape", "loglik", "status", "singular", "nobs", "steps")
+
+
+def _options(value: Any) -> dict[str, Any]:
+    return {"name": value.name, "options": dataclasses.asdict(value)}
+
+
+def _columns(columns: Any) -> list[Any]:
+    return [[column.name, column.parts] for column in columns]
+
+
+def _factor(design: Design, groups: Groups, places: tuple[int, ...]) -> dict[str, Any]:
+    part = design.random[groups.name]
+    return {
+        "name": groups.name,
+        "variables": part.variables,
+        "columns": _columns(part.columns),
+        "blocks": part.blocks,
+        "places": places,
+        "labels": [labels.to_json(levels) for levels in groups.levels],
+    }
+
+
+def _arrays(record: Record) -> dict[str, Any]:
+    estimate = record.estimate
+    arrays: dict[str, Any] = {"fixed": estimate.fixed, "fixed_cov": estimate.fixed_cov}
+    for k, (groups, effects) in enumerate(zip(record.hierarchy, record.effects, strict=True)):
+        own = effects._asdict() | {"members": groups.members, "parent": groups.parent}
+        own |= {"cov": estimate.random_cov[k], "cov_cov": estimate.random_cov_cov[k]}
+        arrays |= {f"{k}/{name}": value for name, value in own.items() if value is not None}
+    return arrays
+
+
+def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
+    design, estimate = record.design, record.estimate
+    if design.functions:
+        raise InputError(
+            f"The formula calls your own `{next(iter(design.functions))}`, and a saved model holds no code. "
+            "Compute that term as a column and fit again, or pickle the model."
+        )
+    family, method = estimate.family, estimate.method
+    if FAMILIES.get(family.name) is not type(family) or method.name not in METHOD_NAMES:
+        raise InputError("A saved model can name only mhglm's own families and methods. Pickle this one.")
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "formula": design.formula.text,
+        "constants": constants_of(design.formula),
+        "family": _options(family),
+        "method": _options(method),
+        "scalars": {name: getattr(estimate, name) for name in _SCALARS},
+        "fixed": _columns(design.fixed),
+        "collinear": design.collinear,
+        "states": design.states,
+        "levels": {key: labels.to_json(levels) for key, levels in design.levels.items()},
+        "contrasts": design.contrasts,
+        "factors": list(map(partial(_factor, design), record.hierarchy, record.places)),
+        "omitted": dataclasses.asdict(record.omitted),
+        "arguments": record.arguments,
+        "digest": {name: value for name, value in vars(digest).items() if name != "fingerprint"},
+        "fingerprint": digest.fingerprint and digest.fingerprint._asdict(),
+    }
+    archive.write(Path(path), json.dumps(header, default=lambda value: value.tolist()).encode(), _arrays(record))
+
+
+def read(path: str | os.PathLike) -> tuple[Record, Digest]:
+    try:
+        text, arrays = archive.read(Path(path).expanduser())
+        header = json.loads(text)
+        if header["format"] != FORMAT or header["version"] < 1:
+            raise ValueError("it has another format")
+        if header["version"] > VERSION:
+            raise InputError(
+                f"{path} has format version {header['version']}, and this mhglm reads up to {VERSION}. Upgrade mhglm."
+            )
+        record = _record(header, arrays)
+        _check(record)
+        sums = Fingerprint(**header["fingerprint"]) if header.get("fingerprint") else None
+        digest = Digest(**header["digest"], fingerprint=sums)
+        summarize_model(record, digest)  # It reads nearly every part.
+        return record, digest
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from error
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RuntimeError,
+        MemoryError,
+    ) as error:
+        raise InputError(f"{path} is not a saved mhglm model, or it is damaged: {error}.") from error
+
+
+def _design(header: dict[str, Any]) -> Design:
+    def columns(stored: list[Any]) -> tuple[DesignColumn, ...]:
+        return tuple(DesignColumn(name, tuple(map(tuple, parts))) for name, parts in stored)
+
+    formula = with_constants(parse_formula(header["formula"], saved=True), header.get("constants", {}))
+    factors = header["factors"]
+    find_functions(formula, {})
+    return Design(
+        formula,
+        header["states"],
+        {key: labels.from_json(levels) for key, levels in header["levels"].items()},
+        {key: np.array(matrix, float) for key, matrix in header["contrasts"].items()},
+        columns(header["fixed"]),
+        {f["name"]: RandomDesign(tuple(f["variables"]), columns(f["columns"]), tuple(f["blocks"])) for f in factors},
+        tuple(header["collinear"]),
+    )
+
+
+def _record(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
+    design, factors = _design(header), header["factors"]
+    levels = range(len(factors))
+    hierarchy = tuple(
+        Groups(
+            f["name"],
+            tuple(map(labels.from_json, f["labels"])),
+            arrays[f"{k}/members"],
+            arrays[f"{k}/parent"] if k else None,
+        )
+        for k, f in enumerate(factors)
+    )
+    effects = tuple(
+        Effects(
+            arrays[f"{k}/mean"], arrays[f"{k}/var"], arrays[f"{k}/path_var"] if k else None, arrays[f"{k}/path_slope"]
+        )
+        for k in levels
+    )
+    scalars = header["scalars"]
+    fields: dict[str, Any] = {name: None if scalars[name] is None else np.array(scalars[name]) for name in _SCALARS}
+    fields |= {name: arrays[name] for name in ("fixed", "fixed_cov")}
+    stored_as = {"random_cov": "cov", "random_cov_cov": "cov_cov", "random": "mean", "random_var": "var"}
+    fields |= {name: tuple(arrays[f"{k}/{key}"] for k in levels) for name, key in stored_as.items()}
+    estimate = Estimate(
+        **fields,
+        family=FAMILIES[header["family"]["name"]](**header["family"]["options"]),
+        method=method_class(header["method"]["name"])(**header["method"]["options"]),
+        blocks=tuple(size for f in factors for size in f["blocks"]),
+    )
+    places = tuple(tuple(f["places"]) for f in factors)
+    return Record(design, hierarchy, estimate, effects, places, Omitted(**header["omitted"]), header["arguments"])
+
+
+def _check(record: Record) -> None:
+    """That the parts fit together, so that a damaged file fails now and not in the middle of a prediction."""
+    design, estimate = record.design, record.estimate
+    p, r = len(design.estimated), 1 + max(map(max, record.places))
+    Status(int(estimate.status))
+    shapes: list[tuple[Any, tuple[int, ...]]] = [(estimate.fixed, (p,)), (estimate.fixed_cov, (p, p))]
+    for k, (groups, effects) in enumerate(zip(record.hierarchy, record.effects, strict=True)):
+        m, q = len(groups), len(design.random[groups.name].columns)
+        shapes += [(effects.mean, (m, q)), (effects.var, (m, q, q)), (effects.path_slope, (m, r, p))]
+        shapes += [(estimate.random_cov[k], (q, q)), (estimate.random_cov_cov[k], (q,) * 4)]
+        shapes += [(effects.path_var, (m, r, r)), (groups.parent, (m,))] * bool(k)
+        if groups.members.min() < 0 or (groups.members.max(axis=0) >= [len(own) for own in groups.levels]).any():
+            raise ValueError("a group has no label")
+    if any(array.shape != shape or not np.isfinite(array).all() for array, shape in shapes):
+        raise ValueError("its arrays do not match its formula")
+    columns = [*design.fixed, *(column for part in design.random.values() for column in part.columns)]
+    if any(key not in design.formula.variables for column in columns for key, *_ in column.parts):
+        raise ValueError("its columns do not match its formula")

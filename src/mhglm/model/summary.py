@@ -1,0 +1,214 @@
+"""A model's summary: one list of sections, set as text or as HTML."""
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mhglm.errors import Status
+from mhglm.formula.response import response_name, success_label
+from mhglm.inference import intervals
+from mhglm.model.record import Digest, Record
+from mhglm.pickling import stable_pickle
+
+_MOST_CORRELATED = 8  # Beyond this many fixed effects, their correlations are left to `vcov`.
+_MOMENT_BIAS = (
+    "For this family the moment estimator is biased, usually towards zero and often by many standard errors, "
+    'unless the groups are large. method="refined" removes that bias.'
+)
+
+
+@stable_pickle
+class Summary(str):
+    """What `Model.summary` returns: a `str` that shows without quotes at the prompt, and as HTML in a notebook."""
+
+    markup: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.markup
+
+
+class _Grid(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 0  # how many columns are names, and so flush left
+
+    def text(self) -> str:
+        rows = [[_one_line(cell) for cell in row] for row in (self.header, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = (
+            "  ".join(
+                c.ljust(w) if k < self.labels else c.rjust(w) for k, (c, w) in enumerate(zip(row, widths, strict=True))
+            )
+            for row in rows
+        )
+        return "\n".join([f"{self.title}:"] * bool(self.title) + [f" {line}".rstrip() for line in lines])
+
+    def markup(self) -> str:
+        def line(cells: Sequence[str], tag: str) -> str:
+            sides = ("left" if k < self.labels else "right" for k in range(len(cells)))
+            return (
+                "<tr>"
+                + "".join(
+                    f'<{tag} style="text-align:{side}">{html.escape(c)}</{tag}>'
+                    for c, side in zip(cells, sides, strict=True)
+                )
+                + "</tr>"
+            )
+
+        caption = f'<caption style="text-align:left">{html.escape(self.title)}</caption>' * bool(self.title)
+        return f"<table>{caption}{line(self.header, 'th')}{''.join(line(row, 'td') for row in self.rows)}</table>"
+
+
+class _Lines(NamedTuple):
+    lines: Sequence[str]
+
+    def text(self) -> str:
+        return "\n".join(
+            textwrap.fill(_one_line(line), 110, subsequent_indent="  ", break_on_hyphens=False) for line in self.lines
+        )
+
+    def markup(self) -> str:
+        return "<p>" + "<br>".join(map(html.escape, self.lines)) + "</p>"
+
+
+def _one_line(text: str) -> str:
+    """A label cannot move the cursor or break the layout."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def _column(values: Any, digits: int = 4) -> list[str]:
+    """With one number of decimals, enough for the smallest value, unless the sizes differ too much."""
+    sizes = [abs(value) for value in values if math.isfinite(value) and value] or [1.0]
+    decimals = max(digits - 1 - math.floor(math.log10(min(sizes))), 0)
+    form = f".{decimals}f" if decimals <= 7 and max(sizes) < 10 ** (11 - decimals) else f".{digits - 1}e"
+    return [format(value, form) if math.isfinite(value) else "NA" for value in values]
+
+
+def _decimals(value: float, places: int) -> str:
+    return f"{value:.{places}f}" if math.isfinite(value) else "NA"
+
+
+def _heading(record: Record) -> _Lines:
+    family, method = record.estimate.family, record.estimate.method
+    kind = "Linear mixed model" if family.is_linear else "Generalized linear mixed model"
+    how = {
+        "moments": "the method of moments",
+        "refined": "maximum likelihood" if family.is_linear else "approximate maximum likelihood",
+    }
+    if getattr(method, "reml", False):
+        how["refined"] = "REML" if family.is_linear else "approximate REML"
+    elif not family.has_likelihood:
+        how["refined"] = "quasi-likelihood"
+    name = method.name
+    lines = [f"{kind} fit by {how[name]} ({name})" if name in how else f"{kind} fit by {method!r}"]
+    lines += [f" Family: {family.name} ({family.link})", f"Formula: {record.design.formula.text}"]
+    if label := success_label(record.design, family.name):
+        lines.append(f"Success: {response_name(record.design.formula)} = {label}")
+    lines += [f"{argument.title():>7}: {column or 'an array'}" for argument, column in record.arguments.items()]
+    return _Lines(lines)
+
+
+def _random_effects(record: Record) -> _Grid:
+    names, variances, correlations = [], [], []
+    for factor, frame in record.random_cov().items():
+        cov, part = frame.to_numpy(), record.design.random[factor]
+        for j, term in enumerate(part.names):
+            names.append(["" if j else factor, term])
+            variances.append(cov[j, j])
+            free = [(i, j) in part.correlated_pairs for i in range(j)]
+            correlations.append(
+                [_decimals(float(intervals.correlation(cov, i, j)), 2) * free[i] for i in range(j) if any(free)]
+            )
+    if record.estimate.family.has_dispersion:
+        names.append(["Residual", ""])
+        variances.append(float(record.estimate.dispersion))
+        correlations.append([])
+    width = max(map(len, correlations))
+    parts = zip(names, _column(variances), _column(np.sqrt(variances)), correlations, strict=True)
+    rows = [[*name, variance, deviation, *(row + [""] * width)[:width]] for name, variance, deviation, row in parts]
+    return _Grid(
+        "Random effects", ["Groups", "Name", "Variance", "Std.Dev.", *(["Corr"] + [""] * width)[:width]], rows, 2
+    )
+
+
+def _fixed_effects(record: Record) -> list[_Grid]:
+    table = intervals.parameter_table(record, None).iloc[: len(record.design.fixed)]
+    chances = ["<2e-16" if p < 2e-16 else f"{p:.3g}" if math.isfinite(p) else "NA" for p in table["p_value"]]
+    columns = (
+        table["term"],
+        _column(table["estimate"]),
+        _column(table["std_error"]),
+        [_decimals(z, 2) for z in table["statistic"]],
+        chances,
+    )
+    grids = [
+        _Grid(
+            "Fixed effects", ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], list(zip(*columns, strict=True)), 1
+        )
+    ]
+    terms, cov = [column.name for column in record.design.estimated], np.asarray(record.estimate.fixed_cov)
+    if 1 < len(terms) <= _MOST_CORRELATED:
+        rows = [
+            [
+                terms[j],
+                *(_decimals(float(intervals.correlation(cov, i, j)), 3) * (i < j) for i in range(len(terms) - 1)),
+            ]
+            for j in range(1, len(terms))
+        ]
+        grids.append(_Grid("Correlation of fixed effects", ["", *(term[:12] for term in terms[:-1])], rows, 1))
+    return grids
+
+
+def _notes(record: Record) -> list[str]:
+    notes = {
+        f"Rows left out for missing values: {record.omitted.missing:,}.": record.omitted.missing,
+        f"Rows left out for a weight of zero: {record.omitted.weightless:,}.": record.omitted.weightless,
+        f"Dropped as constant or collinear: {', '.join(record.design.collinear)}.": record.design.collinear,
+        "The fit is singular: a variance is zero, or the random effects are perfectly correlated.": bool(
+            record.estimate.singular
+        ),
+        record.status.message: record.status != Status.OK,
+        _MOMENT_BIAS: record.estimate.method.name == "moments" and not record.estimate.family.is_linear,
+    }
+    return [note for note, due in notes.items() if due]
+
+
+def summarize_model(record: Record, digest: Digest) -> Summary:
+    sections: list[_Grid | _Lines] = [_heading(record)]
+    if record.loglik is not None:
+        criteria = [f"{value:.1f}" for value in (record.aic, record.bic, record.loglik, -2 * record.loglik)]
+        sections.append(
+            _Grid(
+                "",
+                ["AIC", "BIC", "logLik", "-2*log(L)", "df.resid"],
+                [[*criteria, str(record.nobs - record.num_parameters)]],
+            )
+        )
+    if digest.residual_quartiles:
+        sections.append(
+            _Grid(
+                "Scaled residuals",
+                ["Min", "1Q", "Median", "3Q", "Max"],
+                [[_decimals(v, 4) for v in digest.residual_quartiles]],
+            )
+        )
+    counts = [
+        f"Number of obs: {record.nobs}, groups: "
+        + "; ".join(f"{groups.name}, {len(groups)}" for groups in record.hierarchy)
+    ]
+    if record.estimate.shape is not None:
+        counts.append(f"Shape of the negative binomial: {float(record.estimate.shape):.4g}")
+    sections += [_random_effects(record), _Lines(counts), *_fixed_effects(record)]
+    if notes := _notes(record):
+        sections.append(_Lines(notes))
+    summary = Summary("\n\n".join(section.text() for section in sections))
+    summary.markup = "<div>" + "".join(section.markup() for section in sections) + "</div>"
+    return summary

@@ -1,0 +1,101 @@
+"""Pickles that outlive the layout of the source.
+
+A new pickle names only `restore`, which must stay here for good, and the names of classes and their fields. A pickle
+of the first release names modules that are gone, and finds stand-ins for them.
+
+When a class moves, change `_HOMES`. When it is renamed, add it to `_RENAMED`. A new field needs a default.
+"""
+
+import copyreg
+import dataclasses
+import importlib
+import sys
+import types
+from typing import Any, TypeVar
+
+_Class = TypeVar("_Class", bound=type)
+
+_HOMES = {
+    "errors": "ConvergenceError FitWarning InputError Status",
+    "families.base": "Family",
+    "families.gaussian": "Gaussian",
+    "families.binomial": "Binomial QuasiBinomial",
+    "families.counts": "NegativeBinomial Poisson QuasiPoisson",
+    "families.positive": "Gamma InverseGaussian",
+    "data.structure": "Structure",
+    "data.tiles": "Grouped Shard Tree",
+    "data.grouping": "group",
+    "lmm.results": "Effects",
+    "methods.estimate": "Estimate",
+    "methods.moments.group_fits": "Tally",
+    "methods.moments.method": "Moments",
+    "methods.moments.summaries": "Summaries",
+    "methods.refined.method": "Refined",
+    "baselines.laplace": "Laplace",
+    "baselines.pql": "PQL",
+    "baselines.sgd": "SGD",
+    "baselines.split": "Split",
+    "arrays.estimation": "estimate",
+    "arrays.resampling": "bootstrap",
+    "arrays.summaries": "combine summarize",
+    "formula.design": "Design DesignColumn RandomDesign",
+    "formula.nesting": "Groups",
+    "formula.parsing": "Formula RandomTerm",
+    "formula.response": "Response",
+    "formula.rows": "ModelMatrices Omitted",
+    "formula.syntax": "Call Literal Name Operation",
+    "inference.fingerprint": "Fingerprint",
+    "model.comparison": "compare",
+    "model.model": "Model load",
+    "model.record": "Digest Record Training",
+    "model.summary": "Summary",
+    "fitting": "fit",
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
+_RENAMED = {"Rows": "ModelMatrices"}
+_FIRST_RELEASE = {
+    "core": "estimation families family group_fits grouping moments refine report resampling result status structure "
+    "summaries tiles",
+    "tables": "comparison design fitting formula model nesting record response rows storage summary syntax",
+}
+
+
+def restore(name: str, fields: dict[str, Any]) -> Any:
+    """An object of the class of this name."""
+    kind = _find(name)
+    if issubclass(kind, tuple):
+        return kind(**fields)
+    value = kind(fields.pop("text")) if issubclass(kind, str) else object.__new__(kind)
+    vars(value).update(fields)
+    return value
+
+
+def stable_pickle(kind: _Class) -> _Class:
+    """Makes a class of `_HOMES` pickle through `restore`. A user's subclass of it pickles as it always would."""
+    copyreg.pickle(kind, lambda value: (restore, (kind.__name__, _fields(value))))
+    return kind
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    if dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, str):
+        return {"text": str(value), **vars(value)}
+    return value._asdict() if hasattr(value, "_asdict") else dict(vars(value))
+
+
+def _find(name: str) -> Any:
+    name = _RENAMED.get(name, name)
+    if name not in _HOME_OF:
+        raise AttributeError(f"This mhglm has no {name!r}. If a pickle names it, a newer mhglm wrote that.")
+    return getattr(importlib.import_module(f"mhglm.{_HOME_OF[name]}"), name)
+
+
+class _StandIn(types.ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        return _find(name)
+
+
+for _package, _modules in _FIRST_RELEASE.items():
+    for _name in (f"mhglm.{_package}", *(f"mhglm.{_package}.{module}" for module in _modules.split())):
+        sys.modules.setdefault(_name, _StandIn(_name))

@@ -1,0 +1,1 @@
+"""All that is about XLA and hosts, and nothing about statistics."""

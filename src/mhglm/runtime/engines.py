@@ -1,0 +1,189 @@
+"""Where the work on shards runs. A fitting method is written once, against `Engine`.
+
+A shard function takes one shard's part of some local values and then the shared arguments. It returns that shard's
+new local value and its share of some sums. Only the sums ever leave a shard. These functions are compiled by
+identity, so they must be made once, not for each call.
+"""
+
+import abc
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
+
+from mhglm.runtime import compilation, progress
+from mhglm.runtime.buffers import aligned_array
+from mhglm.runtime.packing import pack, unpack
+from mhglm.runtime.threads import in_threads
+from mhglm.runtime.tracing import Static, choose, in_any_replicate
+
+Local = Any  # one value for each shard, in a form that only its engine knows
+ShardFunction = Callable[..., tuple[Any, Any]]
+State = TypeVar("State")
+
+
+class Engine(abc.ABC):
+    """The base runs its control flow in Python, so each function is compiled once for data of any size."""
+
+    shards: Local
+
+    @abc.abstractmethod
+    def map(self, function: ShardFunction, local: Sequence[Local], *shared: Any) -> tuple[Local, Any]:
+        """Runs the function on every shard, and adds up the sums."""
+
+    @abc.abstractmethod
+    def select(self, part: Callable[[Any], Any], local: Local) -> Local:
+        """A branch of every shard's value. No array is read."""
+
+    @abc.abstractmethod
+    def pieces(self, local: Local) -> Iterable[Any]:
+        """The shards' values, joined along their first axis into a few pieces."""
+
+    def loop(self, proceed: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
+        while proceed(state):
+            state = body(state)
+        return state
+
+    def repeat(self, count: int, body: Callable[[State], State], state: State) -> State:
+        """Unlike `loop`, it can be differentiated in reverse."""
+        for _ in range(count):
+            state = body(state)
+        return state
+
+    def when(self, condition: Any, compute: Callable[[], State], otherwise: State) -> State:
+        return compute() if condition else otherwise
+
+    def unless(self, failed: Array, value: Array, message: str) -> Array:
+        """`value`, or NaN if its computation failed. For derivatives, which have no status to set."""
+        return jnp.where(failed, jnp.nan, value)
+
+    def by_code(self, local: Local, defaults: Sequence[Any], sizes: Sequence[int]) -> list[Any]:
+        """Per-group results in the user's order. A shard gives (codes, values) for each level, slots first."""
+        found = [
+            jax.tree.map(functools.partial(_repeated, size), default)
+            for default, size in zip(defaults, sizes, strict=True)
+        ]
+        for piece in self.pieces(local):
+            for level, (codes, values) in zip(found, piece, strict=True):
+                used = codes >= 0
+                for out, value in zip(jax.tree.leaves(level), jax.tree.leaves(values), strict=True):
+                    out[codes[used]] = value[used]
+        return jax.device_put(found)
+
+
+def _repeated(count: int, value: Any) -> np.ndarray:
+    out = aligned_array((count, *value.shape), value.dtype)
+    out[:] = value
+    return out
+
+
+def add_up(parts: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *terms: sum(terms[1:], terms[0]), *parts)
+
+
+def joined(stack: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), stack)
+
+
+def _each_shard(function: Callable[[Sequence[Any]], tuple[Any, Any]], stacks: Sequence[Any]) -> tuple[Any, Any]:
+    if len(jax.tree.leaves(stacks)[0]) == 1:
+        kept, sums = function(jax.tree.map(lambda leaf: leaf[0], stacks))
+        return jax.tree.map(lambda leaf: leaf[None], kept), sums
+    kept, sums = jax.lax.map(jax.checkpoint(function), stacks)
+    return kept, jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0, dtype=leaf.dtype), sums)
+
+
+@compilation.jit_heavy
+def _new_arrays(function: Static, stacks: Sequence[Any], shared: Sequence[Any]) -> tuple[Any, Any]:
+    """The arrays that the function makes, and how its local value is built from those and the ones it was given."""
+
+    def on_shard(mine: Sequence[Any]) -> tuple[Any, Any]:
+        kept, sums = function.value(*mine, *shared)
+        given, (leaves, tree) = jax.tree.leaves(mine), jax.tree.flatten(kept)
+        new = list({id(leaf): leaf for leaf in leaves if not any(leaf is old for old in given)}.values())
+        position = {id(leaf): k for k, leaf in enumerate(given + new)}
+        return (new, Static((tree, tuple(position[id(leaf)] for leaf in leaves)))), pack(sums)
+
+    return _each_shard(on_shard, stacks)
+
+
+def run_on_stack(function: Static, stacks: Sequence[Any], shared: Sequence[Any]) -> tuple[Any, Any]:
+    """As one program. What the function only passes on is not copied, and the sums come to the host, packed."""
+    (new, recipe), sums = _new_arrays(function, tuple(stacks), tuple(shared))
+    (tree, positions), arrays = recipe.value, jax.tree.leaves(stacks) + jax.block_until_ready(new)
+    return jax.tree.unflatten(tree, [arrays[k] for k in positions]), jax.tree.map(np.asarray, sums)
+
+
+class Threads(Engine):
+    """Stacks of shards with known values, on a pool of host threads."""
+
+    def __init__(self, stacks: Sequence[Any]) -> None:
+        self.shards = list(stacks)
+
+    def map(self, function: ShardFunction, local: Sequence[Local], *shared: Any) -> tuple[Local, Any]:
+        static = Static(function)
+        # The spare thread has the next call ready when a core comes free.
+        results = in_threads(lambda stacks: run_on_stack(static, stacks, shared), zip(*local, strict=True), spare=1)
+        progress.note_pass()
+        return [kept for kept, _ in results], unpack(add_up([sums for _, sums in results]))
+
+    def select(self, part: Callable[[Any], Any], local: Local) -> Local:
+        return list(map(part, local))
+
+    def pieces(self, local: Local) -> Iterable[Any]:
+        return (joined(jax.tree.map(np.asarray, stack)) for stack in local)
+
+
+class Traced(Engine, eqx.Module):
+    """Shards stacked along a first axis, inside one JAX program. A mesh splits that axis over devices."""
+
+    shards: Any
+    mesh: Mesh | None = eqx.field(static=True, default=None)
+    throw: bool = eqx.field(static=True, default=False)  # whether it may call the host, to raise an error
+
+    def map(self, function: ShardFunction, local: Sequence[Local], *shared: Any) -> tuple[Local, Any]:
+        def on_device(local: Sequence[Local], shared: Sequence[Any]) -> tuple[Local, Any]:
+            kept, sums = _each_shard(lambda mine: function(*mine, *shared), local)
+            return kept, sums if self.mesh is None else jax.lax.psum(sums, self.mesh.axis_names)
+
+        if self.mesh is None:
+            return on_device(local, shared)
+        specs = PartitionSpec(self.mesh.axis_names), PartitionSpec()
+        return jax.shard_map(on_device, mesh=self.mesh, in_specs=specs, out_specs=specs, check_vma=False)(local, shared)
+
+    def select(self, part: Callable[[Any], Any], local: Local) -> Local:
+        return part(local)
+
+    def pieces(self, local: Local) -> Iterable[Any]:
+        return [joined(local)]
+
+    def loop(self, proceed: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
+        return jax.lax.while_loop(proceed, body, state)
+
+    def repeat(self, count: int, body: Callable[[State], State], state: State) -> State:
+        return jax.lax.scan(lambda state, _: (body(state), None), state, length=count)[0] if count else state
+
+    def when(self, condition: Any, compute: Callable[[], State], otherwise: State) -> State:
+        computed = jax.lax.cond(in_any_replicate(condition), compute, lambda: otherwise)
+        return choose(condition, computed, otherwise)
+
+    def unless(self, failed: Array, value: Array, message: str) -> Array:
+        value = super().unless(failed, value, message)
+        return eqx.error_if(value, failed, message) if self.throw else value
+
+    def by_code(self, local: Local, defaults: Sequence[Any], sizes: Sequence[int]) -> list[Any]:
+        def scatter(codes: jax.Array, size: int, default: jax.Array, values: jax.Array) -> jax.Array:
+            out = jnp.broadcast_to(default, (size, *default.shape))
+            return out.at[jnp.where(codes < 0, size, codes)].set(values, mode="drop")
+
+        (levels,) = self.pieces(local)
+        return [
+            jax.tree.map(functools.partial(scatter, codes, size), default, values)
+            for (codes, values), default, size in zip(levels, defaults, sizes, strict=True)
+        ]

@@ -1,0 +1,75 @@
+"""Steering how XLA's CPU compiler fuses loops. None of it changes a value, and docs/speed.md says what each buys.
+
+XLA repeats a computation inside every loop that reads its result, and gives a loop only one output.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jaxtyping import Array, Float, Int
+
+from mhglm.runtime.tracing import in_any_replicate
+
+_Values = TypeVar("_Values")
+_SUMS_IN_REGISTERS = 9  # A loop with more running sums spills them to memory.
+
+# Holds a value in memory at no cost, but only in mhglm's own programs, whose options keep the barrier.
+barrier = jax.lax.optimization_barrier
+
+
+def materialized(compute: Callable[[], _Values], index: Int[Array, " n"]) -> _Values:
+    """`compute()`, held in memory, under a user's jit too.
+
+    It runs in a branch that is always taken. XLA cannot know that, since it does not know that `index` is never
+    negative.
+    """
+    jaxpr, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    always = in_any_replicate(index[0] >= 0)
+    return jax.tree.unflatten(jax.tree.structure(shapes), _in_a_branch(jaxpr.jaxpr, always, jaxpr.consts))
+
+
+def _replay(jaxpr: Jaxpr, inputs: list[Array]) -> list[Array]:
+    return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs))()
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _in_a_branch(jaxpr: Jaxpr, always: Array, inputs: list[Array]) -> list[Array]:
+    shapes: list[Any] = [var.aval for var in jaxpr.outvars]
+    return jax.lax.cond(always, partial(_replay, jaxpr, inputs), lambda: [jnp.zeros(a.shape, a.dtype) for a in shapes])
+
+
+@_in_a_branch.defjvp
+def _(jaxpr: Jaxpr, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+    # Branches are slow to differentiate.
+    return jax.jvp(partial(_replay, jaxpr), primals[1:], tangents[1:])
+
+
+@jax.custom_jvp
+def fused_sums(terms: list[Float[Array, "tiles length"]]) -> Float[Array, "terms tiles"]:
+    """Each term's sums along its last axis, in a few loops that store nothing between."""
+    sums, size = [], math.ceil(len(terms) / math.ceil(len(terms) / _SUMS_IN_REGISTERS))
+    for start in range(0, len(terms), size):
+        some = terms[start : start + size]
+        zeros = [np.zeros((), term.dtype) for term in some]
+        sums += jax.lax.reduce(some, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (1,))
+    return jnp.stack(sums)
+
+
+@fused_sums.defjvp
+def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Array, Array]:
+    return fused_sums(*primals), jnp.sum(jnp.stack(tangents[0]), axis=-1)
+
+
+def as_pair(first: Array, second: Array) -> Array:
+    """Two results as one complex number, so that one loop computes both."""
+    return jax.lax.complex(first, second)
+
+
+def from_pair(pair: Array) -> tuple[Array, Array]:
+    return pair.real, pair.imag

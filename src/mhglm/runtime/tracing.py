@@ -1,0 +1,60 @@
+"""Telling traced values from known ones, and what passes through JAX's transformations."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+_Pytree = TypeVar("_Pytree")
+
+
+class Static(eqx.Module):
+    """An argument that chooses between programs, and so is never traced."""
+
+    value: Any = eqx.field(static=True)
+
+
+class PublicModule(eqx.Module):
+    """A module that users hold. It is equal only to itself, so it can be a key, and its methods can be jitted."""
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+    __getattribute__ = object.__getattribute__
+
+    def __repr__(self) -> str:
+        fields = (f"{field.name}={getattr(self, field.name)!r}" for field in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def inside_a_trace(tree: Any) -> bool:
+    """Under jit even known values become traced as soon as they are used."""
+    return is_traced(tree) or is_traced(jax.device_put(np.int32(0)))
+
+
+def host_or_traced(value: Any) -> Any:
+    """For arithmetic outside a program: on a known JAX array, each operation would be compiled."""
+    return value if is_traced(value) else np.asarray(value)
+
+
+def choose(condition: Any, first: _Pytree, second: _Pytree) -> _Pytree:
+    """`where`, for pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_replicate(condition: Array) -> Array:
+    """Under vmap, one answer for the whole batch, so that a branch on it stays a branch."""
+    return condition
+
+
+@in_any_replicate.def_vmap
+def _(size: int, batched: Any, conditions: Array) -> tuple[Array, bool]:
+    return in_any_replicate(conditions.any()), False

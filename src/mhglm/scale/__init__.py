@@ -1,1 +1,0 @@
-"""Fits on many devices, processes or machines."""

@@ -1,0 +1,32 @@
+"""Every study runs in its quick mode, and writes what it should."""
+
+import pytest
+
+from experiments import accuracy, coverage, recommender, simulation, theory
+from experiments.benchmark import __main__ as benchmark
+from experiments.benchmark import tricks
+from experiments.benchmark.race import race
+
+
+@pytest.mark.parametrize(
+    ("study", "arguments", "page", "lines"),
+    [
+        (simulation, ["linear"], "simulation-linear", ["| 3,162 | split |", "| 3,162 | sgd |"]),
+        (coverage, [], "coverage", ["| linear | 10 | 1.0, 0.5 | refined |"]),
+        (accuracy, [], "accuracy", ["0.000 / 0.0% / 0.0%"]),
+        (theory, [], "theory", ["| 30 | 100.0 | unweighted |"]),
+        (recommender, [], "recommender", ["| local |", "| drama |"]),
+        (benchmark, [], "benchmark", ["| sleepstudy | mhglm refined table |"]),
+        (tricks, [], "tricks", ["| `barrier` |"]),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_quick_mode(study, arguments, page, lines, tmp_path):
+    study.main([*arguments, "--quick", "--output", str(tmp_path)])
+    text = (tmp_path / f"{page}.md").read_text(encoding="utf-8")
+    assert all(line in text for line in lines) and "failed:" not in text
+    assert text.count(".png)") == len(list(tmp_path.glob("*.png")))
+
+
+def test_a_contestant_that_fails_is_reported(tmp_path):
+    assert "No such file" in race("glmm", tmp_path, 5)["error"]

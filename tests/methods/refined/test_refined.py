@@ -1,0 +1,160 @@
+"""The refined method: other families, the boundary, and the guard."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+from support import PEERS, Data, approx, draw, errors, floats
+
+import mhglm
+from mhglm import Status
+from mhglm.families.names import as_family
+from mhglm.methods.refined import observed_information
+
+MIXED = pd.DataFrame(PEERS["mixed"])
+
+
+@pytest.mark.parametrize(
+    "stored", [*PEERS["laplace"], PEERS["restricted"]], ids=lambda stored: f"{stored['family']}-{stored['link']}"
+)
+def test_other_families_agree_with_glmmtmb(stored):
+    family, reml = replace(as_family(stored["family"]), link=stored["link"]), stored is PEERS["restricted"]
+    model = mhglm.fit(stored["formula"], MIXED, family, mhglm.Refined(reml=reml))
+    # glmmTMB's REML gives the fixed effects at the joint mode, not at the marginal maximum.
+    assert np.abs((model.fixef() - stored["fixed"]) / stored["se"]).max() < (0.3 if reml else 0.05)
+    np.testing.assert_allclose(np.sqrt(np.diag(model.vcov())), stored["se"], rtol=0.05)
+    assert model.random_cov()["g"].iloc[0, 0] == approx(stored["variances"]["g"], rel=0.05)
+    assert (model.shape or model.dispersion**0.5) == approx(stored["sigma"], rel=0.01)
+    assert model.loglik == approx(stored["loglik"], abs=0.25)
+
+
+@pytest.mark.parametrize(
+    "family", [mhglm.Gamma("inverse"), mhglm.InverseGaussian("inverse_squared"), mhglm.InverseGaussian("log")], ids=str
+)
+def test_positive_responses_reach_the_maximum_that_integration_finds(family):
+    rng, groups = np.random.default_rng(0), np.arange(360) % 30
+    mean = {"inverse": lambda eta: 1 / eta, "inverse_squared": lambda eta: eta**-0.5, "log": np.exp}[family.link]
+
+    def law(eta, phi):
+        return (
+            stats.gamma(1 / phi, scale=mean(eta) * phi)
+            if family.name == "gamma"
+            else stats.invgauss(mean(eta) * phi, scale=1 / phi)
+        )
+
+    y = law(2 + 0.25 * rng.normal(size=30)[groups], 0.05).rvs(random_state=rng)
+    grid = np.linspace(-5, 5, 201)
+
+    def loglik(intercept, deviation, phi):
+        rows = law(np.maximum(intercept + deviation * grid, 1e-6), abs(phi)).logpdf(y[:, None])
+        return np.sum(np.log(np.exp(rows.reshape(12, 30, -1).sum(axis=0)) @ stats.norm.pdf(grid) * 0.05))
+
+    found = Data(np.ones((360, 1)), (0,), y, groups)
+    found = mhglm.estimate(found.grouped(30), family)
+    ours = [found.fixed[0], found.random_cov[0, 0] ** 0.5, found.dispersion]
+    best = optimize.minimize(lambda point: -loglik(*point), ours, method="Nelder-Mead")
+    assert found.loglik == approx(loglik(*map(float, ours)), abs=0.01 * 30)  # EP's error, for 30 groups
+    assert -best.fun - loglik(*map(float, ours)) < 0.005
+
+
+def test_one_probe_for_many_fixed_effects_gives_the_standard_errors_of_all_directions(monkeypatch):
+    rng, groups = np.random.default_rng(0), np.arange(3000) % 750
+    x = np.column_stack([np.ones(3000), rng.normal(size=(3000, 9))])
+    y = 1.0 * (rng.logistic(size=3000) < x @ np.cos(np.arange(10)) + 2 * rng.normal(size=750)[groups])
+    data = Data(x, (0,), y, groups).grouped(750)
+    probed = mhglm.estimate(data, "binomial")
+    monkeypatch.setattr(observed_information, "_MOST_FIXED", 10)
+    # Other options make another program, which sees the new limit.
+    whole = mhglm.estimate(data, "binomial", mhglm.Refined(max_steps=499))
+    assert not np.allclose(errors(probed), errors(whole), rtol=1e-6)
+    np.testing.assert_allclose(errors(probed), errors(whole), rtol=0.02)
+
+
+def test_quasi_poisson_scales_with_its_response():
+    data = draw("poisson")
+    one, ten = data.fit("quasipoisson"), data._replace(y=10 * data.y).fit("quasipoisson")
+    assert one.dispersion > 1.3 and ten.dispersion == approx(10 * one.dispersion)
+    np.testing.assert_allclose(ten.random_cov, one.random_cov, rtol=1e-6)
+
+
+def test_negative_binomial_of_poisson_data_is_poisson():
+    data = draw("poisson")._replace(y=np.random.default_rng(0).binomial(4, 0.5, 240))
+    found, poisson = data.fit("negative_binomial"), data.fit("poisson")
+    assert found.shape > 1e6 and found.loglik == approx(poisson.loglik, abs=1e-4)
+
+
+@pytest.mark.parametrize("covariance", ["full", "diagonal"])
+def test_a_singular_fit_is_the_constrained_maximum(covariance):
+    data = draw(seed=1, deviations=(0.9, 0))
+    found, z = data.fit(covariance=covariance), data.x[:, :2]
+
+    def deviance(entries):
+        root = np.array([[entries[0], 0], [entries[1] * (covariance == "full"), entries[2]]])
+        marginal = np.eye(len(z)) + (z @ root @ root.T @ z.T) * (data.groups[:, None] == data.groups)
+        lower = np.linalg.cholesky(marginal)
+        square = np.linalg.lstsq(np.linalg.solve(lower, data.x), np.linalg.solve(lower, data.y))[1][0]
+        return 2 * np.log(np.diag(lower)).sum() + len(z) * (1 + np.log(2 * np.pi * square / len(z)))
+
+    assert found.singular and found.status == Status.OK
+    assert -2 * found.loglik == approx(optimize.minimize(deviance, [1, 0, 1]).fun, abs=1e-6)
+
+
+SEPARATIONS = {
+    "by a predictor": lambda data: data.x[:, 1] > 0,
+    "by the groups": lambda data: data.groups % 2,
+    "in part": lambda data: np.where(data.x[:, 2] > 0, 1, data.y),
+    "no success": lambda data: 0 * data.y,
+}
+
+
+@pytest.mark.parametrize("name", SEPARATIONS)
+def test_separation_gives_finite_estimates_and_a_warning(name):
+    data = draw("binomial")
+    data = data._replace(x=np.column_stack([data.x[:, :2], data.x[:, 2] > 0]))
+    with pytest.warns(mhglm.FitWarning, match="separated"):
+        found = data._replace(y=1.0 * SEPARATIONS[name](data)).fit("binomial")
+    assert found.status == Status.REGULARIZED
+    assert np.abs(found.fixed).max() < 15 and found.random_cov.max() < 15 and 0 < errors(found).max() < 5
+
+
+def test_a_partly_identified_covariance_gets_a_prior_and_a_warning():
+    data = draw("binomial")
+    data = data._replace(x=np.column_stack([data.x[:, 0], data.groups % 2, data.x[:, 1]]))
+    with pytest.warns(mhglm.FitWarning, match="only part of the random-effect covariance"):
+        assert data.fit("binomial").status == Status.PARTLY_IDENTIFIED
+
+
+def test_the_papers_smallest_simulation_stays_finite():
+    for seed in range(4):
+        sample = jax.tree.map(np.asarray, mhglm.simulate.logistic(jax.random.key(seed), 100))
+        found = mhglm.estimate(
+            mhglm.group(sample.x, sample.z, sample.y, sample.groups, num_groups=1000), "binomial", throw=False
+        )
+        assert found.status <= Status.REGULARIZED and all(np.isfinite(leaf).all() for leaf in floats(found))
+        assert np.abs(found.fixed).max() < 20
+
+
+def test_a_dispersion_that_vanishes_is_never_reported_as_a_fit():
+    statuses = set()
+    for seed in range(30):
+        sample = jax.tree.map(np.asarray, mhglm.simulate.linear(jax.random.key(seed), 100))
+        found = mhglm.estimate(mhglm.group(sample.x, sample.z, sample.y, sample.groups, 1000), throw=False)
+        statuses.add(int(found.status))
+        assert found.status != Status.OK or (found.dispersion > 1e-4 and found.random_cov.max() < 10)
+    assert {Status.OK, Status.DISPERSION_UNIDENTIFIED} <= statuses
+
+
+def test_huge_counts_converge():
+    data = draw(deviations=(2, 1))
+    found = data._replace(y=np.random.default_rng(0).poisson(np.exp(10 + data.y / 10 + data.groups / 4))).fit("poisson")
+    assert found.status == Status.OK and 1 < found.random_cov[0, 0] < 3
+
+
+def test_too_few_steps_are_an_error():
+    data, hasty = draw("binomial"), mhglm.Refined(max_steps=2)
+    with pytest.raises(mhglm.ConvergenceError, match="max_steps"):
+        data.fit("binomial", hasty)
+    assert data.fit("binomial", hasty, throw=False).status == Status.NOT_CONVERGED
