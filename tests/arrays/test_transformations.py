@@ -59,11 +59,7 @@ def test_fit_and_gradient_lower_for_accelerators_in_float32(family, method):
         *inputs
     ).mlir_module()
     assert "callback" not in text
-    # JAX's own SVD for TPUs rounds a table of constants to float32.
-    computed = re.sub(
-        r".*stablehlo\.(constant .*<2x3xf64>|convert .*\(tensor<2x3xf64>\) -> tensor<2x3xf32>).*", "", text
-    )
-    assert not re.findall(r"tensor<[\dx]+x(?:complex<)?f64", computed)
+    assert not re.findall(r"tensor<[\dx]+x(?:complex<)?f64", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 

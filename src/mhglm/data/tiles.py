@@ -114,7 +114,7 @@ class Rows(NamedTuple):
 
 
 def sum_into(values: Float[Array, "... n"], index: Int[Array, " n"], size: int) -> Float[Array, "... size"]:
-    """MomentSums along the last axis by a sorted index."""
+    """Sums along the last axis by a sorted index."""
     summed = jax.ops.segment_sum(
         jnp.moveaxis(values, -1, 0), index, size, indices_are_sorted=True, mode="promise_in_bounds"
     )

@@ -1,7 +1,6 @@
 """Factorisations of one small matrix, and functions built on them, with derivatives that stay finite."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,26 +16,7 @@ def _upper_inverse(upper: Array) -> Array:
     return jax.lax.linalg.triangular_solve(upper, identity(upper), left_side=True)
 
 
-def _svd(matrix: Float[Array, "k n"]) -> tuple[Float[Array, " k"], Float[Array, "k n"]]:
-    """For k ≤ n: the singular values, largest first, and the right singular vectors as rows."""
-    vectors, values, _ = jax.lax.linalg.svd(matrix.T, full_matrices=False)
-    return values, vectors.T
-
-
-def _svd_of_filled_rows(matrix: Float[Array, "k n"]) -> tuple[Array, Array]:
-    """Its cost grows as k² n, so it leaves out the last rows if they are zero. Their vectors are then zero too."""
-
-    def of_first(count: int, matrix: Array) -> tuple[Array, Array]:
-        values, vectors = _svd(matrix[:count])
-        return jnp.pad(values, (0, len(matrix) - count)), jnp.pad(vectors, ((0, len(matrix) - count), (0, 0)))
-
-    counts = sorted({-(-len(matrix) // share) for share in (4, 2, 1)})
-    too_few = jnp.stack([jnp.any(matrix[count:] != 0) for count in counts])
-    return jax.lax.switch(jnp.sum(too_few, dtype=jnp.int32), [partial(of_first, count) for count in counts], matrix)
-
-
 # These have no derivative.
-svd = serial_on_cpu(_svd, _svd_of_filled_rows)
 eigh = serial_on_cpu(lambda matrix: jax.lax.linalg.eigh(matrix)[::-1])
 qr_upper = serial_on_cpu(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
 general_inverse = serial_on_cpu(jnp.linalg.inv)

@@ -17,6 +17,7 @@ from mhglm.methods.moments.firth import GroupData
 from mhglm.methods.moments.newton import solve_firth
 from mhglm.methods.moments.row_space import row_space
 from mhglm.pickling import stable_pickle
+from mhglm.runtime.fusion import materialized
 
 _LOOSEST_TOLERANCE = 1e-4  # standard errors; many groups' errors add up, so it is tighter than a large fit's
 _UNCONVERGED = 1e-2  # a last step of so many standard errors, which rounding does not explain
@@ -61,7 +62,7 @@ def fit_groups(shard: Shard, theta: Array, model: WorkingModel, plan: Plan) -> G
 
     # (a) F = F₀ V', where F₀ has full rank.
     basis, spare = row_space(rows, nobs, plan.most_rank, model)
-    own = rows._replace(columns=combine_by_group(basis, rows.columns, tree))
+    own = rows._replace(columns=materialized(lambda: combine_by_group(basis, rows.columns, tree), tree.owner))
 
     # (b) Firth's estimate from (y, F₀). For a linear model it is least squares, which (c) finds on its way.
     eta, weights, converged = rows.y, rows.weights, jnp.ones(tree.slots, bool)

@@ -26,7 +26,7 @@ from mhglm.linalg.dense import dot, einsum, epsilon, with_ridge
 from mhglm.linalg.factorizations import inverse
 from mhglm.lmm import precision
 from mhglm.lmm.coordinates import coordinates_at
-from mhglm.lmm.interface import Sites
+from mhglm.lmm.interface import Information, Sites
 from mhglm.lmm.model import WorkingModel
 from mhglm.lmm.solvers import shard_sums, solver_for
 from mhglm.lmm.sums import RESIDUAL_ROUNDING, MomentSums, directions, is_unidentified, solve_fixed
@@ -120,17 +120,15 @@ def combine_fits(engine: Engine, stage: FirstStage, model: WorkingModel, family:
     first = first_weights(engine, stage.reduced, information, pooled.scales, model, method.weighting)
 
     def match_again(last: Match) -> Match:  # Step 5
-        found = _match_moments(engine, Weights(information, last.cov), last, pooled, model, method)
+        found = _match_moments(engine, Weights(information, last.cov), pooled, model, method)
         return found._replace(unidentified=found.unidentified | last.unidentified)
 
-    p, dtype = len(model.structure.fixed), model.dtype
-    match = Match(np.zeros(p, dtype), np.zeros((p, p), dtype), first.cov, np.False_)
     if method.weighting == "semi":
-        match = engine.repeat(method.steps, match_again, match)
+        p, dtype = len(model.structure.fixed), model.dtype
+        start = Match(np.zeros(p, dtype), np.zeros((p, p), dtype), first.cov, np.False_)
+        match = engine.repeat(method.steps, match_again, start)
     else:
-        match = engine.repeat(
-            method.steps - 1, match_again, _match_moments(engine, first, match, pooled, model, method)
-        )
+        match = engine.repeat(method.steps - 1, match_again, _match_moments(engine, first, pooled, model, method))
         if method.steps == 1:
             match = match._replace(unit_cov=sandwich(engine, first, stage.total, match, model))
     outcome = conclude(engine, stage.reduced, information, match, pooled, stage.tally, stage.theta, model, family)
@@ -150,14 +148,17 @@ def _pool(total: Array, tally: Tally, model: WorkingModel, family: Family) -> Po
     return Pooled(dispersion, standardizing_scales(total, model), jnp.maximum(status, model.status))
 
 
-def _match_moments(
-    engine: Engine, weights: Weights, last: Match, pooled: Pooled, model: WorkingModel, method: Moments
-) -> Match:
+def _match_moments(engine: Engine, weights: Weights, pooled: Pooled, model: WorkingModel, method: Moments) -> Match:
     """Steps 3 and 4, under these weights. Â needs the new β, so the groups are summed twice."""
-    _, sums = engine.map(shard_sums, [weights.information], last.fixed, weights.cov, model)
-    fixed, unit_cov = _fixed_effects(sums.total, pooled.status, model)
+    _, total = engine.map(_weighted_products, [weights.information], weights.cov, model)
+    fixed, unit_cov = _fixed_effects(total, pooled.status, model)
     _, sums = engine.map(shard_sums, [weights.information], fixed, weights.cov, model)
     return Match(fixed, unit_cov, *_covariance(sums, weights.cov, weights.noise, pooled, model, method))
+
+
+def _weighted_products(information: Information, cov: Array, model: WorkingModel) -> tuple[None, Array]:
+    """Both sums of equation (4), which do not depend on β."""
+    return None, solver_for(model).moment_sums(information, jnp.zeros_like(model.basis.origin), cov).total
 
 
 @compilation.jit_light

@@ -16,12 +16,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mhglm.data.tiles import Rows, Tree, each_group, spread, sum_into
 from mhglm.linalg.dense import epsilon, transpose
-from mhglm.linalg.factorizations import svd
+from mhglm.linalg.svd import batched_svd
 from mhglm.lmm.model import WorkingModel
 from mhglm.runtime.engines import Engine, Traced
+from mhglm.runtime.fusion import barrier, fused_sums
 
 _RANK_STEP = 4  # The bound on the ranks is a multiple of this, so that like data share their programs.
 _SURE_RANK = 8  # times √ε: a singular value of this share of the largest always counts
+_MOST_UNROLLED = 8  # columns. A loop does twice the work, as its shapes cannot shrink, but compiles sooner.
 
 
 def rank_bound(engine: Engine, model: WorkingModel) -> int:
@@ -44,14 +46,14 @@ def row_space(
     factors = _padded_rows(weighted, nobs, most_rank, rows.tree)
     if most_rank == len(columns):
         factors = jnp.where(nobs[None, None] <= most_rank, factors, _triangular_factors(weighted, rows.tree))
-    return each_group(partial(_basis, model.basis.condition))(factors, nobs, rows.by_group(weights))
+    values, vectors = batched_svd(jnp.where(jnp.isfinite(factors), factors, 0))
+    return each_group(partial(_basis, model.basis.condition))(values, vectors, nobs, rows.by_group(weights))
 
 
-def _basis(condition: Array, factor: Float[Array, "rank width"], nobs: Array, weight: Array) -> tuple[Array, Array]:
-    values, vectors = svd(jnp.where(jnp.isfinite(factor), factor, 0))
+def _basis(condition: Array, values: Array, vectors: Array, nobs: Array, weight: Array) -> tuple[Array, Array]:
     # Whitening leaves rounding in every row, and a sum of n rows has n times its own.
-    eps = epsilon(factor)
-    rounding = jnp.minimum(eps**0.75 * condition + eps * nobs.astype(factor.dtype), _SURE_RANK * eps**0.5)
+    eps = epsilon(values)
+    rounding = jnp.minimum(eps**0.75 * condition + eps * nobs.astype(values.dtype), _SURE_RANK * eps**0.5)
     kept = (values > rounding * values[0]) & (jnp.arange(len(values), dtype=nobs.dtype) < nobs)
     return vectors * (jnp.sqrt(weight) / jnp.where(kept, values, jnp.inf))[:, None], ~kept
 
@@ -69,19 +71,29 @@ def _padded_rows(
 
 def _triangular_factors(columns: Float[Array, "width tiles length"], tree: Tree) -> Float[Array, "width width slots"]:
     """R of each group's QR factorisation, by modified Gram-Schmidt, whose R is as accurate as Householder's."""
-    least_square = jnp.finfo(columns.dtype).tiny / epsilon(columns)  # Below it, the terms of a square underflow.
+    width = len(columns)
+    if width <= _MOST_UNROLLED:
+        rows, rest = [], list(columns)
+        for j in range(width):
+            row, rest = _regress_on_first(rest, tree)
+            rows.append(jnp.pad(row, ((j, 0), (0, 0))))
+        return jnp.stack(rows)
 
-    def tile_products(tile: Float[Array, "width length"], j: Array) -> Array:
-        return jnp.sum(tile * tile[j][None], axis=1)
+    def next_row(columns: Array, j: Array) -> tuple[Array, Array]:
+        row, rest = _regress_on_first(list(columns), tree)
+        return jnp.stack([*rest, jnp.zeros_like(columns[0])]), jnp.roll(row, j, axis=0)
 
-    def tile_residuals(tile: Float[Array, "width length"], slopes: Array, j: Array) -> Array:
-        return tile - slopes[:, None] * tile[j][None]
+    return jax.lax.scan(next_row, columns, jnp.arange(width))[1]
 
-    def regress_on(residuals: Array, j: Array) -> tuple[Array, Array]:
-        products = sum_into(jax.vmap(tile_products, (1, None), 1)(residuals, j), tree.owner, tree.slots)
-        square = products[j][None]
-        slopes = products / jnp.where(square > least_square, square, jnp.inf)
-        residuals = jax.vmap(tile_residuals, (1, 1, None), 1)(residuals, spread(slopes, tree.owner), j)
-        return residuals, slopes * jnp.sqrt(square)
 
-    return jax.lax.scan(regress_on, columns, jnp.arange(len(columns)))[1]
+def _regress_on_first(columns: list[Array], tree: Tree) -> tuple[Float[Array, "columns slots"], list[Array]]:
+    """Within each group: a row of R from its diagonal on, and the residuals of the other columns."""
+    first, *others = columns
+    least_square = jnp.finfo(first.dtype).tiny / epsilon(first)  # Below it, the terms of a square underflow.
+    products = sum_into(fused_sums([column * first for column in columns]), tree.owner, tree.slots)
+    square = products[:1]
+    slopes = products / jnp.where(square > least_square, square, jnp.inf)
+    by_tile = barrier(spread(slopes[1:], tree.owner))
+    return slopes * jnp.sqrt(square), [
+        column - slope[:, None] * first for column, slope in zip(others, by_tile, strict=True)
+    ]

@@ -5,7 +5,7 @@ a node's three terms. It has no derivative.
 """
 
 import math
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -63,11 +63,7 @@ def update_logistic_sites(
     parts = centre, variance, sites.tau, sign * (sites.nu - sites.tau * mean) + shortfall, shortfall
     folded = _Folded(*(part.astype(mean.dtype if few_nodes is None else np.float32) for part in parts))
 
-    every = partial(_tilt, options.nodes, folded)
-    if few_nodes is None:
-        moments, log_mass = materialized(every, owner)
-    else:
-        moments, log_mass = jax.lax.cond(few_nodes, partial(_tilt, min(options.nodes, _FEW_NODES), folded), every)
+    moments, log_mass = _quadrature(folded, options.nodes, few_nodes, owner)
     changes = from_pair(materialized(lambda: as_pair(*_changes(folded, *from_pair(moments), model.family)), owner))
     d_tau, d_slope = (jnp.where(rows.live, part, 0).astype(mean.dtype) for part in changes)
     changes = Sites(d_tau, sign * d_slope + d_tau * mean)
@@ -79,6 +75,18 @@ def update_logistic_sites(
     loglik, *spread = (rows.total(part).astype(model.dtype) for part in (terms, leverage, leverage * variance))
     zero, no_theta = jnp.zeros((), model.dtype), (jnp.zeros(0, model.dtype), jnp.zeros((0, 0), model.dtype))
     return SiteUpdate(new, residual.astype(model.dtype), RowSums(loglik, zero, zero, *no_theta, *spread))
+
+
+def _quadrature(rows: _Folded, nodes: int, few_nodes: Array | None, owner: Array) -> tuple[Array, Array]:
+    """`_tilt`, with a loop for each result: for both at once, XLA would store every node's exponentials."""
+    moments, log_mass = (lambda: _tilt(nodes, rows)[0]), (lambda: _tilt(nodes, rows)[1])
+    if few_nodes is None:
+        return materialized(moments, owner), materialized(log_mass, owner)
+    # A pass on few nodes is never the last, so nothing reads its likelihood.
+    return (
+        jax.lax.cond(few_nodes, lambda: _tilt(min(nodes, _FEW_NODES), rows)[0], moments),
+        jax.lax.cond(few_nodes, lambda: jnp.zeros_like(rows.centre), log_mass),
+    )
 
 
 def _tilt(nodes: int, rows: _Folded) -> tuple[Array, Array]:
