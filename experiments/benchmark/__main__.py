@@ -2,8 +2,6 @@
 
 import collections
 import shutil
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -12,6 +10,7 @@ from .. import runs
 from . import report
 from .cases import CACHED, CASES, DEVICE, OWN_LIMIT, QUICK, ROUNDS, TABLE
 from .race import is_installed, median_of, race
+from .workloads import draw_in_a_process
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -54,8 +53,7 @@ def main(argv: list[str] | None = None) -> None:
                 for earlier in Path(scratch).iterdir():
                     shutil.rmtree(earlier)
                 folder.mkdir()
-                draw = [sys.executable, "-m", f"{__package__}.workloads", *map(str, (*case[:3], args.seed, folder))]
-                subprocess.run(draw, cwd=runs.ROOT, check=True)
+                draw_in_a_process(*case[:3], args.seed, folder)
             if who == CACHED:
                 if not (folder / "cache").exists():
                     race(TABLE, folder, OWN_LIMIT, folder / "cache")

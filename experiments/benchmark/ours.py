@@ -1,4 +1,7 @@
-"""mhglm as a contestant, named `mhglm METHOD INPUT`. Every fit starts from unsorted data on the host."""
+"""mhglm as a contestant, named `mhglm METHOD INPUT`, and then any tricks to go without.
+
+Every fit starts from unsorted data on the host.
+"""
 
 import itertools
 from functools import partial
@@ -12,11 +15,14 @@ import mhglm
 
 from ..runs import compile_time
 from .data import Data, read, read_description
+from .switches import switch_off
 from .worker import Fit
 
 
 def prepare(contestant: str, folder: Path) -> Fit:
-    _, method, form = contestant.split()
+    _, method, form, *without = contestant.split()
+    for trick in without:
+        switch_off(trick)
     fit = _FORMS[form](folder, method)
 
     def fit_and_time_compilation() -> dict[str, Any]:

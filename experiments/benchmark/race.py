@@ -31,7 +31,7 @@ def is_installed(contestant: str) -> bool:
     return util.find_spec(contestant.split()[0].replace("-", "_")) is not None
 
 
-class _Worker:
+class Worker:
     def __init__(self, contestant: str, folder: Path, cache: Path | None) -> None:
         script = (
             ["Rscript", str(Path(__file__).with_name("peers.R"))]
@@ -106,7 +106,7 @@ def race(contestant: str, folder: Path, limit: float, cache: Path | None = None)
     A peer compiles nothing, so its first call counts as warm too. At the limit, the times are lower bounds, and
     `stopped` says so.
     """
-    start, worker = time.perf_counter(), _Worker(contestant, folder, cache)
+    start, worker = time.perf_counter(), Worker(contestant, folder, cache)
     try:
         worker.answer(300)
         calls = [worker.fit(limit)]

@@ -1,11 +1,13 @@
 """Draws a workload into a folder. It runs as a process of its own: SHAPE FAMILY ROWS SEED FOLDER."""
 
+import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from ..runs import ROOT
 from .data import Data, write, write_description
 
 _ROWS_PER_USER = 143
@@ -128,6 +130,12 @@ def make(shape: str, family: str, rows: int, seed: int, folder: Path) -> None:
         write_parquet(folder, family, rows, seed)
     else:
         write(folder, SHAPES[shape](family, rows, seed))
+
+
+def draw_in_a_process(shape: str, family: str, rows: int, seed: int, folder: Path) -> None:
+    """So that the caller holds neither the data nor JAX's threads."""
+    arguments = map(str, (shape, family, rows, seed, folder))
+    subprocess.run([sys.executable, "-m", f"{__package__}.workloads", *arguments], cwd=ROOT, check=True)
 
 
 if __name__ == "__main__":

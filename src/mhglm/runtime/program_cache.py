@@ -1,7 +1,8 @@
 """Compiled programs on disk, found by their arguments' shapes.
 
 JAX's own cache is found by a program's text, so a new process must trace it again: most of a small fit's time.
-These files lie in the same folder, and one that cannot be read or written only costs that time.
+These files lie in the same folder, and one that cannot be read or written only costs that time. docs/speed.md
+says what they buy.
 """
 
 import contextlib

@@ -1,4 +1,7 @@
-"""Walk through a first fit on zeros, so that its programs are compiled side by side and not as each is reached."""
+"""Walk through a first fit on zeros, so that its programs are compiled side by side and not as each is reached.
+
+docs/speed.md says what that buys.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any

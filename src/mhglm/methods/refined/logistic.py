@@ -1,4 +1,4 @@
-"""The site update once more, for single trials under the logit. It makes such fits about 1.6 times as fast.
+"""The site update once more, for single trials under the logit. docs/speed.md says what it buys.
 
 It is `sites.update_sites` with the likelihood written out, so that all nodes share one loop and one exponential gives
 a node's three terms. It has no derivative.

@@ -1,0 +1,29 @@
+"""Replaces one of mhglm's tricks by the plain code that it stands for, in this process."""
+
+import math
+import sys
+from typing import Any
+
+import jax.numpy as jnp
+
+_PLAIN: dict[str, dict[str, Any]] = {
+    "rehearsal": {"rehearse": lambda fit, stacks, choices: None},
+    "program_cache": {"folder": lambda: None},
+    "compiler_options": {"_HEAVY": {}, "_LIGHT": {}},
+    "materialized": {"materialized": lambda compute, index: compute()},
+    "barrier": {"barrier": lambda value: value},
+    "fused_sums": {"fused_sums": lambda terms: jnp.sum(jnp.stack(terms), axis=-1)},
+    "as_pair": {"as_pair": lambda first, second: (first, second), "from_pair": lambda pair: pair},
+    "logistic": {"is_plain_logistic": lambda model: False},
+    "single_precision": {"_FEWEST_NARROWED_ROWS": math.inf},
+}
+
+
+def switch_off(trick: str) -> None:
+    modules = [module for name, module in sys.modules.items() if name.startswith("mhglm.")]
+    for name, plain in _PLAIN[trick].items():
+        users = [module for module in modules if name in vars(module)]
+        if not users:
+            raise LookupError(f"mhglm has no {name}")
+        for module in users:
+            setattr(module, name, plain)

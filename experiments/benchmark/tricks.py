@@ -1,0 +1,100 @@
+"""What each trick buys: mhglm with it and without it, in processes that take turns. Run it on a quiet machine."""
+
+import statistics
+import tempfile
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import runs
+from .cases import CASES, OWN_LIMIT, REFINED, ROUNDS, TABLE
+from .race import Worker
+from .workloads import draw_in_a_process
+
+_WARM_TURNS, _MOST_WARM_SECONDS = 25, 40
+
+
+class Trick(NamedTuple):
+    does: str
+    case: str
+    measure: str = "warm"
+    contestant: str = REFINED
+
+
+TRICKS = {
+    "rehearsal": Trick("compiles a first fit's programs side by side", "logistic 1e6", "cold process"),
+    "compiler_options": Trick("sets XLA's options for each kind of program", "logistic 1e6", "cold process"),
+    "program_cache": Trick("stores programs, so that none is traced again", "sleepstudy", "cached process", TABLE),
+    "materialized": Trick("computes a value of each row once, under a user's `jit` too", "logistic 1e6"),
+    "barrier": Trick("does so for the values of each group", "twelve random"),
+    "fused_sums": Trick("takes many sums over a tile in one loop", "logistic 1e6"),
+    "as_pair": Trick("gets two results from one loop", "logistic 1e6"),
+    "logistic": Trick("writes out the site update for the logit", "replicates", contestant="mhglm refined vmap"),
+    "single_precision": Trick("does a large logistic fit's work on rows in float32", "logistic 1e6"),
+}
+
+
+def _warm_turns(pair: list[str], folder: Path, turns: int) -> list[list[dict]]:
+    with ExitStack() as stack:
+        workers = [stack.enter_context(closing(Worker(who, folder, None))) for who in pair]
+        for worker in workers:
+            worker.answer(OWN_LIMIT)
+            worker.fit(OWN_LIMIT)
+        found, end = [], time.monotonic() + _MOST_WARM_SECONDS
+        while len(found) < turns and time.monotonic() < end:
+            found.append([worker.fit(OWN_LIMIT) for worker in workers])
+        return found
+
+
+def _whole_process(who: str, folder: Path, cache: Path | None) -> dict:
+    start = time.perf_counter()
+    with closing(Worker(who, folder, cache)) as worker:
+        worker.answer(OWN_LIMIT)
+        return worker.fit(OWN_LIMIT) | {"seconds": time.perf_counter() - start}
+
+
+def gain(name: str, folder: Path, quick: bool) -> float:
+    """The median, over turns, of the time without the trick over the time with it."""
+    trick = TRICKS[name]
+    pair = [trick.contestant, f"{trick.contestant} {name}"]
+    if trick.measure == "warm":
+        turns = _warm_turns(pair, folder, 1 if quick else _WARM_TURNS)
+    else:
+        cached = trick.measure == "cached process"
+        caches = [folder / f"cache {k}" if cached else None for k in range(2)]
+        turns = [
+            [_whole_process(who, folder, cache) for who, cache in zip(pair, caches, strict=True)]
+            for _ in range((1 if quick else ROUNDS) + cached)
+        ][cached:]  # The first turn fills the caches.
+    ours, plain = turns[0]
+    np.testing.assert_allclose(np.divide(plain["fixed"], ours["se"]), np.divide(ours["fixed"], ours["se"]), atol=0.01)
+    return statistics.median(plain["seconds"] / ours["seconds"] for ours, plain in turns)
+
+
+def main(argv: list[str] | None = None) -> None:
+    args = runs.parser(__doc__).parse_args(argv)
+    names = ["barrier"] if args.quick else list(TRICKS)
+
+    def work(task: runs.Task, _: int) -> float:
+        case = CASES["sleepstudy" if args.quick else TRICKS[task["trick"]].case]
+        with tempfile.TemporaryDirectory() as folder:
+            draw_in_a_process(*case[:3], args.seed, Path(folder))
+            return gain(task["trick"], Path(folder), args.quick)
+
+    gains = runs.run("tricks", [{"trick": name} for name in names], work, args, lambda task: task["trick"])
+    rows = [
+        [f"`{name}`", TRICKS[name].does, f"{TRICKS[name].case}, {TRICKS[name].measure}", f"{found:.2f}"]
+        for name, found in zip(names, gains, strict=True)
+    ]
+    text = f"From `python -m experiments.benchmark.tricks` on {runs.machine()}.\n\n" + runs.markdown_table(
+        ["trick", "what it does", "case", "time without it, over time with it"], rows
+    )
+    runs.publish(args, "speed.md", "tricks", text)
+    print(text)
+
+
+if __name__ == "__main__":
+    main()
