@@ -21,7 +21,7 @@ def _distinct_products(
     if not 0 < len(pairs) <= _MOST_FUSED_PRODUCTS:
         return None
     left = list(columns)
-    right = [column * weights for column in left] + [other]
+    right = [column * weights for column in left] + ([] if other is None else [other])
     index = [[pairs.index((min(i, j), max(i, j))) for j in range(width + (other is not None))] for i in range(count)]
     return fused_sums([left[i] * right[j] for i, j in pairs]), np.array(index)
 

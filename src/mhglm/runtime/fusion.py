@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.core import eval_jaxpr
+from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float, Int
 
 from mhglm.runtime.tracing import in_any_replicate
@@ -34,20 +35,18 @@ def materialized(compute: Callable[[], _Values], index: Int[Array, " n"]) -> _Va
     return jax.tree.unflatten(jax.tree.structure(shapes), _in_a_branch(jaxpr.jaxpr, always, jaxpr.consts))
 
 
-def _replay(jaxpr: Jaxpr, inputs: list[Array]) -> list[Array]:
-    return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs))()
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _in_a_branch(jaxpr: Jaxpr, always: Array, inputs: list[Array]) -> list[Array]:
     shapes: list[Any] = [var.aval for var in jaxpr.outvars]
-    return jax.lax.cond(always, partial(_replay, jaxpr, inputs), lambda: [jnp.zeros(a.shape, a.dtype) for a in shapes])
+    return jax.lax.cond(
+        always, partial(eval_jaxpr, jaxpr, inputs), lambda: [jnp.zeros(a.shape, a.dtype) for a in shapes]
+    )
 
 
 @_in_a_branch.defjvp
 def _(jaxpr: Jaxpr, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
     # Branches are slow to differentiate.
-    return jax.jvp(partial(_replay, jaxpr), primals[1:], tangents[1:])
+    return jax.jvp(partial(eval_jaxpr, jaxpr), primals[1:], tangents[1:])
 
 
 @jax.custom_jvp
