@@ -81,8 +81,8 @@ def check_grouped(data: Any) -> np.dtype:
     return dtype
 
 
-def engine_for(data: Grouped, throw: bool = False) -> Engine:
-    return Traced(one_stack(data.stacks), throw=throw) if inside_a_trace(data) else Threads(data.stacks)
+def engine_for(data: Grouped) -> Engine:
+    return Traced(one_stack(data.stacks)) if inside_a_trace(data) else Threads(data.stacks)
 
 
 def one_stack(stacks: Sequence[Shard]) -> Shard:

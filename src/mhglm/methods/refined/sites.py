@@ -47,9 +47,8 @@ class RowSums(NamedTuple):
 
 class SiteUpdate(NamedTuple):
     sites: Sites
-    residual: Float[
-        Array, "2 slots"
-    ]  # the undamped change of each group's mean and variance, relative to its posterior
+    # The undamped change of each group's mean and variance, relative to its posterior:
+    residual: Float[Array, "2 slots"]
     sums: RowSums
 
 
