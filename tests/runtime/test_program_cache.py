@@ -16,11 +16,12 @@ from mhglm.runtime import compilation, program_cache
 from mhglm.runtime.tracing import Static
 
 SCRIPT = """
-import json, jax, support
+import json, sys, jax, support
 jax.config.update("jax_enable_x64", True)
 traced = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **about: traced.append(about.get("fun_name")))
 fixed = support.draw().fit().fixed.tolist()
+assert "jax.scipy.special" not in sys.modules
 print(json.dumps({"fixed": fixed, "traced": [name for name in ("_new_arrays", "_update") if name in traced]}))
 """
 
