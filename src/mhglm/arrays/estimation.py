@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mhglm.arrays.method_names import as_method
+from mhglm.data.padding import Used, pad
 from mhglm.data.tiles import Grouped, check_grouped, one_stack
 from mhglm.errors import Status, raise_for
 from mhglm.families.base import Family
@@ -18,9 +19,9 @@ from mhglm.lmm.basis import standardize
 from mhglm.lmm.results import Effects
 from mhglm.methods.base import Method, Specification, specify
 from mhglm.methods.estimate import Estimate
-from mhglm.methods.report import report, run
+from mhglm.methods.report import report, run, without_padding
 from mhglm.runtime import compilation
-from mhglm.runtime.engines import Engine, Threads, Traced
+from mhglm.runtime.engines import Engine, InPython, Stepwise, Threads, Traced
 from mhglm.runtime.rehearsal import rehearse
 from mhglm.runtime.tracing import Static, inside_a_trace
 
@@ -83,9 +84,20 @@ def fit_grouped(data: Grouped, specification: Specification, throw: bool = False
     if specification.method.needs_one_program:
         with compilation.outside_any_trace():
             return _in_one_program(data, specification, Static(False))
+    if specification.method.takes_padding and (padded := pad(data, specification.structure)):
+        with compilation.outside_any_trace():
+            common = replace(specification, structure=padded.structure)
+            found = _step_by_step(Stepwise(padded.shards), data, common, padded.used)
+        return without_padding(found, specification.structure)
     with compilation.outside_any_trace(len(data.stacks) * data.stacks[0].columns.size):
-        rehearse(partial(_walk_through, data, specification), data.stacks, specification)
-        return run(Threads(data.stacks), specification, data.status, data.stacks[0].y.dtype, data.num_groups)
+        return _step_by_step(Threads(data.stacks), data, specification, None)
+
+
+def _step_by_step(
+    engine: InPython, data: Grouped, specification: Specification, used: Used | None
+) -> tuple[Estimate, list[Effects]]:
+    rehearse(partial(_walk_through, data, specification, used), engine, specification)
+    return run(engine, specification, data.status, data.stacks[0].y.dtype, data.num_groups, used)
 
 
 @compilation.jit_heavy
@@ -94,9 +106,10 @@ def _in_one_program(data: Grouped, specification: Specification, throw: Static) 
     return run(engine, specification, data.status, engine.shards.y.dtype, data.num_groups)
 
 
-def _walk_through(data: Grouped, specification: Specification, engine: Engine) -> None:
+def _walk_through(data: Grouped, specification: Specification, used: Used | None, engine: Engine) -> None:
     """A fit on a rehearsal's zeros, but with the true number of rows, which chooses between programs."""
-    model = standardize(engine, specification.structure, specification.family, data.status, data.stacks[0].y.dtype)
+    dtype = data.stacks[0].y.dtype
+    model = standardize(engine, specification.structure, specification.family, data.status, dtype, used)
     nobs = sum(int(np.asarray(stack.fill).sum()) for stack in data.stacks)
     model = replace(model, totals=model.totals._replace(nobs=model.totals.nobs + nobs))
     report(engine, specification.method.fit(engine, model), model, specification)

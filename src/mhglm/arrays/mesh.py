@@ -107,35 +107,23 @@ def _require_one_model(specification: Specification, shards: Shard, mesh: Mesh) 
         )
 
 
-def _census(shards: Shard) -> tuple[layout.Census, np.ndarray]:
-    """The groups in the order that they lie in, and the flat positions of their rows."""
-    fill, tree = np.asarray(shards.fill), jax.tree.map(np.asarray, shards.tree)
-    positions = np.flatnonzero(np.arange(shards.y.shape[-1]) < fill[..., None])
-    used = [codes >= 0 for codes in tree.codes]
-    firsts = [(np.cumsum(mask.sum(axis=1)) - mask.sum(axis=1))[:, None] for mask in used]
-    counts = np.bincount((tree.owner + firsts[-1])[fill > 0], fill[fill > 0], used[-1].sum()).astype(np.int64)
-    parents = [(own + first)[mask] for own, first, mask in zip(tree.parents, firsts, used[1:], strict=False)]
-    codes = [own[mask] for own, mask in zip(tree.codes, used, strict=True)]
-    return layout.Census(counts, np.cumsum(counts) - counts, codes, parents), positions
-
-
 def _balanced(shards: Shard, mesh: Mesh) -> Shard:
     """The same rows in new shards, of which each device gets a run with about its share of the rows."""
-    census, positions = _census(shards)
+    census, positions = layout.census_of(shards)
     devices, (length,) = len(mesh.local_devices), _greatest(shards.y.shape[-1:], mesh)
     shape = layout.choose_shape(census, shards.columns.shape[1], length, devices)
     tiles, *slots = _greatest([shape.tiles, *shape.slots], mesh)
     shape = layout.Shape(length, tiles, tuple(slots))
     (shards_each,) = _greatest([len(layout.place(census, shape, devices).fill) // devices], mesh)
-    start, fill, tree = layout.place(census, shape, devices, shards_each)
-    index = positions.take(start[..., None] + np.arange(length), mode="clip")
-    live = np.arange(length) < fill[..., None]
+    placement = layout.place(census, shape, devices, shards_each)
+    index, live = layout.rows_at(placement, positions, length)
 
     def take(values: Array | None, pad: int) -> Any:
         return None if values is None else jnp.where(live, jnp.ravel(values)[index], pad)
 
     columns = jnp.stack([take(shards.columns[:, j], 0) for j in range(shards.columns.shape[1])], axis=1)
-    return Shard(columns, take(shards.y, 1), take(shards.weights, 0), take(shards.offset, 0), jnp.asarray(fill), tree)
+    vectors = take(shards.y, 1), take(shards.weights, 0), take(shards.offset, 0)
+    return Shard(columns, *vectors, jnp.asarray(placement.fill), placement.tree)
 
 
 def _padded(shards: Shard, devices: int) -> Shard:

@@ -15,7 +15,7 @@ from mhglm.lmm.coordinates import coordinates_at
 from mhglm.lmm.interface import Sites
 from mhglm.lmm.model import Parameters, WorkingModel
 from mhglm.lmm.results import Outcome, covariance_of_parameters
-from mhglm.lmm.solvers import linear_information, site_information, solver_for
+from mhglm.lmm.solvers import information_of, linear_information, site_information, solver_for
 from mhglm.lmm.sums import MomentSums, normal_equations
 from mhglm.lmm.whitening import fixed_part, whiten
 from mhglm.methods.base import Fitted
@@ -55,7 +55,7 @@ def _expand(shard: Shard, means: Array, point: Parameters, model: WorkingModel) 
     tau = rows.weights * family.information(eta)
     sites = Sites(tau, tau * mean + rows.weights * family.derivatives(rows.y, eta)[1])
     solver = solver_for(model)
-    return sites, solver.moment_sums(solver.information(rows, sites), point.fixed, point.cov)
+    return sites, solver.moment_sums(information_of(rows, sites, model), point.fixed, point.cov)
 
 
 def fitted_at(
@@ -66,7 +66,7 @@ def fitted_at(
     dispersion = jnp.exp(point.log_dispersion)
     fixed_cov = dispersion * inverse(normal_equations(sums.total, model)[0])
     cov_cov = covariance_of_parameters(
-        sums, coordinates_at(point.cov, model), point.cov, dispersion, model.nobs, model.family
+        sums, coordinates_at(point.cov, model), point.cov, dispersion, model.nobs, model.traits
     )
     outcome = Outcome(point.fixed, fixed_cov, point.cov, cov_cov, dispersion, point.theta, None, status, steps)
     return Fitted(outcome, site_information, [engine.shards, sites], means)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mhglm.data.tiles import Tree
+from mhglm.data.tiles import Shard, Tree
 
 # Rows are counted with their padding. Wider rows than those named make a stack or a shard that much shorter.
 _STACK_ROWS, _STACK_WIDTH = 3 << 15, 16  # enough to hide the cost of a call
@@ -86,6 +86,18 @@ def take_census(counts: np.ndarray, ancestors: Sequence[np.ndarray]) -> Census:
     return Census(counts[present], (np.cumsum(counts) - counts)[present], codes, parents)
 
 
+def census_of(stack: Shard) -> tuple[Census, np.ndarray]:
+    """The groups of known shards in the order that they lie in, and the flat positions of their rows."""
+    fill, tree = np.asarray(stack.fill), jax.tree.map(np.asarray, stack.tree)
+    positions = np.flatnonzero(np.arange(stack.y.shape[-1]) < fill[..., None])
+    used = [codes >= 0 for codes in tree.codes]
+    firsts = [(np.cumsum(mask.sum(axis=1)) - mask.sum(axis=1))[:, None] for mask in used]
+    counts = np.bincount((tree.owner + firsts[-1])[fill > 0], fill[fill > 0], used[-1].sum()).astype(np.int64)
+    parents = [(own + first)[mask] for own, first, mask in zip(tree.parents, firsts, used[1:], strict=False)]
+    codes = [own[mask] for own, mask in zip(tree.codes, used, strict=True)]
+    return Census(counts, np.cumsum(counts) - counts, codes, parents), positions
+
+
 def _boundaries(census: Census, length: int) -> np.ndarray:
     """Where each top-level group starts, among the slots of each level and then among the tiles."""
     edges = [np.arange(len(census.codes[0]) + 1)]
@@ -103,6 +115,11 @@ def _cuts(boundaries: np.ndarray, shape: Shape) -> list[int] | None:
         if cuts[-1] == cuts[-2]:
             return None
     return cuts if len(cuts) > 1 else [0, 0]
+
+
+def count_shards(census: Census, shape: Shape) -> int:
+    """0 if a top-level group is too large for the shape."""
+    return len(_cuts(_boundaries(census, shape.length), shape) or [0]) - 1
 
 
 def _round_up(size: float, floor: int) -> int:
@@ -168,6 +185,12 @@ def place(census: Census, shape: Shape, parts: int = 1, shards_each: int = 1) ->
         tuple(dealt(codes, k, -1) for k, codes in enumerate(census.codes)),
     )
     return Placement(dealt(start, -1, 0, dtype=np.int64), dealt(fill, -1, 0), tree)
+
+
+def rows_at(placement: Placement, positions: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each place of each tile: which of the `positions` of `census_of` goes there, and whether any does."""
+    within = np.arange(length)
+    return positions.take(placement.start[..., None] + within, mode="clip"), within < placement.fill[..., None]
 
 
 def first_places(census: Census, placement: Placement, length: int) -> np.ndarray:

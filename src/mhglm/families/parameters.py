@@ -1,5 +1,6 @@
 """θ, the vector of a family's own parameters: those besides the linear predictor and the dispersion."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float
 from mhglm.linalg.dense import epsilon
 
 
+@dataclass(frozen=True)
 class OwnParameters:
     """What the fitting methods need to know of θ. This base has none.
 
@@ -43,6 +45,7 @@ class OwnParameters:
         return np.zeros(0, dtype)
 
 
+@dataclass(frozen=True)
 class InverseShape(OwnParameters):
     """θ = (α,), for counts of variance μ + α μ². The Poisson is at α = 0, where the shape 1 / α is infinite."""
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from mhglm.data.padding import Used
 from mhglm.data.products import total_products
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Shard, Tree, sum_into
@@ -17,7 +18,7 @@ from mhglm.errors import Status, worst_status
 from mhglm.families.base import Family
 from mhglm.linalg.dense import dot, epsilon, identity, with_ridge
 from mhglm.linalg.factorizations import inverse_root, is_degenerate, lower_inverse, qr_upper, upper_inverse
-from mhglm.lmm.model import Basis, DataTotals, WorkingModel
+from mhglm.lmm.model import Basis, DataTotals, LinearModel, WorkingModel
 from mhglm.lmm.whitening import rows_of
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine
@@ -30,36 +31,52 @@ _QR_ROUNDING = 4  # times ε of its length, in a triangular factor
 _COLLINEAR = 100  # times ε^¾: an eigenvalue so small, of columns that should be orthonormal, shows a dependence
 
 
-def standardize(engine: Engine, structure: Structure, family: Family, status: Array, dtype: np.dtype) -> WorkingModel:
-    """A Gram matrix squares the condition number, so ill-conditioned columns get a second round."""
-    static = Static(structure)
+class _Given(NamedTuple):
+    """What chooses the coordinates, besides the totals. The family's part is data, so all families share a program."""
 
-    def one_round(transform: Array | None, norms: Any) -> tuple[WorkingModel, Array, Array]:
-        _, totals = engine.map(_shard_totals, [engine.shards], transform, static, family)
+    structure: Static
+    used: Used
+    is_linear: Any
+    has_dispersion: Any
+    status: Array
+
+
+def standardize(
+    engine: Engine, structure: Structure, family: Family, status: Array, dtype: np.dtype, used: Used | None = None
+) -> WorkingModel:
+    """A Gram matrix squares the condition number, so ill-conditioned columns get a second round."""
+    given = _Given(
+        Static(structure), used or Used(), np.bool_(family.is_linear), np.bool_(family.has_dispersion), status
+    )
+
+    def one_round(transform: Array | None, norms: Any) -> tuple[LinearModel, Array, Array]:
+        _, totals = engine.map(_shard_totals, [engine.shards], transform, Static(structure.weighted), family)
         earlier: Any = np.eye(structure.width, dtype=dtype) if transform is None else transform
-        return _working_model(totals, earlier, norms, static, family, status)
+        return _linear_model(totals, earlier, norms, given)
 
     first, norms, ill_conditioned = one_round(None, np.full(structure.width, -1, dtype))
-    return engine.when(ill_conditioned, lambda: one_round(first.basis.transform, norms)[0], first)
+    return engine.when(ill_conditioned, lambda: one_round(first.basis.transform, norms)[0], first).of_family(family)
 
 
-def _shard_totals(shard: Shard, transform: Array | None, structure: Static, family: Family) -> tuple[None, DataTotals]:
-    rows, weighted = rows_of(shard, transform, family), structure.value.weighted
+@compilation.jit_heavy
+def _shard_totals(shard: Shard, transform: Array | None, weighted: Static, family: Family) -> tuple[None, DataTotals]:
+    rows = rows_of(shard, transform, family)
     scale = jnp.ones_like(rows.y) if shard.weights is None else rows.weights  # Padding has columns of 0.
     gram = total_products(rows.columns, scale, scale * (rows.y - rows.offset), rows.y.dtype)
-    curvature = constant = jnp.zeros((), gram.dtype)
-    weights = rows.safe_weights if weighted else jnp.ones_like(rows.y)
+    weight = curvature = jnp.sum(rows.weights)
+    constant = jnp.zeros((), gram.dtype)
+    weights = rows.safe_weights if weighted.value else jnp.ones_like(rows.y)
     if family.has_dispersion:
         eta = family.functions.of_mean(family.start_mean(rows.y, weights))
         curvature = rows.total(rows.weights * family.information(eta))
-    single_trials = family.name == "binomial" and not weighted  # Their constant is zero.
+    single_trials = family.name == "binomial" and not weighted.value  # Their constant is zero.
     if family.has_likelihood and not family.own_parameters.size and not single_trials:
         constant = rows.total(family.constant(rows.y, weights))
     live = shard.fill if shard.weights is None else jnp.sum(rows.live, axis=1, dtype=jnp.int32)
     rejected = jnp.sum(rows.live & ~family.accepts(shard.y), dtype=jnp.int32)
     nobs = jnp.sum(live, dtype=jax.dtypes.canonicalize_dtype(np.int64))
     groups = _count_groups(live, shard.tree)
-    return None, DataTotals(gram, jnp.sum(rows.weights), curvature, constant, nobs, rejected, groups)
+    return None, DataTotals(gram, weight, curvature, constant, nobs, rejected, groups)
 
 
 def _count_groups(live_rows: Array, tree: Tree) -> Int[Array, " levels"]:
@@ -71,14 +88,12 @@ def _count_groups(live_rows: Array, tree: Tree) -> Int[Array, " levels"]:
 
 
 @compilation.jit_light
-def _working_model(
-    totals: DataTotals, earlier: Array, norms: Array, static: Static, family: Family, status: Array
-) -> tuple[WorkingModel, Array, Array]:
+def _linear_model(totals: DataTotals, earlier: Array, norms: Array, given: _Given) -> tuple[LinearModel, Array, Array]:
     """From the totals of the columns as `earlier` transforms them: the model, `norms`, and whether to go again.
 
     `norms` holds the stored columns' mean squares, or -1 in the first round.
     """
-    structure, second_round = static.value, norms[0] >= 0
+    structure, second_round = given.structure.value, norms[0] >= 0
     means = jax.lax.stop_gradient(totals.gram / jnp.maximum(totals.weight, jnp.finfo(earlier.dtype).tiny))
     overflow = ~jnp.all(jnp.isfinite(means))
     means = jnp.where(overflow, 0, means)
@@ -87,7 +102,7 @@ def _working_model(
 
     update, added = _whitening(gram, earlier, norms, second_round)
     transform = dot(update, earlier)
-    columns, collinear, confounded = _working_columns(transform, update, gram, structure)
+    columns, collinear, confounded = _working_columns(transform, update, gram, structure, given.used)
 
     p, width = len(structure.fixed), structure.random_width
     basis = Basis(
@@ -97,7 +112,7 @@ def _working_model(
         random_left=columns.left_inverse[p:, :width],
         fixed_back=columns.back[:p, :p],
         random_back=columns.back[p:, p:],
-        origin=dot(dot(columns.whitened[:, :p].T, update), with_response) * int(family.is_linear),
+        origin=jnp.where(given.is_linear, dot(dot(columns.whitened[:, :p].T, update), with_response), 0),
         condition=jnp.sqrt(jnp.max(dot(transform**2, norms))),
     )
     problems = {
@@ -107,9 +122,15 @@ def _working_model(
         Status.FIXED_UNIDENTIFIED: collinear,
         Status.COVARIANCE_UNIDENTIFIED: confounded,
     }
-    lost_digits = jnp.any(added <= epsilon(gram) ** 0.25 * norms)  # a quarter of them
-    model = WorkingModel(structure, family, basis, totals, jnp.maximum(status, worst_status(problems)))
+    lost_digits = jnp.any(added < epsilon(gram) ** 0.25 * norms)  # a quarter of them
+    status = jnp.maximum(given.status, worst_status(problems))
+    model = LinearModel(structure, given.used, basis, totals, _row_information(totals, given.has_dispersion), status)
     return model, norms, ~second_round & lost_digits
+
+
+def _row_information(totals: DataTotals, has_dispersion: Array) -> Array:
+    mean = totals.curvature / jnp.maximum(totals.nobs, 1).astype(totals.curvature.dtype)
+    return jax.lax.stop_gradient(jnp.where(has_dispersion & (mean > 0), mean, 1))
 
 
 def _whitening(gram: Array, earlier: Array, norms: Array, second_round: Array) -> tuple[Array, Array]:
@@ -143,20 +164,22 @@ class _WorkingColumns(NamedTuple):
 
 
 def _working_columns(
-    transform: Array, update: Array, gram: Array, structure: Structure
+    transform: Array, update: Array, gram: Array, structure: Structure, used: Used
 ) -> tuple[_WorkingColumns, Array, Array]:
     """Orthonormal within X and within each block of Z; and whether X's columns, or a block's, are dependent."""
     p = len(structure.fixed)
     block = np.concatenate([np.zeros(p, int), 1 + structure.block_of])
     same_block = block[:, None] == block
-    users = lower_inverse(transform)[np.concatenate([structure.fixed, *structure.random]).astype(int)].T
-    back = _blockwise_qr_inverse(users, block)
+    stored = np.concatenate([structure.fixed, *structure.random]).astype(int) if used.stored is None else used.stored
+    users = jnp.where(stored[None] >= 0, lower_inverse(transform)[stored].T, 0)
+    spare = (np if used.stored is None else jnp).diag(stored < 0).astype(gram.dtype)
+    back = _blockwise_qr_inverse(users, block, spare)
     whitened = dot(users, back)
 
     # A column of X that depends on Z has a whitened direction with no rows behind it, which the QR has counted.
     # So take the new columns' products over the rows, and orthonormalise once more.
     in_rows = dot(whitened.T, update)
-    products = jnp.where(same_block, dot(dot(in_rows, gram), in_rows.T), 0)
+    products = jnp.where(same_block, dot(dot(in_rows, gram), in_rows.T), 0) + spare
     floor, ones = _COLLINEAR * epsilon(gram) ** 0.75, jnp.ones(len(block), gram.dtype)
     collinear = is_degenerate(products[:p, :p], ones[:p], floor)
     confounded = is_degenerate(products[p:, p:], ones[p:], floor)
@@ -166,9 +189,9 @@ def _working_columns(
     return _WorkingColumns(dot(whitened, rescale.T), dot(back, rescale.T), left_inverse), collinear, confounded
 
 
-def _blockwise_qr_inverse(columns: Array, block: np.ndarray) -> Array:
-    """R⁻¹ of each block of the columns, from one QR in which the blocks lie in rows of their own."""
+def _blockwise_qr_inverse(columns: Array, block: np.ndarray, spare: Any) -> Array:
+    """R⁻¹ of each block of the columns, from one QR in which the blocks, and the spare columns, have their own rows."""
     apart = jnp.where(block == np.arange(block.max() + 1)[:, None, None], columns[None], 0).reshape(-1, len(block))
-    upper = qr_upper(jnp.pad(apart, ((0, len(block)), (0, 0))))
+    upper = qr_upper(jnp.concatenate([apart, spare]))
     repeated = jnp.abs(jnp.diagonal(upper)) <= _QR_ROUNDING * epsilon(upper) * jnp.max(jnp.abs(upper), axis=0)
     return upper_inverse(jnp.where(block[:, None] == block, with_ridge(upper, repeated), 0))

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mhglm.data.padding import filled, masked
 from mhglm.data.structure import Structure
 from mhglm.linalg.dense import dot, einsum, epsilon, identity
 from mhglm.linalg.factorizations import eigh, general_inverse, inverse_root, positive_part
+from mhglm.lmm.model import LinearModel
 
 _MOST_ITERATIONS = 1000
 _LEAST_CURVATURE = 1e-3  # over the greatest, in choosing the penalty: a flat direction would slow all the others
@@ -61,7 +63,7 @@ def _(structure: Structure, primals: tuple[Array, ...], tangents: tuple[Array, .
 
 
 def scoring_step(
-    parameters: Array, score: Array, information: Array, trace: Array, structure: Structure, tolerance: Array
+    parameters: Array, score: Array, information: Array, trace: Array, model: LinearModel, tolerance: Array
 ) -> Array:
     """The σ in the cone that maximises score·(σ - σ₀) - (σ - σ₀)'·information·(σ - σ₀) / 2, for σ₀ = `parameters`.
 
@@ -70,6 +72,8 @@ def scoring_step(
     The work is done where `trace`, the groups' summed precision, is the identity: the metric is then round.
     """
     information, trace, tolerance = jax.lax.stop_gradient((information, trace, tolerance))
-    back = congruence(inverse_root(structure.unpack(trace)).T, structure)
+    structure, used = model.structure, model.used
+    back = congruence(inverse_root(filled(structure.unpack(trace), used.random)).T, structure)
     linear = dot(score + dot(information, parameters), back)
-    return dot(back, _maximize(structure, linear, dot(back.T, dot(information, back)), tolerance))
+    curvature = filled(dot(back.T, dot(information, back)), used.parameters)
+    return dot(back, masked(_maximize(structure, linear, curvature, tolerance), used.parameters))

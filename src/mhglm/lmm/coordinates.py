@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from mhglm.linalg.dense import dot, epsilon
 from mhglm.linalg.factorizations import cholesky, lower_inverse
 from mhglm.lmm.cone import congruence
-from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.model import LinearModel
 from mhglm.runtime import compilation
 
 _NOISE_SHARE = 0.05  # Rounding beyond this share of a group's noise takes the variances' digits.
@@ -29,19 +29,17 @@ class Coordinates(NamedTuple):
         return dot(self.into.T, dot(information, self.into))
 
 
-def _noise(model: WorkingModel) -> Float[Array, " levels"]:
+def _noise(model: LinearModel) -> Float[Array, " levels"]:
     """Roughly, the variance with which a group's own rows measure its effects."""
-    totals = model.totals
-    weight = totals.curvature if model.family.has_dispersion else totals.weight
-    return model.num_groups / jnp.where(weight > 0, weight, 1)
+    return model.num_groups / jnp.where(model.totals.curvature > 0, model.totals.curvature, 1)
 
 
-def noise_is_lost(cov: Float[Array, " k"], model: WorkingModel) -> Array:
+def noise_is_lost(cov: Float[Array, " k"], model: LinearModel) -> Array:
     """Whether the covariance is so large that its rounding rivals a group's noise."""
     return epsilon(cov) * jnp.trace(model.structure.unpack(cov)) > _NOISE_SHARE * _noise(model)[-1]
 
 
-def root_at(cov: Float[Array, " k"], model: WorkingModel) -> Float[Array, "q q"]:
+def root_at(cov: Float[Array, " k"], model: LinearModel) -> Float[Array, "q q"]:
     """The axes: a root of the covariance plus the noise. No result depends on them, so they have no derivative."""
     structure, basis, noise = model.structure, model.basis, _noise(model)
     matrix, level = structure.unpack(cov), np.repeat(np.arange(len(noise)), list(map(len, structure.random)))
@@ -54,6 +52,6 @@ def root_at(cov: Float[Array, " k"], model: WorkingModel) -> Float[Array, "q q"]
 
 
 @compilation.jit_light
-def coordinates_at(cov: Float[Array, " k"], model: WorkingModel) -> Coordinates:
+def coordinates_at(cov: Float[Array, " k"], model: LinearModel) -> Coordinates:
     root = root_at(cov, model)
     return Coordinates(*jax.vmap(congruence, (0, None))(jnp.stack([lower_inverse(root), root]), model.structure))

@@ -11,9 +11,10 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from mhglm.data.tiles import Rows
-from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.model import LinearModel
 from mhglm.lmm.results import Effects, Outcome
 from mhglm.lmm.sums import MomentSums
+from mhglm.runtime.tracing import Static
 
 
 class Sites(NamedTuple):
@@ -54,10 +55,11 @@ Linearization = Callable[[Array, Array, Array, Array], Changes]
 
 
 class Solver(eqx.Module):
-    model: WorkingModel
+    model: LinearModel
 
     @abc.abstractmethod
-    def information(self, rows: Rows, sites: Sites, /) -> Information: ...
+    def information(self, rows: Rows, sites: Sites, with_square: Static, /) -> Information:
+        """Only a dispersion needs the working response's own square. Without it, that entry of `total` is 0."""
 
     @abc.abstractmethod
     def moment_sums(self, information: Any, fixed: Array, cov: Array, fixed_root: Array | None = None) -> MomentSums:
@@ -71,13 +73,13 @@ class Solver(eqx.Module):
     def posterior(self, rows: Rows, sites: Sites, fixed: Array, cov: Array, /) -> RowPosterior: ...
 
     @abc.abstractmethod
-    def linearize(self, rows: Rows, sites: Sites, fixed: Array, cov: Array) -> tuple[Array, Array, Linearization]:
-        """Each row's posterior mean and variance, and how they respond to a change."""
+    def linearize(self, rows: Rows, sites: Sites, fixed: Array, cov: Array, mean: Array) -> Linearization:
+        """How the rows' posterior, which has this mean, responds to a change."""
 
     @abc.abstractmethod
     def between_groups(self, information: Any, cov: Array) -> Float[Array, "width+1 width+1"]:
         """F' T Z Σ Z' T F for the columns F and T = diag τ: what the effects add to the covariance of F' T y."""
 
     @abc.abstractmethod
-    def effects(self, information: Any, outcome: Outcome, paths: bool) -> list[tuple[Array, Effects]]:
+    def effects(self, information: Any, outcome: Outcome, paths: Static, /) -> list[tuple[Array, Effects]]:
         """For each factor, the codes of the shard's groups and their posteriors."""

@@ -1,6 +1,7 @@
 """The model in working coordinates, in which the columns are orthonormal. The symbols are docs/mathematics.md's."""
 
-from typing import NamedTuple
+from dataclasses import fields
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from mhglm.data.padding import Used
 from mhglm.data.structure import Structure
 from mhglm.families.base import Family
+from mhglm.families.traits import Traits, traits_of
 
 # The default tolerance, in standard errors, is _TOLERANCE_SCALE·N^(7/3) between these bounds. Small fits are then
 # exact to many digits, which costs them little, and a million rows stop at a hundredth of a standard error.
@@ -22,7 +25,7 @@ class DataTotals(NamedTuple):
 
     gram: Float[Array, "width width+1"]  # the last column holds the products with the response
     weight: Array
-    curvature: Array  # the working weights at the rows' own responses
+    curvature: Array  # the working weights at the rows' own responses; without a dispersion, `weight`
     constant: Array  # of the log-likelihood
     nobs: Array
     rejected: Array  # responses outside the family's range
@@ -57,14 +60,30 @@ class Parameters(NamedTuple):
         return jax.tree.map(lambda start, end: start + share * (end - start), self, other)
 
 
-class WorkingModel(eqx.Module):
-    """What every shard and step of one fit shares."""
+class LinearModel(eqx.Module):
+    """What the algebra of the groups knows of a fit. It has no family, so all families share its programs."""
 
     structure: Structure = eqx.field(static=True)
-    family: Family = eqx.field(static=True)
+    used: Used  # of the structure's columns
     basis: Basis
     totals: DataTotals
+    row_information: Array  # about what one row tells of η at unit dispersion: the scale of the covariance
     status: Array  # of the input
+
+    @property
+    def linear(self) -> "LinearModel":
+        return LinearModel(*self._linear_fields())
+
+    def of_family(self, family: Family) -> "WorkingModel":
+        return WorkingModel(*self._linear_fields(), traits=traits_of(family), family=family)
+
+    def _linear_fields(self) -> list[Any]:
+        return [getattr(self, field.name) for field in fields(LinearModel)]
+
+    @property
+    def num_fixed(self) -> Any:
+        """p, without the spare columns."""
+        return len(self.structure.fixed) if self.used.fixed is None else jnp.sum(self.used.fixed, dtype=self.dtype)
 
     @property
     def dtype(self) -> np.dtype:
@@ -81,13 +100,6 @@ class WorkingModel(eqx.Module):
         return jnp.maximum(self.totals.groups, 1).astype(self.dtype)
 
     @property
-    def row_information(self) -> Array:
-        """About what one row tells of the linear predictor at unit dispersion: the scale of the covariance."""
-        if not self.family.has_dispersion:
-            return jnp.ones((), self.dtype)
-        return jax.lax.stop_gradient(jnp.where(self.totals.curvature > 0, self.totals.curvature / self.nobs, 1))
-
-    @property
     def tolerance(self) -> Array:
         return jnp.clip(_TOLERANCE_SCALE * self.nobs ** (7 / 3), _TIGHTEST[self.dtype.name], _LOOSEST)
 
@@ -95,3 +107,19 @@ class WorkingModel(eqx.Module):
     def origin_square(self) -> Array:
         """The sum of squares that `basis.origin` took from the response, and so the size of its rounding."""
         return jnp.sum(self.basis.origin**2) * self.totals.weight
+
+
+class OutlinedModel(LinearModel):
+    """What the steps on the sums know of a fit. Families with the same traits share their programs."""
+
+    traits: Traits = eqx.field(static=True)
+
+    @property
+    def outline(self) -> "OutlinedModel":
+        return OutlinedModel(*self._linear_fields(), traits=self.traits)
+
+
+class WorkingModel(OutlinedModel):
+    """What every shard and step of one fit shares."""
+
+    family: Family = eqx.field(static=True)

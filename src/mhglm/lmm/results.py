@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mhglm.families.base import Family
+from mhglm.data.padding import filled
+from mhglm.families.traits import Traits
 from mhglm.linalg.dense import dot, epsilon, with_ridge
 from mhglm.linalg.factorizations import eigh, inverse
 from mhglm.lmm.coordinates import Coordinates
-from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.model import LinearModel
 from mhglm.lmm.sums import MomentSums, is_unidentified
 from mhglm.pickling import stable_pickle
 
@@ -43,18 +44,18 @@ class Effects(NamedTuple):
 
 
 def covariance_of_parameters(
-    sums: MomentSums, coordinates: Coordinates, cov: Array, dispersion: Array, nobs: Array, family: Family
+    sums: MomentSums, coordinates: Coordinates, cov: Array, dispersion: Array, nobs: Array, traits: Traits
 ) -> Array:
     """The inverse expected information for the covariance parameters on the scale of the data."""
-    information, diagonal = sums.profiled(nobs, family), jnp.diagonal(sums.information)
+    information, diagonal = sums.profiled(nobs, traits), jnp.diagonal(sums.information)
     ridge = jnp.where(is_unidentified(information, diagonal), diagonal + jnp.finfo(cov.dtype).tiny ** 0.25, 0)
     unit = 2 * inverse(with_ridge(information, ridge))
-    if not family.has_dispersion:
+    if not traits.has_dispersion:
         return dot(coordinates.out, dot(unit, coordinates.out.T))
     scaled = coordinates.out - jnp.outer(cov, sums.trace) / nobs
     return dispersion**2 * (dot(scaled, dot(unit, scaled.T)) + 2 * jnp.outer(cov, cov) / nobs)
 
 
-def is_singular(cov: Array, model: WorkingModel) -> Array:
-    values = eigh(model.structure.unpack(cov) * model.row_information)[0]
+def is_singular(cov: Array, model: LinearModel) -> Array:
+    values = eigh(filled(model.structure.unpack(cov), model.used.random) * model.row_information)[0]
     return values[0] <= jnp.maximum(_EIGENVALUE_ROUNDING * epsilon(cov) * values[-1], _ZERO_VARIANCE)

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mhglm.data.padding import filled, masked
 from mhglm.data.structure import Structure
-from mhglm.families.base import Family
+from mhglm.families.traits import Traits
 from mhglm.linalg.dense import dot, einsum, epsilon, with_ridge
 from mhglm.linalg.factorizations import inverse_root, is_degenerate
-from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.model import LinearModel
 
 # The information has no digits below _FLAT·ε^¾ of its diagonal, or of _SMALL_DIAGONAL·ε^¼ times the largest there.
 _FLAT, _SMALL_DIAGONAL = 20, 1e-3
@@ -29,9 +30,9 @@ class MomentSums(NamedTuple):
     trace: Float[Array, " k"]  # tr(V⁻¹ E_k)
     information: Float[Array, "k k"]  # tr(V⁻¹ E_k V⁻¹ E_l): the paper's Ω₂
 
-    def profiled(self, nobs: Array, family: Family) -> Array:
+    def profiled(self, nobs: Array, traits: Traits) -> Array:
         """The `information` that is left if the dispersion is unknown."""
-        if not family.has_dispersion:
+        if not traits.has_dispersion:
             return self.information
         return self.information - jnp.outer(self.trace, self.trace) / nobs
 
@@ -43,21 +44,22 @@ class FixedFit(NamedTuple):
     logdet: Array  # of Ω
 
 
-def normal_equations(total: Array, model: WorkingModel) -> tuple[Array, Array]:
+def normal_equations(total: Array, model: LinearModel) -> tuple[Array, Array]:
     """Ω = X' V⁻¹ X, and X' V⁻¹ y."""
     projected = dot(model.basis.fixed.T, total[:-1])
-    return dot(projected[:, :-1], model.basis.fixed), projected[:, -1]
+    return filled(dot(projected[:, :-1], model.basis.fixed), model.used.fixed), projected[:, -1]
 
 
-def solve_fixed(total: Array, model: WorkingModel, ridge: Any = 0) -> FixedFit:
+def solve_fixed(total: Array, model: LinearModel, ridge: Any = 0) -> FixedFit:
     """Generalised least squares: β = (Ω + ridge·I)⁻¹ X' V⁻¹ y."""
     omega, right = normal_equations(total, model)
     omega = with_ridge(omega, ridge)
     root = inverse_root(omega)
-    return FixedFit(dot(dot(root, right), root), omega, root.T, -2 * jnp.sum(jnp.log(jnp.diagonal(root))))
+    logdet = -2 * jnp.sum(masked(jnp.log(jnp.diagonal(root)), model.used.fixed))
+    return FixedFit(dot(dot(root, right), root), omega, root.T, logdet)
 
 
-def residuals(fixed: Array, others: Array | None, model: WorkingModel) -> Array:
+def residuals(fixed: Array, others: Array | None, model: LinearModel) -> Array:
     """Combinations of the columns and the response: y - Xβ, then X times each column of `others`."""
     first = jnp.concatenate([-dot(model.basis.fixed, fixed), jnp.ones(1, fixed.dtype)])[:, None]
     if others is None:
@@ -65,7 +67,7 @@ def residuals(fixed: Array, others: Array | None, model: WorkingModel) -> Array:
     return jnp.concatenate([first, jnp.pad(dot(model.basis.fixed, others), ((0, 1), (0, 0)))], axis=1)
 
 
-def residual_square(total: Array, fixed: Array, model: WorkingModel) -> Array:
+def residual_square(total: Array, fixed: Array, model: LinearModel) -> Array:
     """r' V⁻¹ r for r = y - Xβ."""
     combination = residuals(fixed, None, model)[:, 0]
     return dot(combination, dot(total, combination))

@@ -9,7 +9,7 @@ from mhglm.data.products import combine_columns, combine_lower
 from mhglm.data.tiles import Rows, Shard
 from mhglm.families.base import Family
 from mhglm.linalg.dense import dot
-from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.model import LinearModel, WorkingModel
 from mhglm.runtime import compilation
 from mhglm.runtime.fusion import materialized
 
@@ -39,6 +39,6 @@ def whiten(shard: Shard | Whitened, model: WorkingModel) -> Rows:
     return rows._replace(y=residual, offset=jnp.zeros((), residual.dtype))
 
 
-def fixed_part(rows: Rows, fixed: Array, model: WorkingModel) -> Array:
+def fixed_part(rows: Rows, fixed: Array, model: LinearModel) -> Array:
     """x'β for each row."""
     return materialized(lambda: combine_columns(dot(model.basis.fixed, fixed)[None], rows.columns)[0], rows.tree.owner)

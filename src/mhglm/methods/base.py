@@ -45,6 +45,7 @@ class Method(abc.ABC):
     has_likelihood: ClassVar[bool] = True
     takes_mesh: ClassVar[bool] = True
     takes_nesting: ClassVar[bool] = True
+    takes_padding: ClassVar[bool] = False  # whether it can fit a model with spare columns
     needs_one_program: ClassVar[bool] = False  # whether it can run only on the `Traced` engine
 
     def __init_subclass__(cls) -> None:

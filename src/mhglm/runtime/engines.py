@@ -120,11 +120,18 @@ def run_on_stack(function: Static, stacks: Sequence[Any], shared: Sequence[Any])
     return jax.tree.unflatten(tree, [arrays[k] for k in positions]), jax.tree.map(np.asarray, sums)
 
 
-class Threads(Engine):
-    """Stacks of shards with known values, on a pool of host threads."""
+class InPython(Engine):
+    """An engine whose local values are lists in this process."""
 
-    def __init__(self, stacks: Sequence[Any]) -> None:
-        self.shards = list(stacks)
+    def __init__(self, shards: Sequence[Any]) -> None:
+        self.shards = list(shards)
+
+    def select(self, part: Callable[[Any], Any], local: Local) -> Local:
+        return list(map(part, local))
+
+
+class Threads(InPython):
+    """Stacks of shards with known values, on a pool of host threads."""
 
     def map(self, function: ShardFunction, local: Sequence[Local], *shared: Any) -> tuple[Local, Any]:
         static = Static(function)
@@ -133,11 +140,23 @@ class Threads(Engine):
         progress.note_pass()
         return [kept for kept, _ in results], unpack(add_up([sums for _, sums in results]))
 
-    def select(self, part: Callable[[Any], Any], local: Local) -> Local:
-        return list(map(part, local))
-
     def pieces(self, local: Local) -> Iterable[Any]:
         return (joined(jax.tree.map(np.asarray, stack)) for stack in local)
+
+
+class Stepwise(InPython):
+    """A few small shards, in no stack. A shard function runs in Python, and each compiled step of it is a program.
+
+    That makes more calls than `Threads`, but passes and families share most of the programs.
+    """
+
+    def map(self, function: ShardFunction, local: Sequence[Local], *shared: Any) -> tuple[Local, Any]:
+        kept, sums = zip(*(function(*mine, *shared) for mine in zip(*local, strict=True)), strict=True)
+        progress.note_pass()
+        return list(kept), sums[0] if len(sums) == 1 else add_up(jax.tree.map(np.asarray, sums))
+
+    def pieces(self, local: Local) -> Iterable[Any]:
+        return jax.tree.map(np.asarray, local)
 
 
 class Traced(Engine, eqx.Module):

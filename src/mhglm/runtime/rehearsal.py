@@ -3,20 +3,28 @@
 docs/speed.md says what that buys.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from mhglm.runtime import compilation, progress
-from mhglm.runtime.engines import Engine, Local, ShardFunction, State, Threads
+from mhglm.runtime.engines import Engine, InPython, Local, ShardFunction, State
+from mhglm.runtime.tracing import taking_both_sides
 
 _rehearsed: set[Any] = set()
 
 
-class _Rehearsal(Threads):
-    """It takes one stack, goes once round each loop, and leaves out what a fit may not need."""
+class _Rehearsal(InPython):
+    """It takes an engine's first stack, goes once round each loop, and leaves out what a fit may not need."""
+
+    def __init__(self, engine: InPython) -> None:
+        super().__init__(engine.shards[:1])
+        self._engine = engine
 
     def map(self, function: ShardFunction, local: Sequence[Local], *shared: Any) -> tuple[Local, Any]:
-        return super().map(function, [stacks[:1] for stacks in local], *shared)
+        return self._engine.map(function, local, *shared)
+
+    def pieces(self, local: Local) -> Iterable[Any]:
+        return self._engine.pieces(local)
 
     def loop(self, proceed: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
         return body(state)
@@ -25,13 +33,13 @@ class _Rehearsal(Threads):
         return otherwise
 
 
-def rehearse(fit: Callable[[Engine], object], stacks: Sequence[Any], choices: Any) -> None:
+def rehearse(fit: Callable[[Engine], object], engine: InPython, choices: Any) -> None:
     """Once for each shape of stack and value of `choices`.
 
     It changes no result: a program that it misses is compiled when the fit comes to it.
     """
-    key = compilation.signature((stacks[0], choices))
+    key = compilation.signature((engine.shards[0], choices))
     if key not in _rehearsed:
-        with compilation.ahead_of_time(), progress.reporting(None):
-            fit(_Rehearsal(stacks))
+        with compilation.ahead_of_time(), progress.reporting(None), taking_both_sides():
+            fit(_Rehearsal(engine))
         _rehearsed.add(key)

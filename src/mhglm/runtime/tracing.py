@@ -1,6 +1,9 @@
 """Telling traced values from known ones, and what passes through JAX's transformations."""
 
+import contextlib
+import contextvars
 import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -10,6 +13,8 @@ import numpy as np
 from jaxtyping import Array
 
 _Pytree = TypeVar("_Pytree")
+
+_both_sides = contextvars.ContextVar("both_sides", default=False)
 
 
 class Static(eqx.Module):
@@ -47,6 +52,26 @@ def host_or_traced(value: Any) -> Any:
 def choose(condition: Any, first: _Pytree, second: _Pytree) -> _Pytree:
     """`where`, for pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def either(condition: Any, if_true: Callable[[], _Pytree], if_false: Callable[[], _Pytree]) -> _Pytree:
+    """`if`, for a condition that may be traced. Under vmap both sides are computed."""
+    if is_traced(condition):
+        return jax.lax.cond(condition, if_true, if_false)
+    if _both_sides.get():
+        if_true()
+        return if_false()
+    return if_true() if condition else if_false()
+
+
+@contextlib.contextmanager
+def taking_both_sides() -> Iterator[None]:
+    """Of every `either`, for a rehearsal."""
+    token = _both_sides.set(True)
+    try:
+        yield
+    finally:
+        _both_sides.reset(token)
 
 
 @jax.custom_batching.custom_vmap

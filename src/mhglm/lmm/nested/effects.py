@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from mhglm.linalg.dense import dot, einsum, product, transpose
 from mhglm.linalg.factorizations import upper_inverse
-from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.model import LinearModel
 from mhglm.lmm.nested.elimination import (
     GroupProducts,
     Level,
@@ -23,7 +23,7 @@ from mhglm.lmm.sums import residuals
 
 
 def user_effects(
-    products: GroupProducts, outcome: Outcome, model: WorkingModel, paths: bool
+    products: GroupProducts, outcome: Outcome, model: LinearModel, paths: bool
 ) -> list[tuple[Array, Effects]]:
     basis, width, tree = model.basis, model.structure.random_width, products.tree
     levels = upward_pass(products.cross, tree, priors(outcome.cov, model))
@@ -50,7 +50,7 @@ def user_effects(
 
 
 def _given_ancestors(
-    products: GroupProducts, levels: Sequence[Level], posterior: Posterior, depth: int, cov: Array, model: WorkingModel
+    products: GroupProducts, levels: Sequence[Level], posterior: Posterior, depth: int, cov: Array, model: LinearModel
 ) -> tuple[Array, Array, Array, Array]:
     """A map to the user's effects; and, before that map, their mean, C, and C G_zz."""
     basis, structure = model.basis, model.structure

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from mhglm.data.tiles import Tree, spread, sum_into
 from mhglm.linalg.dense import dot, einsum, identity, inner, product, symmetric, transpose, unit_like
 from mhglm.linalg.factorizations import square_root
-from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.model import LinearModel
 from mhglm.runtime.fusion import barrier
 
 
@@ -94,7 +94,7 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Leve
     )
 
 
-def priors(cov: Array, model: WorkingModel) -> list[Array]:
+def priors(cov: Array, model: LinearModel) -> list[Array]:
     """Each level's Σ, in whitened columns."""
     matrix, random = model.structure.unpack(cov), model.basis.random
     return [dot(dot(random[:, span], matrix[span, span]), random[:, span].T) for span in model.structure.spans]

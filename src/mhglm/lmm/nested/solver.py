@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from mhglm.data.padding import filled
 from mhglm.data.products import group_products, linear_form, quadratic_form, total_products
 from mhglm.data.tiles import Rows, Tree
 from mhglm.linalg.dense import dot, einsum, symmetric
@@ -28,16 +29,17 @@ from mhglm.lmm.sums import MomentSums, residuals
 from mhglm.lmm.whitening import fixed_part
 from mhglm.runtime import compilation
 from mhglm.runtime.fusion import barrier, materialized
+from mhglm.runtime.tracing import Static
 
 
 class NestedSolver(Solver):
     @compilation.jit_heavy
-    def information(self, rows: Rows, sites: Sites) -> GroupProducts:
+    def information(self, rows: Rows, sites: Sites, with_square: Static) -> GroupProducts:
         (tau, nu), width, dtype = sites, self.model.structure.random_width, self.model.dtype
         cross = group_products(rows.columns, width, tau, nu, rows.tree, dtype)
         rest = total_products(rows.columns[width:], tau, nu, dtype)
-        square = jnp.zeros((), dtype)  # Only a dispersion needs the working response's own.
-        if self.model.family.has_dispersion:
+        square = jnp.zeros((), dtype)
+        if with_square.value:
             square = jnp.sum(barrier(nu**2 / jnp.where(tau > 0, tau, jnp.inf)))
         corner = jnp.concatenate([rest, jnp.append(rest[:, -1], square)[None]])
         return GroupProducts(cross, _bordered(jnp.sum(cross, axis=-1), corner), rows.tree)
@@ -61,7 +63,7 @@ class NestedSolver(Solver):
         square = jnp.sum(jnp.concatenate([jnp.sum(found.mean * found.score, axis=(0, 1)) for found in posteriors]))
         return RowPosterior(*_row_moments(rows, shift, *_summed_effects(posteriors)), square, total_logdet(levels))
 
-    def linearize(self, rows: Rows, sites: Sites, fixed: Array, cov: Array) -> tuple[Array, Array, Linearization]:
+    def linearize(self, rows: Rows, sites: Sites, fixed: Array, cov: Array, mean: Array) -> Linearization:
         def on_groups(cross: Array, cov: Array) -> tuple[tuple[Array, Array], Array]:
             levels, posteriors = self._condition(cross, rows.tree, cov)
             square, _, trace = score_parts(levels, posteriors, self.model.basis.random, self.model.structure)
@@ -70,15 +72,14 @@ class NestedSolver(Solver):
         # The steps from rows to groups and back are linear already, and quicker as they are than differentiated.
         shift = fixed_part(rows, fixed, self.model)
         cross = self._random_products(rows, sites.tau, sites.nu - sites.tau * shift)
-        (effects, _), linear = jax.linearize(on_groups, cross, cov)
-        mean, variance = _row_moments(rows, shift, *effects)
+        _, linear = jax.linearize(on_groups, cross, cov)
 
         def respond(d_tau: Array, d_slope: Array, d_shift: Array, d_cov: Array) -> Changes:
             d_residual = d_slope + (mean - shift) * d_tau - sites.tau * d_shift
             d_effects, d_score = linear(self._random_products(rows, d_tau, d_residual), d_cov)
             return Changes(*_row_moments(rows, d_shift, *d_effects), d_score)
 
-        return mean, variance, respond
+        return respond
 
     def between_groups(self, information: GroupProducts, cov: Array) -> Array:
         covs = priors(cov, self.model)
@@ -87,8 +88,9 @@ class NestedSolver(Solver):
         pairs = zip(levels, covs, strict=True)
         return reduce(jnp.add, (einsum("aim,ab,bjm->ij", own.reduced, prior, own.reduced) for own, prior in pairs))
 
-    def effects(self, information: GroupProducts, outcome: Outcome, paths: bool) -> list[tuple[Array, Effects]]:
-        return user_effects(information, outcome, self.model, paths)
+    @compilation.jit_heavy
+    def effects(self, information: GroupProducts, outcome: Outcome, paths: Static) -> list[tuple[Array, Effects]]:
+        return user_effects(information, outcome, self.model, paths.value)
 
     @compilation.jit_heavy
     def _both_passes(
@@ -101,7 +103,9 @@ class NestedSolver(Solver):
         top = jnp.sum(levels[0].reduced, axis=-1)
         corner = products.total[len(top) :, len(top) :] - reduce(jnp.add, (level.explained for level in levels))
         square, restriction, trace = score_parts(levels, posteriors, axes, model.structure)
-        information = expected_information(levels, posteriors, tree, axes, model.structure)
+        information = filled(
+            expected_information(levels, posteriors, tree, axes, model.structure), model.used.parameters
+        )
         sums = MomentSums(
             symmetric(_bordered(top, corner)), total_logdet(levels), square, restriction, trace, information
         )

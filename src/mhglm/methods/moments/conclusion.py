@@ -107,7 +107,7 @@ def _outcome(
     elif family.is_linear:
         square = tally.pearson + residual_square(sums.total, match.fixed, model)
         loglik = tally.constant - (square / dispersion + nobs * jnp.log(dispersion) + sums.logdet) / 2
-    cov_cov = covariance_of_parameters(sums, coordinates, cov, dispersion, nobs, family)
+    cov_cov = covariance_of_parameters(sums, coordinates, cov, dispersion, nobs, model.traits)
     problems = {
         Status.COVARIANCE_UNIDENTIFIED: match.unidentified,
         Status.DISPERSION_UNIDENTIFIED: noise_is_lost(cov, model) & ~match.unidentified & family.has_dispersion,

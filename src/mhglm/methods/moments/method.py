@@ -28,7 +28,7 @@ from mhglm.lmm import precision
 from mhglm.lmm.coordinates import coordinates_at
 from mhglm.lmm.interface import Information, Sites
 from mhglm.lmm.model import WorkingModel
-from mhglm.lmm.solvers import shard_sums, solver_for
+from mhglm.lmm.solvers import information_of, shard_sums, solver_for
 from mhglm.lmm.sums import RESIDUAL_ROUNDING, MomentSums, directions, is_unidentified, solve_fixed
 from mhglm.methods.base import Fitted, Method, as_is, require_choice, require_counts
 from mhglm.methods.moments.conclusion import Match, Pooled, conclude, sandwich
@@ -106,7 +106,7 @@ def _reduce_shard(
 ) -> tuple[Reduced, tuple[Array, Tally]]:
     fits = fit_groups(shard, theta, model, plan)
     rows = fits.as_rows()
-    information = solver_for(model).information(rows, Sites(rows.weights, rows.y))
+    information = information_of(rows, Sites(rows.weights, rows.y), model)
     return Reduced(information, rows if keep_rows.value else None), (information.total, fits.tally.summed())
 
 

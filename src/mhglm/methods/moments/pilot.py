@@ -1,6 +1,5 @@
 """θ for a method that does not estimate it along with the rest."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,7 +24,7 @@ def pilot_theta(engine: Engine, model: WorkingModel) -> Any:
     none = np.zeros(0, model.dtype)
     if not model.family.own_parameters.size:
         return none
-    poisson, plan = replace(model, family=Poisson()), Plan(rank_bound(engine, model))
+    poisson, plan = model.of_family(Poisson()), Plan(rank_bound(engine, model))
     _, (excess, exposure) = engine.map(_excess_variance, [engine.shards], none, poisson, plan)
     return jnp.maximum(excess / jnp.where(exposure > 0, exposure, jnp.inf), InverseShape.least(excess))[None]
 

@@ -12,7 +12,7 @@ from mhglm.linalg.dense import dot, einsum, half_solve, identity, product, with_
 from mhglm.linalg.factorizations import inverse, inverse_root
 from mhglm.lmm.interface import Information, Sites
 from mhglm.lmm.model import WorkingModel
-from mhglm.lmm.solvers import solver_for
+from mhglm.lmm.solvers import information_of
 from mhglm.lmm.sums import normal_equations
 from mhglm.runtime.engines import Engine, Local
 
@@ -84,4 +84,4 @@ def _with_unit_weights(reduced: Reduced, metric: Array, model: WorkingModel) -> 
     # Each group's pseudo-rows are one tile.
     once, twice = jax.vmap(one_group, 1, (1, 0))(jnp.concatenate([rows.columns, rows.y[None]]))
     sites = Sites(jnp.ones_like(once[-1]), once[-1])
-    return solver_for(model).information(rows._replace(columns=once[:-1]), sites), einsum("mri,mrj->ij", twice, twice)
+    return information_of(rows._replace(columns=once[:-1]), sites, model), einsum("mri,mrj->ij", twice, twice)

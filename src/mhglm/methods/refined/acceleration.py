@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from mhglm.data.padding import masked
 from mhglm.linalg import anderson
 from mhglm.linalg.anderson import DEPTH, History
 from mhglm.lmm import cone
-from mhglm.lmm.model import Parameters, WorkingModel
+from mhglm.lmm.model import OutlinedModel, Parameters
 from mhglm.methods.refined.scoring import Metric
 
 _WORSE = 3  # If mixing made the step so many times longer, the history is misleading, and is dropped.
@@ -35,10 +36,10 @@ class Residual(NamedTuple):
     products: Array  # of the residual and its last changes
 
 
-def init(point: Parameters) -> Acceleration:
+def init(point: Parameters, damping: Array) -> Acceleration:
     one = jnp.ones((), point.cov.dtype)
     history = anderson.begin(point, point.as_vector())
-    return Acceleration(history, jnp.full((), -1, jnp.int32), jnp.zeros(DEPTH, one.dtype), one, one * jnp.inf)
+    return Acceleration(history, jnp.full((), -1, jnp.int32), jnp.zeros(DEPTH, one.dtype), damping, one * jnp.inf)
 
 
 def record(
@@ -48,7 +49,7 @@ def record(
     metric: Metric,
     site_products: Array | None,
     tolerance: Array,
-    model: WorkingModel,
+    model: OutlinedModel,
 ) -> tuple[Acceleration, Residual]:
     """Adds a pass from `point` to `proposal` to the history."""
     step = proposal.as_vector() - point.as_vector()
@@ -63,7 +64,7 @@ def record(
 
 
 def extrapolate(
-    state: Acceleration, residual: Residual, stuck: Array, rejected: Array, model: WorkingModel
+    state: Acceleration, residual: Residual, stuck: Array, rejected: Array, model: OutlinedModel
 ) -> tuple[Acceleration, Parameters]:
     """The next point, and in the state the coefficients that mix the sites to match."""
     square = residual.products[0, 0]
@@ -74,13 +75,13 @@ def extrapolate(
 
     share = _trusted_share(plain, mixed, coefficients, model)
     point = plain.towards(mixed, share)
-    theta = model.family.own_parameters.limit_extrapolation(plain.theta, point.theta)
-    point = point._replace(cov=cone.clip(point.cov, model.structure), theta=theta)
+    theta = model.traits.own_parameters.limit_extrapolation(plain.theta, point.theta)
+    point = point._replace(cov=masked(cone.clip(point.cov, model.structure), model.used.parameters), theta=theta)
     damping = jnp.where(stuck, jnp.maximum(state.damping * _DAMPING_FACTOR, _MOST_DAMPING), state.damping)
     return Acceleration(state.history, depth, share * coefficients, damping, square), point
 
 
-def _trusted_share(plain: Parameters, mixed: Parameters, coefficients: Array, model: WorkingModel) -> Array:
+def _trusted_share(plain: Parameters, mixed: Parameters, coefficients: Array, model: OutlinedModel) -> Array:
     leaps = [
         jnp.linalg.norm(mixed.cov - plain.cov) / (jnp.linalg.norm(plain.cov) + _SMALL_COV / model.row_information),
         jnp.abs(mixed.log_dispersion - plain.log_dispersion),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mhglm.linalg.dense import epsilon
-from mhglm.lmm.model import Parameters, WorkingModel
+from mhglm.lmm.model import OutlinedModel, Parameters
 from mhglm.methods.refined.scoring import Evaluation
 from mhglm.runtime.tracing import choose
 
@@ -21,8 +21,8 @@ class Accepted(NamedTuple):
     backtracks: Array  # since then
 
 
-def rejects(last: Accepted, trial: Accepted, finite: Array, gram: Array, model: WorkingModel) -> Array:
-    if not model.family.is_linear:
+def rejects(last: Accepted, trial: Accepted, finite: Array, gram: Array, model: OutlinedModel) -> Array:
+    if not model.traits.is_linear:
         return jnp.zeros((), bool)
     loglik = trial.evaluation.loglik
     size = gram[-1, -1] / jnp.exp(trial.proposal.log_dispersion) + jnp.abs(loglik)

@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from mhglm.errors import Status, worst_status
 from mhglm.linalg.factorizations import is_degenerate
-from mhglm.lmm.model import Parameters, WorkingModel
+from mhglm.lmm.model import OutlinedModel, Parameters
 from mhglm.lmm.sums import normal_equations
 
 _LARGEST_VARIANCE = 100.0  # on the link's scale, for a predictor of unit scale
@@ -22,18 +21,12 @@ RESTART_DAMPING = 0.6  # The first attempt may have failed by overshooting.
 class Guard(NamedTuple):
     prior: Array  # 1 if the weak priors are on, else 0
     caveat: Array  # the status that they call for
-    restart: Array  # whether to start again with them
 
 
-def init(partly_identified: Array, model: WorkingModel) -> Guard:
-    caveat = worst_status({Status.PARTLY_IDENTIFIED: partly_identified})
-    return Guard(partly_identified.astype(model.dtype), caveat, jnp.zeros((), bool))
-
-
-def restarted(model: WorkingModel) -> Guard:
-    """A family that cannot separate gets no prior, only the damping."""
-    caveat = Status.REGULARIZED if model.family.can_separate else Status.OK
-    return Guard._make([model.dtype.type(1), np.int32(caveat), np.False_])
+def init(partly_identified: Array, again: Array, model: OutlinedModel) -> Guard:
+    """On starting `again`, a family that cannot separate gets no prior, only the damping."""
+    caveats = {Status.PARTLY_IDENTIFIED: partly_identified, Status.REGULARIZED: again & model.traits.can_separate}
+    return Guard((partly_identified | again).astype(model.dtype), worst_status(caveats))
 
 
 def is_too_slow(steps: Array, length: Array, tolerance: Array) -> Array:
@@ -41,11 +34,11 @@ def is_too_slow(steps: Array, length: Array, tolerance: Array) -> Array:
     return steps >= jnp.where(small, _PASSES_TO_FINISH, PASSES_TO_SETTLE)
 
 
-def is_running_away(proposal: Parameters, gram: Array, model: WorkingModel) -> Array | bool:
+def is_running_away(proposal: Parameters, gram: Array, model: OutlinedModel) -> Array | bool:
     """Whether a fixed effect's information vanishes, as under separation, or a variance has no end."""
-    if not model.family.can_separate:
+    if not model.traits.can_separate:
         return False
     dispersion, (information, _) = jnp.exp(proposal.log_dispersion), normal_equations(gram, model)
-    unit = dispersion if model.family.has_dispersion else jnp.minimum(model.totals.weight / model.nobs, 1)
+    unit = dispersion if model.traits.has_dispersion else jnp.minimum(model.totals.weight / model.nobs, 1)
     separated = is_degenerate(information, jnp.full(len(information), unit), _LEAST_INFORMATION)
     return separated | (jnp.linalg.norm(proposal.cov) * dispersion > _LARGEST_VARIANCE)

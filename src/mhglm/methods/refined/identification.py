@@ -5,7 +5,7 @@ from jaxtyping import Array
 
 from mhglm.errors import Status, worst_status
 from mhglm.linalg.dense import dot, epsilon
-from mhglm.lmm.model import Parameters, WorkingModel
+from mhglm.lmm.model import OutlinedModel, Parameters
 from mhglm.lmm.sums import RESIDUAL_ROUNDING, MomentSums, is_unidentified, residual_square
 from mhglm.methods.refined.backtracking import Accepted
 from mhglm.methods.refined.problem import Options
@@ -21,22 +21,22 @@ _FAILED_DIGITS = 0.3  # if the iteration failed: a ratio with this share of a fl
 _ROUNDED_NOISE = 0.01  # otherwise: the covariance's rounding is this share of the noise
 
 
-def at_start(sums: MomentSums, fixed: Array, model: WorkingModel) -> tuple[Array, Array]:
+def at_start(sums: MomentSums, fixed: Array, model: OutlinedModel) -> tuple[Array, Array]:
     """The status, and a first dispersion."""
     flat, dispersion = is_unidentified(sums.information), jnp.ones((), model.dtype)
     problems = {Status.COVARIANCE_UNIDENTIFIED: flat}
-    if model.family.has_dispersion:
+    if model.traits.has_dispersion:
         square, eps = residual_square(sums.total, fixed, model), epsilon(fixed)
         rounding = _SUM_ROUNDING * eps * sums.total[-1, -1] + (RESIDUAL_ROUNDING * eps) ** 2 * model.origin_square
-        exact = ~(square > rounding) | (model.nobs <= len(fixed))
-        confounded = is_unidentified(sums.profiled(model.nobs, model.family), jnp.diagonal(sums.information))
+        exact = ~(square > rounding) | (model.nobs <= model.num_fixed)
+        confounded = is_unidentified(sums.profiled(model.nobs, model.traits), jnp.diagonal(sums.information))
         problems[Status.DISPERSION_UNIDENTIFIED] = exact | (confounded & ~flat)
         dispersion = jnp.where(exact, 1, square / model.nobs)
     return worst_status(problems), dispersion
 
 
 def so_far(
-    last: Accepted, gram: Array, converged: Array, failed: Array, model: WorkingModel, options: Options
+    last: Accepted, gram: Array, converged: Array, failed: Array, model: OutlinedModel, options: Options
 ) -> Array:
     """The status, if the iteration has shown the model not to be identified."""
     exact = (converged | failed) & _fits_exactly(last.point, gram, model)
@@ -46,27 +46,26 @@ def so_far(
     return worst_status(problems)
 
 
-def _fits_exactly(point: Parameters, gram: Array, model: WorkingModel) -> Array | bool:
+def _fits_exactly(point: Parameters, gram: Array, model: OutlinedModel) -> Array | bool:
     """Whether the dispersion is no more than the rounding of a row's deviance."""
-    family = model.family
-    if family.is_linear or not family.has_dispersion:
+    if model.traits.is_linear or not model.traits.has_dispersion:
         return False
-    size = gram[-1, -1] if family.functions.positive else model.totals.curvature
+    size = gram[-1, -1] if model.traits.positive else model.totals.curvature
     return jnp.exp(point.log_dispersion) * model.nobs < _DEVIANCE_ROUNDING * epsilon(size) * size
 
 
-def _dispersion_vanishes(last: Accepted, failed: Array, model: WorkingModel) -> Array | bool:
+def _dispersion_vanishes(last: Accepted, failed: Array, model: OutlinedModel) -> Array | bool:
     """If the likelihood is greatest at φ = 0, Σ / φ grows until the effects use up every row, or rounding ends it."""
-    if model.family.can_separate:
+    if model.traits.can_separate:
         return False
     cov, found, eps = last.point.cov, last.evaluation, epsilon(last.point.cov)
     fitted_effects = dot(dot(found.coordinates.into, cov), found.sums.trace)  # tr(V⁻¹ Z Σ Z')
-    used_up = model.nobs - fitted_effects < len(model.structure.fixed) + 0.5
+    used_up = model.nobs - fitted_effects < model.num_fixed + 0.5
     limit = jnp.where(used_up, _USED_UP_RATIO, jnp.where(failed, eps**-_FAILED_DIGITS, _ROUNDED_NOISE / eps))
     return jnp.linalg.norm(cov) * model.row_information > limit
 
 
-def _fixed_span_random(found: Evaluation, model: WorkingModel) -> Array:
+def _fixed_span_random(found: Evaluation, model: OutlinedModel) -> Array:
     """Fixed columns that span a level's random ones leave its restricted likelihood flat."""
     traces = jnp.stack([found.sums.trace - found.sums.restriction, found.sums.trace])
     left, whole = jnp.diagonal(model.structure.unpack(dot(traces, found.coordinates.into)), axis1=1, axis2=2)

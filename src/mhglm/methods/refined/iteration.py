@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from mhglm.data.padding import masked
 from mhglm.errors import Status, worst_status
-from mhglm.lmm.coordinates import coordinates_at
-from mhglm.lmm.model import Parameters, WorkingModel
+from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters
 from mhglm.lmm.sums import MomentSums, solve_fixed
 from mhglm.methods.refined import acceleration, backtracking, guard, identification, passes, stopping
 from mhglm.methods.refined.acceleration import Acceleration
@@ -17,11 +17,11 @@ from mhglm.methods.refined.backtracking import Accepted
 from mhglm.methods.refined.guard import Guard
 from mhglm.methods.refined.passes import PassSums
 from mhglm.methods.refined.problem import Options, Problem, tolerance_of
-from mhglm.methods.refined.scoring import Evaluation, propose
+from mhglm.methods.refined.scoring import Evaluation, no_evaluation, propose
 from mhglm.methods.refined.stopping import Progress
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Local
-from mhglm.runtime.tracing import choose, host_or_traced
+from mhglm.runtime.tracing import choose, either, host_or_traced
 
 
 class Search(NamedTuple):
@@ -33,13 +33,13 @@ class Search(NamedTuple):
     progress: Progress
     guard: Guard
     status: Array  # if the iteration ended now
+    starting: Array  # whether the next pass is the first, or the first after the guard has stepped in
     running: Array
 
 
 class State(NamedTuple):
     search: Search
     sites: Local  # each shard's `History` of them; None for a linear model
-    first: tuple[Search, PassSums]  # the start, and the sums that gave it
 
 
 class Solution(NamedTuple):
@@ -53,7 +53,7 @@ class Solution(NamedTuple):
 
 def solve(problem: Problem) -> Solution:
     # The loop gets the only reference to the first sites, so that it frees them.
-    search, sites, _ = problem.engine.loop(lambda state: ~terminate(state), partial(step, problem), init(problem))
+    search, sites = problem.engine.loop(lambda state: ~terminate(state), partial(step, problem), init(problem))
     if sites is not None:
         sites = problem.engine.select(operator.attrgetter("value"), sites)
     last = search.accepted
@@ -61,83 +61,88 @@ def solve(problem: Problem) -> Solution:
 
 
 def init(problem: Problem) -> State:
-    """One moment step, from the paper's starting covariance and each row's own expansion."""
+    """It makes no pass: the start is a state of the loop, so that a program holds the pass only once."""
     engine, data, model, options = problem
-    guess, linear = _guess(model, options), model.family.is_linear
-    sites, sums = engine.map(passes.linear_pass if linear else passes.first_pass, [data], guess, model)
-    search = _first_search(guess, sums.moments, model, options)
-    return State(search, None if linear else sites, (search, sums))
+    sites = None if model.traits.is_linear else engine.map(passes.no_sites, [data], model.linear)[0]
+    return State(_before_start(model.outline, options), sites)
 
 
 def step(problem: Problem, state: State) -> State:
-    engine, data, model, options = problem
-    if model.family.is_linear:
-        search, sums = _linear_sums(problem, state)
-        return state._replace(search=_update(search, sums, None, model, options))
+    (engine, data, model, options), search = problem, state.search
+    if model.traits.is_linear:
+        return State(_linear_step(problem, search), None)
 
-    search = state.search
-    mixing = search.acceleration.coefficients, search.acceleration.damping, search.progress.few_nodes
-    shared = search.point, *mixing, model, options
+    mixing = search.acceleration
+    controls = passes.Controls(search.starting, mixing.coefficients, mixing.damping, search.progress.few_nodes)
+    shared = search.point, controls, model, options
     sites, (sums, site_products) = engine.map(passes.accelerated_pass, [data, state.sites], *shared)
-    search = _update(search, sums, site_products, model, options)
-    restart = partial(_restart, problem, state.first[0], search.progress.steps)
-    return State(*engine.when(search.guard.restart, restart, (search, sites)), state.first)
+    start = partial(_start, search, sums.moments, model.outline, options)
+    update = partial(_update, search, sums, site_products, model.outline, options)
+    return State(either(search.starting, start, update), sites)
 
 
 def terminate(state: State) -> Array:
     return ~host_or_traced(state.search.running)
 
 
-@compilation.jit_light
-def _guess(model: WorkingModel, options: Options) -> Parameters:
-    """After standardising, Σ is a multiple of the identity."""
-    structure, dtype = model.structure, model.dtype
-    p, q = len(structure.fixed), len(structure.free)
-    cov = structure.pack(jnp.eye(q, dtype=dtype)) / (q * model.row_information)
+def _guess(model: OutlinedModel, options: Options) -> Parameters:
+    """The paper's starting covariance. After standardising, it is a multiple of the identity."""
+    structure, dtype, p = model.structure, model.dtype, len(model.structure.fixed)
+    variances = masked(jnp.ones(len(structure.free), dtype), model.used.random)
+    cov = structure.pack(jnp.diag(variances)) / (jnp.sum(variances) * model.row_information)
     root = jnp.zeros((p, p), dtype) if options.reml else None
-    return Parameters(jnp.zeros(p, dtype), cov, jnp.zeros((), dtype), model.family.own_parameters.start(dtype), root)
+    return Parameters(jnp.zeros(p, dtype), cov, jnp.zeros((), dtype), model.traits.own_parameters.start(dtype), root)
+
+
+def _search_from(point: Parameters, steps: Array, partly: Array, model: OutlinedModel, options: Options) -> Search:
+    again, zero = steps > 0, jnp.zeros((), jnp.int32)
+    damping = jnp.where(again, guard.RESTART_DAMPING, jnp.ones((), model.dtype))
+    parts = acceleration.init(point, damping), stopping.init(steps, model, options), guard.init(partly, again, model)
+    accepted = Accepted(point, point, no_evaluation(model), zero)
+    return Search(point, accepted, *parts, zero, starting=jnp.zeros((), bool), running=jnp.ones((), bool))
 
 
 @compilation.jit_light
-def _first_search(guess: Parameters, sums: MomentSums, model: WorkingModel, options: Options) -> Search:
+def _before_start(model: OutlinedModel, options: Options) -> Search:
+    search = _search_from(_guess(model, options), jnp.zeros((), jnp.int32), jnp.zeros((), bool), model, options)
+    return search._replace(starting=search.running)
+
+
+@compilation.jit_light
+def _start(last: Search, sums: MomentSums, model: OutlinedModel, options: Options) -> Search:
+    """One moment step, from the sums at the guess under each row's own expansion."""
     fit = solve_fixed(sums.total, model, ridge=model.status > 0)
     status, dispersion = identification.at_start(sums, fit.fixed, model)
-    point = guess._replace(
+    point = last.point._replace(
         fixed=fit.fixed, log_dispersion=jnp.log(dispersion), fixed_root=fit.root if options.reml else None
     )
     # On a bounded link's scale a weak prior means something, and can fill in what the data leave open.
-    partly = (status == Status.COVARIANCE_UNIDENTIFIED) & (model.status == 0) & model.family.can_separate
+    partly = (status == Status.COVARIANCE_UNIDENTIFIED) & (model.status == 0) & model.traits.can_separate
     status = jnp.where(model.status > 0, model.status, jnp.where(partly, 0, status))
-    zero = jnp.zeros((), model.dtype)
-    evaluation = Evaluation(zero - jnp.inf, fit.omega, sums, coordinates_at(guess.cov, model), zero)
-    accepted = Accepted(point, point, evaluation, jnp.zeros((), jnp.int32))
-    parts = acceleration.init(point), stopping.init(model, options), guard.init(partly, model)
-    return Search(point, accepted, *parts, status, running=status == 0)
+    return _search_from(point, last.progress.steps, partly, model, options)._replace(status=status, running=status == 0)
 
 
-def _linear_sums(problem: Problem, state: State) -> tuple[Search, PassSums]:
-    (engine, data, model, options), search = problem, state.search
-
-    def sums_at(point: Parameters) -> PassSums:
-        return engine.map(passes.linear_pass, [data], point, model)[1]
-
-    # The start's sums are at the least-squares coefficients, which will do for the first step.
-    sums = engine.when(host_or_traced(search.progress.steps) > 0, partial(sums_at, search.point), state.first[1])
-    if not options.reml:
-        return search, sums
-    # With Ω⁻¹ a step behind, the restricted score need not point uphill.
-    point = _with_fixed(search.point, sums.moments.total, model)
-    return search._replace(point=point), sums_at(point)
+def _linear_step(problem: Problem, last: Search) -> Search:
+    """The start's sums are at the least-squares coefficients, which will do for the first step too."""
+    engine, data, model, options = problem
+    _, sums = engine.map(passes.linear_pass, [data], last.point, model.linear)
+    search = either(last.starting, partial(_start, last, sums.moments, model.outline, options), lambda: last)
+    if options.reml:  # With Ω⁻¹ a step behind, the restricted score need not point uphill.
+        search = search._replace(point=_with_fixed(search.point, sums.moments.total, model.linear))
+        _, sums = engine.map(passes.linear_pass, [data], search.point, model.linear)
+    return either(search.running, partial(_update, search, sums, None, model.outline, options), lambda: search)
 
 
 @compilation.jit_light
-def _with_fixed(point: Parameters, total: Array, model: WorkingModel) -> Parameters:
+def _with_fixed(point: Parameters, total: Array, model: LinearModel) -> Parameters:
     fit = solve_fixed(total, model)
     return point._replace(fixed=fit.fixed, fixed_root=fit.root)
 
 
 @compilation.jit_light
-def _update(last: Search, sums: PassSums, site_products: Array | None, model: WorkingModel, options: Options) -> Search:
+def _update(
+    last: Search, sums: PassSums, site_products: Array | None, model: OutlinedModel, options: Options
+) -> Search:
     """From the sums of a pass at `last.point`: the moment step, the next point, and whether to go on."""
     point, tolerance = last.point, tolerance_of(model, options)
     proposal, evaluation, metric = propose(point, sums, last.guard.prior, model, options)
@@ -161,12 +166,12 @@ def _update(last: Search, sums: PassSums, site_products: Array | None, model: Wo
 
 
 def _with_verdict(
-    search: Search, gram: Array, converged: Array, broken: Array, astray: Array, model: WorkingModel, options: Options
+    search: Search, gram: Array, converged: Array, broken: Array, astray: Array, model: OutlinedModel, options: Options
 ) -> Search:
     steps = search.progress.steps
     failed = ~converged & (broken | (steps >= options.max_steps))
     unidentified = identification.so_far(search.accepted, gram, converged, failed, model, options)
-    restart = astray & (search.guard.prior == 0) & (steps < options.max_steps) & (not model.family.is_linear)
+    restart = astray & (search.guard.prior == 0) & (steps < options.max_steps) & (not model.traits.is_linear)
     if options.single_precision:
         # Rounding may be at fault, so a hard case is left unconverged, for double precision to take up.
         failed |= astray | (steps >= guard.PASSES_TO_SETTLE)
@@ -174,15 +179,6 @@ def _with_verdict(
     status = jnp.maximum(
         jnp.maximum(search.guard.caveat, unidentified), worst_status({Status.NOT_CONVERGED: ~converged})
     )
-    running = ~converged & ~failed & (unidentified == 0)
-    return search._replace(guard=search.guard._replace(restart=restart), status=status, running=running)
-
-
-def _restart(problem: Problem, first: Search, steps: Array) -> tuple[Search, Local]:
-    engine, data, model, _ = problem
-    search = first._replace(
-        acceleration=first.acceleration._replace(damping=model.dtype.type(guard.RESTART_DAMPING)),
-        progress=first.progress._replace(steps=steps),
-        guard=guard.restarted(model),
-    )
-    return search, engine.map(passes.fresh_sites, [data], first.point, model)[0]
+    running = restart | (~converged & ~failed & (unidentified == 0))
+    point = choose(restart, _guess(model, options), search.point)
+    return search._replace(point=point, status=status, starting=restart, running=running)

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from mhglm.data.tiles import Rows
 from mhglm.families.base import Family
 from mhglm.lmm.interface import RowPosterior, Sites
-from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.model import LinearModel, WorkingModel
 from mhglm.methods.quadrature.rules import gauss_hermite
 from mhglm.methods.quadrature.tilted import LARGEST_EXPONENT, deviation_of
 from mhglm.methods.refined.problem import Options
@@ -30,7 +30,7 @@ _FEW_NODES_ERROR = 10  # times √M·v⁴ bounds their error in standard errors,
 _FAR_FROM_DONE = 50  # tolerances
 
 
-def few_nodes_suffice(length: Array, posterior_variance: Array, model: WorkingModel) -> Array:
+def few_nodes_suffice(length: Array, posterior_variance: Array, model: LinearModel) -> Array:
     """Whether a step of this many standard errors dwarfs both the tolerance and the error of a few nodes."""
     error = _FEW_NODES_ERROR * jnp.sqrt(model.num_groups[-1]) * posterior_variance**_FEW_NODES
     return length > jnp.maximum(error, _FAR_FROM_DONE * model.tolerance)
@@ -74,7 +74,8 @@ def update_logistic_sites(
     terms, leverage = log_mass.astype(mean.dtype) - log_total - shortfall * centre, sites.tau * variance
     loglik, *spread = (rows.total(part).astype(model.dtype) for part in (terms, leverage, leverage * variance))
     zero, no_theta = jnp.zeros((), model.dtype), (jnp.zeros(0, model.dtype), jnp.zeros((0, 0), model.dtype))
-    return SiteUpdate(new, residual.astype(model.dtype), RowSums(loglik, zero, zero, *no_theta, *spread))
+    sums = RowSums(loglik, zero, zero, *no_theta, *spread)
+    return SiteUpdate(new, residual.astype(model.dtype), sums, (posterior.prior_square, posterior.logdet))
 
 
 def _quadrature(rows: _Folded, nodes: int, few_nodes: Array | None, owner: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from mhglm.errors import Status
 from mhglm.linalg.factorizations import inverse
 from mhglm.lmm import precision
-from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.model import OutlinedModel, WorkingModel
 from mhglm.lmm.results import Outcome, covariance_of_parameters
 from mhglm.lmm.solvers import linear_information, site_information
 from mhglm.methods.base import Fitted, Method, as_is, require_choice, require_counts, require_tolerance
@@ -47,6 +47,7 @@ class Refined(Method):
     max_steps: int = 500
     nodes: int = 12
     name: ClassVar = "refined"
+    takes_padding: ClassVar = True
 
     def __post_init__(self) -> None:
         require_choice(self, "reml", False, True)
@@ -60,7 +61,7 @@ class Refined(Method):
 
 def refine(engine: Engine, model: WorkingModel, options: Options) -> Fitted:
     problem, solution = _solve(engine, model, options)
-    outcome = _outcome(solution._replace(sites=None), model)
+    outcome = _outcome(solution._replace(sites=None), model.outline)
     if model.family.is_linear:
         return Fitted(outcome, as_is, [problem.data])
     fixed_cov, cov_cov = observed_information.corrected(problem, solution, (outcome.fixed_cov, outcome.cov_cov))
@@ -83,9 +84,9 @@ def _solve(engine: Engine, model: WorkingModel, options: Options) -> tuple[Probl
 
 
 @compilation.jit_light
-def _outcome(solution: Solution, model: WorkingModel) -> Outcome:
+def _outcome(solution: Solution, model: OutlinedModel) -> Outcome:
     (fixed, cov, log_dispersion, theta, _), found = solution.parameters, solution.evaluation
     dispersion = jnp.exp(log_dispersion)
-    cov_cov = covariance_of_parameters(found.sums, found.coordinates, cov, dispersion, model.nobs, model.family)
+    cov_cov = covariance_of_parameters(found.sums, found.coordinates, cov, dispersion, model.nobs, model.traits)
     fixed_cov = inverse(found.omega)
     return Outcome(fixed, fixed_cov, cov, cov_cov, dispersion, theta, found.loglik, solution.status, solution.steps)

@@ -4,7 +4,7 @@
 binary rows the fixed effects and the covariance trade off, and Ω⁻¹ is far too small.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,13 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
+from mhglm.data.padding import masked
 from mhglm.data.tiles import Rows, Shard
-from mhglm.families.base import Family
 from mhglm.linalg.dense import dot, epsilon, identity, symmetric, with_ridge
 from mhglm.linalg.factorizations import inverse, is_degenerate, positive_projector
 from mhglm.lmm import cone
-from mhglm.lmm.interface import Sites
-from mhglm.lmm.model import Parameters, WorkingModel
+from mhglm.lmm.interface import RowPosterior, Sites
+from mhglm.lmm.model import LinearModel, Parameters, WorkingModel
 from mhglm.lmm.results import is_singular
 from mhglm.lmm.solvers import solver_for
 from mhglm.lmm.sums import normal_equations
@@ -44,13 +44,15 @@ def corrected(problem: Problem, solution: Solution, expected: tuple[Array, Array
     if model.family.has_dispersion or not options.nodes:
         return expected
 
+    fading = np.array(_fading_range(model), model.dtype)
+
     def from_observed() -> tuple[Array, Array]:
         _, probed = engine.map(
             _probed_information, [engine.shards, solution.sites], solution.parameters, model, options
         )
-        return _blend(probed, expected, solution._replace(sites=None), model)
+        return _blend(probed, expected, solution._replace(sites=None), fading, model.linear)
 
-    needed = host_or_traced(solution.evaluation.posterior_variance) > _fading_range(model)[0]
+    needed = host_or_traced(solution.evaluation.posterior_variance) > fading[0]
     return engine.when(needed, from_observed, expected)
 
 
@@ -68,10 +70,24 @@ def _probes(point: Parameters) -> list[Array]:
 def _probed_information(
     shard: Shard, sites: Sites, point: Parameters, model: WorkingModel, options: Options
 ) -> tuple[None, Array]:
-    """Minus the change of the score for (β, σ) along each probe, with the sites kept matched."""
     rows, sites = whiten(shard, model), Sites(*(part.astype(model.dtype) for part in sites))
-    mean, variance, respond = solver_for(model).linearize(rows, sites, point.fixed, point.cov)
-    third, fourth = _tilted_cumulants(rows, sites, mean, variance, model.family.with_parameters(point.theta), options)
+    posterior = solver_for(model).posterior(rows, sites, point.fixed, point.cov)
+    cumulants = _tilted_cumulants(rows, sites, posterior, point.theta, model, options)
+    return None, _responses(rows, sites, posterior, cumulants, point, model.linear)
+
+
+@compilation.jit_heavy
+def _responses(
+    rows: Rows,
+    sites: Sites,
+    posterior: RowPosterior,
+    cumulants: tuple[Array, Array],
+    point: Parameters,
+    model: LinearModel,
+) -> Array:
+    """Minus the change of the score for (β, σ) along each probe, with the sites kept matched."""
+    mean, variance, (third, fourth) = posterior.mean, posterior.variance, cumulants
+    respond = solver_for(model).linearize(rows, sites, point.fixed, point.cov, mean)
 
     def along(probe: Array) -> Array:
         d_fixed, d_cov = jnp.split(probe, [len(point.fixed)])
@@ -91,7 +107,7 @@ def _probed_information(
         d_fixed_score = dot(jnp.sum(rows.columns * found.row_score[None], axis=(1, 2)), model.basis.fixed)
         return -jnp.concatenate([d_fixed_score, found.cov_score])
 
-    return None, jax.lax.map(jax.checkpoint(along), block_diag(*_probes(point)))
+    return jax.lax.map(jax.checkpoint(along), block_diag(*_probes(point)))
 
 
 class _Response(NamedTuple):
@@ -103,8 +119,9 @@ class _Response(NamedTuple):
     cov_score: Array
 
 
+@compilation.jit_heavy
 def _tilted_cumulants(
-    rows: Rows, sites: Sites, mean: Array, variance: Array, family: Family, options: Options
+    rows: Rows, sites: Sites, posterior: RowPosterior, theta: Array, model: WorkingModel, options: Options
 ) -> tuple[Array, Array]:
     """κ₃ / v³ and κ₄ / v⁴ of each row's tilted distribution. Stein's lemma makes them Hermite moments of g'' + g'²."""
 
@@ -112,12 +129,12 @@ def _tilted_cumulants(
         second = node.curvature + node.slope**2
         return node.position * second, (node.position**2 - 1) * second
 
-    variance = jnp.maximum(variance, _LEAST_VARIANCE)
-    _, (third, fourth) = tilt(rows, sites, mean, variance, 1.0, family, options.nodes, hermite_terms)
+    variance, family = jnp.maximum(posterior.variance, _LEAST_VARIANCE), model.family.with_parameters(theta)
+    _, (third, fourth) = tilt(rows, sites, posterior.mean, variance, 1.0, family, options.nodes, hermite_terms)
     return jnp.where(rows.live, third / jnp.sqrt(variance), 0), jnp.where(rows.live, fourth / variance, 0)
 
 
-def _completed(probed: Array, solution: Solution, model: WorkingModel) -> Array:
+def _completed(probed: Array, solution: Solution, model: LinearModel) -> Array:
     """The matrix that is as observed along the probes, and as expected between all that is orthogonal to them."""
     found, probes = solution.evaluation, _probes(solution.parameters)
     blocks = normal_equations(found.sums.total, model)[0], found.coordinates.plain(found.sums.information) / 2
@@ -134,7 +151,7 @@ def _completed(probed: Array, solution: Solution, model: WorkingModel) -> Array:
 
 @compilation.jit_light
 def _blend(
-    probed: Array, expected: tuple[Array, Array], solution: Solution, model: WorkingModel
+    probed: Array, expected: tuple[Array, Array], solution: Solution, fading: Any, model: LinearModel
 ) -> tuple[Array, Array]:
     """From the expected covariances to the observed ones, smoothly, so that they keep a derivative."""
     structure, cov, p = model.structure, solution.parameters.cov, len(solution.parameters.fixed)
@@ -142,12 +159,12 @@ def _blend(
     observed = with_ridge(_completed(probed, solution, model), solution.prior * prior)
     # On the boundary only the face that holds the estimate is free.
     face = cone.congruence(positive_projector(structure.unpack(cov)), structure)
-    free = block_diag(jnp.eye(p, dtype=cov.dtype), face)
+    free = block_diag(jnp.diag(masked(jnp.ones(p, cov.dtype), model.used.fixed)), face)
     observed = dot(free, dot(observed, free)) + (identity(free) - free) * jnp.max(jnp.diagonal(observed))
     flat = is_degenerate(observed, jnp.abs(jnp.diagonal(observed)), _FLAT)
     joint = inverse(jnp.where(flat, identity(observed), observed))
 
-    low, high = _fading_range(model)
+    low, high = fading
     share = jnp.clip((solution.evaluation.posterior_variance - low) / (high - low), 0, 1)
     share = jnp.where(flat, 0, share**2 * (3 - 2 * share))
     (fixed_cov, cov_cov), cov_share = expected, jnp.where(is_singular(cov, model), 0, share)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.model import LinearModel, WorkingModel
 from mhglm.runtime.engines import Engine, Local
 
 
@@ -27,6 +27,6 @@ class Problem(NamedTuple):
     options: Options
 
 
-def tolerance_of(model: WorkingModel, options: Options) -> Array:
+def tolerance_of(model: LinearModel, options: Options) -> Array:
     """In standard errors."""
     return model.tolerance if options.tolerance is None else jnp.asarray(options.tolerance, model.dtype)

@@ -1,7 +1,7 @@
 """The moment step as Fisher scoring: from a pass's sums to the next parameters, and the log-likelihood."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
@@ -11,7 +11,7 @@ from mhglm.linalg.dense import dot, identity, with_ridge
 from mhglm.linalg.factorizations import inverse
 from mhglm.lmm.cone import scoring_step
 from mhglm.lmm.coordinates import Coordinates, coordinates_at
-from mhglm.lmm.model import Parameters, WorkingModel
+from mhglm.lmm.model import OutlinedModel, Parameters
 from mhglm.lmm.sums import FixedFit, MomentSums, residual_square, solve_fixed
 from mhglm.methods.refined.passes import PassSums
 from mhglm.methods.refined.problem import Options, tolerance_of
@@ -38,6 +38,18 @@ class Evaluation(NamedTuple):
     posterior_variance: Array  # of a typical group's effects, on the link's scale
 
 
+def no_evaluation(model: OutlinedModel) -> Evaluation:
+    """What stands in before the first step. Any step is better, and what follows from it is finite."""
+    structure, zero = model.structure, jnp.zeros((), model.dtype)
+    total, omega, unit = (
+        jnp.eye(size, dtype=model.dtype)
+        for size in (structure.width + 1, len(structure.fixed), structure.num_parameters)
+    )
+    zeros = jnp.zeros(len(unit), model.dtype)
+    sums = MomentSums(total, zero, zeros, zeros, zeros, unit)
+    return Evaluation(zero - jnp.inf, omega, sums, Coordinates(unit, unit), zero)
+
+
 class Metric(NamedTuple):
     """For changes of `Parameters.as_vector`. A standard error has length 1."""
 
@@ -50,13 +62,13 @@ class Metric(NamedTuple):
 
 
 def propose(
-    point: Parameters, sums: PassSums, prior: Array, model: WorkingModel, options: Options
+    point: Parameters, sums: PassSums, prior: Array, model: OutlinedModel, options: Options
 ) -> tuple[Parameters, Evaluation, Metric]:
     """The next parameters, with what was found at this point. `prior` is 1 if the weak priors are on, else 0."""
-    prior, coordinates = prior * int(model.family.can_separate), coordinates_at(point.cov, model)
+    prior, coordinates = prior * int(model.traits.can_separate), coordinates_at(point.cov, model)
     ridge = prior * jnp.exp(point.log_dispersion) / FIXED_PRIOR_SD**2 + (model.status > 0).astype(model.dtype)
     fit = solve_fixed(sums.moments.total, model, ridge)
-    restricted = len(fit.fixed) if options.reml else 0
+    restricted = model.num_fixed if options.reml else 0
 
     if sums.rows is None:
         dispersion, loglik = _profiled(sums.moments, fit.fixed, restricted, model)
@@ -77,7 +89,7 @@ def propose(
     return proposal, evaluation, _metric(evaluation, information, sums.rows, tolerance, model)
 
 
-def _profiled(sums: MomentSums, fixed: Array, restricted: int, model: WorkingModel) -> tuple[Array, Array]:
+def _profiled(sums: MomentSums, fixed: Array, restricted: Any, model: OutlinedModel) -> tuple[Array, Array]:
     """For a linear model: φ = r' V⁻¹ r / N, or over N - p for REML; and the log-likelihood there."""
     free, square = jnp.maximum(model.nobs - restricted, 1), residual_square(sums.total, fixed, model)
     dispersion = jnp.where(square > 0, square / free, 1)
@@ -91,27 +103,27 @@ def _propagated_loglik(sums: PassSums, dispersion: Array) -> Array:
     return sums.rows.loglik - (prior_square / dispersion + logdet) / 2
 
 
-def _restriction(fit: FixedFit, dispersion: Array, model: WorkingModel) -> Array:
+def _restriction(fit: FixedFit, dispersion: Array, model: OutlinedModel) -> Array:
     """What integrating out the user's β adds: (p log 2πφ - log det Ω) / 2."""
     jacobian = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(model.basis.fixed_back))))
-    return (len(fit.fixed) * jnp.log(2 * math.pi * dispersion) - fit.logdet) / 2 + jacobian
+    return (model.num_fixed * jnp.log(2 * math.pi * dispersion) - fit.logdet) / 2 + jacobian
 
 
 def _next_dispersion(
-    point: Parameters, rows: RowSums, sums: MomentSums, coordinates: Coordinates, restricted: int, model: WorkingModel
+    point: Parameters, rows: RowSums, sums: MomentSums, coordinates: Coordinates, restricted: Any, model: OutlinedModel
 ) -> Array:
     """(misfit + u' Σ⁻¹ u) / degrees of freedom, which for Gaussian rows is r' V⁻¹ r / N."""
     dispersion = jnp.exp(point.log_dispersion)
-    if not model.family.has_dispersion:
+    if not model.traits.has_dispersion:
         return dispersion
     prior_square = dot(dot(coordinates.into, point.cov), sums.square)
     matched = (rows.misfit + prior_square) / jnp.maximum(rows.degrees - restricted, 1)
     return jnp.clip(matched, dispersion / _MOST_DISPERSION_CHANGE, dispersion * _MOST_DISPERSION_CHANGE)
 
 
-def _next_theta(theta: Array, rows: RowSums, model: WorkingModel) -> Array:
+def _next_theta(theta: Array, rows: RowSums, model: OutlinedModel) -> Array:
     step = dot(inverse(with_ridge(rows.theta_information, _THETA_RIDGE)), rows.theta_score)
-    return model.family.own_parameters.limit_step(theta, theta + step)
+    return model.traits.own_parameters.limit_step(theta, theta + step)
 
 
 def _next_cov(
@@ -121,7 +133,7 @@ def _next_cov(
     dispersion: Array,
     prior: Array,
     tolerance: Array,
-    model: WorkingModel,
+    model: OutlinedModel,
 ) -> tuple[Array, Array]:
     """A scoring step within the cone, and its information in the coordinates.
 
@@ -129,13 +141,13 @@ def _next_cov(
     """
     out, precision = coordinates.out, prior * (dispersion / COV_PRIOR_SD) ** 2
     score = (sums.square / dispersion + sums.restriction - sums.trace) / 2 - precision * dot(cov, out)
-    information = sums.profiled(model.nobs, model.family) / 2 + precision * dot(out.T, out)
-    stepped = scoring_step(dot(coordinates.into, cov), score, information, sums.trace, model.structure, tolerance)
+    information = sums.profiled(model.nobs, model.traits) / 2 + precision * dot(out.T, out)
+    stepped = scoring_step(dot(coordinates.into, cov), score, information, sums.trace, model, tolerance)
     return dot(out, stepped), information
 
 
-def _metric(found: Evaluation, of_cov: Array, rows: RowSums | None, tolerance: Array, model: WorkingModel) -> Metric:
-    drift = _DRIFT * model.nobs * tolerance**2 * int(model.family.can_separate)
+def _metric(found: Evaluation, of_cov: Array, rows: RowSums | None, tolerance: Array, model: OutlinedModel) -> Metric:
+    drift = _DRIFT * model.nobs * tolerance**2 * int(model.traits.can_separate)
     # A linear model's dispersion only follows the other parameters.
     rest = jnp.zeros((1, 1), model.dtype) if rows is None else block_diag(model.nobs / 2, rows.theta_information)
     return Metric(

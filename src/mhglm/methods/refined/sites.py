@@ -50,6 +50,7 @@ class SiteUpdate(NamedTuple):
     # The undamped change of each group's mean and variance, relative to its posterior:
     residual: Float[Array, "2 slots"]
     sums: RowSums
+    prior: tuple[Array, Array]  # u' Σ⁻¹ u and log det V, under the old sites
 
 
 class _Marginals(NamedTuple):
@@ -84,11 +85,15 @@ class _Statistics(NamedTuple):
     theta_scores: tuple[Array, ...]
 
 
-def first_sites(rows: Rows, theta: Array, model: WorkingModel) -> Sites:
-    """Each row's likelihood, expanded about its own response."""
+@compilation.jit_heavy
+def first_sites(rows: Rows, theta: Array, model: WorkingModel) -> SiteUpdate:
+    """Each row's likelihood, expanded about its own response. With no posterior yet, the rest is zero."""
     family = model.family.with_parameters(theta)
     eta, tau = _at_own_response(rows, family)
-    return Sites(tau, tau * (eta - rows.offset) + rows.weights * family.derivatives(rows.y, eta)[1])
+    sites = Sites(tau, tau * (eta - rows.offset) + rows.weights * family.derivatives(rows.y, eta)[1])
+    zero = jnp.zeros((), model.dtype)
+    sums = RowSums(zero, zero, zero, jnp.zeros_like(theta), jnp.zeros(theta.shape * 2, model.dtype), zero, zero)
+    return SiteUpdate(sites, jnp.zeros((2, rows.tree.slots), model.dtype), sums, (zero, zero))
 
 
 @compilation.jit_heavy
@@ -122,7 +127,8 @@ def update_sites(
         return Sites(jnp.where(rows.live, new.tau - sites.tau, 0), jnp.where(rows.live, new.nu - sites.nu, 0))
 
     new, residual = move_sites(rows, sites, materialized(changes, rows.tree.owner), at.mean, at.variance, damping)
-    return SiteUpdate(new, residual / dispersion, _row_sums(at, loglik, statistics))
+    prior = posterior.prior_square, posterior.logdet
+    return SiteUpdate(new, residual / dispersion, _row_sums(at, loglik, statistics), prior)
 
 
 def _expanded_at_mean(at: _Marginals, cautious: bool) -> tuple[Sites, Array]:

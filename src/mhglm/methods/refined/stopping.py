@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.model import OutlinedModel
 from mhglm.methods.refined.logistic import few_nodes_suffice
 from mhglm.methods.refined.problem import Options
 from mhglm.methods.refined.scoring import Evaluation
@@ -29,12 +29,12 @@ class Progress(NamedTuple):
         return self.stalled >= _PATIENCE
 
 
-def init(model: WorkingModel, options: Options) -> Progress:
+def init(steps: Array, model: OutlinedModel, options: Options) -> Progress:
     count, few_nodes = jnp.zeros((), jnp.int32), jnp.ones((), bool) if options.single_precision else None
-    return Progress(count, jnp.full((), jnp.inf, model.dtype), count, few_nodes)
+    return Progress(steps, jnp.full((), jnp.inf, model.dtype), count, few_nodes)
 
 
-def update(last: Progress, length: Array, evaluation: Evaluation, model: WorkingModel) -> Progress:
+def update(last: Progress, length: Array, evaluation: Evaluation, model: OutlinedModel) -> Progress:
     improved = length < _PROGRESS * last.shortest
     stalled = jnp.where(improved, 0, jnp.where(last.stuck, 0, last.stalled) + 1)
     few_nodes = None if last.few_nodes is None else few_nodes_suffice(length, evaluation.posterior_variance, model)
