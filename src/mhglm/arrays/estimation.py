@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mhglm.arrays.method_names import as_method
+from mhglm.data import layout
 from mhglm.data.padding import Used, pad
 from mhglm.data.tiles import Grouped, check_grouped, one_stack
 from mhglm.errors import Status, raise_for
@@ -21,6 +22,7 @@ from mhglm.methods.base import Method, Specification, specify
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.report import report, run, without_padding
 from mhglm.runtime import compilation
+from mhglm.runtime.batching import in_batches
 from mhglm.runtime.engines import Engine, InPython, Stepwise, Threads, Traced
 from mhglm.runtime.rehearsal import rehearse
 from mhglm.runtime.tracing import Static, inside_a_trace
@@ -80,7 +82,7 @@ def estimate(
 
 def fit_grouped(data: Grouped, specification: Specification, throw: bool = False) -> tuple[Estimate, list[Effects]]:
     if inside_a_trace(data):
-        return _in_one_program(data, specification, Static(throw))
+        return _in_a_trace(data, specification, Static(throw))
     if specification.method.needs_one_program:
         with compilation.outside_any_trace():
             return _in_one_program(data, specification, Static(False))
@@ -98,6 +100,12 @@ def _step_by_step(
 ) -> tuple[Estimate, list[Effects]]:
     rehearse(partial(_walk_through, data, specification, used), engine, specification)
     return run(engine, specification, data.status, data.stacks[0].y.dtype, data.num_groups, used)
+
+
+@compilation.jit_heavy
+def _in_a_trace(data: Grouped, specification: Specification, throw: Static) -> tuple[Estimate, list[Effects]]:
+    most = layout.replicates_at_once(data.stacks)
+    return in_batches(lambda data: _in_one_program(data, specification, throw), most)(data)
 
 
 @compilation.jit_heavy

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -137,6 +138,14 @@ def _shard_rows(stack_rows: float, width: int) -> float:
     if jax.default_backend() != "cpu":
         return stack_rows  # An accelerator has no cache to fit, and needs long loops.
     return min(stack_rows, _SHARD_ROWS * min(1, _SHARD_WIDTH / width))
+
+
+def replicates_at_once(stacks: Sequence[Shard]) -> int:
+    """How many data sets of this shape a CPU should fit side by side. An accelerator takes all."""
+    import os
+    if jax.default_backend() != "cpu":
+        return sys.maxsize
+    return int(os.environ.get("CH",32))
 
 
 def choose_shape(census: Census, width: int, length: int | None, parts: int = 1) -> Shape:

@@ -3,6 +3,7 @@
 The estimates do not depend on these coordinates, so no derivative passes through them.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from mhglm.linalg.factorizations import inverse_root, is_degenerate, lower_inver
 from mhglm.lmm.model import Basis, DataTotals, LinearModel, WorkingModel
 from mhglm.lmm.whitening import rows_of
 from mhglm.runtime import compilation
-from mhglm.runtime.engines import Engine
+from mhglm.runtime.engines import Engine, Traced
 from mhglm.runtime.tracing import Static
 
 # What rounding can leave of a dependent column, over the column's own size:
@@ -41,6 +42,12 @@ class _Given(NamedTuple):
     status: Array
 
 
+class _Round(NamedTuple):
+    model: LinearModel
+    norms: Any  # the stored columns' mean squares, or -1 before the first round
+    again: Any  # whether another is needed
+
+
 def standardize(
     engine: Engine, structure: Structure, family: Family, status: Array, dtype: np.dtype, used: Used | None = None
 ) -> WorkingModel:
@@ -49,13 +56,20 @@ def standardize(
         Static(structure), used or Used(), np.bool_(family.is_linear), np.bool_(family.has_dispersion), status
     )
 
-    def one_round(transform: Array | None, norms: Any) -> tuple[LinearModel, Array, Array]:
+    def one_round(transform: Array | None, norms: Any) -> _Round:
         _, totals = engine.map(_shard_totals, [engine.shards], transform, Static(structure.weighted), family)
-        earlier: Any = np.eye(structure.width, dtype=dtype) if transform is None else transform
-        return _linear_model(totals, earlier, norms, given)
+        return _linear_model(totals, unit if transform is None else transform, norms, given)
 
-    first, norms, ill_conditioned = one_round(None, np.full(structure.width, -1, dtype))
-    return engine.when(ill_conditioned, lambda: one_round(first.basis.transform, norms)[0], first).of_family(family)
+    def if_needed(last: _Round) -> _Round:
+        return engine.when(last.again, lambda: one_round(last.model.basis.transform, last.norms), last)
+
+    unit, no_norms = np.eye(structure.width, dtype=dtype), np.full(structure.width, -1, dtype)
+    if not isinstance(engine, Traced):
+        return if_needed(one_round(None, no_norms)).model.of_family(family)
+    # As a loop, so that the program holds one round.
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_round, unit, no_norms).model)
+    start = _Round(replace(empty, basis=empty.basis._replace(transform=unit)), no_norms, np.True_)
+    return engine.repeat(2, if_needed, start).model.of_family(family)
 
 
 @compilation.jit_heavy
@@ -88,11 +102,8 @@ def _count_groups(live_rows: Array, tree: Tree) -> Int[Array, " levels"]:
 
 
 @compilation.jit_light
-def _linear_model(totals: DataTotals, earlier: Array, norms: Array, given: _Given) -> tuple[LinearModel, Array, Array]:
-    """From the totals of the columns as `earlier` transforms them: the model, `norms`, and whether to go again.
-
-    `norms` holds the stored columns' mean squares, or -1 in the first round.
-    """
+def _linear_model(totals: DataTotals, earlier: Array, norms: Array, given: _Given) -> _Round:
+    """From the totals of the columns as `earlier` transforms them."""
     structure, second_round = given.structure.value, norms[0] >= 0
     means = jax.lax.stop_gradient(totals.gram / jnp.maximum(totals.weight, jnp.finfo(earlier.dtype).tiny))
     overflow = ~jnp.all(jnp.isfinite(means))
@@ -125,7 +136,7 @@ def _linear_model(totals: DataTotals, earlier: Array, norms: Array, given: _Give
     lost_digits = jnp.any(added < epsilon(gram) ** 0.25 * norms)  # a quarter of them
     status = jnp.maximum(given.status, worst_status(problems))
     model = LinearModel(structure, given.used, basis, totals, _row_information(totals, given.has_dispersion), status)
-    return model, norms, ~second_round & lost_digits
+    return _Round(model, norms, ~second_round & lost_digits)
 
 
 def _row_information(totals: DataTotals, has_dispersion: Array) -> Array:

@@ -189,8 +189,8 @@ class Traced(Engine, eqx.Module):
         return jax.lax.scan(lambda state, _: (body(state), None), state, length=count)[0] if count else state
 
     def when(self, condition: Any, compute: Callable[[], State], otherwise: State) -> State:
-        computed = jax.lax.cond(in_any_replicate(condition), compute, lambda: otherwise)
-        return choose(condition, computed, otherwise)
+        some = in_any_replicate(condition)
+        return jax.lax.cond(some, lambda: choose(condition, compute(), otherwise), lambda: otherwise)
 
     def unless(self, failed: Array, value: Array, message: str) -> Array:
         value = super().unless(failed, value, message)

@@ -9,6 +9,10 @@ from jaxtyping import Array
 _SERIAL_WORK = 7000  # matrices times their size cubed, well below where jaxlib starts to share a batch
 
 
+def _serial_batch(matrices: Array) -> int:
+    return _SERIAL_WORK // max(matrices.shape[1:]) ** 3
+
+
 def serial_on_cpu(
     function: Callable[[Array], Any], alone: Callable[[Array], Any] | None = None
 ) -> Callable[[Array], Any]:
@@ -20,7 +24,7 @@ def serial_on_cpu(
     """
 
     def on_cpu(matrices: Array) -> Any:
-        chunk = min(_SERIAL_WORK // max(matrices.shape[1:]) ** 3, len(matrices))
+        chunk = _serial_batch(matrices)
         return (
             jax.lax.map(function, matrices, batch_size=chunk) if chunk > 1 else jax.lax.map(alone or function, matrices)
         )
@@ -30,7 +34,11 @@ def serial_on_cpu(
         batch, shape = matrices.shape[:-2], matrices.shape[-2:]
         if not batch:
             return function(matrices)
-        found = jax.lax.platform_dependent(matrices.reshape(-1, *shape), cpu=on_cpu, default=jax.vmap(function))
+        flat = matrices.reshape(-1, *shape)
+        if len(flat) <= _serial_batch(flat):
+            found = jax.vmap(function)(flat)
+        else:
+            found = jax.lax.platform_dependent(flat, cpu=on_cpu, default=jax.vmap(function))
         return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), found)
 
     @wrapped.def_vmap

@@ -47,11 +47,11 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solu
         return _plain_pass(eqx.combine(inputs, rest), point, solution.prior)
 
     _, by_both = jax.linearize(one_pass, inputs, point)
-    _, by_point = jax.linearize(lambda point: one_pass(inputs, point)[0], point)
+    unmoved = jax.tree.map(jnp.zeros_like, inputs)
     right, unravel = ravel_pytree(by_both(masked(d_inputs), jax.tree.map(jnp.zeros_like, point))[0])
 
     def operator(vector: Array) -> Array:
-        return vector - masked(ravel_pytree(by_point(unravel(masked(vector))))[0])
+        return vector - masked(ravel_pytree(by_both(unmoved, unravel(masked(vector)))[0])[0])
 
     engine = rest.engine
 
