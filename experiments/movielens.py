@@ -10,7 +10,7 @@ import pandas as pd
 
 import mhglm
 
-from . import movielens_data
+from . import movielens_data, runs
 
 METHODS = ("moments", "refined")
 
@@ -66,4 +66,5 @@ def main(argv: list[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
+    runs.forgo_cache()
     sys.exit(main())

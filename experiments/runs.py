@@ -16,6 +16,7 @@ from typing import Any
 from tqdm import tqdm
 
 ROOT = Path(__file__).parents[1]
+CACHE_VARIABLE, NO_CACHE = "MHGLM_CACHE_DIR", "off"
 
 Task = Mapping[str, Any]
 
@@ -42,10 +43,15 @@ def seed_of(seed: int, task: Task) -> int:
     return int.from_bytes(hashlib.sha256(_dumps([seed, task]).encode()).digest()[:4]) >> 1
 
 
-def finished(name: str, tasks: Sequence[Task], args: argparse.Namespace) -> list[Task]:
-    """Those of the tasks that earlier runs finished."""
+def forgo_cache() -> None:
+    """Keeps a study, and the processes that it starts, from filling the user's cache or being timed with it."""
+    os.environ[CACHE_VARIABLE] = NO_CACHE
+
+
+def stored(name: str, tasks: Sequence[Task], args: argparse.Namespace) -> list[tuple[Task, Any]]:
+    """Those of the tasks that are finished, with their results."""
     done = _read_journal(output_folder(args) / ".cache" / f"{name}.jsonl")
-    return [task for task in tasks if _dumps([args.seed, args.quick, task]) in done]
+    return [(task, done[key]) for task in tasks if (key := _dumps([args.seed, args.quick, task])) in done]
 
 
 def run(

@@ -10,6 +10,7 @@ from .. import runs
 from . import report
 from .cases import CACHED, CASES, DEVICE, OWN_LIMIT, QUICK, ROUNDS, TABLE
 from .race import is_installed, median_of, race
+from .setups import Setup
 from .workloads import draw_in_a_process
 
 
@@ -40,7 +41,7 @@ def main(argv: list[str] | None = None) -> None:
 
     unfinished = []
     if args.so_far:
-        done = runs.finished(study, tasks, args)
+        done = [task for task, _ in runs.stored(study, tasks, args)]
         unfinished = list(dict.fromkeys(task["case"] for task in tasks if task not in done))
         tasks = [task for task in tasks if task["case"] not in unfinished]
 
@@ -56,8 +57,8 @@ def main(argv: list[str] | None = None) -> None:
                 draw_in_a_process(*case[:3], args.seed, folder)
             if who == CACHED:
                 if not (folder / "cache").exists():
-                    race(TABLE, folder, OWN_LIMIT, folder / "cache")
-                return race(TABLE, folder, OWN_LIMIT, folder / "cache")
+                    race(TABLE, folder, OWN_LIMIT, Setup(folder / "cache"), once=True)
+                return race(TABLE, folder, OWN_LIMIT, Setup(folder / "cache"))
             return race(who, folder, OWN_LIMIT if who.startswith("mhglm") else case.limit)
 
         found = runs.run(study, tasks, work, args, lambda task: f"{task['case']}: {task['contestant']}")

@@ -23,8 +23,10 @@ def prepare(contestant: str, folder: Path) -> Fit:
     _, method, form, *without = contestant.split()
     for trick in without:
         switch_off(trick)
-    fit = _FORMS[form](folder, method)
+    return with_compile_time(_FORMS[form](folder, method))
 
+
+def with_compile_time(fit: Fit) -> Fit:
     def fit_and_time_compilation() -> dict[str, Any]:
         with compile_time() as compiling:
             return {**fit(), "compile_seconds": compiling(), "device": jax.devices()[0].device_kind}

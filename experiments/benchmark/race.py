@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import queue
 import shutil
 import statistics
@@ -18,8 +17,10 @@ from typing import Any
 import psutil
 
 from ..runs import ROOT
+from .setups import NEW_USER, Setup
 
 R_PEERS = ("lme4", "mbest")
+_START_SECONDS = 300  # to import a library and load the data, which is not timed
 _WARM_SECONDS, _MOST_WARM_CALLS = 4, 9
 _LONG_SECONDS = 25  # a fit that takes longer, apart from compilation, is not repeated
 
@@ -32,25 +33,19 @@ def is_installed(contestant: str) -> bool:
 
 
 class Worker:
-    def __init__(self, contestant: str, folder: Path, cache: Path | None) -> None:
+    def __init__(self, contestant: str, folder: Path, setup: Setup = NEW_USER) -> None:
         script = (
             ["Rscript", str(Path(__file__).with_name("peers.R"))]
             if contestant in R_PEERS
             else [sys.executable, "-m", f"{__package__}.worker"]
         )
-        environment = {
-            name: value
-            for name, value in os.environ.items()
-            if not name.startswith(("JAX_COMPILATION", "JAX_PERSISTENT"))
-        }
-        if cache:
-            environment |= {"JAX_COMPILATION_CACHE_DIR": str(cache), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        self.source, self.empty_cache = setup.source, tempfile.TemporaryDirectory()
         self.log = tempfile.TemporaryFile("w+")  # noqa: SIM115
         pipe = subprocess.PIPE
         self.process = psutil.Popen(
             [*script, contestant, str(folder)],
             cwd=ROOT,
-            env=environment,
+            env=setup.environment(Path(self.empty_cache.name)),
             stdin=pipe,
             stdout=pipe,
             stderr=self.log,
@@ -88,6 +83,11 @@ class Worker:
             self._measure()
         raise TimeoutError
 
+    def wait_until_ready(self) -> None:
+        package = self.answer(_START_SECONDS).get("mhglm")
+        if self.source and not Path(package).resolve().is_relative_to(self.source.resolve()):
+            raise RuntimeError("the worker imported another copy of mhglm")
+
     def fit(self, limit: float) -> dict[str, Any]:
         print(file=self.process.stdin, flush=True)
         return self.answer(limit)
@@ -98,20 +98,23 @@ class Worker:
                 member.kill()
         self.process.wait()
         self.log.close()
+        self.empty_cache.cleanup()
 
 
-def race(contestant: str, folder: Path, limit: float, cache: Path | None = None) -> dict[str, Any]:
+def race(contestant: str, folder: Path, limit: float, setup: Setup = NEW_USER, once: bool = False) -> dict[str, Any]:
     """`process` runs from the start to the first result; `warm` is the median of the later calls.
 
     A peer compiles nothing, so its first call counts as warm too. At the limit, the times are lower bounds, and
-    `stopped` says so.
+    `stopped` says so. With `once` there are no later calls, and no `warm`.
     """
-    start, worker = time.perf_counter(), Worker(contestant, folder, cache)
+    start, worker = time.perf_counter(), Worker(contestant, folder, setup)
     try:
-        worker.answer(300)
+        worker.wait_until_ready()
         calls = [worker.fit(limit)]
         process = time.perf_counter() - start
         first, ours = calls[0]["seconds"], contestant.startswith("mhglm")
+        if once:
+            return calls[0] | {"first": first, "process": process, "memory": worker.peak / 1e9}
         warm = [] if ours and first - calls[0]["compile_seconds"] < _LONG_SECONDS else [first]
         while len(warm) < _MOST_WARM_CALLS and sum(warm) < (_LONG_SECONDS / 2 if len(warm) < 3 else _WARM_SECONDS):
             calls.append(worker.fit(limit))

@@ -12,9 +12,12 @@ import numpy as np
 from .. import runs
 from .cases import CASES, OWN_LIMIT, REFINED, ROUNDS, TABLE
 from .race import Worker
+from .setups import Setup
 from .workloads import draw_in_a_process
 
 _WARM_TURNS, _MOST_WARM_SECONDS = 25, 40
+# A kept program is found by mhglm's source, which a patch leaves as it was. Both sides go without, to be alike.
+_UNCACHED = Setup(runs.NO_CACHE)
 
 
 class Trick(NamedTuple):
@@ -39,9 +42,9 @@ TRICKS = {
 
 def _warm_turns(pair: list[str], folder: Path, turns: int) -> list[list[dict]]:
     with ExitStack() as stack:
-        workers = [stack.enter_context(closing(Worker(who, folder, None))) for who in pair]
+        workers = [stack.enter_context(closing(Worker(who, folder, _UNCACHED))) for who in pair]
         for worker in workers:
-            worker.answer(OWN_LIMIT)
+            worker.wait_until_ready()
             worker.fit(OWN_LIMIT)
         found, end = [], time.monotonic() + _MOST_WARM_SECONDS
         while len(found) < turns and time.monotonic() < end:
@@ -49,10 +52,10 @@ def _warm_turns(pair: list[str], folder: Path, turns: int) -> list[list[dict]]:
         return found
 
 
-def _whole_process(who: str, folder: Path, cache: Path | None) -> dict:
+def _whole_process(who: str, folder: Path, setup: Setup) -> dict:
     start = time.perf_counter()
-    with closing(Worker(who, folder, cache)) as worker:
-        worker.answer(OWN_LIMIT)
+    with closing(Worker(who, folder, setup)) as worker:
+        worker.wait_until_ready()
         return worker.fit(OWN_LIMIT) | {"seconds": time.perf_counter() - start}
 
 
@@ -64,9 +67,10 @@ def gain(name: str, folder: Path, quick: bool) -> float:
         turns = _warm_turns(pair, folder, 1 if quick else _WARM_TURNS)
     else:
         cached = trick.measure == "cached process"
-        caches = [folder / f"cache {k}" if cached else None for k in range(2)]
+        # Without mhglm's cache a user would still have JAX's, so that is what it is compared with.
+        setups = [Setup(folder / "cache"), Setup(runs.NO_CACHE, folder / "jax cache")] if cached else [_UNCACHED] * 2
         turns = [
-            [_whole_process(who, folder, cache) for who, cache in zip(pair, caches, strict=True)]
+            [_whole_process(who, folder, setup) for who, setup in zip(pair, setups, strict=True)]
             for _ in range((1 if quick else ROUNDS) + cached)
         ][cached:]  # The first turn fills the caches.
     ours, plain = turns[0]

@@ -8,17 +8,23 @@ import json
 import sys
 import time
 from collections.abc import Callable
+from importlib import util
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-# A fit returns `fixed`, `se` and `converged`, the share of its replicates that converged.
+# A fit returns `fixed`, `se` and `converged`, the share of its replicates that converged. It may return
+# `seconds` too, if only a part of it counts.
 Fit = Callable[[], dict[str, Any]]
 
 
 def prepare(contestant: str, folder: Path) -> Fit:
     """Imports only the contestant's own library, so that whole-process time and memory are its own."""
+    if contestant.startswith("job "):
+        from .targets import jobs
+
+        return jobs.prepare(contestant, folder)
     if contestant.startswith("mhglm"):
         from . import ours
 
@@ -33,7 +39,8 @@ def answer(message: dict[str, Any]) -> None:
 
 
 def serve(fit: Fit) -> None:
-    answer({})
+    package = util.find_spec("mhglm")
+    answer({"mhglm": package and package.origin})
     for _ in sys.stdin:
         start = time.perf_counter()
         result = fit()

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..runs import ROOT
+from ..runs import ROOT, forgo_cache
 from .data import Data, write, write_description
 
 _ROWS_PER_USER = 143
@@ -139,4 +139,5 @@ def draw_in_a_process(shape: str, family: str, rows: int, seed: int, folder: Pat
 
 
 if __name__ == "__main__":
+    forgo_cache()
     make(sys.argv[1], sys.argv[2], int(sys.argv[3]), int(sys.argv[4]), Path(sys.argv[5]))

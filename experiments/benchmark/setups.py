@@ -1,0 +1,27 @@
+"""Which caches and which copy of mhglm a worker gets. None is inherited from whoever runs the benchmark."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from ..runs import CACHE_VARIABLE
+
+
+class Setup(NamedTuple):
+    cache: Path | str | None = None  # mhglm's: a folder, `NO_CACHE`, or by default an empty one, as a new user has
+    jax_cache: Path | None = None  # JAX's own; by default there is none
+    source: Path | None = None  # the folder that holds the package; by default it is the installed one
+
+    def environment(self, empty: Path) -> dict[str, str]:
+        inherited = ("JAX_COMPILATION", "JAX_PERSISTENT")
+        found = {name: value for name, value in os.environ.items() if not name.startswith(inherited)}
+        found[CACHE_VARIABLE] = str(self.cache or empty)
+        if self.jax_cache:
+            found["JAX_COMPILATION_CACHE_DIR"] = str(self.jax_cache)
+            found["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        if self.source:
+            found["PYTHONPATH"] = os.pathsep.join(filter(None, [str(self.source), found.get("PYTHONPATH")]))
+        return found
+
+
+NEW_USER = Setup()
