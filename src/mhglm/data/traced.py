@@ -30,18 +30,29 @@ def _tree(ancestors: Sequence[Array], sizes: Sequence[int]) -> tuple[Array, tupl
     return slot, tuple(parents), tuple(codes)
 
 
+def _count(values: Array, size: int) -> Array:
+    return jnp.zeros(size, jnp.int32).at[values].add(1, mode="drop")
+
+
+def _in_order(slots: Array, size: int) -> Array:
+    """The rows, by slot. Where one integer can hold both, XLA sorts it several times faster than the pair."""
+    rows = jnp.arange(len(slots), dtype=jnp.int32)
+    if (size + 1) * len(slots) > np.iinfo(np.int32).max:
+        return jax.lax.sort_key_val(slots, rows)[1]
+    return jax.lax.sort(slots * len(slots) + rows, is_stable=False) % len(slots)
+
+
 def _placement(slots: Array, size: int, length: int) -> tuple[Array, Array, Array]:
     """One shard that can hold any group sizes: each tile's rows, fill and owner. Slot `size` is left out."""
     rows = len(slots)
-    counts = jnp.zeros(size, jnp.int32).at[slots].add(1, mode="drop")
+    counts = _count(slots, size)
     tiles = -(-counts // length)
     ends = jnp.cumsum(tiles, dtype=jnp.int32)
     position = jnp.arange(min(rows, (rows + min(size, rows) * (length - 1)) // length), dtype=jnp.int32)
-    owner = jnp.minimum(jnp.searchsorted(ends, position, side="right"), size - 1).astype(jnp.int32)
+    owner = jnp.minimum(jnp.cumsum(_count(ends, len(position)), dtype=jnp.int32), size - 1)
     before = (position - (ends - tiles)[owner]) * length
     start = (jnp.cumsum(counts, dtype=jnp.int32) - counts)[owner] + before
-    _, order = jax.lax.sort_key_val(slots, jnp.arange(rows, dtype=jnp.int32))
-    index = jnp.take(order, start[:, None] + jnp.arange(length, dtype=jnp.int32)[None], mode="clip")
+    index = jnp.take(_in_order(slots, size), start[:, None] + jnp.arange(length, dtype=jnp.int32)[None], mode="clip")
     return index, jnp.clip(counts[owner] - before, 0, length), owner
 
 

@@ -29,6 +29,8 @@ _FEW_NODES = 4
 _FEW_NODES_ERROR = 10  # times √M·v⁴ bounds their error in standard errors, for M groups of posterior variance v
 _FAR_FROM_DONE = 50  # tolerances
 
+_Terms = tuple[Array, Array, Array]  # a node's tilted weight, alone and times g' and g'' + g'²
+
 
 def few_nodes_suffice(length: Array, posterior_variance: Array, model: LinearModel) -> Array:
     """Whether a step of this many standard errors dwarfs both the tolerance and the error of a few nodes."""
@@ -63,7 +65,7 @@ def update_logistic_sites(
     parts = centre, variance, sites.tau, sign * (sites.nu - sites.tau * mean) + shortfall, shortfall
     folded = _Folded(*(part.astype(mean.dtype if few_nodes is None else np.float32) for part in parts))
 
-    moments, log_mass = _quadrature(folded, options.nodes, few_nodes, owner)
+    moments, log_mass = _quadrature(folded, options.nodes, few_nodes)
     changes = from_pair(materialized(lambda: as_pair(*_changes(folded, *from_pair(moments), model.family)), owner))
     d_tau, d_slope = (jnp.where(rows.live, part, 0).astype(mean.dtype) for part in changes)
     changes = Sites(d_tau, sign * d_slope + d_tau * mean)
@@ -78,30 +80,41 @@ def update_logistic_sites(
     return SiteUpdate(new, residual.astype(model.dtype), sums, (posterior.prior_square, posterior.logdet))
 
 
-def _quadrature(rows: _Folded, nodes: int, few_nodes: Array | None, owner: Array) -> tuple[Array, Array]:
-    """`_tilt`, with a loop for each result: for both at once, XLA would store every node's exponentials."""
-    moments, log_mass = (lambda: _tilt(nodes, rows)[0]), (lambda: _tilt(nodes, rows)[1])
-    if few_nodes is None:
-        return materialized(moments, owner), materialized(log_mass, owner)
-    # A pass on few nodes is never the last, so nothing reads its likelihood.
+def _quadrature(rows: _Folded, nodes: int, few_nodes: Array | None) -> tuple[Array, Array]:
+    """The tilted means of g' and of g'' + g'², as a pair; and the log of the tilted mass."""
+    if few_nodes is None:  # Exponentials in double precision cost more than storing the sums after each node.
+        deviation = deviation_of(rows.variance)
+
+        def add(sums: _Terms, node: tuple[Array, Array]) -> tuple[_Terms, None]:
+            return jax.tree.map(jnp.add, sums, _terms(rows, deviation, *node)), None
+
+        zeros = jnp.zeros_like(deviation)
+        return _normalized(*jax.lax.scan(add, (zeros, zeros, zeros), gauss_hermite(nodes, deviation.dtype))[0])
+
+    def unrolled(count: int) -> tuple[Array, Array]:
+        deviation = deviation_of(rows.variance)
+        terms = [_terms(rows, deviation, *node) for node in zip(*gauss_hermite(count, deviation.dtype), strict=True)]
+        return _normalized(*(reduce(jnp.add, parts) for parts in zip(*terms, strict=True)))
+
+    # A loop for each result: for both at once, XLA would store every node's exponentials. A pass on few nodes is
+    # never the last, so nothing reads its likelihood.
     return (
-        jax.lax.cond(few_nodes, lambda: _tilt(min(nodes, _FEW_NODES), rows)[0], moments),
-        jax.lax.cond(few_nodes, lambda: jnp.zeros_like(rows.centre), log_mass),
+        jax.lax.cond(few_nodes, lambda: unrolled(min(nodes, _FEW_NODES))[0], lambda: unrolled(nodes)[0]),
+        jax.lax.cond(few_nodes, lambda: jnp.zeros_like(rows.centre), lambda: unrolled(nodes)[1]),
     )
 
 
-def _tilt(nodes: int, rows: _Folded) -> tuple[Array, Array]:
-    """The tilted means of g' and of g'' + g'², as a pair; and the log of the tilted mass."""
-    deviation, terms = deviation_of(rows.variance), []
-    for position, weight in zip(*gauss_hermite(nodes, deviation.dtype), strict=True):
-        shift = position * deviation
-        odds = jnp.exp(jnp.minimum(-rows.centre - shift, LARGEST_EXPONENT))
-        chance = 1 / (1 + odds)
-        failure = odds * chance  # 1 - chance would lose its digits
-        over_site = jnp.exp(jnp.minimum(shift * (rows.tau * shift / 2 - rows.site_slope), LARGEST_EXPONENT))
-        weight, slope = weight * chance * over_site, failure - rows.site_slope + rows.tau * shift
-        terms.append((weight, weight * slope, weight * (slope * slope - chance * failure + rows.tau)))
-    mass, first, second = (reduce(jnp.add, parts) for parts in zip(*terms, strict=True))
+def _terms(rows: _Folded, deviation: Array, position: Array, weight: Array) -> _Terms:
+    shift = position * deviation
+    odds = jnp.exp(jnp.minimum(-rows.centre - shift, LARGEST_EXPONENT))
+    chance = 1 / (1 + odds)
+    failure = odds * chance  # 1 - chance would lose its digits
+    over_site = jnp.exp(jnp.minimum(shift * (rows.tau * shift / 2 - rows.site_slope), LARGEST_EXPONENT))
+    weight, slope = weight * chance * over_site, failure - rows.site_slope + rows.tau * shift
+    return weight, weight * slope, weight * (slope * slope - chance * failure + rows.tau)
+
+
+def _normalized(mass: Array, first: Array, second: Array) -> tuple[Array, Array]:
     return as_pair(first / mass, second / mass), jnp.log(mass)
 
 
