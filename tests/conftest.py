@@ -1,6 +1,6 @@
 import gc
 import os
-from pathlib import Path
+import tempfile
 
 import hypothesis
 import jax
@@ -26,13 +26,30 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
-@pytest.fixture(autouse=True)
-def few_compiled_programs():
-    """Each holds hundreds of memory maps, and XLA crashes at Linux's limit of 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+def pytest_configure(config):
+    """One folder of programs for a run, never the user's. Workers and subprocesses inherit it."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="mhglm-programs-", ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ["MHGLM_CACHE_DIR"] = folder.name
+
+
+@pytest.fixture
+def uncached(monkeypatch):
+    """For a test that counts compilations: nothing comes from the disk, or goes to it."""
+    monkeypatch.setenv("MHGLM_CACHE_DIR", "off")
+
+
+@pytest.fixture
+def patch_traced(monkeypatch, uncached):
+    """`setattr`, for what a program is made from. No program passes between the patched code and the true."""
+
+    def patch(*arguments):
+        monkeypatch.setattr(*arguments)
         jax.clear_caches()
-        gc.collect()
+
+    yield patch
+    jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

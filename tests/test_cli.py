@@ -25,8 +25,7 @@ def table(sleepstudy):
 
 
 @pytest.fixture
-def run(capsys, monkeypatch):
-    monkeypatch.setattr(cli, "_keep_compiled_programs", lambda: None)
+def run(capsys):
     return lambda *arguments: (cli.main(list(map(str, arguments))), *capsys.readouterr())
 
 
@@ -160,9 +159,9 @@ def test_fit_save_summary_and_predict(table, run, tmp_path):
 
 def test_the_command_keeps_its_compiled_programs(table, tmp_path):
     table.to_csv(tmp_path / "data.csv", index=False)
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "MHGLM_"))}
     environment |= {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path)}
     command = [sys.executable, "-m", "mhglm", "fit", tmp_path / "data.csv", FORMULA, "--json", "--progress"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert json.loads(done.stdout)["status"] == "ok" and "passes" in done.stderr
-    assert list(tmp_path.glob(f"**/mhglm/{mhglm.__version__}-*/*"))
+    assert list(tmp_path.glob("**/mhglm/programs/*.program"))

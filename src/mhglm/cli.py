@@ -11,8 +11,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
-import jax
-
 from mhglm.arrays.method_names import METHOD_NAMES, as_method
 from mhglm.errors import ConvergenceError, FitWarning, InputError
 from mhglm.families.names import FAMILIES, as_family
@@ -95,19 +93,6 @@ def _parser() -> _Parser:
     form.add_argument("--json", action="store_true", help="print JSON")
     form.add_argument("--ranef", action="store_true", help="print the random effects, as CSV")
     return parser
-
-
-def _keep_compiled_programs() -> None:
-    if jax.config.jax_compilation_cache_dir:  # pyright: ignore[reportAttributeAccessIssue]
-        return
-    from platformdirs import user_cache_path
-
-    folder = user_cache_path("mhglm", appauthor=False) / f"{__version__}-jax-{jax.__version__}"
-    with contextlib.suppress(OSError):  # Without a cache it is only slower.
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _as_json(model: "Model") -> str:
@@ -215,7 +200,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 on success, 1 if the fit did not converge, and 2 on bad input or a failure to write."""
     try:
         args = _parser().parse_args(argv)
-        _keep_compiled_programs()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FitWarning)
             args.run(args)

@@ -33,7 +33,7 @@ def test_jit_and_vmap_equal_a_loop_and_a_failure_stays_alone(family, method):
         assert_same(jax.tree.map(lambda leaf, k=k: leaf[k], found), samples[k].fit(family, method))
 
 
-def test_a_second_eager_fit_of_similar_data_compiles_nothing(caplog):
+def test_a_second_eager_fit_of_similar_data_compiles_nothing(caplog, uncached):
     draw("binomial").fit("binomial")
     smaller = Data(*(values[:216] if isinstance(values, np.ndarray) else values for values in draw("binomial")))
     with compiling_nothing(caplog):

@@ -63,7 +63,7 @@ def test_the_first_bad_row_is_named(rows, weighted):
         mhglm.group(x, (0,), y, groups, GROUPS, weights=weights if weighted else None)
 
 
-def test_a_tenth_fewer_groups_compile_nothing(rows, caplog):
+def test_a_tenth_fewer_groups_compile_nothing(rows, caplog, uncached):
     x, y, groups, _ = rows
     kept = groups < 0.9 * GROUPS
     mhglm.estimate(mhglm.group(x, (0, 1), y, groups, GROUPS))

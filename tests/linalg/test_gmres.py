@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from support import draw
 
-import mhglm
 from mhglm.linalg import gmres
 
 
@@ -32,12 +31,11 @@ def test_no_solution_is_a_failure(operator):
 
 
 @pytest.fixture
-def one_krylov_vector(monkeypatch):
-    """With options that no other test uses, so that the programs are made anew."""
-    monkeypatch.setattr(gmres, "KRYLOV_VECTORS", 1)
-    monkeypatch.setattr(gmres, "_RESTARTS", 1)
+def one_krylov_vector(patch_traced):
+    patch_traced(gmres, "KRYLOV_VECTORS", 1)
+    patch_traced(gmres, "_RESTARTS", 1)
     data = draw()
-    return lambda throw, y: data._replace(y=y).fit(method=mhglm.Refined(max_steps=498), throw=throw).random_cov[0, 0]
+    return lambda throw, y: data._replace(y=y).fit(throw=throw).random_cov[0, 0]
 
 
 def test_an_unconverged_gradient_is_an_error(one_krylov_vector):

@@ -53,10 +53,10 @@ def test_a_fit_that_does_not_converge_is_taken_up_in_double_precision():
 
 
 @pytest.mark.parametrize("design", [{"intercept": -7, "deviation": 2}, {"far_offset": True}], ids=["rare", "offset"])
-def test_moments(design, monkeypatch):
+def test_moments(design, patch_traced):
     data = draw(**design)
     found = mhglm.estimate(data, "binomial", "moments")
-    monkeypatch.setattr(precision, "_FEWEST_NARROWED_ROWS", ROWS)
+    patch_traced(precision, "_FEWEST_NARROWED_ROWS", ROWS)
     exact = mhglm.estimate(data, "binomial", "moments")
     assert np.abs((found.fixed - exact.fixed) / errors(exact)).max() < 2e-3
     np.testing.assert_allclose(found.random_cov, exact.random_cov, rtol=1e-4)

@@ -1,4 +1,4 @@
-"""`jit`, with the CPU compiler's options set for each kind of program.
+"""`jit`, with the CPU compiler's options set for each kind of program, and with its programs bounded and stored.
 
 JAX takes compiler options only for an outermost program, so elsewhere these are plain `jit`.
 """
@@ -9,14 +9,14 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from pathlib import Path
 from typing import Any, TypeVar, TypeVarTuple
 
 import jax
 import numpy as np
-from jax.extend.backend import register_backend_cache
+from jax.extend.core import get_opaque_trace_state
 
-from mhglm.runtime import program_cache
+from mhglm.runtime.programs import held, keys
+from mhglm.runtime.programs.program import Jitted, Program
 from mhglm.runtime.threads import in_background
 
 Arguments = TypeVarTuple("Arguments")
@@ -34,9 +34,11 @@ _LIGHT = _HEAVY | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codege
 
 _BRIEF_VALUES = 1 << 12  # Programs on so few values run for less time than it takes to optimise them.
 
-# Whether heavy programs are brief, or None inside a trace.
-_outermost: contextvars.ContextVar[bool | None] = contextvars.ContextVar("outermost", default=None)
-_ahead: contextvars.ContextVar[dict[Any, tuple[Future, Any]] | None] = contextvars.ContextVar("ahead", default=None)
+_brief = contextvars.ContextVar("brief", default=False)  # whether heavy programs are compiled as light ones
+_ahead: contextvars.ContextVar[dict[Any, Future] | None] = contextvars.ContextVar("ahead", default=None)
+
+with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+    _NO_TRACE = get_opaque_trace_state()
 
 
 def _probe(value: jax.Array) -> jax.Array:
@@ -46,7 +48,9 @@ def _probe(value: jax.Array) -> jax.Array:
 def _accepted(options: dict[str, Any]) -> dict[str, Any]:
     """The options that this XLA knows. They are not part of JAX's stable interface."""
     try:
-        _Program(_probe, options)(np.int32(0))
+        with jax.disable_jit(False):
+            program, leaves = _outermost(_probe, tuple(options.items()), (np.int32(0),))
+            program(*leaves)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         rest = {name: value for name, value in options.items() if name not in str(error)}
         if len(rest) < len(options):
@@ -56,104 +60,64 @@ def _accepted(options: dict[str, Any]) -> dict[str, Any]:
 
 
 @functools.cache
-def _options() -> tuple[dict[str, Any], dict[str, Any]]:
+def _options() -> tuple[keys.Options, keys.Options]:
     """For heavy programs, and for light ones."""
-    accepted = _accepted(_LIGHT)
-    return {name: value for name, value in _HEAVY.items() if name in accepted}, accepted
+    accepted = _accepted(_LIGHT) if jax.default_backend() == "cpu" else {}  # They mean nothing to an accelerator.
+    return tuple(option for option in _HEAVY.items() if option[0] in accepted), tuple(accepted.items())
 
 
 @contextlib.contextmanager
 def outside_any_trace(values: float = math.inf) -> Iterator[None]:
-    """The caller's promise that it runs with known values, about this many."""
-    tuned = jax.default_backend() == "cpu"  # The options mean nothing to an accelerator.
-    if tuned:
-        _options()  # Found now, since the probe must run, and `ahead_of_time` runs nothing.
-    token = _outermost.set(values <= _BRIEF_VALUES if tuned else None)
+    """The caller runs with known values, about this many."""
+    token = _brief.set(values <= _BRIEF_VALUES)
     try:
         yield
     finally:
-        _outermost.reset(token)
+        _brief.reset(token)
 
 
 @contextlib.contextmanager
 def ahead_of_time() -> Iterator[None]:
     """Within it, a program is not run: it gives zeros at once, and is compiled while the next is traced."""
-    started: dict[Any, tuple[Future, Any]] = {}
+    started: dict[Any, Future] = {}
     token = _ahead.set(started)
     try:
         yield
     finally:
         _ahead.reset(token)
-    for compiling, _ in started.values():
+    for compiling in started.values():
         compiling.result()
 
 
 def signature(arguments: Any) -> tuple:
     """What a compiled program depends on."""
     leaves, tree = jax.tree.flatten(arguments)
-    return tree, *map(jax.typeof, leaves)
+    return tree, keys.kinds(leaves)
 
 
-@functools.cache
-def _loaded() -> dict[Any, jax.stages.Compiled]:
-    """The programs of `program_cache` that are in memory."""
-    return {}
+def _outermost(function: Callable[..., Any], options: keys.Options, arguments: tuple) -> tuple[Program | Jitted, list]:
+    leaves, tree = jax.tree.flatten(arguments)
+    key = keys.Key(function, options, tree, keys.kinds(leaves), keys.settings(), keys.other_shardings(leaves))
+    return held.programs.get(key, _make_outermost), leaves
 
 
-register_backend_cache(_loaded, "mhglm's programs")  # so that `jax.clear_caches` frees them
-
-
-class _Program:
-    """A function with its compiler options, for an outermost call."""
-
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        self.function, self.options, self.jitted = function, options, jax.jit(function, compiler_options=options)
-
-    def __call__(self, *arguments: Any) -> Any:
-        started, cache = _ahead.get(), program_cache.folder()
-        if started is None and cache is None:
-            return self.jitted(*arguments)
-        key = jax.config.jax_enable_x64, signature(arguments)  # pyright: ignore[reportAttributeAccessIssue]
-        if started is None:
-            return (_loaded().get((self, key)) or self._prepare(arguments, key, cache)[0]())(*arguments)
-        if (self, key) not in started:
-            finish, shapes = self._prepare(arguments, key, cache)
-            started[self, key] = in_background(finish), shapes
-        return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), started[self, key][1])
-
-    def _prepare(self, arguments: tuple, key: tuple, cache: Path | None) -> tuple[Callable[[], Any], Any]:
-        """A function that gives the compiled program, and the shapes of that program's results."""
-        path = cache and program_cache.path_for(cache, self.function, self.options, key[1])
-        if compiled := _loaded().get((self, key)) or program_cache.load(path):
-            _loaded()[self, key] = compiled
-            return lambda: compiled, compiled.out_info
-        lowered = self.jitted.lower(*arguments)
-
-        def finish() -> jax.stages.Compiled:
-            compiled = program_cache.compile_and_save(path, lowered, self.options) if path else lowered.compile()
-            if cache:
-                _loaded()[self, key] = compiled
-            return compiled
-
-        return finish, lowered.out_info
+def _make_outermost(key: keys.Key) -> Program | Jitted:
+    return Program(key) if keys.is_plain(key) else Jitted(key)
 
 
 def _compiled(function: Callable[[*Arguments], Result], is_light: bool) -> Callable[[*Arguments], Result]:
-    inner = jax.jit(function)
-
-    @functools.cache
-    def program(brief: bool) -> _Program:
-        return _Program(function, _options()[brief])
-
     @functools.wraps(function)
     def call(*arguments: *Arguments) -> Result:
-        if (brief := _outermost.get()) is None:
-            return inner(*arguments)
-        token = _outermost.set(None)
-        try:
-            return program(is_light or brief)(*arguments)
-        finally:
-            _outermost.reset(token)
+        if get_opaque_trace_state() != _NO_TRACE:
+            leaves, tree = jax.tree.flatten(arguments)
+            return held.programs.get(keys.Key(function, (), tree, keys.kinds(leaves)), Jitted)(*leaves)
+        program, leaves = _outermost(function, _options()[is_light or _brief.get()], arguments)
+        if (started := _ahead.get()) is None:
+            return program(*leaves)
+        zeros = program.zeros(*leaves)
+        if program not in started:
+            started[program] = in_background(program.finish)
+        return zeros
 
     return call
 

@@ -1,129 +1,116 @@
-"""Compiled programs on disk, found by their arguments' shapes.
+"""The folder of compiled programs. docs/cache.md describes it for users.
 
 JAX's own cache is found by a program's text, so a new process must trace it again: most of a small fit's time.
-These files lie in the same folder, and one that cannot be read or written only costs that time. docs/speed.md
-says what they buy.
+These files are found by `keys.name_of`. Each appears whole or not at all, so processes share them without a lock,
+and whatever goes wrong with one only costs the time to compile it.
 """
 
 import contextlib
-import dataclasses
-import functools
-import hashlib
 import os
 import pickle
-import platform
-import sys
+import re
+import stat
 import tempfile
-import types
-import uuid
+import time
 import zlib
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib.version
-import numpy as np
-from jax.experimental import serialize_executable
+import platformdirs
 
-_PACKAGE = __name__.partition(".")[0]
+MOST_BYTES = 256 << 20  # hundreds of models, and little of a disk
+_SPARE_SHARE = 1 / 16  # To list the folder is slow, so this much is cleared at a time.
+_ABANDONED_SECONDS = 3600  # A file that has been unfinished for so long is a killed process's.
+_OUR_FILE = re.compile(r"[0-9a-f]{64}\.program(?P<unfinished>\.\w+\.part)?")
+# A link is not followed, and a pipe is not waited for.
+_READING = os.O_RDONLY | sum(getattr(os, flag, 0) for flag in ("O_NOFOLLOW", "O_NONBLOCK", "O_BINARY"))
 
-
-class _Unnamed(Exception):
-    """A value whose meaning this package's source does not fix, such as a user's own family."""
+_room: dict[Path, float] = {}  # the bytes that this process may write before it lists a folder again
 
 
 def folder() -> Path | None:
-    """None unless JAX has a local cache that is free to grow, and runs compiled programs on one CPU device."""
+    """None if the cache is off. It need not exist."""
     config: Any = jax.config
-    given = str(config.jax_compilation_cache_dir or "")
-    if not given or "://" in given or not config.jax_enable_compilation_cache:
+    given, of_jax = os.environ.get("MHGLM_CACHE_DIR"), str(config.jax_compilation_cache_dir or "")
+    if not config.jax_enable_compilation_cache or (given is not None and given.strip().lower() in ("", "off")):
         return None
-    limited = config.jax_compilation_cache_max_size >= 0 or (os.path.exists(given) and not os.access(given, os.W_OK))
-    if limited or config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
-        return None
-    return Path(given, _PACKAGE) if jax.default_backend() == "cpu" and jax.device_count() == 1 else None
-
-
-@functools.cache
-def _installation() -> str:
-    """All that a program depends on besides its arguments and JAX's settings."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    versions = (
-        jax.__version__,
-        jaxlib.version.__version__,
-        np.__version__,
-        *map(metadata.version, ("equinox", "optax")),
-        sys.version,
-    )
-    machine = platform.node(), platform.machine(), np.show_config("dicts").get("SIMD Extensions")
-    if not sources:
-        raise _Unnamed
-    return repr((hashlib.sha256(b"".join(sources)).hexdigest(), versions, machine, os.environ.get("XLA_FLAGS")))
-
-
-def _specimen(tree: Any) -> Any:
-    """A value of this structure. Equinox's own description of one holds markers that differ in each process."""
-    return tree.unflatten(range(tree.num_leaves))
-
-
-def _spelled(value: Any) -> Any:
-    """A static value, in plain ones that mean the same in every process."""
-    if value is None or isinstance(value, bool | int | float | str | np.generic):
-        return repr(value)
-    if isinstance(value, jax.tree_util.PyTreeDef):
-        return _spelled(_specimen(value))
-    if isinstance(value, tuple | list | dict):
-        return [_spelled(type(value)), *map(_spelled, value.items() if isinstance(value, dict) else value)]
-    if isinstance(value, type | types.FunctionType):
-        if value.__module__.partition(".")[0] in (_PACKAGE, "builtins") and "<" not in value.__qualname__:
-            return value.__module__, value.__qualname__
-    elif dataclasses.is_dataclass(value):
-        return _spelled([type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))])
-    raise _Unnamed
-
-
-def path_for(cache: Path, function: Any, options: dict[str, Any], signature: tuple) -> Path | None:
-    tree, *arrays = signature
-    settings = sorted((name, repr(value)) for name, value in jax.config.values.items() if "cache" not in name)
     try:
-        key = repr((_installation(), settings, options, _spelled((function, tree)), arrays))
-    except (_Unnamed, metadata.PackageNotFoundError):
+        if given:
+            return Path(given).expanduser().absolute()
+        if of_jax:  # One that is remote, or has a limit of its own, is left to JAX.
+            is_free = "://" not in of_jax and config.jax_compilation_cache_max_size < 0
+            return Path(of_jax, "mhglm").absolute() if is_free else None
+        default = platformdirs.user_cache_path("mhglm", appauthor=False) / "programs"
+    except (OSError, RuntimeError, KeyError):  # There is no home, or no working folder.
         return None
-    return cache / hashlib.sha256(key.encode()).hexdigest()
+    return default if default.is_absolute() else None
 
 
-@functools.cache
-def _load_lapack() -> None:
-    """JAX does so when it first lowers a call to it, and a stored program would crash without it."""
-    from jaxlib import lapack
+def _is_private(status: os.stat_result) -> bool:
+    """The files hold code that will be run. Windows has no such modes, and keeps a user's own folder private."""
+    if not hasattr(os, "geteuid"):
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
-    lapack.prepare_lapack_call("potrf_ffi", np.float32)
+
+def _made_folder() -> Path:
+    if (cache := folder()) is None:
+        raise FileNotFoundError
+    cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return cache
 
 
-def load(path: Path | None) -> jax.stages.Compiled | None:
-    if path is None:
-        return None
+def is_writable() -> bool:
+    try:
+        return os.access(_made_folder(), os.W_OK)
+    except OSError:
+        return False
+
+
+def load(name: str) -> Any:
+    """What was saved under this name, or None."""
     with contextlib.suppress(Exception):
-        code, *specimens = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib's checksum finds a damaged file.
-        _load_lapack()
-        inputs, outputs = map(jax.tree.structure, specimens)
-        return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
+        path = _made_folder() / f"{name}.program"
+        with open(path, "rb", opener=lambda path, _: os.open(path, _READING)) as file:
+            # Asked of the open file, which no one can swap. The name inside tells one that was renamed.
+            if not _is_private(os.fstat(file.fileno())) or file.read(len(name)) != name.encode():
+                return None
+            content = pickle.loads(zlib.decompress(file.read()))  # zlib's checksum finds damage.
+        with contextlib.suppress(OSError):
+            os.utime(path)  # Its last use. Few file systems keep the time of access.
+        return content
     return None
 
 
-def compile_and_save(path: Path, lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
-    # A program that came from JAX's cache would be saved without its machine code. Naming a pass that does not
-    # exist changes nothing but its key there. An XLA without that option leaves only JAX's own cache.
-    if "xla_disable_hlo_passes" not in options:
-        return lowered.compile()
-    passes = f"{options['xla_disable_hlo_passes']},{uuid.uuid4().hex}"
-    compiled = lowered.compile({"xla_disable_hlo_passes": passes})
+def save(name: str, content: Any) -> None:
     with contextlib.suppress(Exception):
-        code, *trees = serialize_executable.serialize(compiled)
-        content = zlib.compress(pickle.dumps([code, *map(_specimen, trees)]), 1)
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            Path(scratch, path.name).write_bytes(content)
-            Path(scratch, path.name).replace(path)
-    return compiled
+        cache, data = _made_folder(), name.encode() + zlib.compress(pickle.dumps(content), 1)
+        _room[cache] = _room.get(cache, 0) - len(data)
+        if _room[cache] < 0:
+            _room[cache] = spare = _SPARE_SHARE * MOST_BYTES
+            _evict(cache, MOST_BYTES - spare - len(data))
+        descriptor, unfinished = tempfile.mkstemp(".part", f"{name}.program.", cache)
+        try:
+            with open(descriptor, "wb") as file:
+                file.write(data)
+            os.replace(unfinished, cache / f"{name}.program")
+        finally:
+            Path(unfinished).unlink(missing_ok=True)
+
+
+def _evict(cache: Path, size: float) -> None:
+    """Down to this size, the least recently used first. Another process may be deleting the same files."""
+    files = []
+    for name in os.listdir(cache):
+        with contextlib.suppress(OSError):
+            if (ours := _OUR_FILE.fullmatch(name)) and stat.S_ISREG((status := os.lstat(cache / name)).st_mode):
+                if not ours["unfinished"]:
+                    files.append((status.st_mtime, status.st_size, name))
+                elif time.time() - status.st_mtime > _ABANDONED_SECONDS:
+                    os.unlink(cache / name)
+    for _, length, name in sorted(files, reverse=True):
+        size -= length
+        if size < 0:
+            with contextlib.suppress(OSError):
+                os.unlink(cache / name)

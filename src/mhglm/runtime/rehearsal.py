@@ -3,14 +3,14 @@
 docs/speed.md says what that buys.
 """
 
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from mhglm.runtime import compilation, progress
 from mhglm.runtime.engines import Engine, InPython, Local, ShardFunction, State
+from mhglm.runtime.programs import held, keys
 from mhglm.runtime.tracing import taking_both_sides
-
-_rehearsed: set[Any] = set()
 
 
 class _Rehearsal(InPython):
@@ -34,12 +34,14 @@ class _Rehearsal(InPython):
 
 
 def rehearse(fit: Callable[[Engine], object], engine: InPython, choices: Any) -> None:
-    """Once for each shape of stack and value of `choices`.
+    """Once for each shape of stack and value of `choices`, and again if their programs have been let go.
 
     It changes no result: a program that it misses is compiled when the fit comes to it.
     """
-    key = compilation.signature((engine.shards[0], choices))
-    if key not in _rehearsed:
+    # Held among the programs, and used just before them, so it goes when they begin to.
+    key = compilation.signature((engine.shards[0], choices)), keys.settings()
+    rehearsed = held.programs.get(key, lambda key: threading.Event())
+    if not rehearsed.is_set():
         with compilation.ahead_of_time(), progress.reporting(None), taking_both_sides():
             fit(_Rehearsal(engine))
-        _rehearsed.add(key)
+        rehearsed.set()

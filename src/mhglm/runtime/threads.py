@@ -17,6 +17,7 @@ Result = TypeVar("Result")
 _THREAD_SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
     jax.default_device,
+    jax.default_matmul_precision,
     jax.numpy_rank_promotion,
     jax.numpy_dtype_promotion,
 )

@@ -60,15 +60,14 @@ def test_positive_responses_reach_the_maximum_that_integration_finds(family):
     assert -best.fun - loglik(*map(float, ours)) < 0.005
 
 
-def test_one_probe_for_many_fixed_effects_gives_the_standard_errors_of_all_directions(monkeypatch):
+def test_one_probe_for_many_fixed_effects_gives_the_standard_errors_of_all_directions(patch_traced):
     rng, groups = np.random.default_rng(0), np.arange(3000) % 750
     x = np.column_stack([np.ones(3000), rng.normal(size=(3000, 9))])
     y = 1.0 * (rng.logistic(size=3000) < x @ np.cos(np.arange(10)) + 2 * rng.normal(size=750)[groups])
     data = Data(x, (0,), y, groups).grouped(750)
     probed = mhglm.estimate(data, "binomial")
-    monkeypatch.setattr(observed_information, "_MOST_FIXED", 10)
-    # Other options make another program, which sees the new limit.
-    whole = mhglm.estimate(data, "binomial", mhglm.Refined(max_steps=499))
+    patch_traced(observed_information, "_MOST_FIXED", 10)
+    whole = mhglm.estimate(data, "binomial")
     assert not np.allclose(errors(probed), errors(whole), rtol=1e-6)
     np.testing.assert_allclose(errors(probed), errors(whole), rtol=0.02)
 

@@ -1,0 +1,1 @@
+"""What `compilation` keeps of each program, and how it finds it again."""
