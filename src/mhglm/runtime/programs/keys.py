@@ -55,8 +55,15 @@ class _Unnamed(Exception):
 
 
 def kinds(leaves: list[Any]) -> tuple:
-    """The shape, dtype and weakness of each. These are much quicker to hash and compare than JAX's types."""
-    return tuple([(kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves)])
+    """The shape, dtype and weakness of each. JAX's own types are several times slower to make and to compare."""
+    return tuple(map(_kind, leaves))
+
+
+def _kind(leaf: Any) -> tuple:
+    if type(leaf) is np.ndarray:
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    kind = leaf.aval if hasattr(leaf, "aval") else jax.typeof(leaf)
+    return kind.shape, kind.dtype, kind.weak_type
 
 
 def settings() -> tuple:
@@ -65,13 +72,15 @@ def settings() -> tuple:
 
 
 @functools.cache
-def _home() -> jax.sharding.Sharding:
-    return jax.sharding.SingleDeviceSharding(jax.local_devices()[0])
+def _home() -> jax.sharding.Sharding | None:
+    """None if an array can be nowhere else."""
+    return jax.sharding.SingleDeviceSharding(jax.local_devices()[0]) if jax.device_count() > 1 else None
 
 
 def other_shardings(leaves: list[Any]) -> frozenset:
     """Of the leaves that are neither NumPy's nor on the first device."""
-    home = _home()
+    if (home := _home()) is None:
+        return frozenset()
     return frozenset({getattr(leaf, "sharding", home) for leaf in leaves} - {home})
 
 

@@ -63,13 +63,12 @@ class Program:
             if self._results is None:
                 name = keys.name_of(self._key) if program_cache.folder() else None
                 if name and (stored := program_cache.load(name)):
-                    self._build, self._results = functools.partial(_link, self._key, name, *stored), stored[0]
+                    self._build = functools.partial(_link, self._key, name, *stored)
+                    self._results = stored[0]
                 else:
                     lowered = _lower(self._key)
-                    self._build, self._results = (
-                        functools.partial(_compile, self._key, name, lowered),
-                        _results(lowered),
-                    )
+                    self._build = functools.partial(_compile, self._key, name, lowered)
+                    self._results = _results(lowered)
             return self._results
 
 
@@ -117,9 +116,8 @@ def _equations(jaxpr: Any) -> int:
 
 
 def _lower(key: keys.Key) -> jax.stages.Lowered:
-    return _own_jit(key).lower(
-        *(jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in key.kinds)
-    )
+    leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in key.kinds]
+    return _own_jit(key).lower(*leaves)
 
 
 def _results(lowered: jax.stages.Lowered) -> _Results:
