@@ -1,7 +1,7 @@
 """Simulated data with known parameters: the studies of Perry (2017), and a workload shaped like MovieLens."""
 
 import numbers
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from mhglm.errors import InputError
-from mhglm.runtime.tracing import PublicModule
+from mhglm.runtime import compilation
+from mhglm.runtime.tracing import PublicModule, Static, host_or_traced
 
 __all__ = ["HasEffects", "Losses", "Sample", "linear", "logistic", "losses", "ratings"]
 
@@ -92,7 +93,7 @@ def linear(key: PRNGKeyArray, num_rows: int, *, num_groups: int = 1000, p: int =
         InputError: if a count is not a positive integer.
     """
     _check_counts(num_rows=num_rows, num_groups=num_groups, p=p, q=q)
-    return _replicate(key, "gaussian", 1.0, num_rows, num_groups, p, q)
+    return _replicate(key, Static(("gaussian", 1.0, num_rows, num_groups, p, q)))
 
 
 def logistic(key: PRNGKeyArray, num_rows: int, *, num_groups: int = 1000, p: int = 5, q: int = 5) -> Sample:
@@ -113,12 +114,13 @@ def logistic(key: PRNGKeyArray, num_rows: int, *, num_groups: int = 1000, p: int
         InputError: if a count is not a positive integer.
     """
     _check_counts(num_rows=num_rows, num_groups=num_groups, p=p, q=q)
-    return _replicate(key, "binomial", 0.1, num_rows, num_groups, p, q)
+    return _replicate(key, Static(("binomial", 0.1, num_rows, num_groups, p, q)))
 
 
-@jax.jit(static_argnums=range(1, 7))
+@compilation.jit_heavy
 @jax.default_matmul_precision("highest")
-def _replicate(key: PRNGKeyArray, family: str, scale: float, n: int, m: int, p: int, q: int) -> Sample:
+def _replicate(key: PRNGKeyArray, design: Static) -> Sample:
+    family, scale, n, m, p, q = design.value
     keys = iter(jax.random.split(key, 7))
     normals = jax.random.normal(next(keys), (5, p))  # jax.random.t is slow to compile.
     fixed = normals[0] / jnp.sqrt(jnp.mean(normals[1:] ** 2, axis=0))
@@ -137,7 +139,6 @@ def _replicate(key: PRNGKeyArray, family: str, scale: float, n: int, m: int, p: 
     return Sample(x, z, y, groups, fixed, cov, random, m, family)
 
 
-@jax.default_matmul_precision("highest")
 def losses(sample: Sample, estimate: HasEffects) -> Losses:
     """How far an estimate is from the truth behind a sample. Traceable.
 
@@ -158,6 +159,18 @@ def losses(sample: Sample, estimate: HasEffects) -> Losses:
                 f"`estimate.{name}` has shape {found} and `sample.{name}` {wanted}. Pass one sample and its "
                 "own fit; use jax.vmap for replicates."
             )
+    return _losses(sample, _Effects(*(host_or_traced(getattr(estimate, name)) for name in _Effects._fields)))
+
+
+class _Effects(NamedTuple):
+    fixed: Any
+    random_cov: Any
+    random: Any
+
+
+@compilation.jit_heavy
+@jax.default_matmul_precision("highest")
+def _losses(sample: Sample, estimate: _Effects) -> Losses:
     x = jnp.asarray(sample.x)
     z = x[:, jnp.asarray(sample.z)] if isinstance(sample.z, tuple) else sample.z
     truth = _predictor(x, z, sample.groups, sample.fixed, sample.random)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -22,11 +23,14 @@ from mhglm.lmm.solvers import linear_information
 from mhglm.lmm.whitening import whiten
 from mhglm.methods.base import specify
 from mhglm.methods.estimate import Estimate
+from mhglm.methods.moments.group_fits import Tally
 from mhglm.methods.moments.method import FirstStage, Moments, combine_fits
 from mhglm.methods.moments.summaries import Summaries, summarize_groups
 from mhglm.methods.moments.weights import Reduced
 from mhglm.methods.report import assemble, report
+from mhglm.runtime import compilation
 from mhglm.runtime.forking import refuse_after_fork
+from mhglm.runtime.tracing import is_traced
 
 
 def summarize(data: Grouped, family: str | Family = "gaussian") -> Summaries:
@@ -79,7 +83,7 @@ def combine(
         raise InputError(f'`combine` takes only the method "moments": "{moments.name}" needs `estimate`.')
     data = _pseudo_rows(summaries)
     engine, specification = engine_for(data), specify(data.structure, summaries.family, moments, covariance)
-    status, tally = jnp.maximum(data.status, jnp.max(summaries._status)), summaries._tally.summed()
+    status, tally = _totals(summaries, data.status)
     model = standardize(engine, specification.structure, Gaussian(), status, check_grouped(data))
     model = replace(model, totals=model.totals._replace(nobs=tally.nobs))
     reduced, total = engine.map(_as_reduced, [engine.shards], model)
@@ -89,6 +93,11 @@ def combine(
     return raise_status(result) if throw else result
 
 
+@compilation.jit_light
+def _totals(summaries: Summaries, status: Array) -> tuple[Array, Tally]:
+    return jnp.maximum(status, jnp.max(summaries._status)), summaries._tally.summed()
+
+
 def _as_reduced(shard: Shard, model: WorkingModel) -> tuple[Reduced, Array]:
     information, _ = linear_information(shard, model)
     return Reduced(information, whiten(shard, model)), information.total
@@ -96,11 +105,13 @@ def _as_reduced(shard: Shard, model: WorkingModel) -> tuple[Reduced, Array]:
 
 def _pseudo_rows(summaries: Summaries) -> Grouped:
     """A linear model with the summaries' information, and one tile for each group."""
+    xp: Any = jnp if is_traced(summaries) else np  # JAX would compile each operation, and keep it.
+    summaries = jax.tree.map(xp.asarray, summaries)
     size, width = summaries.effects.shape
     root = summaries.root.reshape(-1, width)
-    x, *z = jnp.split(root, np.cumsum(summaries._widths)[:-1].tolist(), axis=1)
-    groups = [*(jnp.repeat(codes, width) for codes in summaries._outer.T), np.repeat(np.arange(size), width)]
+    x, *z = xp.split(root, np.cumsum(summaries._widths)[:-1].tolist(), axis=1)
+    groups = [*(xp.repeat(codes, width) for codes in summaries._outer.T), np.repeat(np.arange(size), width)]
     levels = (z, groups, [*(summaries._outer_groups or ()), size])
     z, groups, num_groups = levels if summaries._outer_groups is not None else (value[0] for value in levels)
-    weights = (jnp.arange(width, dtype=jnp.int32)[None] < summaries.rank[:, None]).astype(root.dtype).ravel()
+    weights = (xp.arange(width, dtype=np.int32)[None] < summaries.rank[:, None]).astype(root.dtype).ravel()
     return arrange(read_arguments(x, z, summaries.effects.ravel(), groups, num_groups, weights, None), width)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,6 +13,7 @@ from mhglm.families.base import Family
 from mhglm.families.names import as_family
 from mhglm.linalg.dense import einsum, half_solve, identity, product, transpose
 from mhglm.methods.moments.summaries import Summaries, summarize_groups
+from mhglm.runtime import compilation
 from mhglm.runtime.tracing import is_traced
 
 
@@ -43,7 +43,7 @@ def per_group_glm(
     x = as_array(x, "x", 2)
     data = group(x[:, :0], x, y, groups, num_groups=num_groups, weights=weights, offset=offset)
     summaries = summarize_groups(data, as_family(family))
-    if not is_traced(summaries) and np.any(summaries._tally.unconverged):
+    if not is_traced(summaries) and np.asarray(summaries._tally.unconverged).any():
         raise_for(Status.NOT_CONVERGED)
     return _shortest_solution(summaries)
 
@@ -68,7 +68,7 @@ def global_glm(
     return per_group_glm(x, y, groups, num_groups=1, family=family, weights=weights, offset=offset)[0]
 
 
-@jax.jit
+@compilation.jit_heavy
 def _shortest_solution(summaries: Summaries) -> Array:
     both = jnp.moveaxis(jnp.concatenate([summaries.root, summaries.effects[..., None]], axis=-1), 0, -1)
     spare = (jnp.arange(len(both), dtype=jnp.int32)[:, None] >= summaries.rank[None]).astype(both.dtype)[None]

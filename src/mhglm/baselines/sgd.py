@@ -25,6 +25,7 @@ from mhglm.lmm.whitening import whiten
 from mhglm.methods.base import Fitted, Method, Specification, require_counts, specify
 from mhglm.methods.moments.pilot import pilot_theta
 from mhglm.pickling import stable_pickle
+from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Traced
 
 
@@ -110,7 +111,7 @@ def choose_penalty(data: Grouped, family: str | Family = "gaussian", method: SGD
     return float(penalty)
 
 
-@jax.jit
+@compilation.jit_heavy
 def _chosen_penalty(data: Grouped, specification: Specification, method: SGD) -> tuple[Array, Array]:
     engine = Traced(one_stack(data.stacks))
     model = standardize(engine, specification.structure, specification.family, data.status, engine.shards.y.dtype)

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from mhglm.errors import InputError
+from mhglm.families.base import Family
 from mhglm.formula.rows import ModelMatrices
 from mhglm.model.record import Record, in_float64, mean_of
+from mhglm.runtime import compilation
 
 _BLOCK_VALUES = 1 << 22
 _DRAWS = 2000
@@ -73,12 +75,17 @@ def draw_responses(
 ) -> np.ndarray:
     """A response for each mean. The rows are the last axis."""
     estimate, family = record.estimate, record.family
+    given = mean, np.broadcast_to(1.0 if weights is None else weights, mean.shape), estimate.dispersion
     with in_float64():
-        key, given = (
-            jax.random.key(rng.integers(2**31)),
-            np.broadcast_to(1.0 if weights is None else weights, mean.shape),
-        )
-        return np.asarray(family.sample(key, *map(jax.numpy.asarray, (mean, given, estimate.dispersion))))
+        key = jax.random.key(rng.integers(2**31))
+        if type(family).__module__.startswith("mhglm."):
+            return np.asarray(_sample(family, key, given))
+        return np.asarray(family.sample(key, *map(jax.numpy.asarray, given)))  # A user's own need not be traceable.
+
+
+@compilation.jit_heavy
+def _sample(family: Family, key: jax.Array, given: tuple) -> jax.Array:
+    return family.sample(key, *given)
 
 
 def response_quantiles(
