@@ -27,7 +27,8 @@ jax.config.update("jax_enable_x64", True)
 settings, traced = jax.config.values, []
 
 def note(event, *_, fun_name=None, **__):
-    if event.endswith("jaxpr_to_mlir_module_duration"):
+    # A probe for an option that this XLA lacks fails, and so is never stored.
+    if event.endswith("jaxpr_to_mlir_module_duration") and "_probe" not in fun_name:
         traced.append(fun_name)
 
 jax.monitoring.register_event_duration_secs_listener(note)

@@ -74,7 +74,7 @@ def settings() -> tuple:
 @functools.cache
 def _home() -> jax.sharding.Sharding | None:
     """None if an array can be nowhere else."""
-    return jax.sharding.SingleDeviceSharding(jax.local_devices()[0]) if jax.device_count() > 1 else None
+    return jax.device_put(0, jax.local_devices()[0]).sharding if jax.device_count() > 1 else None
 
 
 def other_shardings(leaves: list[Any]) -> frozenset:

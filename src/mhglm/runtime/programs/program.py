@@ -69,6 +69,7 @@ class Program:
                     lowered = _lower(self._key)
                     self._build = functools.partial(_compile, self._key, name, lowered)
                     self._results = _results(lowered)
+            assert self._results is not None
             return self._results
 
 
@@ -126,7 +127,7 @@ def _results(lowered: jax.stages.Lowered) -> _Results:
 
 
 def _compile(key: keys.Key, name: str | None, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    options = None
+    options: Any = None
     if name and jax.config.jax_compilation_cache_dir:  # pyright: ignore[reportAttributeAccessIssue]
         # A program that came from JAX's cache would be saved without its machine code. Naming a pass that does not
         # exist changes nothing but its key there. Where that cannot be done, JAX's cache is left to serve alone.
