@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,11 @@ from mhglm.linalg.factorizations import square_root
 from mhglm.methods.base import Specification
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.report import run
+from mhglm.runtime import compilation
+from mhglm.runtime.batching import even_batches, unbatched
 from mhglm.runtime.engines import Traced
+from mhglm.runtime.threads import in_threads, on_cpu
+from mhglm.runtime.tracing import inside_a_trace
 
 _BATCH_VALUES = 1 << 20  # of the replicates that are fitted at once, which bounds the memory
 
@@ -33,7 +38,8 @@ def bootstrap(
         data: what `group` returned.
         fit: one estimate from `data`.
         replicates: how many draws.
-        batch_size: how many are fitted at once; by default, as many as hold about a million values.
+        batch_size: how many are fitted at once; by default one on each core of a CPU, and on an accelerator as
+            many as hold about a million values.
 
     Returns:
         An `Estimate` whose arrays have the replicates as their first axis; `random` and `random_var` are None. A failed
@@ -62,18 +68,24 @@ def bootstrap(
     for name, value in (("replicates", replicates), ("batch_size", 1 if batch_size is None else batch_size)):
         if not is_count(value):
             raise InputError(f"`{name}` is {value!r}. Use a positive integer.")
-    size = min(
-        batch_size or max(_BATCH_VALUES // sum(stack.columns.size + stack.y.size for stack in data.stacks), 1),
-        replicates,
-    )
-    batches = -(-replicates // size)
-    numbers = np.arange(batches * -(-replicates // batches), dtype=np.int32).reshape(batches, -1)
-    found = _replicate_all(key, numbers, data, fit)
-    return jax.tree.map(lambda leaf: leaf.reshape(numbers.size, *leaf.shape[2:])[:replicates], found)
+    batches = even_batches(replicates, batch_size or _default_batch(data))
+    if inside_a_trace((key, data, fit)):
+        found = jax.lax.map(lambda numbers: _replicates(key, numbers, data, fit), batches)
+        return unbatched(found, replicates)
+    # One call for each batch, so the program serves any number of replicates, on all cores.
+    key, data, fit = jax.device_put((key, data, fit))
+    parts = in_threads(lambda numbers: jax.device_get(_replicates(key, numbers, data, fit)), batches)
+    return jax.device_put(unbatched(jax.tree.map(lambda *leaves: np.stack(leaves), *parts), replicates))
 
 
-@jax.jit
-def _replicate_all(key: PRNGKeyArray, numbers: Array, data: Grouped, fit: Estimate) -> Estimate:
+def _default_batch(data: Grouped) -> int:
+    """A CPU gains little from a batch, and compiles the program for a single fit much sooner."""
+    values = sum(stack.columns.size + stack.y.size for stack in data.stacks)
+    return 1 if on_cpu() else max(_BATCH_VALUES // values, 1)
+
+
+@compilation.jit_heavy
+def _replicates(key: PRNGKeyArray, numbers: Any, data: Grouped, fit: Estimate) -> Estimate:
     specification = Specification(replace(data.structure, blocks=fit.blocks), fit.family, fit.method)
     covs = fit.random_cov if isinstance(fit.random_cov, tuple) else (fit.random_cov,)
     shards = one_stack(data.stacks)
@@ -89,7 +101,9 @@ def _replicate_all(key: PRNGKeyArray, numbers: Array, data: Grouped, fit: Estima
         found, _ = run(Traced(shards._replace(y=y)), specification, status, shards.y.dtype, data.num_groups)
         return replace(found, random=None, random_var=None)
 
-    return jax.lax.map(jax.vmap(replicate), numbers)
+    if len(numbers) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], replicate(numbers[0]))
+    return jax.vmap(replicate)(numbers)
 
 
 def _draw_effects(key: PRNGKeyArray, cov: Array, count: int, dtype: np.dtype) -> Float[Array, "q count"]:

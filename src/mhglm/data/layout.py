@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from mhglm.data.tiles import Shard, Tree
+from mhglm.runtime.threads import on_cpu
 
 # Rows are counted with their padding. Wider rows than those named make a stack or a shard that much shorter.
 _STACK_ROWS, _STACK_WIDTH = 3 << 15, 16  # enough to hide the cost of a call
@@ -135,7 +136,7 @@ def _stack_rows(rows: int, width: int, parts: int) -> float:
 
 
 def _shard_rows(stack_rows: float, width: int) -> float:
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return stack_rows  # An accelerator has no cache to fit, and needs long loops.
     return min(stack_rows, _SHARD_ROWS * min(1, _SHARD_WIDTH / width))
 
@@ -143,9 +144,10 @@ def _shard_rows(stack_rows: float, width: int) -> float:
 def replicates_at_once(stacks: Sequence[Shard]) -> int:
     """How many data sets of this shape a CPU should fit side by side. An accelerator takes all."""
     import os
-    if jax.default_backend() != "cpu":
+
+    if not on_cpu():
         return sys.maxsize
-    return int(os.environ.get("CH",32))
+    return int(os.environ.get("CH", 32))
 
 
 def choose_shape(census: Census, width: int, length: int | None, parts: int = 1) -> Shape:

@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster, get_client
 
 from mhglm.distributed.stored import Stored, map_stacks
 from mhglm.runtime import compilation, progress
-from mhglm.runtime.engines import Engine, Local, ShardFunction, add_up, joined, run_on_stack
+from mhglm.runtime.engines import Engine, Local, ShardFunction, add_up, joined, run_on_stack, total_on_host
 from mhglm.runtime.packing import unpack
 from mhglm.runtime.tracing import Static
 
@@ -88,5 +88,5 @@ class _Task:
         with jax.enable_x64(True), compilation.outside_any_trace():
             shared = jax.device_put(self.shared)
             found = map_stacks(lambda stacks: run_on_stack(self.function, stacks, shared), local)
-        found.result = [add_up(found.result)] if found.result else []
+        found.result = [total_on_host(found.result)] if found.result else []
         return found

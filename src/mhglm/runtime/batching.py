@@ -15,6 +15,11 @@ def even_batches(count: int, most: int) -> np.ndarray:
     return np.minimum(np.arange(batches * -(-count // batches), dtype=np.int32), count - 1).reshape(batches, -1)
 
 
+def unbatched(results: Result, count: int) -> Result:
+    """From results in the shape of `even_batches`."""
+    return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * leaf.shape[1], *leaf.shape[2:])[:count], results)
+
+
 def in_batches(function: Callable[[Any], Result], most: int) -> Callable[[Any], Result]:
     """The same function, but vmap takes at most so many replicates at once. Its derivative is not batched."""
 
@@ -34,8 +39,7 @@ def in_batches(function: Callable[[Any], Result], most: int) -> Callable[[Any], 
         if count <= most:
             found = mapped(*leaves)
         else:
-            found = jax.lax.map(one_batch, even_batches(count, most))
-            found = jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * leaf.shape[1], *leaf.shape[2:])[:count], found)
+            found = unbatched(jax.lax.map(one_batch, even_batches(count, most)), count)
         return found, jax.tree.map(lambda _: True, found)
 
     # `custom_vmap` has no reverse mode of its own.

@@ -20,7 +20,7 @@ from jaxtyping import Array
 from mhglm.runtime import compilation, progress
 from mhglm.runtime.buffers import aligned_array
 from mhglm.runtime.packing import pack, unpack
-from mhglm.runtime.threads import in_threads
+from mhglm.runtime.threads import in_threads, on_cpu
 from mhglm.runtime.tracing import Static, choose, in_any_replicate
 
 Local = Any  # one value for each shard, in a form that only its engine knows
@@ -114,10 +114,25 @@ def _new_arrays(function: Static, stacks: Sequence[Any], shared: Sequence[Any]) 
 
 
 def run_on_stack(function: Static, stacks: Sequence[Any], shared: Sequence[Any]) -> tuple[Any, Any]:
-    """As one program. What the function only passes on is not copied, and the sums come to the host, packed."""
+    """As one program. What the function only passes on is not copied, and the sums are packed."""
     (new, recipe), sums = _new_arrays(function, tuple(stacks), tuple(shared))
-    (tree, positions), arrays = recipe.value, jax.tree.leaves(stacks) + jax.block_until_ready(new)
-    return jax.tree.unflatten(tree, [arrays[k] for k in positions]), jax.tree.map(np.asarray, sums)
+    (tree, positions), arrays = recipe.value, jax.tree.leaves(stacks) + new
+    # On a CPU the thread waits for its program, so that no more are running than there are threads.
+    return jax.tree.unflatten(tree, [arrays[k] for k in positions]), _to_host(sums) if on_cpu() else sums
+
+
+def _to_host(values: Any) -> Any:
+    return jax.tree.map(np.asarray, values)
+
+
+@compilation.jit_light
+def _add(first: Any, second: Any) -> Any:
+    return add_up([first, second])
+
+
+def total_on_host(parts: Sequence[Any]) -> Any:
+    """An accelerator adds them up itself, so that the host waits for it only once."""
+    return add_up(_to_host(parts)) if on_cpu() else _to_host(functools.reduce(_add, parts))
 
 
 class InPython(Engine):
@@ -138,10 +153,10 @@ class Threads(InPython):
         # The spare thread has the next call ready when a core comes free.
         results = in_threads(lambda stacks: run_on_stack(static, stacks, shared), zip(*local, strict=True), spare=1)
         progress.note_pass()
-        return [kept for kept, _ in results], unpack(add_up([sums for _, sums in results]))
+        return [kept for kept, _ in results], unpack(total_on_host([sums for _, sums in results]))
 
     def pieces(self, local: Local) -> Iterable[Any]:
-        return (joined(jax.tree.map(np.asarray, stack)) for stack in local)
+        return (joined(_to_host(stack)) for stack in local)
 
 
 class Stepwise(InPython):
@@ -153,10 +168,10 @@ class Stepwise(InPython):
     def map(self, function: ShardFunction, local: Sequence[Local], *shared: Any) -> tuple[Local, Any]:
         kept, sums = zip(*(function(*mine, *shared) for mine in zip(*local, strict=True)), strict=True)
         progress.note_pass()
-        return list(kept), sums[0] if len(sums) == 1 else add_up(jax.tree.map(np.asarray, sums))
+        return list(kept), sums[0] if len(sums) == 1 else total_on_host(sums)
 
     def pieces(self, local: Local) -> Iterable[Any]:
-        return jax.tree.map(np.asarray, local)
+        return _to_host(local)
 
 
 class Traced(Engine, eqx.Module):

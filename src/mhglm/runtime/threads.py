@@ -24,6 +24,10 @@ _THREAD_SETTINGS: tuple[Any, ...] = (
 _MOST_THREADS = 32  # More would only wait for the interpreter's lock.
 
 
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def cores() -> int:
     return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, _MOST_THREADS)
 
