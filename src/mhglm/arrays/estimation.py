@@ -82,7 +82,7 @@ def estimate(
 
 def fit_grouped(data: Grouped, specification: Specification, throw: bool = False) -> tuple[Estimate, list[Effects]]:
     if inside_a_trace(data):
-        return _in_a_trace(data, specification, Static(throw))
+        return _in_one_program(data, specification, Static(throw))
     if specification.method.needs_one_program:
         with compilation.outside_any_trace():
             return _in_one_program(data, specification, Static(False))
@@ -103,15 +103,10 @@ def _step_by_step(
 
 
 @compilation.jit_heavy
-def _in_a_trace(data: Grouped, specification: Specification, throw: Static) -> tuple[Estimate, list[Effects]]:
-    most = layout.replicates_at_once(data.stacks)
-    return in_batches(lambda data: _in_one_program(data, specification, throw), most)(data)
-
-
-@compilation.jit_heavy
 def _in_one_program(data: Grouped, specification: Specification, throw: Static) -> tuple[Estimate, list[Effects]]:
     engine = Traced(one_stack(data.stacks), throw=throw.value)
-    return run(engine, specification, data.status, engine.shards.y.dtype, data.num_groups)
+    fit = partial(run, engine, specification, data.status, engine.shards.y.dtype, data.num_groups)
+    return in_batches(fit, layout.replicates_at_once(data.stacks))
 
 
 def _walk_through(data: Grouped, specification: Specification, used: Used | None, engine: Engine) -> None:

@@ -15,6 +15,7 @@ from mhglm.runtime.threads import on_cpu
 # Rows are counted with their padding. Wider rows than those named make a stack or a shard that much shorter.
 _STACK_ROWS, _STACK_WIDTH = 3 << 15, 16  # enough to hide the cost of a call
 _SHARD_ROWS, _SHARD_WIDTH = 3 << 12, 8  # few enough for a CPU's cache
+_BATCH_ROWS = 1 << 17  # of replicates: few enough for the cache that the cores share, and enough to split among them
 _FEWEST_STACKS, _UNSPLIT_ROWS = 8, 1 << 13  # so that all cores have work, unless the data are tiny
 _FEWEST_ROWS, _FEWEST_SLOTS = 1 << 9, 1 << 5  # so that all tiny data sets share their programs
 _SPARE_SLOTS = 1.05  # A shard may hold more than its share of the groups.
@@ -143,11 +144,10 @@ def _shard_rows(stack_rows: float, width: int) -> float:
 
 def replicates_at_once(stacks: Sequence[Shard]) -> int:
     """How many data sets of this shape a CPU should fit side by side. An accelerator takes all."""
-    import os
-
     if not on_cpu():
         return sys.maxsize
-    return int(os.environ.get("CH", 32))
+    rows, width = sum(stack.y.size for stack in stacks), stacks[0].columns.shape[1]
+    return max(int(_BATCH_ROWS * min(1, _SHARD_WIDTH / width)) // rows, 1)
 
 
 def choose_shape(census: Census, width: int, length: int | None, parts: int = 1) -> Shape:

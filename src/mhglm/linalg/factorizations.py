@@ -17,11 +17,30 @@ def _upper_inverse(upper: Array) -> Array:
 
 
 # These have no derivative.
-eigh = serial_on_cpu(lambda matrix: jax.lax.linalg.eigh(matrix)[::-1])
+_eigh = serial_on_cpu(lambda matrix: jax.lax.linalg.eigh(matrix)[::-1])
 qr_upper = serial_on_cpu(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
 general_inverse = serial_on_cpu(jnp.linalg.inv)
 cholesky = serial_on_cpu(lambda matrix: jax.lax.linalg.cholesky(matrix))
 _invert_upper = serial_on_cpu(_upper_inverse)
+
+
+def eigh(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
+    """The eigenvalues in rising order, and the eigenvectors as columns. They have no derivative."""
+    if len(matrix) > 2:
+        return _eigh(matrix)
+    matrix = jax.lax.stop_gradient(matrix)
+    return _jacobi_rotation(matrix) if len(matrix) == 2 else (jnp.diagonal(matrix), identity(matrix))
+
+
+def _jacobi_rotation(matrix: Float[Array, "2 2"]) -> tuple[Array, Array]:
+    """`eigh` in closed form. Under vmap, a call to LAPACK for each such matrix would be a tenth of a fit's time."""
+    first, last, off = matrix[0, 0], matrix[1, 1], (matrix[0, 1] + matrix[1, 0]) / 2
+    half_gap = jnp.abs(last - first) / 2
+    tangent = off / jnp.where(off == 0, 1, half_gap + jnp.hypot(half_gap, off))
+    values = jnp.stack([jnp.minimum(first, last) - tangent * off, jnp.maximum(first, last) + tangent * off])
+    one = jnp.ones_like(tangent)
+    vectors = jnp.array([[one, tangent], [-tangent, one]]) * jax.lax.rsqrt(1 + tangent**2)
+    return values, jnp.where(first <= last, vectors, vectors[::-1])
 
 
 def upper_inverse(upper: Float[Array, "n n"]) -> Array:

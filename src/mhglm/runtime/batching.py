@@ -1,10 +1,13 @@
 """`vmap` in batches that fit a CPU's cache. A batch also ends with its own slowest replicate, not that of all."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.core import eval_jaxpr
+from jaxtyping import Array
 
 Result = TypeVar("Result")
 
@@ -20,29 +23,27 @@ def unbatched(results: Result, count: int) -> Result:
     return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * leaf.shape[1], *leaf.shape[2:])[:count], results)
 
 
-def in_batches(function: Callable[[Any], Result], most: int) -> Callable[[Any], Result]:
-    """The same function, but vmap takes at most so many replicates at once. Its derivative is not batched."""
+def in_batches(compute: Callable[[], Result], most: int) -> Result:
+    """`compute()`, but vmap takes at most so many replicates at once. Its derivative is not batched."""
+    jaxpr, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    function = partial(eval_jaxpr, jaxpr.jaxpr)
 
     @jax.custom_batching.custom_vmap
-    def batched(argument: Any) -> Result:
-        return function(argument)
+    def batched(inputs: list[Array]) -> list[Array]:
+        return function(inputs)
 
     @batched.def_vmap
-    def _(count: int, is_batched: Any, argument: Any) -> tuple[Result, Any]:
-        leaves, tree = jax.tree.flatten(argument)
-        flags = jax.tree.leaves(is_batched)
-        mapped = jax.vmap(lambda *leaves: function(tree.unflatten(leaves)), tuple(0 if f else None for f in flags))
+    def _(count: int, is_batched: list[list[bool]], inputs: list[Array]) -> tuple[list[Array], list[bool]]:
+        (flags,) = is_batched
+        mapped = jax.vmap(function, ([0 if flag else None for flag in flags],))
 
-        def one_batch(numbers: Any) -> Result:
-            return mapped(*(leaf[numbers] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)))
+        def one_batch(numbers: Any) -> list[Array]:
+            return mapped([value[numbers] if flag else value for value, flag in zip(inputs, flags, strict=True)])
 
-        if count <= most:
-            found = mapped(*leaves)
-        else:
-            found = unbatched(jax.lax.map(one_batch, even_batches(count, most)), count)
-        return found, jax.tree.map(lambda _: True, found)
+        found = mapped(inputs) if count <= most else unbatched(jax.lax.map(one_batch, even_batches(count, most)), count)
+        return found, [True] * len(found)
 
     # `custom_vmap` has no reverse mode of its own.
     differentiable = jax.custom_jvp(batched)
-    differentiable.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
-    return differentiable
+    differentiable.defjvp(partial(jax.jvp, function))
+    return jax.tree.unflatten(jax.tree.structure(shapes), differentiable(list(jaxpr.consts)))

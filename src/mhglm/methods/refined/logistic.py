@@ -83,13 +83,14 @@ def update_logistic_sites(
 def _quadrature(rows: _Folded, nodes: int, few_nodes: Array | None) -> tuple[Array, Array]:
     """The tilted means of g' and of g'' + g'², as a pair; and the log of the tilted mass."""
     if few_nodes is None:  # Exponentials in double precision cost more than storing the sums after each node.
-        deviation = deviation_of(rows.variance)
+        flat = jax.tree.map(jnp.ravel, rows)  # A short tile would not fill a vector.
+        deviation, zeros = deviation_of(flat.variance), jnp.zeros_like(flat.variance)
 
         def add(sums: _Terms, node: tuple[Array, Array]) -> tuple[_Terms, None]:
-            return jax.tree.map(jnp.add, sums, _terms(rows, deviation, *node)), None
+            return jax.tree.map(jnp.add, sums, _terms(flat, deviation, *node)), None
 
-        zeros = jnp.zeros_like(deviation)
-        return _normalized(*jax.lax.scan(add, (zeros, zeros, zeros), gauss_hermite(nodes, deviation.dtype))[0])
+        sums, _ = jax.lax.scan(add, (zeros, zeros, zeros), gauss_hermite(nodes, deviation.dtype))
+        return _normalized(*(part.reshape(rows.centre.shape) for part in sums))
 
     def unrolled(count: int) -> tuple[Array, Array]:
         deviation = deviation_of(rows.variance)
