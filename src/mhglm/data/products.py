@@ -1,5 +1,7 @@
 """The products that lead from rows to groups, and back."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,6 +12,11 @@ from mhglm.runtime.fusion import fused_sums, materialized
 
 _MOST_FUSED_PRODUCTS = 128  # Beyond so many, a matrix product is quicker, and compiles sooner.
 _MOST_TRIANGULAR = 8  # Likewise for the rows of a triangular matrix.
+_SMALL_SHARD, _FEW_COLUMNS = 1 << 11, 4  # On so few rows, a matrix product is as quick for any more columns than these.
+
+
+def _suits_matrix_product(columns: Array) -> bool:
+    return len(columns) > _FEW_COLUMNS and math.prod(columns.shape[1:]) <= _SMALL_SHARD
 
 
 def _distinct_products(
@@ -53,7 +60,7 @@ def total_products(
     columns: Float[Array, "width tiles length"], weights: Array, other: Array, dtype: np.dtype
 ) -> Float[Array, "width width+1"]:
     """The whole shard's sums of every column times every weighted column, then times `other`."""
-    if distinct := _distinct_products(columns, len(columns), weights, other):
+    if not _suits_matrix_product(columns) and (distinct := _distinct_products(columns, len(columns), weights, other)):
         return jnp.sum(distinct[0], axis=-1, dtype=dtype)[distinct[1]]
     return einsum(
         "akt,bkt->ab", columns.astype(dtype), _weighted(*(part.astype(dtype) for part in (columns, weights, other)))
@@ -62,7 +69,7 @@ def total_products(
 
 def combine_lower(matrix: Float[Array, "b b"], columns: Float[Array, "b tiles length"]) -> Array:
     """`combine_columns` for a lower triangular matrix."""
-    if len(columns) > _MOST_TRIANGULAR:
+    if len(columns) > _MOST_TRIANGULAR or _suits_matrix_product(columns):
         return einsum("ab,bkt->akt", matrix, columns)
     return jnp.stack([inner(matrix[i, : i + 1, None, None], columns[: i + 1]) for i in range(len(columns))])
 

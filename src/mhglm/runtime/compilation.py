@@ -7,6 +7,7 @@ import contextlib
 import contextvars
 import functools
 import math
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import Any, TypeVar, TypeVarTuple
@@ -17,20 +18,24 @@ from jax.extend.core import get_opaque_trace_state
 
 from mhglm.runtime.programs import held, keys
 from mhglm.runtime.programs.program import Jitted, Program
-from mhglm.runtime.threads import in_background
+from mhglm.runtime.threads import in_background, on_cpu
 
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
+_LEVEL = "xla_backend_optimization_level"
+
 # XLA's older loop emitter (gone since JAX 0.11.2) compiles these programs in half the time, and they run faster.
 # The cores are kept busy by shards, so a program is not split among them. Barriers are kept, for `fusion.barrier`.
+# Optimisation beyond the first level takes a third longer, and buys nothing.
 _HEAVY = {
+    _LEVEL: 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
 # Programs are compiled side by side, so to split a small one among threads only adds work.
-_LIGHT = _HEAVY | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+_LIGHT = _HEAVY | {_LEVEL: 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 _BRIEF_VALUES = 1 << 12  # Programs on so few values run for less time than it takes to optimise them.
 
@@ -61,9 +66,11 @@ def _accepted(options: dict[str, Any]) -> dict[str, Any]:
 
 @functools.cache
 def _options() -> tuple[keys.Options, keys.Options]:
-    """For heavy programs, and for light ones."""
-    accepted = _accepted(_LIGHT) if jax.default_backend() == "cpu" else {}  # They mean nothing to an accelerator.
-    return tuple(option for option in _HEAVY.items() if option[0] in accepted), tuple(accepted.items())
+    """For heavy programs, and for light ones. A level of optimisation that the user has set is kept."""
+    accepted = _accepted(_LIGHT) if on_cpu() else {}  # They mean nothing to an accelerator.
+    own_level = _LEVEL in os.environ.get("XLA_FLAGS", "")
+    heavy = {name: value for name, value in _HEAVY.items() if name in accepted and not (own_level and name == _LEVEL)}
+    return tuple(heavy.items()), tuple(accepted.items())
 
 
 @contextlib.contextmanager

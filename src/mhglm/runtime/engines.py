@@ -166,7 +166,7 @@ class Stepwise(InPython):
     """
 
     def map(self, function: ShardFunction, local: Sequence[Local], *shared: Any) -> tuple[Local, Any]:
-        kept, sums = zip(*(function(*mine, *shared) for mine in zip(*local, strict=True)), strict=True)
+        kept, sums = zip(*in_threads(lambda mine: function(*mine, *shared), zip(*local, strict=True)), strict=True)
         progress.note_pass()
         return list(kept), sums[0] if len(sums) == 1 else total_on_host(sums)
 

@@ -47,9 +47,8 @@ def corrected(problem: Problem, solution: Solution, expected: tuple[Array, Array
     fading = np.array(_fading_range(model), model.dtype)
 
     def from_observed() -> tuple[Array, Array]:
-        _, probed = engine.map(
-            _probed_information, [engine.shards, solution.sites], solution.parameters, model, options
-        )
+        local = [engine.shards, solution.sites]
+        _, probed = engine.map(_probed_information, local, solution.parameters, model, options)
         return _blend(probed, expected, solution._replace(sites=None), fading, model.linear)
 
     needed = host_or_traced(solution.evaluation.posterior_variance) > fading[0]
@@ -61,9 +60,9 @@ def _fading_range(model: WorkingModel) -> tuple[float, float]:
     return (0.03, 0.05) if model.family.link == "log" else (0.35, 0.5)
 
 
-def _probes(point: Parameters) -> list[Array]:
+def _probes(fixed: Array, cov: Array) -> list[Array]:
     """As rows: the directions of the fixed effects, and of the covariance, along which the information is found."""
-    blocks = (point.fixed, _MOST_FIXED), (point.cov, _MOST_COV)
+    blocks = (fixed, _MOST_FIXED), (cov, _MOST_COV)
     return [jnp.eye(len(block), dtype=block.dtype) if len(block) <= most else block[None] for block, most in blocks]
 
 
@@ -73,7 +72,7 @@ def _probed_information(
     rows, sites = whiten(shard, model), Sites(*(part.astype(model.dtype) for part in sites))
     posterior = solver_for(model).posterior(rows, sites, point.fixed, point.cov)
     cumulants = _tilted_cumulants(rows, sites, posterior, point.theta, model, options)
-    return None, _responses(rows, sites, posterior, cumulants, point, model.linear)
+    return None, _responses(rows, sites, posterior, cumulants, point.fixed, point.cov, model.linear)
 
 
 @compilation.jit_heavy
@@ -82,15 +81,16 @@ def _responses(
     sites: Sites,
     posterior: RowPosterior,
     cumulants: tuple[Array, Array],
-    point: Parameters,
+    fixed: Array,
+    cov: Array,
     model: LinearModel,
 ) -> Array:
     """Minus the change of the score for (β, σ) along each probe, with the sites kept matched."""
     mean, variance, (third, fourth) = posterior.mean, posterior.variance, cumulants
-    respond = solver_for(model).linearize(rows, sites, point.fixed, point.cov, mean)
+    respond = solver_for(model).linearize(rows, sites, fixed, cov, mean)
 
     def along(probe: Array) -> Array:
-        d_fixed, d_cov = jnp.split(probe, [len(point.fixed)])
+        d_fixed, d_cov = jnp.split(probe, [len(fixed)])
         d_shift = fixed_part(rows, d_fixed, model)
 
         def one_round(last: _Response, _: None) -> tuple[_Response, None]:
@@ -107,7 +107,11 @@ def _responses(
         d_fixed_score = dot(jnp.sum(rows.columns * found.row_score[None], axis=(1, 2)), model.basis.fixed)
         return -jnp.concatenate([d_fixed_score, found.cov_score])
 
-    return jax.lax.map(jax.checkpoint(along), block_diag(*_probes(point)))
+    probes = block_diag(*_probes(fixed, cov))
+    if model.used.fixed is None:
+        return jax.lax.map(jax.checkpoint(along), probes)
+    probes *= jnp.concatenate([model.used.fixed, model.used.parameters])[None].astype(probes.dtype)
+    return jax.lax.map(lambda probe: jax.lax.cond(jnp.any(probe != 0), along, jnp.zeros_like, probe), probes)
 
 
 class _Response(NamedTuple):
@@ -136,7 +140,7 @@ def _tilted_cumulants(
 
 def _completed(probed: Array, solution: Solution, model: LinearModel) -> Array:
     """The matrix that is as observed along the probes, and as expected between all that is orthogonal to them."""
-    found, probes = solution.evaluation, _probes(solution.parameters)
+    found, probes = solution.evaluation, _probes(solution.parameters.fixed, solution.parameters.cov)
     blocks = normal_equations(found.sums.total, model)[0], found.coordinates.plain(found.sums.information) / 2
 
     def dual(probe: Array, block: Array) -> Array:
