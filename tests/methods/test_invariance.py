@@ -1,6 +1,7 @@
 """What must not change a fit."""
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 from support import SIZES, Data, approx, assert_same, draw, errors
 
 import mhglm
+from mhglm.arrays import estimation
 
 seeds = st.integers(0, 10_000)
 fits = pytest.mark.parametrize(
@@ -46,7 +48,9 @@ def test_padding(family, method, seed, extra, junk):
 @given(seed=seeds, length=st.sampled_from([1, 5]))
 def test_tile_length(family, method, seed, length):
     data = draw(family, seed)
-    assert_same(mhglm.estimate(data.grouped(tile_length=length), family, method), data.fit(family, method), 1e-7)
+    with mock.patch.object(estimation, "pad", lambda *_: None):  # which would lay the rows out anew
+        found = mhglm.estimate(data.grouped(tile_length=length), family, method)
+    assert_same(found, data.fit(family, method), 1e-7)
 
 
 @fits

@@ -18,6 +18,7 @@ from mhglm.lmm.basis import standardize
 from mhglm.methods.base import Specification
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.report import assemble, report
+from mhglm.runtime import compilation
 from mhglm.runtime.engines import Traced
 from mhglm.runtime.tracing import Static, is_traced
 
@@ -52,7 +53,7 @@ def fit_on_mesh(data: Grouped, specification: Specification, mesh: Any, throw: b
     return _assembled(shared, by_shard, specification, Static(data.num_groups))
 
 
-@jax.jit
+@compilation.jit_heavy
 def _program(
     shards: Shard, status: Array, specification: Specification, mesh: Static, throw: Static
 ) -> tuple[Any, Any]:
@@ -63,7 +64,7 @@ def _program(
     return jax.lax.with_sharding_constraint(shared, whole), by_shard
 
 
-@jax.jit
+@compilation.jit_heavy
 def _assembled(shared: Any, by_shard: Any, specification: Specification, num_groups: Static) -> Estimate:
     return assemble(Traced(None), shared, by_shard, specification, num_groups.value)[0]
 

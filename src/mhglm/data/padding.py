@@ -16,7 +16,7 @@ from mhglm.data import layout
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Grouped, Shard
 
-_WIDTHS = (8, 64)  # Four in five published models have at most 8 fixed columns.
+_WIDTHS = (8, 64)  # Most published models have at most 8 fixed columns.
 _RANDOM_COLUMNS, _MOST_LEVELS = 3, 3  # Beyond so many levels, spare variances would outnumber the others.
 _LENGTH, _TILES, _SLOTS = 4, 512, 256  # of the smallest shard: most small tables fill a few
 _GROWTH = 8  # from there to the shard for a table with a larger top-level group

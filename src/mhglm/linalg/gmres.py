@@ -25,7 +25,7 @@ class _Arnoldi(NamedTuple):
     basis: Float[Array, "m+1 n"]  # V
     upper: Float[Array, "m+1 m+1"]  # R, which is [|r| e₀, H] for the Hessenberg matrix H
     null: Float[Array, " m+1"]  # z with z'H = 0 and z₀ = 1, so that the least residual so far is |r| / |z|
-    count: Array  # of the vectors found
+    filled: Array  # how many vectors have been found
 
 
 def solve_by_gmres(operator: Callable[[Array], Array], right: Float[Array, " n"]) -> tuple[Array, Bool[Array, ""]]:
@@ -55,20 +55,20 @@ def solve_by_gmres(operator: Callable[[Array], Array], right: Float[Array, " n"]
 
 def _arnoldi(operator: Callable[[Array], Array], right: Array, start: Array, goal: Array, most: Array) -> _Arnoldi:
     def extend(state: _Arnoldi) -> _Arnoldi:
-        basis, upper, null, count = state
-        image = operator(jnp.where(count == 0, start, basis[count - 1]))
-        vector, column = jnp.where(count == 0, right - image, image), jnp.zeros_like(null)
+        basis, upper, null, filled = state
+        image = operator(jnp.where(filled == 0, start, basis[filled - 1]))
+        vector, column = jnp.where(filled == 0, right - image, image), jnp.zeros_like(null)
         for _ in range(2):  # One round of Gram-Schmidt loses orthogonality.
             overlap = dot(basis, vector)
             vector, column = vector - dot(overlap, basis), column + overlap
-        length, here = jnp.linalg.norm(vector), jnp.arange(len(null), dtype=count.dtype) == count
+        length, here = jnp.linalg.norm(vector), jnp.arange(len(null), dtype=filled.dtype) == filled
         divisor = jnp.maximum(length, jnp.finfo(length.dtype).tiny ** 0.5)
-        null = jnp.where(here, jnp.where(count == 0, 1, -dot(null, column) / divisor), null)
+        null = jnp.where(here, jnp.where(filled == 0, 1, -dot(null, column) / divisor), null)
         upper = jnp.where(here[None], jnp.where(here, length, column)[:, None], upper)
-        return _Arnoldi(basis.at[count].set(vector / divisor), upper, null, count + 1)
+        return _Arnoldi(basis.at[filled].set(vector / divisor), upper, null, filled + 1)
 
     def proceed(state: _Arnoldi) -> Array:
-        return (state.count == 0) | ((state.count <= most) & (state.upper[0, 0] > goal * jnp.linalg.norm(state.null)))
+        return (state.filled == 0) | ((state.filled <= most) & (state.upper[0, 0] > goal * jnp.linalg.norm(state.null)))
 
     size = KRYLOV_VECTORS + 1
     zeros = (jnp.zeros(shape, right.dtype) for shape in ((size, len(right)), (size, size), size))
@@ -77,7 +77,7 @@ def _arnoldi(operator: Callable[[Array], Array], right: Array, start: Array, goa
 
 def _best_step(found: _Arnoldi) -> Array:
     """V'y for the y that minimises | |r| e₀ - H y |, from the triangular factor of [H, |r| e₀]."""
-    spare = jnp.arange(1, KRYLOV_VECTORS + 1, dtype=found.count.dtype) >= found.count
+    spare = jnp.arange(1, KRYLOV_VECTORS + 1, dtype=found.filled.dtype) >= found.filled
     hessenberg = jnp.where(spare[None], jnp.eye(len(found.upper), dtype=found.upper.dtype)[:, 1:], found.upper[:, 1:])
     factor = qr_upper(jnp.concatenate([hessenberg, found.upper[:, :1]], axis=1))
     return dot(jnp.where(spare, 0, dot(upper_inverse(factor[:-1, :-1]), factor[:-1, -1])), found.basis[:-1])

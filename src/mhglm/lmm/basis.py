@@ -56,7 +56,7 @@ def standardize(
         Static(structure), used or Used(), np.bool_(family.is_linear), np.bool_(family.has_dispersion), status
     )
 
-    def one_round(transform: Array | None, norms: Any) -> _Round:
+    def one_round(transform: Any, norms: Any) -> _Round:
         _, totals = engine.map(_shard_totals, [engine.shards], transform, Static(structure.weighted), family)
         return _linear_model(totals, unit if transform is None else transform, norms, given)
 
@@ -102,7 +102,7 @@ def _count_groups(live_rows: Array, tree: Tree) -> Int[Array, " levels"]:
 
 
 @compilation.jit_light
-def _linear_model(totals: DataTotals, earlier: Array, norms: Array, given: _Given) -> _Round:
+def _linear_model(totals: DataTotals, earlier: Any, norms: Array, given: _Given) -> _Round:
     """From the totals of the columns as `earlier` transforms them."""
     structure, second_round = given.structure.value, norms[0] >= 0
     means = jax.lax.stop_gradient(totals.gram / jnp.maximum(totals.weight, jnp.finfo(earlier.dtype).tiny))

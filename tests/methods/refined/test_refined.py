@@ -66,7 +66,7 @@ def test_one_probe_for_many_fixed_effects_gives_the_standard_errors_of_all_direc
     y = 1.0 * (rng.logistic(size=3000) < x @ np.cos(np.arange(10)) + 2 * rng.normal(size=750)[groups])
     data = Data(x, (0,), y, groups).grouped(750)
     probed = mhglm.estimate(data, "binomial")
-    patch_traced(observed_information, "_MOST_FIXED", 10)
+    patch_traced(observed_information, "_MOST_FIXED", 64)  # as many as the columns are padded to
     whole = mhglm.estimate(data, "binomial")
     assert not np.allclose(errors(probed), errors(whole), rtol=1e-6)
     np.testing.assert_allclose(errors(probed), errors(whole), rtol=0.02)

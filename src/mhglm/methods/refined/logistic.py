@@ -6,7 +6,7 @@ a node's three terms. It has no derivative.
 
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +86,7 @@ def _quadrature(rows: _Folded, nodes: int, few_nodes: Array | None) -> tuple[Arr
         flat = jax.tree.map(jnp.ravel, rows)  # A short tile would not fill a vector.
         deviation, zeros = deviation_of(flat.variance), jnp.zeros_like(flat.variance)
 
-        def add(sums: _Terms, node: tuple[Array, Array]) -> tuple[_Terms, None]:
+        def add(sums: _Terms, node: Any) -> tuple[_Terms, None]:
             return jax.tree.map(jnp.add, sums, _terms(flat, deviation, *node)), None
 
         sums, _ = jax.lax.scan(add, (zeros, zeros, zeros), gauss_hermite(nodes, deviation.dtype))

@@ -108,9 +108,9 @@ def _responses(
         return -jnp.concatenate([d_fixed_score, found.cov_score])
 
     probes = block_diag(*_probes(fixed, cov))
-    if model.used.fixed is None:
+    if model.used.fixed is None or model.used.parameters is None:
         return jax.lax.map(jax.checkpoint(along), probes)
-    probes *= jnp.concatenate([model.used.fixed, model.used.parameters])[None].astype(probes.dtype)
+    probes = jnp.where(jnp.concatenate([model.used.fixed, model.used.parameters])[None], probes, 0)
     return jax.lax.map(lambda probe: jax.lax.cond(jnp.any(probe != 0), along, jnp.zeros_like, probe), probes)
 
 

@@ -1,0 +1,67 @@
+"""Compilation takes time in proportion to a program's operations. A feature that adds some must raise these bounds."""
+
+import collections
+import functools
+
+import jax
+import numpy as np
+import pytest
+from jax.extend.core import jaxprs_in_params
+
+import mhglm
+
+ROWS = jax.ShapeDtypeStruct((1000, 2), float), jax.ShapeDtypeStruct((1000,), float), jax.ShapeDtypeStruct((1000,), int)
+REPLICATES = [jax.ShapeDtypeStruct((1000, *rows.shape), rows.dtype) for rows in ROWS]
+
+
+def fit(x, y, groups, family="binomial"):
+    return mhglm.estimate(mhglm.group(x, (0, 1), y, groups, num_groups=50), family, throw=False)
+
+
+def slope(*rows):
+    return fit(*rows).fixed[1]
+
+
+PROGRAMS = {
+    "linear": (functools.partial(fit, family="gaussian"), ROWS),
+    "logistic": (fit, ROWS),
+    "slopes": (jax.vmap(slope), REPLICATES),
+    "vmap": (jax.vmap(fit), REPLICATES),
+    "grad": (jax.grad(slope), ROWS),
+}
+
+
+@functools.cache
+def traced(name):
+    function, arguments = PROGRAMS[name]
+    return jax.jit(function).trace(*arguments)
+
+
+def equations(jaxpr):
+    """With a function's at each of its uses, as XLA compiles them."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+@pytest.mark.parametrize(("name", "most"), [("linear", 3750), ("logistic", 6300), ("vmap", 8200), ("grad", 13_900)])
+def test_the_count_of_operations(name, most):
+    assert 0.9 * most < sum(1 for _ in equations(traced(name).jaxpr)) <= most
+
+
+def test_a_fit_holds_each_step_once():
+    uses = collections.Counter(equation.params.get("name") for equation in equations(traced("logistic").jaxpr))
+    steps = "_shard_totals _linear_model first_sites update_logistic_sites _both_passes _start _update _responses"
+    assert {step: uses[step] for step in steps.split()} == dict.fromkeys(steps.split(), 1)
+
+
+def test_results_that_are_not_used_are_not_computed():
+    whole, part = (traced(name).lower().as_text() for name in ("vmap", "slopes"))
+    for step in ("_responses", "_blend", "effects"):
+        assert f"@{step}(" in whole and f"@{step}(" not in part
+
+
+def test_replicates_are_fitted_in_batches():
+    (loop,) = (e for e in equations(traced("vmap").jaxpr) if e.params.get("name") == "_update")
+    assert 20 < np.shape(loop.outvars[0].aval)[0] < 200
