@@ -44,10 +44,13 @@ def fit_on_mesh(data: Grouped, specification: Specification, mesh: Any, throw: b
             raise InputError("`mesh` must have the same number of devices from every process.")
         _require_one_model(specification, shards, line)
     shards = _balanced(shards, line) if known else _padded(shards, local)
-    inputs = shards, jnp.broadcast_to(status, (local,))
+    inputs: tuple[Any, Any] = shards, jnp.broadcast_to(status, (local,))
     if line.is_multi_process:
         inputs = _convert(inputs, line, _SPLIT, True)
-    shared, by_shard = _program(*inputs, specification, Static(line), Static(throw and not line.is_multi_process))
+    shards, status = inputs
+    shared, by_shard = _program(
+        shards, status, specification, Static(line), Static(throw and not line.is_multi_process)
+    )
     if line.is_multi_process:
         shared, by_shard = _convert(shared, line, _WHOLE, False), _convert(by_shard, line, _SPLIT, False)
     return _assembled(shared, by_shard, specification, Static(data.num_groups))
