@@ -13,7 +13,7 @@ import mhglm
 # time. The demo and the installed fits of .ci/run use the compiler as users do.
 FLAGS = "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11, 2):  # XLA aborts the process on a flag that it does not know.
-    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+    FLAGS += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {FLAGS}"
 
 jax.config.update("jax_enable_x64", True)

@@ -7,9 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 
 _PLAIN: dict[str, dict[str, Any]] = {
-    "rehearsal": {"rehearse": lambda fit, stacks, choices: None},
+    "rehearsal": {"rehearse": lambda fit, engine, choices: None},
     "program_cache": {"folder": lambda: None},
     "compiler_options": {"_HEAVY": {}, "_LIGHT": {}},
+    "batches": {"in_batches": lambda compute, most: compute()},
     "materialized": {"materialized": lambda compute, index: compute()},
     "barrier": {"barrier": lambda value: value},
     "fused_sums": {"fused_sums": lambda terms: jnp.sum(jnp.stack(terms), axis=-1)},

@@ -31,6 +31,7 @@ TRICKS = {
     "rehearsal": Trick("compiles a first fit's programs side by side", "logistic 1e6", "cold process"),
     "compiler_options": Trick("sets XLA's options for each kind of program", "logistic 1e6", "cold process"),
     "program_cache": Trick("stores programs, so that none is traced again", "sleepstudy", "cached process", TABLE),
+    "batches": Trick("fits vmapped replicates a batch at a time", "replicates", contestant="mhglm refined vmap"),
     "materialized": Trick("computes a value of each row once, under a user's `jit` too", "logistic 1e6"),
     "barrier": Trick("does so for the values of each group", "twelve random"),
     "fused_sums": Trick("takes many sums over a tile in one loop", "logistic 1e6"),

@@ -53,7 +53,7 @@ def test_long_text_columns_get_sorted_levels_and_keep_their_gaps(monkeypatch):
 def test_a_first_fit_compiles_its_programs_in_the_background_and_not_again(uncached):
     data, compilers = draw(), []
     draw().fit(method="moments")  # for what a process compiles only once
-    data = data._replace(x=np.column_stack([data.x, data.x[:, 1] ** 2, data.x[:, 1] ** 3]), z=(3,))
+    jax.clear_caches()
 
     def note(event, *_, **__):
         if event.endswith("backend_compile_duration"):

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from mhglm.data.tiles import Shard
 from mhglm.errors import Status, worst_status
 from mhglm.families.base import Family
+from mhglm.families.traits import traits_of
 from mhglm.linalg.dense import dot, epsilon
 from mhglm.lmm.coordinates import coordinates_at, noise_is_lost
 from mhglm.lmm.interface import Information
@@ -107,7 +108,7 @@ def _outcome(
     elif family.is_linear:
         square = tally.pearson + residual_square(sums.total, match.fixed, model)
         loglik = tally.constant - (square / dispersion + nobs * jnp.log(dispersion) + sums.logdet) / 2
-    cov_cov = covariance_of_parameters(sums, coordinates, cov, dispersion, nobs, model.traits)
+    cov_cov = covariance_of_parameters(sums, coordinates, cov, dispersion, nobs, traits_of(family))
     problems = {
         Status.COVARIANCE_UNIDENTIFIED: match.unidentified,
         Status.DISPERSION_UNIDENTIFIED: noise_is_lost(cov, model) & ~match.unidentified & family.has_dispersion,
