@@ -74,6 +74,9 @@ def _parser() -> _Parser:
     fit.add_argument("--link", help="default: the family's first")
     fit.add_argument("--method", default="refined", metavar="M", help=f"{', '.join(METHOD_NAMES)}; default: refined")
     fit.add_argument("--reml", action="store_true", help="restricted maximum likelihood")
+    fit.add_argument(
+        "--exact", action=argparse.BooleanOptionalAction, help="always, or never, find the likelihood by quadrature"
+    )
     fit.add_argument("--weights", metavar="COLUMN", help="prior weights")
     fit.add_argument("--offset", metavar="COLUMN", help="a known part of the linear predictor")
     fit.add_argument("--save", metavar="MODEL", help="write the model to this file")
@@ -105,6 +108,7 @@ def _as_json(model: "Model") -> str:
     result |= {"family": model.family.name, "link": model.family.link, "method": model.method.name}
     result |= {
         "reml": getattr(model.method, "reml", False),
+        "approximation_error": model.approximation_error,
         "status": model.status.name.lower(),
         "fixed": plain(fixed),
         "std_error": plain(dict(zip(fixed.index, model.vcov().to_numpy().diagonal() ** 0.5, strict=True))),
@@ -120,10 +124,10 @@ def _fit(args: argparse.Namespace) -> None:
     family, method = as_family(args.family), as_method(args.method)
     if args.link:
         family = replace(family, link=args.link)
-    if args.reml:
+    if args.reml or args.exact is not None:
         if not isinstance(method, Refined):
-            raise InputError("--reml goes only with --method refined.")
-        method = Refined(reml=True)
+            raise InputError(f"--{'reml' if args.reml else 'exact'} goes only with --method refined.")
+        method = Refined(reml=args.reml, exact=args.exact)
     if args.save:
         # Checked first, so that a long fit is not lost.
         target = Path(args.save).expanduser().resolve()

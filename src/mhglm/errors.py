@@ -57,14 +57,14 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "The fit converged.",
     Status.PARTLY_IDENTIFIED: (
-        "The data identify only part of the random-effect covariance: a random slope varies too little within "
-        "groups, or the groups are too small. A weak prior sets the rest. Remove that slope, or use a diagonal "
-        "covariance."
+        "The data identify only part of the random-effect covariance, or too weakly for the iteration to settle: a "
+        "random slope varies too little within groups, or the groups are too small. A weak prior sets the rest. "
+        "Remove that slope, or use a diagonal covariance."
     ),
     Status.REGULARIZED: (
-        "The likelihood has no finite maximum that the iteration could reach: the response is separated by "
-        "the predictors or the groups, or there are too few rows for this model. The estimates are those "
-        "under a weak prior. Remove the separating term, simplify the random effects or add data."
+        "The response is separated by the predictors or the groups, so the likelihood rises as their effects grow. "
+        "The estimates are those under a weak prior. Remove the separating term, simplify the random effects or add "
+        "data."
     ),
     Status.NOT_CONVERGED: (
         "The iteration did not converge. Raise the method's `max_steps`, use float64, try the log link, or "

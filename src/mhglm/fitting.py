@@ -27,6 +27,7 @@ from mhglm.formula.rows import Omitted, apply_design, group_labels, require_rows
 from mhglm.formula.scope import find_constants, find_functions, with_constants
 from mhglm.io.reading import read_table
 from mhglm.lmm.results import Effects
+from mhglm.methods import exactness
 from mhglm.methods.base import Method, specify
 from mhglm.methods.estimate import Estimate
 from mhglm.model.model import Model
@@ -80,7 +81,8 @@ def fit(
         ConvergenceError: if the iteration did not converge.
 
     Warns:
-        FitWarning: of rows or columns that were left out, and of estimates that rest on a weak prior.
+        FitWarning: of rows or columns that were left out, of estimates that rest on a weak prior, and of an
+            approximate fit that may be over 0.2 standard errors from the exact one.
 
     Example:
         >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
@@ -152,11 +154,16 @@ def _estimate(source: _Source, family: Family, method: Method) -> tuple[Estimate
         _warn(f"Dropped the fixed columns that are constant or collinear with earlier ones: {', '.join(names)}.")
         source.design = replace(source.design, collinear=(*source.design.collinear, *names))
         source.drop_fixed(dropped)
+    if exact := exactness.exact_method(found[0]):
+        again = source.estimate(family, exact, covariance)
+        found = again if int(again[0].status) <= Status.REGULARIZED else found
     status = Status(int(found[0].status))
     if status in (Status.COVARIANCE_UNIDENTIFIED, Status.DISPERSION_UNIDENTIFIED):
         terms = "; ".join(f"{', '.join(part.names)} by `{name}`" for name, part in source.design.random.items())
         raise InputError(f"{status.message.replace('a column of `z`', 'a random term')} The random terms are {terms}.")
     raise_for(status, stacklevel=5)
+    if caution := exactness.caution(found[0]):
+        _warn(caution)
     return found
 
 

@@ -88,7 +88,7 @@ def fit_grouped(data: Grouped, specification: Specification, throw: bool = False
             return _in_one_program(data, specification, Static(False))
     if specification.method.takes_padding and (padded := pad(data, specification.structure)):
         with compilation.outside_any_trace():
-            common = replace(specification, structure=padded.structure)
+            common = specification.padded_to(padded.structure)
             found = _step_by_step(Stepwise(padded.shards), data, common, padded.used)
         return without_padding(found, specification.structure)
     with compilation.outside_any_trace(len(data.stacks) * data.stacks[0].columns.size):
@@ -115,7 +115,7 @@ def _walk_through(data: Grouped, specification: Specification, used: Used | None
     model = standardize(engine, specification.structure, specification.family, data.status, dtype, used)
     nobs = sum(int(np.asarray(stack.fill).sum()) for stack in data.stacks)
     model = replace(model, totals=model.totals._replace(nobs=model.totals.nobs + nobs))
-    report(engine, specification.method.fit(engine, model), model, specification)
+    report(engine, specification.fitter.fit(engine, model), model, specification)
 
 
 def raise_status(result: Estimate) -> Estimate:

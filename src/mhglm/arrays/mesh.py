@@ -63,7 +63,7 @@ def _program(
     split, whole = (NamedSharding(mesh.value, spec) for spec in (_SPLIT, _WHOLE))
     engine = Traced(jax.lax.with_sharding_constraint(shards, split), mesh.value, throw.value)
     model = standardize(engine, specification.structure, specification.family, jnp.max(status), shards.y.dtype)
-    shared, by_shard = report(engine, specification.method.fit(engine, model), model, specification)
+    shared, by_shard = report(engine, specification.fitter.fit(engine, model), model, specification)
     return jax.lax.with_sharding_constraint(shared, whole), by_shard
 
 

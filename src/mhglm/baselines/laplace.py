@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mhglm.baselines import lbfgs
-from mhglm.baselines.common import fitted_at, neutral_start, outer, without_derivative
+from mhglm.baselines.common import fitted_at, outer, without_derivative
 from mhglm.data.structure import Structure
 from mhglm.errors import InputError, Status, worst_status
 from mhglm.linalg.dense import dot, einsum, epsilon, identity, symmetric, with_ridge
@@ -21,13 +21,15 @@ from mhglm.lmm.solvers import linear_information, shard_sums
 from mhglm.lmm.sums import residual_square, solve_fixed
 from mhglm.methods.base import Fitted, Method, require_choice, require_counts, require_tolerance
 from mhglm.methods.quadrature import marginal
+from mhglm.methods.quadrature.ascent import newton_ascent
 from mhglm.methods.quadrature.marginal import Point
+from mhglm.methods.separation import FIXED_PRIOR_SD, SEPARATING_VARIANCE, is_separated, log_prior
+from mhglm.methods.start import find_start
 from mhglm.pickling import stable_pickle
 from mhglm.runtime.engines import Engine, Local
 
 _MOST_GRID_NODES = 10_000
-_MOST_FIXED_STEPS = 50
-_RUNAWAY = 40.0  # a coefficient or standard deviation of a standardised predictor, on the link's scale
+_RUNAWAY = 40.0  # a standard deviation for a standardised predictor, on the link's scale
 _TOLERANCE = {"float64": 1e-4, "float32": 2e-2}
 _GRADIENT_ROUNDING = 30  # times √(ε·value): no line search can tell a gradient this small from zero
 _BOUNDARY = 10  # tolerances: the optimiser only approaches a zero of the root's diagonal
@@ -40,6 +42,8 @@ _FLAT = 1e-6  # A Hessian with so small an eigenvalue, over its diagonal, is not
 @dataclass(frozen=True)
 class Laplace(Method):
     """What lme4's `glmer` does, and for Gaussian data exactly what `lmer` does without REML.
+
+    Separated data get the weak prior of `Refined`, and its warning.
 
     Args:
         nodes: adaptive Gauss-Hermite nodes for each random column; 1 is the Laplace approximation.
@@ -122,41 +126,70 @@ def _scaling(start: Parameters, omega: Array, model: WorkingModel, method: Lapla
     )
 
 
+class _Attempt(NamedTuple):
+    found: lbfgs.Descent
+    prior: Array  # whether the weak prior is on
+    due: Array  # whether the attempt is yet to be made
+
+
 def _maximize(engine: Engine, model: WorkingModel, method: Laplace) -> Fitted:
-    start, omega, status = neutral_start(engine, model)
+    start, (_, omega, *_), status, partly = find_start(engine, model)
     scaling, tolerance = _scaling(start, omega, model, method), method.tolerance or _TOLERANCE[model.dtype.name]
     loglik = _linear_loglik(engine, model) if model.family.is_linear else _laplace_loglik(engine, model, method)
 
-    def objective(vector: Array, inner: _Inner) -> tuple[Array, _Inner]:
-        value, inner = loglik(scaling.point(vector, inner.point.fixed), inner.modes)
+    def objective(prior: Array, vector: Array, inner: _Inner) -> tuple[Array, _Inner]:
+        value, inner = loglik(scaling.point(vector, inner.point.fixed), inner.modes, prior)
+        value += _log_prior(inner.point, prior)
         return jnp.where(jnp.isfinite(value), -value, jnp.inf), jax.lax.stop_gradient(inner)
 
     def bounded(inner: _Inner) -> Array:
-        size = jnp.linalg.norm(inner.point.fixed) + jnp.linalg.norm(inner.point.root)
-        return (size < _RUNAWAY) | (not model.family.can_separate)
+        return (jnp.linalg.norm(inner.point.root) < _RUNAWAY) | (not model.family.can_separate)
 
     q, origin = len(scaling.start.root), jnp.zeros(sum(scaling.sizes), model.dtype)
     modes, _ = engine.map(lambda shard: (jnp.zeros((q, shard.tree.slots), model.dtype), None), [engine.shards])
-    max_steps = jnp.where(status > 0, 0, method.max_steps)
-    found = lbfgs.minimize(objective, bounded, origin, _Inner(scaling.start, modes), tolerance, max_steps)
+    first, max_steps = _Inner(scaling.start, modes), jnp.where(status > 0, 0, method.max_steps)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        found = lbfgs.minimize(partial(objective, last.prior), bounded, origin, first, tolerance, max_steps)
+        again = ~last.prior & _groups_separate(engine, found.inner, model)
+        return _Attempt(found, last.prior | again, again)
+
+    separated = jnp.asarray(is_separated(engine, model))
+    none = _Attempt(lbfgs.before_start(origin, first), partly | separated, jnp.ones((), bool))
+    found, prior, _ = engine.loop(lambda last: last.due, attempt, none)
 
     rounding = _GRADIENT_ROUNDING * jnp.sqrt(epsilon(found.value) * jnp.abs(found.value))
     converged = (jnp.max(jnp.abs(found.gradient)) <= jnp.maximum(tolerance, rounding)) & bounded(found.inner)
-    status = jnp.maximum(status, worst_status({Status.NOT_CONVERGED: ~converged}))
-    fitted = _fitted(engine, model, found, scaling.root * _BOUNDARY * tolerance, status)
+    caveats = {Status.PARTLY_IDENTIFIED: partly, Status.REGULARIZED: separated | (prior & ~partly)}
+    status = jnp.maximum(status, worst_status(caveats | {Status.NOT_CONVERGED: ~converged}))
+    likelihood = found._replace(value=found.value + _log_prior(found.inner.point, prior))
+    fitted = _fitted(engine, model, likelihood, scaling.root * _BOUNDARY * tolerance, status, prior)
     if scaling.fixed is None:
         return fitted
-    fixed_cov = _observed_fixed_cov(objective, found, scaling.fixed, fitted.outcome.fixed_cov)
+    fixed_cov = _observed_fixed_cov(partial(objective, prior), found, scaling.fixed, fitted.outcome.fixed_cov)
     return fitted._replace(outcome=fitted.outcome._replace(fixed_cov=fixed_cov))
 
 
-def _fitted(engine: Engine, model: WorkingModel, found: lbfgs.Descent, least_root: Array, status: Array) -> Fitted:
+def _log_prior(point: Point, prior: Array) -> Array:
+    return jnp.where(prior, log_prior(point.fixed, outer(point.root)), 0)
+
+
+def _groups_separate(engine: Engine, found: _Inner, model: WorkingModel) -> Array:
+    if not model.family.can_separate:
+        return jnp.zeros((), bool)
+    _, contrary = engine.map(marginal.contrary_rows, [engine.shards, found.modes], found.point, model)
+    return (contrary == 0) & (jnp.linalg.norm(outer(found.point.root)) > SEPARATING_VARIANCE)
+
+
+def _fitted(
+    engine: Engine, model: WorkingModel, found: lbfgs.Descent, least_root: Array, status: Array, prior: Array
+) -> Fitted:
     point, modes = found.inner
     root = jnp.where((identity(point.root) > 0) & (jnp.abs(point.root) < least_root), 0, point.root)
     theta = model.family.own_parameters.constrained(point.free_theta)
     parameters = Parameters(point.fixed, model.structure.pack(outer(root)), point.log_dispersion, theta)
     means, _ = engine.map(marginal.effects_from_modes, [modes], point)
-    fitted = fitted_at(engine, model, parameters, means, status, found.steps)
+    fitted = fitted_at(engine, model, parameters, means, status, found.steps, prior)
     outcome = fitted.outcome._replace(loglik=model.totals.constant - found.value)
     return fitted._replace(outcome=outcome, means=None if model.family.is_linear else means)  # It finds no modes.
 
@@ -171,14 +204,14 @@ def _observed_fixed_cov(objective: lbfgs.Objective, found: lbfgs.Descent, scale:
     return jnp.where(is_degenerate(hessian, jnp.diagonal(hessian), _FLAT), expected, observed)
 
 
-_Loglik = Callable[[Point, Local], tuple[Array, _Inner]]
+_Loglik = Callable[[Point, Local, Array], tuple[Array, _Inner]]  # The last is whether the weak prior is on.
 
 
 def _linear_loglik(engine: Engine, model: WorkingModel) -> _Loglik:
     """Exact, from the summaries alone, with the fixed effects and the dispersion profiled out."""
     information, _ = engine.map(linear_information, [engine.shards], model)
 
-    def loglik(point: Point, modes: Local) -> tuple[Array, _Inner]:
+    def loglik(point: Point, modes: Local, prior: Array) -> tuple[Array, _Inner]:
         _, sums = engine.map(shard_sums, [information], point.fixed, model.structure.pack(outer(point.root)), model)
         fixed = solve_fixed(sums.total, model).fixed
         log_dispersion = jnp.log(residual_square(sums.total, fixed, model) / model.nobs)
@@ -191,17 +224,18 @@ def _linear_loglik(engine: Engine, model: WorkingModel) -> _Loglik:
 def _laplace_loglik(engine: Engine, model: WorkingModel, method: Laplace) -> _Loglik:
     of_shard = partial(marginal.loglik, nodes=method.nodes, search=method.order == 1)
 
-    def loglik(point: Point, modes: Local) -> tuple[Array, _Inner]:
+    def loglik(point: Point, modes: Local, prior: Array) -> tuple[Array, _Inner]:
         if method.order == 0:
-            point, modes = _joint_mode(engine, model, point, modes)
+            point, modes = _joint_mode(engine, model, point, modes, prior)
         modes, value = engine.map(of_shard, [engine.shards, modes], point, model)
         return value, _Inner(point, modes)
 
     return loglik
 
 
-def _joint_mode(engine: Engine, model: WorkingModel, point: Point, modes: Local) -> tuple[Point, Local]:
+def _joint_mode(engine: Engine, model: WorkingModel, point: Point, modes: Local, prior: Array) -> tuple[Point, Local]:
     """Of the fixed and random effects together, by penalised iteratively reweighted least squares."""
+    ridge = prior.astype(model.dtype) / FIXED_PRIOR_SD**2
 
     def newton(point: Point, at: tuple[Array, Local]) -> tuple[tuple[Array, Local], Array, Array]:
         fixed, modes = at
@@ -209,10 +243,11 @@ def _joint_mode(engine: Engine, model: WorkingModel, point: Point, modes: Local)
             marginal.joint_sums, [engine.shards, modes], point._replace(fixed=fixed), model
         )
         height, square, score, omega = sums
+        height, score, omega = height - ridge * dot(fixed, fixed) / 2, score - ridge * fixed, with_ridge(omega, ridge)
         step = dot(inverse(omega), score)
         return (fixed + step, modes + move - einsum("sapm,p->sam", coupling, step)), height, square + dot(step, score)
 
     constant = jax.lax.stop_gradient(point)
-    mode = marginal.newton_ascent(partial(newton, constant), (constant.fixed, modes), (), _MOST_FIXED_STEPS)
+    mode = newton_ascent(partial(newton, constant), (constant.fixed, modes), (), marginal.SETTLED)
     (fixed, modes), *_ = newton(point, mode)  # At a root, a Newton step has the root's implicit derivative.
     return point._replace(fixed=fixed), modes

@@ -31,6 +31,12 @@ class Descent(NamedTuple):
     steps: Array
 
 
+def before_start(vector: Array, inner: Any) -> Descent:
+    zeros, worst = jnp.zeros_like(vector), jnp.full((), jnp.finfo(vector.dtype).max / 2, vector.dtype)
+    memory, count = optax.scale_by_lbfgs(memory_size=_MEMORY).init(vector), jnp.zeros((), jnp.int32)
+    return Descent(vector, inner, worst, zeros, memory, zeros, jnp.ones_like(worst), count)
+
+
 def minimize(
     objective: Objective, bounded: Callable[[Any], Array], vector: Array, inner: Any, tolerance: float, max_steps: Array
 ) -> Descent:
@@ -57,8 +63,5 @@ def minimize(
         steep = (now.steps == 0) | (jnp.max(jnp.abs(now.gradient)) > tolerance)
         return steep & (now.steps < max_steps) & (now.share > _SHORTEST_SHARE) & bounded(now.inner)
 
-    zeros, worst = jnp.zeros_like(vector), jnp.full((), jnp.finfo(vector.dtype).max / 2, vector.dtype)
-    memory, count = directions.init(vector), jnp.zeros((), jnp.int32)
-    first = Descent(vector, inner, worst, zeros, memory, zeros, jnp.ones_like(worst), count)
-    last = jax.lax.while_loop(proceed, iterate, first)
+    last = jax.lax.while_loop(proceed, iterate, before_start(vector, inner))
     return last._replace(gradient=jnp.where(last.steps > 0, last.gradient, jnp.inf))

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from mhglm.baselines.common import fitted_at, random_columns, shuffled_rows, without_derivative
+from mhglm.baselines.common import fitted_at, shuffled_rows, without_derivative
 from mhglm.data.products import combine_columns
 from mhglm.data.tiles import Grouped, Shard, check_grouped, one_stack
 from mhglm.errors import InputError, Status, raise_for
@@ -23,6 +23,7 @@ from mhglm.lmm.basis import standardize
 from mhglm.lmm.model import Parameters, WorkingModel
 from mhglm.lmm.whitening import whiten
 from mhglm.methods.base import Fitted, Method, Specification, require_counts, specify
+from mhglm.methods.expansion import random_columns
 from mhglm.methods.moments.pilot import pilot_theta
 from mhglm.pickling import stable_pickle
 from mhglm.runtime import compilation

@@ -28,8 +28,9 @@ from mhglm.runtime.engines import Engine, Traced
 class Split(Method):
     """The paper's "glmer split": the mean of `Laplace` fits to random subsets of the rows.
 
-    A group's effects are averaged over the subsets that have rows of it. If any subset's fit fails, so does
-    the whole. The standard errors are those that an efficient fit would have, and there is no log-likelihood.
+    A group's effects are averaged over the subsets that have rows of it. The status is the worst of the subsets',
+    so one that is separated gives a warning. The standard errors are those that an efficient fit would have, and
+    there is no log-likelihood.
 
     Args:
         subsets: how many.
@@ -77,9 +78,8 @@ class Split(Method):
             / jnp.maximum(jnp.sum(present, axis=0, dtype=model.dtype), 1)[:, None]
         )
         means = means.reshape(len(engine.shards.y), -1, len(to_random))
-        return fitted_at(
-            engine, model, point, means, jnp.maximum(model.status, jnp.max(fits.status)), jnp.sum(fits.steps)
-        )
+        status = jnp.maximum(model.status, jnp.max(fits.status))
+        return fitted_at(engine, model, point, means, status, jnp.sum(fits.steps), prior=status > 0)
 
 
 def _fit_subsets(engine: Engine, model: WorkingModel, method: Split) -> tuple[Estimate, Array]:

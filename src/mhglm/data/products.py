@@ -56,6 +56,11 @@ def group_products(
     return sum_into(by_tile.astype(dtype or columns.dtype), tree.owner, tree.slots)
 
 
+def group_sums(columns: Float[Array, "width tiles length"], weights: Array, tree: Tree) -> Float[Array, "width slots"]:
+    """Each group's sum of each weighted column."""
+    return sum_into(jnp.sum(columns * weights[None], axis=-1), tree.owner, tree.slots)
+
+
 def total_products(
     columns: Float[Array, "width tiles length"], weights: Array, other: Array, dtype: np.dtype
 ) -> Float[Array, "width width+1"]:

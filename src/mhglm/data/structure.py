@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,6 +18,7 @@ from mhglm.pickling import stable_pickle
 
 
 @stable_pickle
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Structure:
     """Positions among the stored columns, of which those that are random at some level come first.
@@ -45,9 +47,19 @@ class Structure:
         ends = list(itertools.accumulate(map(len, self.random), initial=0))
         return [slice(start, end) for start, end in itertools.pairwise(ends)]
 
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """Of each level's effects."""
+        return tuple(map(len, self.random))
+
+    @property
+    def random_part(self) -> "Structure":
+        """The shape of the covariance alone, wherever the columns are stored."""
+        return Structure((), tuple(tuple(range(size)) for size in self.sizes), blocks=self.blocks or self.sizes)
+
     @cached_property
     def block_of(self) -> np.ndarray:
-        sizes = self.blocks or tuple(map(len, self.random))
+        sizes = self.blocks or self.sizes
         return np.repeat(np.arange(len(sizes)), sizes)
 
     @cached_property

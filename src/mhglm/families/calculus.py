@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+_Values = TypeVar("_Values")
 
 
 def with_slope(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
@@ -16,6 +19,15 @@ def with_slope(function: Callable[[Array], Array], at: Array) -> tuple[Array, Ar
 def with_two_slopes(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array, Array]:
     (value, first), (_, second) = jax.jvp(lambda t: with_slope(function, t), (at,), (jnp.ones_like(at),))
     return value, first, second
+
+
+def with_partials(function: Callable[[Array], _Values], at: Array) -> tuple[_Values, _Values]:
+    """A function of a short vector, and its derivatives by each entry along a new first axis."""
+    if not len(at):
+        values = function(at)
+        return values, jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), values)
+    along = jax.vmap(lambda unit: jax.jvp(function, (at,), (unit,)), out_axes=(None, 0))
+    return along(jnp.eye(len(at), dtype=at.dtype))
 
 
 def special(name: str) -> Callable[..., Array]:

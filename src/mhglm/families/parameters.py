@@ -40,6 +40,13 @@ class OwnParameters:
     def constrained(self, coordinates: Array) -> Array:
         return coordinates
 
+    def root(self, theta: Array) -> Array:
+        """Coordinates for Newton's method, in which a bound of θ is an ordinary point."""
+        return theta
+
+    def from_root(self, root: Array) -> Array:
+        return root
+
     def from_shape(self, shape: Array | None, dtype: np.dtype) -> Any:
         """θ, from the `shape` that an estimate reports. A host value stays on the host, and so keeps its precision."""
         return np.zeros(0, dtype)
@@ -78,6 +85,13 @@ class InverseShape(OwnParameters):
 
     def constrained(self, coordinates: Array) -> Array:
         return jnp.exp(coordinates)
+
+    def root(self, theta: Array) -> Array:
+        above = theta > self.least(theta)
+        return jnp.where(above, jnp.sqrt(jnp.where(above, theta - self.least(theta), 1)), 0)
+
+    def from_root(self, root: Array) -> Array:
+        return self.least(root) + root**2
 
     def from_shape(self, shape: Array | None, dtype: np.dtype) -> Any:
         assert shape is not None

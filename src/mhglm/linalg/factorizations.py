@@ -108,6 +108,12 @@ def _inverse_sqrt(values: Array) -> Array:
     return jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, values, 1)), 0)
 
 
+def clear_of_zero(values: Array) -> Array:
+    """The sizes of the eigenvalues of a matrix with entries of about 1, raised above their rounding."""
+    return jnp.maximum(jnp.abs(values), epsilon(values) ** 0.75)
+
+
+definite_inverse = _spectral(lambda values: 1 / clear_of_zero(values))
 positive_part = _spectral(lambda values: jnp.where(values > 0, values, 0))
 positive_projector = _spectral(lambda values: _above_rounding(values).astype(values.dtype))
 positive_inverse_sqrt = _spectral(_inverse_sqrt)

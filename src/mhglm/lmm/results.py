@@ -30,6 +30,7 @@ class Outcome(NamedTuple):
     loglik: Array | None
     status: Array
     steps: Any
+    approximation_error: Array | None = None  # in standard errors, if the method can tell
 
 
 @stable_pickle

@@ -20,10 +20,6 @@ def information_of(rows: Rows, sites: Sites, model: OutlinedModel) -> Informatio
     return solver_for(model).information(rows, sites, Static(model.traits.has_dispersion))
 
 
-def site_information(shard: Shard, sites: Sites, model: WorkingModel) -> Information:
-    return information_of(whiten(shard, model), sites, model)
-
-
 @compilation.jit_heavy
 def linear_information(shard: Shard, model: WorkingModel) -> tuple[Information, None]:
     """A linear model's sites are its likelihood: τ = w and ν = w y."""

@@ -3,34 +3,44 @@
 import abc
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
+from jaxtyping import Array
 
 from mhglm.data.arguments import is_count
 from mhglm.data.structure import Structure
+from mhglm.data.tiles import Shard
 from mhglm.errors import InputError
 from mhglm.families.base import Family
-from mhglm.lmm.interface import Information
+from mhglm.lmm.interface import Information, Sites
 from mhglm.lmm.model import WorkingModel
-from mhglm.lmm.results import Outcome
+from mhglm.lmm.results import Effects, Outcome
+from mhglm.lmm.solvers import information_of, solver_for
+from mhglm.lmm.whitening import whiten
 from mhglm.runtime.engines import Engine, Local
+from mhglm.runtime.tracing import Static
+
+LevelEffects = list[tuple[Array, Effects]]  # for each level, the codes of a shard's groups and their posteriors
 
 
 class Fitted(NamedTuple):
-    """What a method returns: its estimates, and the way to each shard's information at them."""
+    """What a method returns: its estimates, and the way to each shard's random effects at them."""
 
     outcome: Outcome
-    information_of: Callable[..., Information]  # takes a shard's part of `local`, then the model
+    effects_of: Callable[..., LevelEffects]  # takes a shard's part of `local`, the outcome, `paths` and the model
     local: Sequence[Local]
     means: Any = None  # the method's own random effects, as (shards, slots, q), if not the posterior means
 
 
-def as_is(information: Information, model: WorkingModel) -> Information:
-    """The `information_of` of a method that has the information already."""
-    return information
+def linear_effects(information: Information, outcome: Outcome, paths: Static, model: WorkingModel) -> LevelEffects:
+    return solver_for(model).effects(information, outcome, paths)
+
+
+def site_effects(shard: Shard, sites: Sites, outcome: Outcome, paths: Static, model: WorkingModel) -> LevelEffects:
+    return linear_effects(information_of(whiten(shard, model), sites, model), outcome, paths, model)
 
 
 @dataclass(frozen=True)
@@ -54,6 +64,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
         """For mhglm's own use. Users call `mhglm.estimate` or `mhglm.fit`."""
+
+    def suited_to(self, family: Family, levels: Structure) -> "Method":
+        """For mhglm's own use: what fits this family, with these random columns. It refuses what it cannot fit."""
+        return self
 
 
 def require_counts(method: Method, *names: str, least: int = 1) -> None:
@@ -79,6 +93,14 @@ class Specification(eqx.Module):
     family: Family = eqx.field(static=True)
     method: Method = eqx.field(static=True)
     paths: bool = eqx.field(static=True, default=False)  # whether to find what prediction intervals need
+    chosen: Method | None = eqx.field(static=True, default=None)  # the fitter, if padding has hidden the true columns
+
+    @property
+    def fitter(self) -> Method:
+        return self.chosen or self.method.suited_to(self.family, self.structure.random_part)
+
+    def padded_to(self, structure: Structure) -> "Specification":
+        return replace(self, structure=structure, chosen=self.fitter)
 
 
 def specify(

@@ -36,6 +36,8 @@ class Estimate(PublicModule):
         singular: whether `random_cov` lies on the boundary.
         nobs: the number of rows of positive weight.
         steps: the number of iterations.
+        approximation_error: about how far the estimates may be from the exact maximum of the likelihood, in standard
+            errors; 0 if the fit is exact. It is None unless the method is `Refined` and the family has a likelihood.
         family, method, blocks: how it was fitted; `blocks` are the sizes of the covariance's free blocks.
 
     For nested levels, `random_cov`, `random_cov_cov`, `random` and `random_var` are tuples.
@@ -64,6 +66,7 @@ class Estimate(PublicModule):
     family: Family = eqx.field(static=True)
     method: Method = eqx.field(static=True)
     blocks: tuple[int, ...] = eqx.field(static=True)
+    approximation_error: Float[Array, ""] | None = None
 
     def predict(self, x: Any, z: Any, groups: Any, *, offset: Any = None, kind: str = "response") -> Array:
         """The mean of each row, or with `kind="link"` its linear predictor.

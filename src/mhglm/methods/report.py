@@ -16,7 +16,6 @@ from mhglm.linalg.dense import dot, einsum, identity, symmetric
 from mhglm.lmm.basis import standardize
 from mhglm.lmm.model import LinearModel, WorkingModel
 from mhglm.lmm.results import Effects, Outcome, is_singular
-from mhglm.lmm.solvers import solver_for
 from mhglm.lmm.sums import directions
 from mhglm.methods.base import Fitted, Specification
 from mhglm.methods.estimate import Estimate
@@ -35,7 +34,7 @@ def run(
 ) -> tuple[Estimate, list[Effects]]:
     """A whole fit."""
     model = standardize(engine, specification.structure, specification.family, status, dtype, used)
-    parts = report(engine, specification.method.fit(engine, model), model, specification)
+    parts = report(engine, specification.fitter.fit(engine, model), model, specification)
     return assemble(engine, *parts, specification, num_groups)
 
 
@@ -43,11 +42,11 @@ def report(engine: Engine, fitted: Fitted, model: WorkingModel, specification: S
     """The results that all shards share, and each shard's effects."""
     outcome, family, paths = fitted.outcome, specification.family, Static(specification.paths)
     if not (family.has_likelihood and specification.method.has_likelihood):
-        outcome = outcome._replace(loglik=None)
+        outcome = outcome._replace(loglik=None, approximation_error=None)
     shape = _shape(outcome.theta, family) if hasattr(family, "shape") else None
     outcome = outcome._replace(theta=None)  # Nothing else reads θ, and its size would choose between programs.
     shared = _population(outcome, shape, model.linear, paths)
-    local, _ = engine.map(_shard_effects, fitted.local, Static(fitted.information_of), paths, outcome, model)
+    local, _ = engine.map(_shard_effects, fitted.local, Static(fitted.effects_of), paths, outcome, model)
     if fitted.means is not None:
         ((codes, found),) = local
         local = [(codes, found._replace(mean=_finite(dot(fitted.means, model.basis.random_back.T))))]
@@ -74,8 +73,8 @@ def _finite(tree: Any) -> Any:
 
 
 def _shard_effects(*arguments: Any) -> tuple[list[tuple[Array, Effects]], None]:
-    *local, information_of, paths, outcome, model = arguments
-    found = solver_for(model).effects(information_of.value(*local, model), outcome, paths)
+    *local, effects_of, paths, outcome, model = arguments
+    found = effects_of.value(*local, outcome, paths, model)
     return [(codes, _finite(effects)) for codes, effects in found], None
 
 
@@ -101,6 +100,7 @@ def _population(
         "dispersion": outcome.dispersion,
         "shape": shape,
         "loglik": outcome.loglik,
+        "approximation_error": outcome.approximation_error,
     }
     finite = jnp.all(jnp.concatenate([jnp.isfinite(leaf).ravel() for leaf in jax.tree.leaves(fields)]))
     fields = _finite(fields) | {

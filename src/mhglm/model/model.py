@@ -53,7 +53,7 @@ class Model:
 
     @property
     def method(self) -> Method:
-        """The method, as an object."""
+        """The method, as an object. It has `exact=True` if `fit` chose that."""
         return self._estimate.method
 
     @property
@@ -100,6 +100,15 @@ class Model:
     def status(self) -> Status:
         """`Status.OK`, or why the estimates rest on a weak prior."""
         return self._record.status
+
+    @property
+    def approximation_error(self) -> float | None:
+        """About how far the estimates may be from the exact maximum of the likelihood, in standard errors.
+
+        It is 0 if the fit is exact, and None unless the method is `Refined` and the family has a likelihood.
+        """
+        error = self._estimate.approximation_error
+        return None if error is None else float(error)
 
     @property
     def singular(self) -> bool:

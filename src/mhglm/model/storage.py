@@ -33,11 +33,13 @@ from mhglm.model.summary import summarize_model
 from mhglm.version import __version__
 
 FORMAT, VERSION = "mhglm-model", 1
-_SCALARS = ("dispersion", "shape", "loglik", "status", "singular", "nobs", "steps")
+_SCALARS = ("dispersion", "shape", "loglik", "status", "singular", "nobs", "steps", "approximation_error")
 
 
 def _options(value: Any) -> dict[str, Any]:
-    return {"name": value.name, "options": dataclasses.asdict(value)}
+    """An `exact` of None is left out, since the first release knows no such option."""
+    options = {name: own for name, own in dataclasses.asdict(value).items() if (name, own) != ("exact", None)}
+    return {"name": value.name, "options": options}
 
 
 def _columns(columns: Any) -> list[Any]:
@@ -169,7 +171,7 @@ def _record(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
         )
         for k in levels
     )
-    scalars = header["scalars"]
+    scalars = {"approximation_error": None} | header["scalars"]
     fields: dict[str, Any] = {name: None if scalars[name] is None else np.array(scalars[name]) for name in _SCALARS}
     fields |= {name: arrays[name] for name in ("fixed", "fixed_cov")}
     stored_as = {"random_cov": "cov", "random_cov_cov": "cov_cov", "random": "mean", "random_var": "var"}

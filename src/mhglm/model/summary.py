@@ -11,6 +11,7 @@ import numpy as np
 from mhglm.errors import Status
 from mhglm.formula.response import response_name, success_label
 from mhglm.inference import intervals
+from mhglm.methods import exactness
 from mhglm.model.record import Digest, Record
 from mhglm.pickling import stable_pickle
 
@@ -99,9 +100,10 @@ def _decimals(value: float, places: int) -> str:
 def _heading(record: Record) -> _Lines:
     family, method = record.estimate.family, record.estimate.method
     kind = "Linear mixed model" if family.is_linear else "Generalized linear mixed model"
+    integrated = exactness.is_by_quadrature(record.estimate)
     how = {
         "moments": "the method of moments",
-        "refined": "maximum likelihood" if family.is_linear else "approximate maximum likelihood",
+        "refined": "maximum likelihood" if family.is_linear or integrated else "approximate maximum likelihood",
     }
     if getattr(method, "reml", False):
         how["refined"] = "REML" if family.is_linear else "approximate REML"
@@ -110,6 +112,10 @@ def _heading(record: Record) -> _Lines:
     name = method.name
     lines = [f"{kind} fit by {how[name]} ({name})" if name in how else f"{kind} fit by {method!r}"]
     lines += [f" Family: {family.name} ({family.link})", f"Formula: {record.design.formula.text}"]
+    if integrated:
+        lines.insert(1, "Likelihood found by adaptive quadrature")
+    elif (error := record.estimate.approximation_error) is not None and not family.is_linear:
+        lines.insert(1, f"Likelihood found by expectation propagation (error in standard errors: about {error:.2f})")
     if label := success_label(record.design, family.name):
         lines.append(f"Success: {response_name(record.design.formula)} = {label}")
     lines += [f"{argument.title():>7}: {column or 'an array'}" for argument, column in record.arguments.items()]
@@ -178,7 +184,8 @@ def _notes(record: Record) -> list[str]:
         record.status.message: record.status != Status.OK,
         _MOMENT_BIAS: record.estimate.method.name == "moments" and not record.estimate.family.is_linear,
     }
-    return [note for note, due in notes.items() if due]
+    caution = exactness.caution(record.estimate)
+    return [note for note, due in notes.items() if due] + ([caution] if caution else [])
 
 
 def summarize_model(record: Record, digest: Digest) -> Summary:

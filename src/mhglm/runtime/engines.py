@@ -45,6 +45,10 @@ class Engine(abc.ABC):
     def pieces(self, local: Local) -> Iterable[Any]:
         """The shards' values, joined along their first axis into a few pieces."""
 
+    def constant(self, value: State) -> State:
+        """Without its derivative."""
+        return value
+
     def loop(self, proceed: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
         while proceed(state):
             state = body(state)
@@ -196,6 +200,9 @@ class Traced(Engine, eqx.Module):
 
     def pieces(self, local: Local) -> Iterable[Any]:
         return [joined(local)]
+
+    def constant(self, value: State) -> State:
+        return jax.lax.stop_gradient(value)
 
     def loop(self, proceed: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
         return jax.lax.while_loop(proceed, body, state)

@@ -30,7 +30,7 @@ from mhglm.lmm.interface import Information, Sites
 from mhglm.lmm.model import WorkingModel
 from mhglm.lmm.solvers import information_of, shard_sums, solver_for
 from mhglm.lmm.sums import RESIDUAL_ROUNDING, MomentSums, directions, is_unidentified, solve_fixed
-from mhglm.methods.base import Fitted, Method, as_is, require_choice, require_counts
+from mhglm.methods.base import Fitted, Method, linear_effects, require_choice, require_counts
 from mhglm.methods.moments.conclusion import Match, Pooled, conclude, sandwich
 from mhglm.methods.moments.group_fits import Plan, Tally, fit_groups
 from mhglm.methods.moments.pilot import pilot_theta
@@ -132,7 +132,7 @@ def combine_fits(engine: Engine, stage: FirstStage, model: WorkingModel, family:
         if method.steps == 1:
             match = match._replace(unit_cov=sandwich(engine, first, stage.total, match, model))
     outcome = conclude(engine, stage.reduced, information, match, pooled, stage.tally, stage.theta, model, family)
-    return Fitted(outcome._replace(steps=np.int32(method.steps)), as_is, [information])
+    return Fitted(outcome._replace(steps=np.int32(method.steps)), linear_effects, [information])
 
 
 @compilation.jit_light

@@ -4,8 +4,7 @@ A group's effects are `root` times standard normal ones, so that nothing breaks 
 """
 
 import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +14,15 @@ from jaxtyping import Array, Float
 from mhglm.data.products import combine_columns, group_products, linear_form, total_products
 from mhglm.data.tiles import Rows, Shard, sum_into
 from mhglm.families.base import Family
-from mhglm.linalg.dense import apply, dot, einsum, epsilon, half_solve, identity, inner, product, transpose, unit_like
+from mhglm.linalg.dense import apply, dot, einsum, half_solve, identity, inner, product, transpose, unit_like
 from mhglm.lmm.model import WorkingModel
 from mhglm.lmm.whitening import fixed_part, whiten
+from mhglm.methods.quadrature.ascent import newton_ascent
 from mhglm.methods.quadrature.rules import gauss_hermite
+from mhglm.methods.separation import count_contrary
 
-_MOST_NEWTON_STEPS = 100
 _IMPOSSIBLE = -1e30  # the log-likelihood of a row outside the link's range: finite, so that a step can be halved
-_HEIGHT_ROUNDING = 64  # times ε
-_SETTLED = 1e-4  # A squared step this short is taken, and one more after it, so the error is about its square.
+SETTLED = 1e-4  # A squared step this short is taken, and one more after it, so the error is about its square.
 
 
 class Point(NamedTuple):
@@ -44,10 +43,12 @@ class _Groups(NamedTuple):
     point: Point
     model: WorkingModel
 
+    def predictor(self, effects: Array) -> Array:
+        return self.rows.offset + linear_form(dot(self.loading.T, effects), self.rows.columns, self.rows.tree)
+
     def row_terms(self, effects: Array) -> tuple[Array, Array, Array]:
         """Each row's weighted log-likelihood kernel, its slope, and minus its curvature."""
-        rows, family = self.rows, self.point.family(self.model)
-        eta = rows.offset + linear_form(dot(self.loading.T, effects), rows.columns, rows.tree)
+        rows, family, eta = self.rows, self.point.family(self.model), self.predictor(effects)
         valid = eta > 0 if family.functions.positive else True
         kernel, slope, curvature = family.derivatives(rows.y, jnp.where(valid, eta, 1))
         precision = rows.weights * jnp.exp(-self.point.log_dispersion)
@@ -79,44 +80,12 @@ def _groups(rows: Rows, point: Point, model: WorkingModel) -> _Groups:
     return _Groups(rows._replace(columns=columns, offset=offset), scaled, point, model)
 
 
-class _Ascent(NamedTuple):
-    trial: Any
-    base: Any  # the highest point so far
-    best: Array  # and its height
-    moving: Array
-    steps: Array
-
-
-def newton_ascent(
-    newton: Callable[[Any], tuple[Any, Array, Array]], start: Any, shape: tuple[int, ...], most: int
-) -> Any:
-    """Newton's method with step halving, for independent problems along last axes of this shape.
-
-    `newton` gives, at a point: where the step leads, the point's height, and the step's squared length.
-    """
-
-    def iterate(now: _Ascent) -> _Ascent:
-        stepped, height, square = newton(now.trial)
-        rose = height >= now.best - _HEIGHT_ROUNDING * epsilon(height) * (1 + jnp.abs(now.best))
-        halved = jax.tree.map(lambda base, trial: (base + trial) / 2, now.base, now.trial)
-        trial, base, best = jax.tree.map(
-            lambda new, old: jnp.where(jnp.broadcast_to(rose, new.shape), new, old),
-            (stepped, now.trial, height),
-            (halved, now.base, now.best),
-        )
-        return _Ascent(trial, base, best, jnp.any(~rose | (square > _SETTLED)), now.steps + 1)
-
-    lowest = jnp.full(shape, -jnp.inf, jax.tree.leaves(start)[0].dtype)
-    first = _Ascent(start, start, lowest, jnp.ones((), bool), jnp.zeros((), jnp.int32))
-    return jax.lax.while_loop(lambda now: now.moving & (now.steps < most), iterate, first).trial
-
-
 def _modes(groups: _Groups, start: Array) -> Array:
     def newton(effects: Array) -> tuple[Array, Array, Array]:
         height, step, square, _ = groups.newton(effects)
         return effects + step, height, square
 
-    return newton_ascent(newton, start, start.shape[1:], _MOST_NEWTON_STEPS)
+    return newton_ascent(newton, start, start.shape[1:], SETTLED)
 
 
 def joint_sums(
@@ -182,6 +151,11 @@ def _quadrature(groups: _Groups, modes: Array, root: Array, nodes: int) -> Array
 
     heights = jax.lax.map(at, positions[grid].astype(modes.dtype))
     return jax.nn.logsumexp(heights + offsets[:, None].astype(modes.dtype), axis=0)
+
+
+def contrary_rows(shard: Shard, modes: Array, point: Point, model: WorkingModel) -> tuple[None, Array]:
+    rows = whiten(shard, model)
+    return None, count_contrary(rows, _groups(rows, point, model).predictor(modes), model.family)
 
 
 def effects_from_modes(modes: Array, point: Point) -> tuple[Array, None]:

@@ -1,6 +1,7 @@
 """Expectations under a row's tilted distribution: its normal posterior, times its likelihood over its site."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -60,11 +61,16 @@ def tilt(
         exponent = precision * kernel - reference + shift * (tau * shift / 2 - site_slope)
         weight = weight * jnp.exp(jnp.minimum(exponent, LARGEST_EXPONENT))
         node = Node(position, eta, kernel, precision * slope - site_slope + tau * shift, precision * curvature + tau)
-        return weight, jax.tree.map(lambda value: jnp.where(weight > 0, weight * value, 0), integrands(node))
+        return weight, jax.tree.map(partial(_weighted, weight), integrands(node))
 
     rule = gauss_hermite(nodes, mean.dtype)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, rule[0][0], rule[1][0]))
     add = jax.checkpoint(lambda sums, node: (jax.tree.map(jnp.add, sums, term(*node)), None), prevent_cse=False)
     (mass, sums), _ = jax.lax.scan(add, zeros, rule)
     mass = jnp.maximum(mass, jnp.finfo(mass.dtype).tiny ** 0.5)
-    return reference + jnp.log(mass), jax.tree.map(lambda value: value / mass, sums)
+    return reference + jnp.log(mass), jax.tree.map(lambda value: value / jnp.broadcast_to(mass, value.shape), sums)
+
+
+def _weighted(weight: Array, value: Array) -> Array:
+    weight = jnp.broadcast_to(weight, value.shape)
+    return jnp.where(weight > 0, weight * value, 0)

@@ -44,7 +44,7 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solu
         return jax.tree.map(lambda leaf: jnp.where(solution.status <= Status.REGULARIZED, leaf, 0), tangent)
 
     def one_pass(inputs: Problem, point: _Point) -> tuple[_Point, Evaluation]:
-        return _plain_pass(eqx.combine(inputs, rest), point, solution.prior)
+        return _plain_pass(eqx.combine(inputs, rest), point, solution.caveat > 0)
 
     _, by_both = jax.linearize(one_pass, inputs, point)
     unmoved = jax.tree.map(jnp.zeros_like, inputs)
@@ -62,7 +62,7 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solu
     d_point = unravel(jax.lax.custom_linear_solve(operator, masked(right), solve, solve))
     d_evaluation = masked(by_both(masked(d_inputs), masked(d_point))[1])
     none: Any = np.zeros((), jax.dtypes.float0)
-    return solution, Solution(d_point[0], d_point[1], d_evaluation, jnp.zeros_like(solution.prior), none, none)
+    return solution, Solution(d_point[0], d_point[1], d_evaluation, none, none, none)
 
 
 def _plain_pass(problem: Problem, point: _Point, prior: Array) -> tuple[_Point, Evaluation]:

@@ -1,4 +1,4 @@
-"""The guard against a likelihood with no finite maximum: the iteration starts again, under weak priors."""
+"""The guard against an iteration that goes astray. It starts again, with damping, and failing that under a weak prior."""
 
 from typing import NamedTuple
 
@@ -9,36 +9,49 @@ from mhglm.errors import Status, worst_status
 from mhglm.linalg.factorizations import is_degenerate
 from mhglm.lmm.model import OutlinedModel, Parameters
 from mhglm.lmm.sums import normal_equations
+from mhglm.methods.refined.passes import PassSums
+from mhglm.methods.separation import SEPARATING_VARIANCE
 
-_LARGEST_VARIANCE = 100.0  # on the link's scale, for a predictor of unit scale
+_LARGEST_VARIANCE = 1e4  # on the link's scale, for a predictor of unit scale: no sites hold beyond it
 _LEAST_INFORMATION = 1e-2  # in the direction of any fixed effect, likewise
 PASSES_TO_SETTLE = 60  # by when the steps must be small: an ordinary fit takes about fifteen
 _SMALL_STEP, _SMALL_IN_TOLERANCES = 1e-3, 100  # standard errors, or tolerances if those are longer
 _PASSES_TO_FINISH = 3 * PASSES_TO_SETTLE  # by when even small steps must have ended
-RESTART_DAMPING = 0.6  # The first attempt may have failed by overshooting.
+_DAMPING = 0.6  # The first attempt may have failed by overshooting, as it would on separated data.
 
 
 class Guard(NamedTuple):
-    prior: Array  # 1 if the weak priors are on, else 0
-    caveat: Array  # the status that they call for
+    caveat: Array  # the status that the weak prior calls for, or 0 if it is off
+    began: Array  # the passes before this attempt
+
+    @property
+    def prior(self) -> Array:
+        return self.caveat > 0
+
+    def damping(self, model: OutlinedModel) -> Array:
+        return jnp.where((self.began > 0) | (self.caveat == Status.REGULARIZED), _DAMPING, jnp.ones((), model.dtype))
+
+    def is_too_slow(self, steps: Array, length: Array, tolerance: Array) -> Array:
+        small = ~(length > jnp.maximum(_SMALL_STEP, _SMALL_IN_TOLERANCES * tolerance))
+        return steps - self.began >= jnp.where(small, _PASSES_TO_FINISH, PASSES_TO_SETTLE)
+
+    def can_step_in(self, model: OutlinedModel) -> Array:
+        return ~self.prior & ((self.began == 0) | model.traits.can_separate) & (not model.traits.is_linear)
+
+    def stepped_in(self, steps: Array, separated: Array) -> "Guard":
+        return Guard(worst_status({Status.REGULARIZED: separated, Status.PARTLY_IDENTIFIED: self.began > 0}), steps)
 
 
-def init(partly_identified: Array, again: Array, model: OutlinedModel) -> Guard:
-    """On starting `again`, a family that cannot separate gets no prior, only the damping."""
-    caveats = {Status.PARTLY_IDENTIFIED: partly_identified, Status.REGULARIZED: again & model.traits.can_separate}
-    return Guard((partly_identified | again).astype(model.dtype), worst_status(caveats))
+def running_away(proposal: Parameters, sums: PassSums, model: OutlinedModel) -> tuple[Array, Array]:
+    """Whether a variance has no end, and whether that is because the groups separate the data."""
+    if sums.rows is None or not model.traits.can_separate:
+        return jnp.zeros((), bool), jnp.zeros((), bool)
+    variance = jnp.linalg.norm(proposal.cov) * jnp.exp(proposal.log_dispersion)
+    separated = (variance > SEPARATING_VARIANCE) & (sums.rows.contrary == 0)
+    return separated | (variance > _LARGEST_VARIANCE), separated
 
 
-def is_too_slow(steps: Array, length: Array, tolerance: Array) -> Array:
-    small = ~(length > jnp.maximum(_SMALL_STEP, _SMALL_IN_TOLERANCES * tolerance))
-    return steps >= jnp.where(small, _PASSES_TO_FINISH, PASSES_TO_SETTLE)
-
-
-def is_running_away(proposal: Parameters, gram: Array, model: OutlinedModel) -> Array | bool:
-    """Whether a fixed effect's information vanishes, as under separation, or a variance has no end."""
-    if not model.traits.can_separate:
-        return False
-    dispersion, (information, _) = jnp.exp(proposal.log_dispersion), normal_equations(gram, model)
-    unit = dispersion if model.traits.has_dispersion else jnp.minimum(model.totals.weight / model.nobs, 1)
-    separated = is_degenerate(information, jnp.full(len(information), unit), _LEAST_INFORMATION)
-    return separated | (jnp.linalg.norm(proposal.cov) * dispersion > _LARGEST_VARIANCE)
+def information_vanishes(gram: Array, model: OutlinedModel) -> Array:
+    """For a fixed effect of single trials: a sign of separation, where the test for it has been left out."""
+    information, _ = normal_equations(gram, model)
+    return is_degenerate(information, jnp.ones(len(information), gram.dtype), _LEAST_INFORMATION)

@@ -1,4 +1,4 @@
-"""Whether the data identify the covariance and the dispersion, as the first pass and the last ones show it."""
+"""Whether the data identify the covariance and the dispersion, as the last passes show it."""
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -6,33 +6,17 @@ from jaxtyping import Array
 from mhglm.errors import Status, worst_status
 from mhglm.linalg.dense import dot, epsilon
 from mhglm.lmm.model import OutlinedModel, Parameters
-from mhglm.lmm.sums import RESIDUAL_ROUNDING, MomentSums, is_unidentified, residual_square
 from mhglm.methods.refined.backtracking import Accepted
 from mhglm.methods.refined.problem import Options
 from mhglm.methods.refined.scoring import Evaluation
 
-_SUM_ROUNDING = 8  # times ε: what rounding leaves of a sum of squares that should cancel
-_DEVIANCE_ROUNDING = 16  # likewise, of the rows' deviances
+_DEVIANCE_ROUNDING = 16  # times ε: what rounding leaves of the rows' deviances
 _LEAST_RESTRICTED = 1e-4  # share of a variance's information that the fixed effects must leave
 
 # Limits on the ratio of the covariance to one row's noise, beyond which the dispersion is taken to vanish:
 _USED_UP_RATIO = 1e3  # if the effects leave no row over
 _FAILED_DIGITS = 0.3  # if the iteration failed: a ratio with this share of a float's digits explains that
 _ROUNDED_NOISE = 0.01  # otherwise: the covariance's rounding is this share of the noise
-
-
-def at_start(sums: MomentSums, fixed: Array, model: OutlinedModel) -> tuple[Array, Array]:
-    """The status, and a first dispersion."""
-    flat, dispersion = is_unidentified(sums.information), jnp.ones((), model.dtype)
-    problems = {Status.COVARIANCE_UNIDENTIFIED: flat}
-    if model.traits.has_dispersion:
-        square, eps = residual_square(sums.total, fixed, model), epsilon(fixed)
-        rounding = _SUM_ROUNDING * eps * sums.total[-1, -1] + (RESIDUAL_ROUNDING * eps) ** 2 * model.origin_square
-        exact = ~(square > rounding) | (model.nobs <= model.num_fixed)
-        confounded = is_unidentified(sums.profiled(model.nobs, model.traits), jnp.diagonal(sums.information))
-        problems[Status.DISPERSION_UNIDENTIFIED] = exact | (confounded & ~flat)
-        dispersion = jnp.where(exact, 1, square / model.nobs)
-    return worst_status(problems), dispersion
 
 
 def so_far(

@@ -5,9 +5,9 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from mhglm.data.padding import masked
 from mhglm.errors import Status, worst_status
 from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters
 from mhglm.lmm.sums import MomentSums, solve_fixed
@@ -19,6 +19,8 @@ from mhglm.methods.refined.passes import PassSums
 from mhglm.methods.refined.problem import Options, Problem, tolerance_of
 from mhglm.methods.refined.scoring import Evaluation, no_evaluation, propose
 from mhglm.methods.refined.stopping import Progress
+from mhglm.methods.separation import is_separated
+from mhglm.methods.start import first_step, guess
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Local
 from mhglm.runtime.tracing import choose, either, host_or_traced
@@ -46,9 +48,15 @@ class Solution(NamedTuple):
     parameters: Parameters
     sites: Local
     evaluation: Evaluation
-    prior: Array  # as in `Guard`
+    caveat: Array  # as in `Guard`
     status: Array
     steps: Array
+
+
+class _Trouble(NamedTuple):
+    broken: Array  # by rounding or overflow
+    astray: Array  # in that or any other way
+    separated: Array  # by the groups
 
 
 def solve(problem: Problem) -> Solution:
@@ -57,14 +65,16 @@ def solve(problem: Problem) -> Solution:
     if sites is not None:
         sites = problem.engine.select(operator.attrgetter("value"), sites)
     last = search.accepted
-    return Solution(last.proposal, sites, last.evaluation, search.guard.prior, search.status, search.progress.steps)
+    return Solution(last.proposal, sites, last.evaluation, search.guard.caveat, search.status, search.progress.steps)
 
 
 def init(problem: Problem) -> State:
-    """It makes no pass: the start is a state of the loop, so that a program holds the pass only once."""
+    """The start is a state of the loop, so that a program holds the pass only once."""
     engine, data, model, options = problem
     sites = None if model.traits.is_linear else engine.map(passes.no_sites, [data], model.linear)[0]
-    return State(_before_start(model.outline, options), sites)
+    # In single precision any sign of trouble ends the attempt, so it can do without the test.
+    separated = np.False_ if options.single_precision else is_separated(engine, model)
+    return State(_before_start(separated, model.outline, options), sites)
 
 
 def step(problem: Problem, state: State) -> State:
@@ -86,40 +96,30 @@ def terminate(state: State) -> Array:
 
 
 def _guess(model: OutlinedModel, options: Options) -> Parameters:
-    """The paper's starting covariance. After standardising, it is a multiple of the identity."""
-    structure, dtype, p = model.structure, model.dtype, len(model.structure.fixed)
-    variances = masked(jnp.ones(len(structure.free), dtype), model.used.random)
-    cov = structure.pack(jnp.diag(variances)) / (jnp.sum(variances) * model.row_information)
-    root = jnp.zeros((p, p), dtype) if options.reml else None
-    return Parameters(jnp.zeros(p, dtype), cov, jnp.zeros((), dtype), model.traits.own_parameters.start(dtype), root)
+    p = len(model.structure.fixed)
+    return guess(model)._replace(fixed_root=jnp.zeros((p, p), model.dtype) if options.reml else None)
 
 
-def _search_from(point: Parameters, steps: Array, partly: Array, model: OutlinedModel, options: Options) -> Search:
-    again, zero = steps > 0, jnp.zeros((), jnp.int32)
-    damping = jnp.where(again, guard.RESTART_DAMPING, jnp.ones((), model.dtype))
-    parts = acceleration.init(point, damping), stopping.init(steps, model, options), guard.init(partly, again, model)
+def _search_from(point: Parameters, watch: Guard, model: OutlinedModel, options: Options) -> Search:
+    parts = acceleration.init(point, watch.damping(model)), stopping.init(watch.began, model, options), watch
+    zero = jnp.zeros((), jnp.int32)
     accepted = Accepted(point, point, no_evaluation(model), zero)
     return Search(point, accepted, *parts, zero, starting=jnp.zeros((), bool), running=jnp.ones((), bool))
 
 
 @compilation.jit_light
-def _before_start(model: OutlinedModel, options: Options) -> Search:
-    search = _search_from(_guess(model, options), jnp.zeros((), jnp.int32), jnp.zeros((), bool), model, options)
+def _before_start(separated: Array, model: OutlinedModel, options: Options) -> Search:
+    watch = Guard(worst_status({Status.REGULARIZED: separated}), jnp.zeros((), jnp.int32))
+    search = _search_from(_guess(model, options), watch, model, options)
     return search._replace(starting=search.running)
 
 
 @compilation.jit_light
 def _start(last: Search, sums: MomentSums, model: OutlinedModel, options: Options) -> Search:
-    """One moment step, from the sums at the guess under each row's own expansion."""
-    fit = solve_fixed(sums.total, model, ridge=model.status > 0)
-    status, dispersion = identification.at_start(sums, fit.fixed, model)
-    point = last.point._replace(
-        fixed=fit.fixed, log_dispersion=jnp.log(dispersion), fixed_root=fit.root if options.reml else None
-    )
-    # On a bounded link's scale a weak prior means something, and can fill in what the data leave open.
-    partly = (status == Status.COVARIANCE_UNIDENTIFIED) & (model.status == 0) & model.traits.can_separate
-    status = jnp.where(model.status > 0, model.status, jnp.where(partly, 0, status))
-    return _search_from(point, last.progress.steps, partly, model, options)._replace(status=status, running=status == 0)
+    point, fit, status, partly = first_step(last.point, sums, model)
+    caveat = jnp.maximum(last.guard.caveat, worst_status({Status.PARTLY_IDENTIFIED: partly}))
+    point, watch = point._replace(fixed_root=fit.root if options.reml else None), last.guard._replace(caveat=caveat)
+    return _search_from(point, watch, model, options)._replace(status=status, running=status == 0)
 
 
 def _linear_step(problem: Problem, last: Search) -> Search:
@@ -157,28 +157,30 @@ def _update(
     mixing, extrapolated = acceleration.extrapolate(mixing, residual, progress.stuck, rejected, model)
     leap_square = metric.products(extrapolated.as_vector() - point.as_vector())
     converged = good & stopping.has_converged(last.progress, progress, residual.length, leap_square, tolerance)
-    too_slow = ~converged & guard.is_too_slow(progress.steps, residual.length, tolerance)
-    astray = broken | too_slow | guard.is_running_away(proposal, sums.gram, model)
+    too_slow = ~converged & last.guard.is_too_slow(progress.steps, residual.length, tolerance)
+    unbounded, separated = guard.running_away(proposal, sums, model)
+    trouble = _Trouble(broken, broken | too_slow | unbounded, separated)
 
     following = choose(rejected, backtracking.shorter_step(accepted), extrapolated)
     search = last._replace(point=following, accepted=accepted, acceleration=mixing, progress=progress)
-    return _with_verdict(search, sums.gram, converged, broken, astray, model, options)
+    return _with_verdict(search, sums.gram, converged, trouble, model, options)
 
 
 def _with_verdict(
-    search: Search, gram: Array, converged: Array, broken: Array, astray: Array, model: OutlinedModel, options: Options
+    search: Search, gram: Array, converged: Array, trouble: _Trouble, model: OutlinedModel, options: Options
 ) -> Search:
-    steps = search.progress.steps
+    steps, (broken, astray, separated) = search.progress.steps, trouble
     failed = ~converged & (broken | (steps >= options.max_steps))
     unidentified = identification.so_far(search.accepted, gram, converged, failed, model, options)
-    restart = astray & (search.guard.prior == 0) & (steps < options.max_steps) & (not model.traits.is_linear)
+    restart = astray & search.guard.can_step_in(model) & (steps < options.max_steps)
     if options.single_precision:
         # Rounding may be at fault, so a hard case is left unconverged, for double precision to take up.
-        failed |= astray | (steps >= guard.PASSES_TO_SETTLE)
+        failed |= astray | guard.information_vanishes(gram, model) | (steps >= guard.PASSES_TO_SETTLE)
         converged, restart = converged & ~failed, jnp.zeros_like(restart)
     status = jnp.maximum(
         jnp.maximum(search.guard.caveat, unidentified), worst_status({Status.NOT_CONVERGED: ~converged})
     )
     running = restart | (~converged & ~failed & (unidentified == 0))
     point = choose(restart, _guess(model, options), search.point)
-    return search._replace(point=point, status=status, starting=restart, running=running)
+    watch = choose(restart, search.guard.stepped_in(steps, separated), search.guard)
+    return search._replace(point=point, guard=watch, status=status, starting=restart, running=running)

@@ -22,7 +22,7 @@ from mhglm.methods.quadrature.tilted import LARGEST_EXPONENT, deviation_of
 from mhglm.methods.refined.problem import Options
 from mhglm.methods.refined.sites import RowSums, SiteUpdate, cautious_precision, is_near, matched_precision, move_sites
 from mhglm.runtime import compilation
-from mhglm.runtime.fusion import as_pair, from_pair, materialized
+from mhglm.runtime.fusion import as_pair, from_pair, fused_sums, materialized
 from mhglm.runtime.tracing import choose
 
 _FEW_NODES = 4
@@ -74,7 +74,10 @@ def update_logistic_sites(
     # Rounded weights do not add up to 1, and a million rows would show it.
     log_total = math.log(gauss_hermite(options.nodes, log_mass.dtype)[1].sum(dtype=float))
     terms, leverage = log_mass.astype(mean.dtype) - log_total - shortfall * centre, sites.tau * variance
-    loglik, *spread = (rows.total(part).astype(model.dtype) for part in (terms, leverage, leverage * variance))
+    weighted, contrary = leverage * variance, ((sign * mean <= 0) | (shortfall > 0)).astype(mean.dtype)
+    by_row = terms, leverage, weighted, weighted * jnp.tanh(centre / 2) ** 2, contrary
+    totals = jnp.sum(fused_sums([jnp.where(rows.live, part, 0) for part in by_row]), axis=1, dtype=model.dtype)
+    loglik, *spread = totals
     zero, no_theta = jnp.zeros((), model.dtype), (jnp.zeros(0, model.dtype), jnp.zeros((0, 0), model.dtype))
     sums = RowSums(loglik, zero, zero, *no_theta, *spread)
     return SiteUpdate(new, residual.astype(model.dtype), sums, (posterior.prior_square, posterior.logdet))

@@ -4,15 +4,28 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 
-from mhglm.errors import Status
+from mhglm.data.structure import Structure
+from mhglm.errors import InputError, Status
+from mhglm.families.base import Family
 from mhglm.linalg.factorizations import inverse
 from mhglm.lmm import precision
 from mhglm.lmm.model import OutlinedModel, WorkingModel
 from mhglm.lmm.results import Outcome, covariance_of_parameters
-from mhglm.lmm.solvers import linear_information, site_information
-from mhglm.methods.base import Fitted, Method, as_is, require_choice, require_counts, require_tolerance
-from mhglm.methods.refined import iteration, observed_information
+from mhglm.lmm.solvers import linear_information
+from mhglm.methods.base import (
+    Fitted,
+    Method,
+    linear_effects,
+    require_choice,
+    require_counts,
+    require_tolerance,
+    site_effects,
+)
+from mhglm.methods.exact.method import Exact, can_integrate
+from mhglm.methods.refined import iteration
+from mhglm.methods.refined.accuracy import observed_information, skewness
 from mhglm.methods.refined.derivative import differentiable_solve
 from mhglm.methods.refined.iteration import Solution
 from mhglm.methods.refined.problem import Options, Problem
@@ -24,17 +37,24 @@ from mhglm.runtime.engines import Engine, Traced
 @stable_pickle
 @dataclass(frozen=True)
 class Refined(Method):
-    """The default method: maximum likelihood for Gaussian data, and a close approximation to it for other families.
+    """The default method: maximum likelihood.
+
+    It is exact for Gaussian data, and by adaptive quadrature for one factor with one random column. Otherwise it is
+    expectation propagation, which is close unless the groups are small; see `exact`.
 
     Args:
         reml: whether to integrate the fixed effects out when estimating the covariance and dispersion.
         tolerance: the iteration stops when its step is under this many standard errors. By default it
             runs from 1e-9 for a thousand rows to 1e-2 for a million.
         max_steps: the most passes before the fit counts as not converged.
-        nodes: Gauss-Hermite nodes for each row; at least 3.
+        nodes: Gauss-Hermite nodes for each row in expectation propagation; at least 3.
+        exact: True asks for quadrature, which takes up to 3 random columns over all levels, or 4 nested intercepts.
+            False never uses it. With None, `fit` also uses it where `approximation_error` calls for it and the cost
+            is bearable; `estimate` does not, since it goes by shapes alone.
 
     Raises:
-        InputError: for a value out of range.
+        InputError: for a value out of range. A fit raises it if `exact=True` meets more random columns, a quasi-family,
+            or REML for a family other than the Gaussian.
 
     Example:
         >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, method=mhglm.Refined(reml=True))
@@ -46,28 +66,54 @@ class Refined(Method):
     tolerance: float | None = None
     max_steps: int = 500
     nodes: int = 12
+    exact: bool | None = None
     name: ClassVar = "refined"
     takes_padding: ClassVar = True
 
     def __post_init__(self) -> None:
         require_choice(self, "reml", False, True)
+        require_choice(self, "exact", None, False, True)
         require_counts(self, "max_steps")
         require_counts(self, "nodes", least=3)
         require_tolerance(self.tolerance)
 
+    def suited_to(self, family: Family, levels: Structure) -> Method:
+        if family.is_linear or self.exact not in (None, True):
+            return self
+        reason = obstacle(self, family, levels)
+        if self.exact and reason:
+            raise InputError(f"`exact=True` {reason}. Leave it out.")
+        is_exact = not reason and (self.exact or levels.sizes == (1,))
+        return Exact(levels, self.tolerance, self.max_steps) if is_exact else self
+
     def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
         return refine(engine, model, Options(bool(self.reml), self.nodes, self.tolerance, self.max_steps))
+
+
+def obstacle(method: Refined, family: Family, levels: Structure) -> str | None:
+    """Why quadrature cannot make the fit, as a clause."""
+    if not family.has_likelihood:
+        return f"needs a likelihood, and the {family.name} family has none"
+    if method.reml:
+        return "does not go with REML"
+    if not can_integrate(levels):
+        return "takes at most 3 random columns over all levels, or 4 nested intercepts"
+    return None
 
 
 def refine(engine: Engine, model: WorkingModel, options: Options) -> Fitted:
     problem, solution = _solve(engine, model, options)
     outcome = _outcome(solution._replace(sites=None), model.outline)
     if model.family.is_linear:
-        return Fitted(outcome, as_is, [problem.data])
-    fixed_cov, cov_cov = observed_information.corrected(problem, solution, (outcome.fixed_cov, outcome.cov_cov))
-    return Fitted(
-        outcome._replace(fixed_cov=fixed_cov, cov_cov=cov_cov), site_information, [problem.data, solution.sites]
-    )
+        return Fitted(
+            outcome._replace(approximation_error=np.zeros((), model.dtype) if options.nodes else None),
+            linear_effects,
+            [problem.data],
+        )
+    if options.nodes:
+        error, bound = skewness.consequences(solution._replace(sites=None), model.outline, problem.options)
+        outcome = observed_information.corrected(problem, solution, outcome._replace(approximation_error=error), bound)
+    return Fitted(outcome, site_effects, [problem.data, solution.sites])
 
 
 def _solve(engine: Engine, model: WorkingModel, options: Options) -> tuple[Problem, Solution]:

@@ -16,10 +16,7 @@ from mhglm.lmm.sums import FixedFit, MomentSums, residual_square, solve_fixed
 from mhglm.methods.refined.passes import PassSums
 from mhglm.methods.refined.problem import Options, tolerance_of
 from mhglm.methods.refined.sites import RowSums
-
-# The weak priors that the guard can turn on, for predictors of unit scale on the link's scale.
-FIXED_PRIOR_SD = 2.5
-COV_PRIOR_SD = 1.0
+from mhglm.methods.separation import COV_PRIOR_SD, FIXED_PRIOR_SD
 
 _MOST_DISPERSION_CHANGE = 8  # as a factor in one step, since the sites were matched under the old one
 _THETA_RIDGE = 1e-12  # for rows that say nothing of θ
@@ -36,6 +33,7 @@ class Evaluation(NamedTuple):
     sums: MomentSums
     coordinates: Coordinates  # of the sums
     posterior_variance: Array  # of a typical group's effects, on the link's scale
+    skewness: Array  # as in `RowSums`
 
 
 def no_evaluation(model: OutlinedModel) -> Evaluation:
@@ -47,7 +45,7 @@ def no_evaluation(model: OutlinedModel) -> Evaluation:
     )
     zeros = jnp.zeros(len(unit), model.dtype)
     sums = MomentSums(total, zero, zeros, zeros, zeros, unit)
-    return Evaluation(zero - jnp.inf, omega, sums, Coordinates(unit, unit), zero)
+    return Evaluation(zero - jnp.inf, omega, sums, Coordinates(unit, unit), zero, zero)
 
 
 class Metric(NamedTuple):
@@ -64,28 +62,29 @@ class Metric(NamedTuple):
 def propose(
     point: Parameters, sums: PassSums, prior: Array, model: OutlinedModel, options: Options
 ) -> tuple[Parameters, Evaluation, Metric]:
-    """The next parameters, with what was found at this point. `prior` is 1 if the weak priors are on, else 0."""
-    prior, coordinates = prior * int(model.traits.can_separate), coordinates_at(point.cov, model)
+    """The next parameters, with what was found at this point. `prior` is whether the weak prior is on."""
+    prior, coordinates = (prior & model.traits.can_separate).astype(model.dtype), coordinates_at(point.cov, model)
     ridge = prior * jnp.exp(point.log_dispersion) / FIXED_PRIOR_SD**2 + (model.status > 0).astype(model.dtype)
     fit = solve_fixed(sums.moments.total, model, ridge)
     restricted = model.num_fixed if options.reml else 0
 
     if sums.rows is None:
         dispersion, loglik = _profiled(sums.moments, fit.fixed, restricted, model)
-        new_dispersion, theta, variance = dispersion, point.theta, jnp.zeros_like(dispersion)
+        new_dispersion, theta, spread = dispersion, point.theta, [jnp.zeros_like(dispersion)] * 2
     else:
         dispersion = jnp.exp(point.log_dispersion)
         loglik = _propagated_loglik(sums, dispersion)
         new_dispersion = _next_dispersion(point, sums.rows, sums.moments, coordinates, restricted, model)
         theta = _next_theta(point.theta, sums.rows, model)
-        variance = sums.rows.weighted_variance / jnp.where(sums.rows.leverage > 0, sums.rows.leverage, 1)
+        leverage = jnp.where(sums.rows.leverage > 0, sums.rows.leverage, 1)
+        spread = [sums.rows.weighted_variance / leverage, sums.rows.skewness]
     if options.reml:
         loglik += _restriction(fit, dispersion, model)
 
     tolerance = tolerance_of(model, options)
     cov, information = _next_cov(point.cov, sums.moments, coordinates, new_dispersion, prior, tolerance, model)
     proposal = Parameters(fit.fixed, cov, jnp.log(new_dispersion), theta, fit.root if options.reml else None)
-    evaluation = Evaluation(loglik + model.totals.constant, fit.omega / dispersion, sums.moments, coordinates, variance)
+    evaluation = Evaluation(loglik + model.totals.constant, fit.omega / dispersion, sums.moments, coordinates, *spread)
     return proposal, evaluation, _metric(evaluation, information, sums.rows, tolerance, model)
 
 

@@ -18,10 +18,14 @@ from jaxtyping import Array, Float
 
 from mhglm.data.tiles import Rows
 from mhglm.families.base import Family
+from mhglm.families.calculus import with_slope
+from mhglm.linalg.dense import epsilon
 from mhglm.lmm.interface import RowPosterior, Sites
 from mhglm.lmm.model import Parameters, WorkingModel
 from mhglm.methods.quadrature.tilted import Node, deviation_of, tilt
 from mhglm.methods.refined.problem import Options
+from mhglm.methods.separation import count_contrary
+from mhglm.methods.start import at_own_response, own_sites
 from mhglm.runtime import compilation
 from mhglm.runtime.fusion import materialized
 from mhglm.runtime.tracing import choose
@@ -43,6 +47,8 @@ class RowSums(NamedTuple):
     theta_information: Float[Array, "t t"]
     leverage: Array  # Σ τ v / φ, which counts the effects that the rows pin down
     weighted_variance: Array  # Σ τ v² / φ
+    skewness: Array  # Σ κ² τ v² / φ, for κ = ℓ‴ / ℓ″: it bounds the squares of the posteriors' skewnesses
+    contrary: Array  # as `count_contrary` gives
 
 
 class SiteUpdate(NamedTuple):
@@ -88,12 +94,9 @@ class _Statistics(NamedTuple):
 @compilation.jit_heavy
 def first_sites(rows: Rows, theta: Array, model: WorkingModel) -> SiteUpdate:
     """Each row's likelihood, expanded about its own response. With no posterior yet, the rest is zero."""
-    family = model.family.with_parameters(theta)
-    eta, tau = _at_own_response(rows, family)
-    sites = Sites(tau, tau * (eta - rows.offset) + rows.weights * family.derivatives(rows.y, eta)[1])
     zero = jnp.zeros((), model.dtype)
-    sums = RowSums(zero, zero, zero, jnp.zeros_like(theta), jnp.zeros(theta.shape * 2, model.dtype), zero, zero)
-    return SiteUpdate(sites, jnp.zeros((2, rows.tree.slots), model.dtype), sums, (zero, zero))
+    sums = RowSums(zero, zero, zero, jnp.zeros_like(theta), jnp.zeros(theta.shape * 2, model.dtype), *[zero] * 4)
+    return SiteUpdate(own_sites(rows, theta, model), jnp.zeros((2, rows.tree.slots), model.dtype), sums, (zero, zero))
 
 
 @compilation.jit_heavy
@@ -173,14 +176,9 @@ def is_near(gap: Array, variance: Array, dispersion: Array | float) -> Array:
     return gap**2 * variance < (_FAR * dispersion) ** 2
 
 
-def _at_own_response(rows: Rows, family: Family) -> tuple[Array, Array]:
-    eta = family.functions.of_mean(family.start_mean(rows.y, rows.safe_weights))
-    return eta, rows.weights * family.information(eta)
-
-
 def _back_into_range(at: _Marginals) -> Sites:
     """Sites centred on the rows' own responses, which grow more precise each time."""
-    eta, information = _at_own_response(at.rows, at.family)
+    eta, information = at_own_response(at.rows, at.family)
     tau = _RETURN_GROWTH * at.sites.tau + information
     return Sites(tau, tau * (eta - at.rows.offset))
 
@@ -225,5 +223,12 @@ def _row_sums(at: _Marginals, loglik: Array, statistics: _Statistics) -> RowSums
             [rows.total(weights * of_kernel / dispersion + of_constant) for of_kernel, of_constant in slopes]
         )
     information = at.base.own_parameters.information(at.theta, family.functions.mean(at.eta), rows.weights)
-    spread = rows.total(leverage), rows.total(leverage * at.variance)
-    return RowSums(rows.total(loglik), misfit, degrees, score, information, *spread)
+    spread = map(rows.total, (leverage, leverage * at.variance, leverage * at.variance * _asymmetry(at) ** 2))
+    contrary = count_contrary(rows, at.eta, family)
+    return RowSums(rows.total(loglik), misfit, degrees, score, information, *spread, contrary)
+
+
+def _asymmetry(at: _Marginals) -> Array:
+    """κ, at each row's posterior mean."""
+    second, third = with_slope(lambda eta: at.family.derivatives(at.rows.y, eta)[2], at.eta)
+    return third / (jnp.maximum(jnp.abs(second), at.family.information(at.eta)) + epsilon(second) ** 2)

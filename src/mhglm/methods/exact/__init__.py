@@ -1,0 +1,1 @@
+"""Maximum likelihood by Newton's method, with each group's effects integrated out by adaptive quadrature."""

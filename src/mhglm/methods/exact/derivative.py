@@ -1,0 +1,45 @@
+"""The derivative of the maximum, from one pass there: the score stays zero, so information·dψ = ∂score/∂data·d(data)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mhglm.errors import Status
+from mhglm.linalg.dense import dot
+from mhglm.methods.exact import newton, passes, search
+from mhglm.methods.exact.passes import PassSums
+from mhglm.methods.exact.point import Point
+from mhglm.methods.exact.search import Problem, Solution
+from mhglm.runtime.engines import Local
+
+differentiable_solve = jax.custom_jvp(search.solve)
+
+
+@differentiable_solve.defjvp
+def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solution]:
+    solution, (_, model, options) = differentiable_solve(*primals), primals[0]
+    inputs, rest = eqx.partition(primals[0], eqx.is_inexact_array)
+    d_inputs = eqx.filter(tangents[0], jax.tree.map(eqx.is_inexact_array, primals[0]))
+    point, prior = solution.point, (solution.caveat > 0).astype(model.dtype)
+
+    def masked(tangent: Any) -> Any:
+        """A failed fit has no derivative. It gets zeros, so that under vmap it cannot spoil a shared gradient."""
+        return jax.tree.map(lambda leaf: jnp.where(solution.status <= Status.REGULARIZED, leaf, 0), tangent)
+
+    def one_pass(inputs: Problem, point: Point) -> tuple[Local, PassSums]:
+        engine, model, _ = eqx.combine(inputs, rest)
+        shared = point, solution.rung, options.levels, model
+        return engine.map(passes.settled_pass, [engine.shards, solution.groups], *shared)
+
+    def tangent_of_pass(d_point: Point) -> tuple[Local, PassSums]:
+        return masked(jax.jvp(one_pass, (inputs, point), (masked(d_inputs), d_point))[1])
+
+    d_score: Array = tangent_of_pass(jax.tree.map(jnp.zeros_like, point))[1].score
+    cov = masked(newton.covariance(newton.objective(point, solution.sums, prior, options.levels, model.outline)))
+    d_point = point.like(dot(cov, d_score))
+    none: Any = np.zeros((), jax.dtypes.float0)
+    return solution, Solution(d_point, *tangent_of_pass(d_point), none, none, none, none, jnp.zeros_like(prior))

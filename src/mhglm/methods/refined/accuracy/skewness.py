@@ -1,0 +1,44 @@
+"""What skewed posteriors do to a fit on sites, from sums that every pass has.
+
+Expectation propagation misses terms in the products of two rows' third cumulants, and those add up to at most
+B = Σ κ² τ v² / φ over the rows. Such terms grow with the covariance, so they move the estimates in proportion to the
+standard error of its log scale, 1 / √I. The factors are from results/approximation.md.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from mhglm.data.padding import masked
+from mhglm.linalg.dense import dot
+from mhglm.lmm.model import OutlinedModel
+from mhglm.methods.refined.iteration import Solution
+from mhglm.methods.refined.problem import Options
+from mhglm.runtime import compilation
+
+_ERROR = 0.05  # times B / (d √I), for d effective dimensions: about twice the typical error, and near the largest
+# Times B / I, the change that the observed information makes to a standard error is at most the first, and typically
+# under the second. A large logistic fit, which would take twenty times as long with it, goes by the second.
+_MOST_CHANGE, _USUAL_CHANGE = 1 / 2, 1 / 20
+
+
+class Consequences(NamedTuple):
+    error: Array  # of the estimates, in standard errors
+    change: Array  # of the standard errors, relative to them
+
+
+@compilation.jit_light
+def consequences(solution: Solution, model: OutlinedModel, options: Options) -> Consequences:
+    found, cov = solution.evaluation, solution.parameters.cov
+    along, floor = dot(found.coordinates.into, cov), jnp.finfo(model.dtype).eps ** 2
+    # With the eigenvalues λ of each group's P Σ, these are Σ λ and Σ λ².
+    fitted, squares = dot(along, found.sums.trace), dot(along, dot(found.sums.information, along)) + floor
+    dimensions = jnp.maximum(fitted**2 / (squares * jnp.sum(model.num_groups)), 1)
+    skewness, information = jnp.abs(found.skewness), squares / 2
+    error = _ERROR * skewness / (dimensions * jnp.sqrt(information))
+    if options.single_precision:
+        return Consequences(error, _USUAL_CHANGE * skewness / information)
+    # Among few groups, the scores of any two parameters are correlated by chance.
+    others = jnp.sum(masked(jnp.ones_like(cov), model.used.parameters)) + model.traits.own_parameters.size
+    return Consequences(error, _MOST_CHANGE * skewness / information + others / model.num_groups[0])
