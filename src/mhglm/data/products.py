@@ -1,7 +1,9 @@
 """The products that lead from rows to groups, and back."""
 
 import math
+from functools import reduce
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,7 +13,9 @@ from mhglm.linalg.dense import UNROLLED, apply, einsum, inner
 from mhglm.runtime.fusion import fused_sums, materialized
 
 _MOST_FUSED_PRODUCTS = 128  # Beyond so many, a matrix product is quicker, and compiles sooner.
-_MOST_TRIANGULAR = 8  # Likewise for the rows of a triangular matrix.
+_FEW_SUMS = 36  # So few are quicker in a few loops than as a matrix product.
+_MOST_TRIANGULAR = 8  # As the first, for the rows of a triangular matrix.
+_SHORT_TILE = 8  # rows, which are quicker to add one by one than in a loop
 _SMALL_SHARD, _FEW_COLUMNS = 1 << 11, 4  # On so few rows, a matrix product is as quick for any more columns than these.
 
 
@@ -56,9 +60,21 @@ def group_products(
     return sum_into(by_tile.astype(dtype or columns.dtype), tree.owner, tree.slots)
 
 
-def group_sums(columns: Float[Array, "width tiles length"], weights: Array, tree: Tree) -> Float[Array, "width slots"]:
-    """Each group's sum of each weighted column."""
-    return sum_into(jnp.sum(columns * weights[None], axis=-1), tree.owner, tree.slots)
+def group_sums(rows: Float[Array, "tiles length width"], weights: Array, tree: Tree) -> Float[Array, "width slots"]:
+    """Each group's sum of its weighted rows. With a row's entries side by side, one scatter adds them all."""
+    if (length := weights.shape[1]) <= _SHORT_TILE:
+        by_tile = reduce(jnp.add, (rows[:, j] * weights[:, j, None] for j in range(length)))
+    else:
+        by_tile = jnp.sum(rows * weights[..., None], axis=1)
+    return jax.ops.segment_sum(by_tile, tree.owner, tree.slots, indices_are_sorted=True, mode="promise_in_bounds").T
+
+
+def all_products(left: Float[Array, "a ..."], right: Float[Array, "b ..."]) -> Float[Array, "a b"]:
+    """The sum of each array of `left` times each of `right`."""
+    left, right = (part.reshape(len(part), math.prod(part.shape[1:])) for part in (left, right))
+    if not 1 < len(left) * len(right) <= _FEW_SUMS or left.shape[1] <= _SMALL_SHARD:
+        return einsum("am,bm->ab", left, right)
+    return fused_sums([(first * second)[None] for first in left for second in right]).reshape(len(left), len(right))
 
 
 def total_products(

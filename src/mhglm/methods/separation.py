@@ -39,9 +39,9 @@ def log_prior(fixed: Array, cov: Array) -> Array:
 
 
 def sides_of(y: Array, family: Family) -> Array:
-    """A row has a side if no finite η fits it."""
-    own = family.functions.of_mean(jax.lax.stop_gradient(y))
-    return jnp.where(jnp.isinf(own), jnp.sign(own), 0)
+    """A row has a side if only an infinite η fits it."""
+    lowest, highest = family.functions.mean(jnp.array([-jnp.inf, jnp.inf], y.dtype))
+    return (y == highest).astype(y.dtype) - (y == lowest).astype(y.dtype)
 
 
 def count_contrary(rows: Rows, eta: Array, family: Family) -> Array:

@@ -14,14 +14,15 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mhglm.data.products import group_sums
+from mhglm.data.products import all_products, group_sums
 from mhglm.data.tiles import spread
 from mhglm.families.calculus import with_partials
-from mhglm.linalg.dense import apply, einsum, inner
+from mhglm.linalg.dense import apply, inner
 from mhglm.lmm.model import WorkingModel
 from mhglm.methods.exact.integrand import Design, gathered
 from mhglm.methods.exact.placement import Placement, root_columns
@@ -74,7 +75,7 @@ class Integrator(eqx.Module):
     design: Design
     placement: Placement
     correction: Correction
-    columns: Float[Array, "p+k tiles length"]  # ∂η along the drift, at the centre
+    by_row: Float[Array, "tiles length p+k+d"]  # ∂η along the drift, at the centre; and then z
     eta: Float[Array, "tiles length"]  # at the centre
     reference: tuple[Array, Array]  # ℓ and ∂ℓ/∂λ near there, which are left out of the sums to keep their digits
     nuisance: Array
@@ -100,7 +101,7 @@ class Integrator(eqx.Module):
         design, span, p = self.design, self.design.levels.spans[level], len(self.design.rows.columns)
 
         def square(score: Array, weight: Array) -> Array:
-            return einsum("am,bm->ab", score * jnp.where(design.counted(level), weight, 0)[None], score)
+            return all_products(score * jnp.where(design.counted(level), weight, 0)[None], score)
 
         def term(index: Array) -> tuple[Means, Totals]:
             node = self._node(level, outer, index)
@@ -130,10 +131,10 @@ class Integrator(eqx.Module):
         (terms, by_nuisance), (_, twice) = with_partials(partial(with_partials, at_node), self.nuisance)
         weight = _weight(node.log_weight + rows.by_group(terms.value - self.reference[0]) - log_mass)
 
-        sums = group_sums(jnp.concatenate([self.columns, design.random]), terms.slope, rows.tree)
-        at_centre, random_score = jnp.split(sums, [len(self.columns)])
+        sums = group_sums(self.by_row, terms.slope, rows.tree)
+        at_centre, random_score = jnp.split(sums, [len(sums) - len(design.random)])
         of_root = at_centre[p:] + root_columns(random_score, node.deviation, design)
-        of_nuisance = group_sums(by_nuisance.value - self.reference[1], jnp.ones_like(rows.y), rows.tree)
+        of_nuisance = jax.vmap(rows.by_group)(by_nuisance.value - self.reference[1])
         score, t = jnp.concatenate([at_centre[:p], of_root, of_nuisance]), node.position
         means = Means(score, t, t[:, None] * t[None], jnp.zeros((len(t), p, t.shape[1]), t.dtype))
         curvature = self._curvature(node, chance * weight, terms, by_nuisance.slope, twice.value, random_score)

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mhglm.data.products import all_products
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Shard, spread
 from mhglm.families.calculus import with_partials
-from mhglm.linalg.dense import apply, dot, einsum, inner, product, transpose
+from mhglm.linalg.dense import apply, einsum, inner, product, transpose
 from mhglm.lmm.model import LinearModel, WorkingModel
 from mhglm.lmm.whitening import whiten
 from mhglm.methods.exact.integrals import Correction, Curvature, Integrator, Means
@@ -108,7 +109,8 @@ def _integrate(
     rows, centre, location = design.rows, placement.centre, len(columns)
     reference = jax.lax.stop_gradient(with_partials(lambda own: row_terms(rows, at_modes, own, model).value, nuisance))
     eta = design.predictor(centre)
-    integrator = Integrator(design, placement, correction, columns, eta, reference, nuisance, rung, model)
+    by_row = jnp.moveaxis(jnp.concatenate([columns, design.random]), 0, -1)
+    integrator = Integrator(design, placement, correction, by_row, eta, reference, nuisance, rung, model)
     log_mass = integrator.log_mass(0, jnp.zeros_like(centre))
     means, (curvature, variance) = integrator.means(0, jnp.zeros_like(centre), log_mass, jnp.ones_like(log_mass))
 
@@ -173,21 +175,18 @@ def _mean_hessian(design: Design, placement: Placement, columns: Array, found: C
     def with_root(factors: list[Array]) -> Array:
         return inner(of_root, jnp.stack(factors)[:, None])
 
-    def products(left: Array, right: Array) -> Array:
-        return dot(left.reshape(len(left), right[0].size), right.reshape(len(right), -1).T)
-
     def beside_fixed(block: Array) -> Array:
         return jnp.pad(block, ((0, 0), (p, 0)))
 
-    location = products(columns * by_eta[0][0][None], columns)
-    cross = beside_fixed(products(columns, with_root(by_eta[0][1:])))
+    location = all_products(columns * by_eta[0][0][None], columns)
+    cross = beside_fixed(all_products(columns, with_root(by_eta[0][1:])))
     cross += beside_fixed(einsum("kia,im,anm->nk", units, found.random_score, placement.drift))
-    root_root = sum(products(of_root[a], with_root(by_eta[a + 1][1:])) for a in range(size))
+    root_root = sum(all_products(of_root[a], with_root(by_eta[a + 1][1:])) for a in range(size))
     location += cross + cross.T + jnp.pad(root_root, (p, 0))
     for level, span in enumerate(design.levels.spans):
         drift = jnp.where(design.counted(level)[None, None], placement.drift[span], 0)
         location -= einsum("anm,akm->nk", drift, drift)
 
-    mixed = products(found.mixed[0], columns)
-    mixed += beside_fixed(sum(products(found.mixed[a + 1], of_root[a]) for a in range(size)))
+    mixed = all_products(found.mixed[0], columns)
+    mixed += beside_fixed(sum(all_products(found.mixed[a + 1], of_root[a]) for a in range(size)))
     return jnp.block([[location, mixed.T], [mixed, found.by_nuisance]])
