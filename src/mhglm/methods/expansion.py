@@ -43,7 +43,7 @@ def _sites_at(rows: Rows, means: Array, point: Parameters, model: WorkingModel) 
 
 @compilation.jit_light
 def expected_covariances(sums: MomentSums, point: Parameters, prior: Any, model: OutlinedModel) -> tuple[Array, Array]:
-    """Of the fixed effects and of the covariance parameters, from the sums of `expand`, with or without the weak prior."""
+    """Of the fixed effects and of the covariance parameters, from the sums of `expand` and any weak prior."""
     dispersion, coordinates = jnp.exp(point.log_dispersion), coordinates_at(point.cov, model)
     cov_cov = covariance_of_parameters(sums, coordinates, point.cov, dispersion, model.nobs, model.traits)
     omega = normal_equations(sums.total, model)[0] / dispersion

@@ -110,7 +110,7 @@ def _loss_sums(rows: Rows, point: Array, step: Array, model: LinearModel) -> _Su
     )
     outweighed = side * move * jax.nn.sigmoid(side * (eta - move)) > _MOST_WEIGHT_LOST
     against = jnp.where(side * move > 0, 0, move)
-    return _Sums(products, *map(rows.total, (outweighed.astype(eta.dtype), move**2, against**2)))
+    return _Sums(products, rows.total(outweighed.astype(eta.dtype)), rows.total(move**2), rows.total(against**2))
 
 
 @compilation.jit_light

@@ -1,4 +1,4 @@
-"""The derivative of the maximum, from one pass there: the score stays zero, so information·dψ = ∂score/∂data·d(data)."""
+"""The derivative of the maximum, from a pass there. The score stays zero, so information·dψ = ∂score/∂data·d(data)."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ differentiable_solve = jax.custom_jvp(search.solve)
 
 @differentiable_solve.defjvp
 def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solution]:
-    solution, (_, model, options) = differentiable_solve(*primals), primals[0]
+    solution, (*_, model, options) = differentiable_solve(*primals), primals[0]
     inputs, rest = eqx.partition(primals[0], eqx.is_inexact_array)
     d_inputs = eqx.filter(tangents[0], jax.tree.map(eqx.is_inexact_array, primals[0]))
     point, prior = solution.point, (solution.caveat > 0).astype(model.dtype)
@@ -31,9 +31,9 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solu
         return jax.tree.map(lambda leaf: jnp.where(solution.status <= Status.REGULARIZED, leaf, 0), tangent)
 
     def one_pass(inputs: Problem, point: Point) -> tuple[Local, PassSums]:
-        engine, model, _ = eqx.combine(inputs, rest)
+        engine, data, model, _ = eqx.combine(inputs, rest)
         shared = point, solution.rung, options.levels, model
-        return engine.map(passes.settled_pass, [engine.shards, solution.groups], *shared)
+        return engine.map(passes.settled_pass, [data, solution.groups], *shared)
 
     def tangent_of_pass(d_point: Point) -> tuple[Local, PassSums]:
         return masked(jax.jvp(one_pass, (inputs, point), (masked(d_inputs), d_point))[1])

@@ -157,7 +157,7 @@ class Integrator(eqx.Module):
 
     def _sum(self, term: Any, level: int) -> Any:
         ladder, size = ladder_for(len(self.design.random)), self.design.levels.sizes[level]
-        return sum_over(term, ladder.count(self.rung, size), int(ladder.counts[-1]) ** size)
+        return sum_over(term, ladder.size(self.rung, size), int(ladder.counts[-1]) ** size)
 
     def _node(self, level: int, outer: Array, index: Array) -> _Node:
         span, (centre, root, _) = self.design.levels.spans[level], self.placement

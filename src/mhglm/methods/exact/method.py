@@ -1,6 +1,6 @@
 """The exact fit, which `Refined` hands its work to, and its results."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -10,8 +10,10 @@ from jaxtyping import Array
 
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Shard, Tree, sum_into
+from mhglm.errors import Status
 from mhglm.linalg.dense import dot, einsum
 from mhglm.linalg.factorizations import upper_inverse
+from mhglm.lmm import precision
 from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel
 from mhglm.lmm.results import Effects, Outcome, is_singular
 from mhglm.lmm.sums import MomentSums
@@ -30,6 +32,7 @@ from mhglm.runtime.tracing import Static, host_or_traced
 
 # A rule's nodes grow as a power of its dimensions.
 _MOST_EFFECTS, _MOST_NESTED_INTERCEPTS = 3, 4
+_PASSES_IN_SINGLE = 25  # If a large logistic fit needs more, rounding may be at fault.
 
 
 def can_integrate(levels: Structure) -> bool:
@@ -44,8 +47,7 @@ class Exact(Method):
     name: ClassVar = "refined"
 
     def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
-        problem = Problem(engine, model, Options(self.levels, self.tolerance, self.max_steps))
-        solution = (differentiable_solve if isinstance(engine, Traced) else search.solve)(problem)
+        solution = _solve(engine, model, Options(self.levels, self.tolerance, self.max_steps))
         outcome, point, singular = _outcome(solution._replace(groups=None), self.levels, model.outline)
         posteriors, _ = engine.map(_with_spare, [solution.groups], self.levels, model.linear)
 
@@ -56,6 +58,17 @@ class Exact(Method):
 
         cov_cov = engine.when(host_or_traced(singular), on_the_boundary, outcome.cov_cov)
         return Fitted(outcome._replace(cov_cov=cov_cov), _effects, [engine.shards, posteriors])
+
+
+def _solve(engine: Engine, model: WorkingModel, options: Options) -> Solution:
+    if options.tolerance is None and len(options.levels.free) == 1 and precision.allows_single(engine, model):
+        narrowed, _ = engine.map(precision.narrowed, [engine.shards], model)
+        hasty = replace(options, max_steps=min(options.max_steps, _PASSES_IN_SINGLE))
+        solution = search.solve(Problem(engine, narrowed, model, hasty))
+        if int(solution.status) == Status.OK and float(solution.error) == 0:
+            return solution
+    solve = differentiable_solve if isinstance(engine, Traced) else search.solve
+    return solve(Problem(engine, engine.shards, model, options))
 
 
 @compilation.jit_light
@@ -89,7 +102,7 @@ def _outcome(solution: Solution, levels: Structure, model: OutlinedModel) -> tup
 
 @compilation.jit_heavy
 def _with_spare(groups: Groups, levels: Structure, model: LinearModel) -> tuple[Posteriors, None]:
-    (mean, cov, slope), own = groups.posteriors, embedding(levels, model)
+    (mean, cov, slope), own = (part.astype(model.dtype) for part in groups.posteriors), embedding(levels, model)
     return Posteriors(dot(own, mean), einsum("ia,abm,jb->ijm", own, cov, own), einsum("ia,apm->ipm", own, slope)), None
 
 

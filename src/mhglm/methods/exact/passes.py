@@ -1,19 +1,20 @@
 """One pass over a shard: its groups' posteriors at a point, and its share of the likelihood's derivatives there."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from mhglm.data.products import all_products
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Shard, spread
 from mhglm.families.calculus import with_partials
-from mhglm.linalg.dense import apply, einsum, inner, product, transpose
+from mhglm.linalg.dense import apply, einsum, epsilon, inner, product, transpose
 from mhglm.lmm.model import LinearModel, WorkingModel
-from mhglm.lmm.whitening import whiten
+from mhglm.lmm.whitening import Whitened, whiten
 from mhglm.methods.exact.integrals import Correction, Curvature, Integrator, Means
 from mhglm.methods.exact.integrand import Design, design_at
 from mhglm.methods.exact.placement import Placement, find_modes, place, root_columns
@@ -47,26 +48,35 @@ class PassSums(NamedTuple):
     score: Float[Array, " P"]
     information: Float[Array, "P P"]
     scale: Float[Array, " P"]  # the size of the terms on the information's diagonal
-    size: Array  # and of those of the log-likelihood
+    rounding: Array  # ε times the size of those of the log-likelihood
     misplaced: Array  # groups of an outer level whose nodes missed their posterior
     contrary: Array  # as `count_contrary` gives, at the modes
 
 
 @compilation.jit_heavy
-def no_groups(shard: Shard, levels: Structure, model: LinearModel) -> tuple[Groups, None]:
+def no_groups(data: Shard | Whitened, levels: Structure, model: LinearModel) -> tuple[Groups, None]:
+    shard = data.shard if isinstance(data, Whitened) else data
+
     def zeros(*shape: int) -> Array:
-        return jnp.zeros((len(levels.free), *shape, shard.tree.slots), model.dtype)
+        return jnp.zeros((len(levels.free), *shape, shard.tree.slots), shard.y.dtype)
 
     posteriors = Posteriors(zeros(), zeros(len(levels.free)), zeros(len(model.structure.fixed)))
     return Groups(zeros(), Correction(zeros(), zeros() + 1), posteriors), None
 
 
 def searching_pass(
-    shard: Shard, last: Groups, point: Point, rung: Array, levels: Structure, model: WorkingModel
+    shard: Shard | Whitened, last: Groups, point: Point, rung: Array, levels: Structure, model: WorkingModel
 ) -> tuple[Groups, PassSums]:
+    """In the precision of the rows, which may be lower than that of the sums."""
+    point = _as_type(point, last.modes.dtype)
     design = design_at(whiten(shard, model), point, levels, model.linear)
     modes = find_modes(design, last.modes, point.nuisance, model)
-    return _integrated(design, modes, last.correction, point, rung, model)
+    groups, sums = _integrated(design, modes, last.correction, point, rung, model)
+    return groups, _as_type(sums, model.dtype)
+
+
+def _as_type(tree: Any, dtype: np.dtype) -> Any:
+    return jax.tree.map(lambda leaf: leaf if leaf.dtype == dtype else leaf.astype(dtype), tree)
 
 
 def settled_pass(
@@ -123,11 +133,9 @@ def _integrate(
     score = jnp.sum(jnp.where(design.counted(0)[None], means.score, 0), axis=1)
     score += jnp.pad(of_rest + jnp.sum(reference[1], axis=(1, 2)), (location, 0))
     information, scale = -variance - jnp.pad(rest_twice, (location, 0)), jnp.diagonal(variance)
-    contrary, size = (
-        count_contrary(rows._replace(offset=design.offset), eta, model.family),
-        jnp.sum(jnp.abs(reference[0])),
-    )
-    return means, curvature, PassSums(loglik, score, information, scale, size, jnp.zeros_like(size), contrary)
+    rounding = epsilon(eta) * (jnp.sum(jnp.abs(reference[0])) + jnp.abs(loglik))
+    contrary = count_contrary(rows._replace(offset=design.offset), eta, model.family)
+    return means, curvature, PassSums(loglik, score, information, scale, rounding, jnp.zeros_like(loglik), contrary)
 
 
 @compilation.jit_heavy
@@ -188,5 +196,5 @@ def _mean_hessian(design: Design, placement: Placement, columns: Array, found: C
         location -= einsum("anm,akm->nk", drift, drift)
 
     mixed = all_products(found.mixed[0], columns)
-    mixed += beside_fixed(sum(all_products(found.mixed[a + 1], of_root[a]) for a in range(size)))
+    mixed += beside_fixed(einsum("antl,aktl->nk", jnp.stack(found.mixed[1:]), of_root))
     return jnp.block([[location, mixed.T], [mixed, found.by_nuisance]])

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from mhglm.data.structure import Structure
 from mhglm.errors import Status, worst_status
-from mhglm.linalg.dense import dot, epsilon
+from mhglm.linalg.dense import dot
 from mhglm.linalg.factorizations import eigh, positive_part
 from mhglm.lmm.model import OutlinedModel, WorkingModel
 from mhglm.methods.exact import newton, passes
@@ -53,6 +53,7 @@ class Options(eqx.Module):
 
 class Problem(NamedTuple):
     engine: Engine
+    data: Local  # the shards, perhaps narrowed
     model: WorkingModel
     options: Options
 
@@ -99,9 +100,9 @@ class Solution(NamedTuple):
 
 
 def solve(problem: Problem) -> Solution:
-    engine, model, options = problem
+    engine, data, model, options = problem
     first = _init(find_start(engine, model), is_separated(engine, model), model.outline, options)
-    state = first, engine.map(passes.no_groups, [engine.shards], options.levels, model.linear)[0]
+    state = first, engine.map(passes.no_groups, [data], options.levels, model.linear)[0]
     search, groups = engine.loop(lambda state: host_or_traced(state[0].running), partial(_step, problem), state)
     point, sums = _final(search.accepted, model.outline, options)
     rule = search.rule
@@ -109,9 +110,9 @@ def solve(problem: Problem) -> Solution:
 
 
 def _step(problem: Problem, state: tuple[Search, Local]) -> tuple[Search, Local]:
-    (engine, model, options), (search, groups) = problem, state
+    (engine, data, model, options), (search, groups) = problem, state
     shared = search.point, search.rule.rung, options.levels, model
-    groups, sums = engine.map(passes.searching_pass, [engine.shards, groups], *shared)
+    groups, sums = engine.map(passes.searching_pass, [data, groups], *shared)
     return _update(search, sums, model.outline, options), groups
 
 
@@ -177,8 +178,7 @@ def _update(last: Search, sums: PassSums, model: OutlinedModel, options: Options
 
 
 def _has_risen(trial: Accepted, last: Search) -> Array:
-    rounding = _LOGLIK_ROUNDING * epsilon(trial.value) * (trial.sums.size + jnp.abs(trial.value))
-    return last.rule.is_new | (trial.value >= last.accepted.value - rounding)
+    return last.rule.is_new | (trial.value >= last.accepted.value - _LOGLIK_ROUNDING * trial.sums.rounding)
 
 
 def _scores_show_a_gain(trial: Accepted, last: Search) -> Array:
@@ -219,7 +219,7 @@ def _is_running_away(trial: Accepted, model: OutlinedModel) -> Array:
 def _with_verdict(
     search: Search, converged: Array, broken: Array, unbounded: Array, model: OutlinedModel, options: Options
 ) -> Search:
-    """Where the likelihood has no single maximum, the search starts again under the weak prior, if the family has one."""
+    """Where the likelihood has no single maximum, the search starts again under any weak prior."""
     last, free = search.accepted, search.caveat == 0
     flat = converged & free & (last.directions.least_curvature < newton.flat_below(last.value))
     astray = unbounded | flat | broken | (~converged & (search.steps >= _PASSES_TO_FINISH))

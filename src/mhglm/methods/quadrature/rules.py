@@ -39,7 +39,7 @@ class Ladder(NamedTuple):
     def top(self) -> int:
         return len(self.counts) - 1
 
-    def count(self, rung: Array, dimensions: int) -> Array:
+    def size(self, rung: Array, dimensions: int) -> Array:
         return jnp.asarray(self.counts**dimensions, jnp.int32)[rung]
 
     def node(self, rung: Array, index: Array, dimensions: int, dtype: Any) -> tuple[Array, Array]:

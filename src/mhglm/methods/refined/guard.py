@@ -1,4 +1,4 @@
-"""The guard against an iteration that goes astray. It starts again, with damping, and failing that under a weak prior."""
+"""The guard against an iteration that goes astray. It starts again with damping, and then under a weak prior."""
 
 from typing import NamedTuple
 

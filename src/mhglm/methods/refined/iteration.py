@@ -2,7 +2,7 @@
 
 import operator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -108,7 +108,7 @@ def _search_from(point: Parameters, watch: Guard, model: OutlinedModel, options:
 
 
 @compilation.jit_light
-def _before_start(separated: Array, model: OutlinedModel, options: Options) -> Search:
+def _before_start(separated: Any, model: OutlinedModel, options: Options) -> Search:
     watch = Guard(worst_status({Status.REGULARIZED: separated}), jnp.zeros((), jnp.int32))
     search = _search_from(_guess(model, options), watch, model, options)
     return search._replace(starting=search.running)

@@ -223,7 +223,8 @@ def _row_sums(at: _Marginals, loglik: Array, statistics: _Statistics) -> RowSums
             [rows.total(weights * of_kernel / dispersion + of_constant) for of_kernel, of_constant in slopes]
         )
     information = at.base.own_parameters.information(at.theta, family.functions.mean(at.eta), rows.weights)
-    spread = map(rows.total, (leverage, leverage * at.variance, leverage * at.variance * _asymmetry(at) ** 2))
+    weighted = leverage * at.variance
+    spread = rows.total(leverage), rows.total(weighted), rows.total(weighted * _asymmetry(at) ** 2)
     contrary = count_contrary(rows, at.eta, family)
     return RowSums(rows.total(loglik), misfit, degrees, score, information, *spread, contrary)
 

@@ -1,6 +1,6 @@
 """The observed information, which counts how the sites respond to the parameters.
 
-Ω holds the sites fixed, and the other parameters too. That is enough for many groups whose posteriors are nearly normal.
+Ω holds the sites fixed, and the other parameters too. That is enough for many groups with nearly normal posteriors.
 Otherwise the fixed effects, the covariance, the dispersion and θ trade off, and Ω⁻¹ can be far too small.
 
 All here is on the scale of the data: the parameters are β, φσ and the nuisance λ, and the sites are over φ.
