@@ -33,7 +33,7 @@ LOG_DENSITIES: dict[str, Callable[..., np.ndarray]] = {
 
 
 class Intercepts(NamedTuple):
-    """The rows are sorted by group. A point is the fixed effects, the deviation, and the root of any other parameter."""
+    """The rows are sorted by group. A point is the fixed effects, the deviation, and the root of any other one."""
 
     family: str
     x: np.ndarray

@@ -86,7 +86,8 @@ def test_pickled_models(name):
 
 def test_other_pickled_things():
     old, baselines = pickle.loads((RELEASED / "arrays.pickle").read_bytes()), mhglm.baselines
-    assert_same(mhglm.estimate(old["data"]), old["estimate"])
+    assert old["estimate"].approximation_error is None
+    assert_same(dataclasses.replace(mhglm.estimate(old["data"]), approximation_error=None), old["estimate"])
     np.testing.assert_allclose(mhglm.combine(old["summaries"]).fixed, old["moments"], rtol=1e-10)
     for summary in (old["summary"], pickle.loads(pickle.dumps(old["summary"]))):
         assert old["laplace"].summary() == summary and "<table>" in summary._repr_html_()

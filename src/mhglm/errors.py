@@ -62,9 +62,8 @@ _MESSAGES = {
         "Remove that slope, or use a diagonal covariance."
     ),
     Status.REGULARIZED: (
-        "The response is separated by the predictors or the groups, so the likelihood rises as their effects grow. "
-        "The estimates are those under a weak prior. Remove the separating term, simplify the random effects or add "
-        "data."
+        "The likelihood has no finite maximum: the response is separated by the predictors or the groups. The "
+        "estimates are those under a weak prior. Remove the separating term, simplify the random effects or add data."
     ),
     Status.NOT_CONVERGED: (
         "The iteration did not converge. Raise the method's `max_steps`, use float64, try the log link, or "

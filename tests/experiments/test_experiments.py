@@ -2,7 +2,7 @@
 
 import pytest
 
-from experiments import accuracy, coverage, recommender, simulation, theory
+from experiments import accuracy, approximation, coverage, recommender, simulation, sweep, theory
 from experiments.benchmark import __main__ as benchmark
 from experiments.benchmark import tricks
 from experiments.benchmark.race import race
@@ -14,6 +14,8 @@ from experiments.benchmark.race import race
         (simulation, ["linear"], "simulation-linear", ["| 3,162 | split |", "| 3,162 | sgd |"]),
         (coverage, [], "coverage", ["| linear | 10 | 1.0, 0.5 | refined |"]),
         (accuracy, [], "accuracy", ["0.000 / 0.0% / 0.0%"]),
+        (sweep, [], "sweep", ["| all | 2 | 2 | 0 | 0 |"]),
+        (approximation, [], "approximation", ["in 2, both are `OK`"]),
         (theory, [], "theory", ["| 30 | 100.0 | unweighted |"]),
         (recommender, [], "recommender", ["| local |", "| drama |"]),
         (benchmark, [], "benchmark", ["| sleepstudy | mhglm refined table |"]),

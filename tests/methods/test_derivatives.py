@@ -107,3 +107,34 @@ def test_vmap_of_reverse_mode(kind, family, method):
     np.testing.assert_allclose(
         along[:4], central_difference(lambda v: pull(v, groups)[0], inputs, direction)[:4], rtol=1e-5, atol=1e-5
     )
+
+
+EXACT_FITS = {
+    "one column": ("poisson", "negative_binomial", [(0,)], 1e-5),
+    "two columns": ("binomial", "binomial", [(0, 1)], 1e-2),
+    "nested": ("gamma", "gamma", [(0,), (0,)], 1e-2),
+}
+
+
+@pytest.mark.parametrize("name", EXACT_FITS)
+def test_reverse_mode_through_quadrature(name):
+    """The derivative holds the nodes still, so it is as near to the differences as the rule is to the integral."""
+    kind, family, columns, tolerance = EXACT_FITS[name]
+
+    def loss(inputs, groups):
+        x, z, y, weights, offset = inputs
+        levels = [z[:, np.array(own)] for own in columns], y, [groups // 2, groups][-len(columns) :]
+        data = mhglm.group(x, *levels, [10, 20][-len(columns) :], weights=weights, offset=offset)
+        found = mhglm.estimate(data, family, mhglm.Refined(exact=True, tolerance=1e-10), throw=False)
+        values = jnp.concatenate([leaf.ravel() for leaf in floats(found)])
+        return values @ jnp.cos(jnp.arange(len(values), dtype=float)), found
+
+    pull, singular = jax.jit(jax.value_and_grad(loss, has_aux=True)), []
+    for inputs, groups in (inputs_of(kind), inputs_of(kind, 3, (0, 0))):
+        direction, ((_, found), gradients) = direction_for(inputs, groups, False), pull(inputs, groups)
+        expected = central_difference(lambda v, g=groups: pull(v, g)[0][0], inputs, direction)
+        along = sum(np.sum(g * d) for g, d in zip(gradients, direction, strict=True))
+        assert found.status == 0
+        np.testing.assert_allclose(along, expected, rtol=tolerance)
+        singular.append(bool(found.singular))
+    assert singular == [False, True]

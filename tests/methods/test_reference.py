@@ -55,6 +55,12 @@ def test_refined_is_as_near_to_quadrature_as_glmer(name):
     assert ours.se < 0.1
 
 
+@pytest.mark.parametrize("name", names(lambda entry: entry["family"] != "gaussian" and "ml" in entry))
+def test_refined_matches_glmer_with_25_nodes(name):
+    gap = reference.gaps(fitted(name, "refined"), ENTRIES[name]["ml"])
+    assert gap.fixed < 0.01 and gap.se < 0.01 and gap.cov < 0.01
+
+
 def test_nested_poisson_matches_a_converged_laplace_fit():
     model, expected = fitted("lme4/grouseticks", "refined"), PEERS["grouseticks"]
     assert expected["loglik"] > ENTRIES["lme4/grouseticks"]["laplace"]["loglik"]  # glmer stopped short.

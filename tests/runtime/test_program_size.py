@@ -14,8 +14,8 @@ ROWS = jax.ShapeDtypeStruct((1000, 2), float), jax.ShapeDtypeStruct((1000,), flo
 REPLICATES = [jax.ShapeDtypeStruct((1000, *rows.shape), rows.dtype) for rows in ROWS]
 
 
-def fit(x, y, groups, family="binomial"):
-    return mhglm.estimate(mhglm.group(x, (0, 1), y, groups, num_groups=50), family, throw=False)
+def fit(x, y, groups, family="binomial", z=(0, 1)):
+    return mhglm.estimate(mhglm.group(x, z, y, groups, num_groups=50), family, throw=False)
 
 
 def slope(*rows):
@@ -25,6 +25,7 @@ def slope(*rows):
 PROGRAMS = {
     "linear": (functools.partial(fit, family="gaussian"), ROWS),
     "logistic": (fit, ROWS),
+    "exact": (functools.partial(fit, z=(0,)), ROWS),
     "slopes": (jax.vmap(slope), REPLICATES),
     "vmap": (jax.vmap(fit), REPLICATES),
     "grad": (jax.grad(slope), ROWS),
@@ -45,7 +46,9 @@ def equations(jaxpr):
             yield from equations(inner)
 
 
-@pytest.mark.parametrize(("name", "most"), [("linear", 3750), ("logistic", 6300), ("vmap", 8200), ("grad", 13_900)])
+@pytest.mark.parametrize(
+    ("name", "most"), [("linear", 3750), ("logistic", 7000), ("exact", 7000), ("vmap", 8900), ("grad", 14_800)]
+)
 def test_the_count_of_operations(name, most):
     assert 0.9 * most < sum(1 for _ in equations(traced(name).jaxpr)) <= most
 

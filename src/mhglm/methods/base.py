@@ -65,8 +65,8 @@ class Method(abc.ABC):
     def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
         """For mhglm's own use. Users call `mhglm.estimate` or `mhglm.fit`."""
 
-    def suited_to(self, family: Family, levels: Structure) -> "Method":
-        """For mhglm's own use: what fits this family, with these random columns. It refuses what it cannot fit."""
+    def _suited_to(self, family: Family, levels: Structure) -> "Method":
+        """What fits this family, with these random columns. It refuses what it cannot fit."""
         return self
 
 
@@ -97,7 +97,7 @@ class Specification(eqx.Module):
 
     @property
     def fitter(self) -> Method:
-        return self.chosen or self.method.suited_to(self.family, self.structure.random_part)
+        return self.chosen or self.method._suited_to(self.family, self.structure.random_part)
 
     def padded_to(self, structure: Structure) -> "Specification":
         return replace(self, structure=structure, chosen=self.fitter)

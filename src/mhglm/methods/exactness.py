@@ -21,7 +21,7 @@ def levels_of(estimate: Estimate) -> Structure:
 
 def is_by_quadrature(estimate: Estimate) -> bool:
     """The first release used none, and gave no `approximation_error`."""
-    fitter = estimate.method.suited_to(estimate.family, levels_of(estimate))
+    fitter = estimate.method._suited_to(estimate.family, levels_of(estimate))
     return isinstance(fitter, Exact) and estimate.approximation_error is not None
 
 

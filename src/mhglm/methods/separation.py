@@ -78,7 +78,7 @@ def is_separated(engine: Engine, model: WorkingModel) -> Any:
 
     def step(search: _Search) -> _Search:
         _, sums = engine.map(_shard_sums, [shards], search.point, search.step, model)
-        return _update(search, sums, model.linear)
+        return _newton_step(search, sums, model.linear)
 
     found = engine.loop(lambda search: host_or_traced(search.running), step, _init(model.linear))
     return ~host_or_traced(found.overlap)
@@ -114,7 +114,7 @@ def _loss_sums(rows: Rows, point: Array, step: Array, model: LinearModel) -> _Su
 
 
 @compilation.jit_light
-def _update(last: _Search, sums: _Sums, model: LinearModel) -> _Search:
+def _newton_step(last: _Search, sums: _Sums, model: LinearModel) -> _Search:
     products = dot(model.basis.fixed.T, sums.products)
     hessian = filled(dot(products[:, :-1], model.basis.fixed), model.used.fixed)
     step = dot(inverse(hessian), products[:, -1])

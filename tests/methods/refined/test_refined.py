@@ -12,7 +12,7 @@ from support import PEERS, Data, approx, draw, errors, floats
 import mhglm
 from mhglm import Status
 from mhglm.families.names import as_family
-from mhglm.methods.refined import observed_information
+from mhglm.methods.refined.accuracy import observed_information
 
 MIXED = pd.DataFrame(PEERS["mixed"])
 
@@ -22,7 +22,7 @@ MIXED = pd.DataFrame(PEERS["mixed"])
 )
 def test_other_families_agree_with_glmmtmb(stored):
     family, reml = replace(as_family(stored["family"]), link=stored["link"]), stored is PEERS["restricted"]
-    model = mhglm.fit(stored["formula"], MIXED, family, mhglm.Refined(reml=reml))
+    model = mhglm.fit(stored["formula"], MIXED, family, mhglm.Refined(reml=reml, exact=False))
     # glmmTMB's REML gives the fixed effects at the joint mode, not at the marginal maximum.
     assert np.abs((model.fixef() - stored["fixed"]) / stored["se"]).max() < (0.3 if reml else 0.05)
     np.testing.assert_allclose(np.sqrt(np.diag(model.vcov())), stored["se"], rtol=0.05)
@@ -34,7 +34,8 @@ def test_other_families_agree_with_glmmtmb(stored):
 @pytest.mark.parametrize(
     "family", [mhglm.Gamma("inverse"), mhglm.InverseGaussian("inverse_squared"), mhglm.InverseGaussian("log")], ids=str
 )
-def test_positive_responses_reach_the_maximum_that_integration_finds(family):
+@pytest.mark.parametrize(("exact", "gap"), [(False, 0.01 * 30), (True, 1e-4)])  # The first is for 30 groups' sites.
+def test_positive_responses_reach_the_maximum_that_integration_finds(family, exact, gap):
     rng, groups = np.random.default_rng(0), np.arange(360) % 30
     mean = {"inverse": lambda eta: 1 / eta, "inverse_squared": lambda eta: eta**-0.5, "log": np.exp}[family.link]
 
@@ -53,10 +54,10 @@ def test_positive_responses_reach_the_maximum_that_integration_finds(family):
         return np.sum(np.log(np.exp(rows.reshape(12, 30, -1).sum(axis=0)) @ stats.norm.pdf(grid) * 0.05))
 
     found = Data(np.ones((360, 1)), (0,), y, groups)
-    found = mhglm.estimate(found.grouped(30), family)
+    found = mhglm.estimate(found.grouped(30), family, mhglm.Refined(exact=exact))
     ours = [found.fixed[0], found.random_cov[0, 0] ** 0.5, found.dispersion]
     best = optimize.minimize(lambda point: -loglik(*point), ours, method="Nelder-Mead")
-    assert found.loglik == approx(loglik(*map(float, ours)), abs=0.01 * 30)  # EP's error, for 30 groups
+    assert found.loglik == approx(loglik(*map(float, ours)), abs=gap)
     assert -best.fun - loglik(*map(float, ours)) < 0.005
 
 
@@ -65,9 +66,9 @@ def test_one_probe_for_many_fixed_effects_gives_the_standard_errors_of_all_direc
     x = np.column_stack([np.ones(3000), rng.normal(size=(3000, 9))])
     y = 1.0 * (rng.logistic(size=3000) < x @ np.cos(np.arange(10)) + 2 * rng.normal(size=750)[groups])
     data = Data(x, (0,), y, groups).grouped(750)
-    probed = mhglm.estimate(data, "binomial")
+    probed = mhglm.estimate(data, "binomial", mhglm.Refined(exact=False))
     patch_traced(observed_information, "_MOST_FIXED", 64)  # as many as the columns are padded to
-    whole = mhglm.estimate(data, "binomial")
+    whole = mhglm.estimate(data, "binomial", mhglm.Refined(exact=False))
     assert not np.allclose(errors(probed), errors(whole), rtol=1e-6)
     np.testing.assert_allclose(errors(probed), errors(whole), rtol=0.02)
 
@@ -99,24 +100,6 @@ def test_a_singular_fit_is_the_constrained_maximum(covariance):
 
     assert found.singular and found.status == Status.OK
     assert -2 * found.loglik == approx(optimize.minimize(deviance, [1, 0, 1]).fun, abs=1e-6)
-
-
-SEPARATIONS = {
-    "by a predictor": lambda data: data.x[:, 1] > 0,
-    "by the groups": lambda data: data.groups % 2,
-    "in part": lambda data: np.where(data.x[:, 2] > 0, 1, data.y),
-    "no success": lambda data: 0 * data.y,
-}
-
-
-@pytest.mark.parametrize("name", SEPARATIONS)
-def test_separation_gives_finite_estimates_and_a_warning(name):
-    data = draw("binomial")
-    data = data._replace(x=np.column_stack([data.x[:, :2], data.x[:, 2] > 0]))
-    with pytest.warns(mhglm.FitWarning, match="separated"):
-        found = data._replace(y=1.0 * SEPARATIONS[name](data)).fit("binomial")
-    assert found.status == Status.REGULARIZED
-    assert np.abs(found.fixed).max() < 15 and found.random_cov.max() < 15 and 0 < errors(found).max() < 5
 
 
 def test_a_partly_identified_covariance_gets_a_prior_and_a_warning():

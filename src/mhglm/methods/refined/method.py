@@ -77,7 +77,7 @@ class Refined(Method):
         require_counts(self, "nodes", least=3)
         require_tolerance(self.tolerance)
 
-    def suited_to(self, family: Family, levels: Structure) -> Method:
+    def _suited_to(self, family: Family, levels: Structure) -> Method:
         if family.is_linear or self.exact not in (None, True):
             return self
         reason = obstacle(self, family, levels)
