@@ -85,13 +85,17 @@ def test_other_terms_and_other_tables_compile_nothing(uncached, sleepstudy):
     assert compiled == []
 
 
-def test_a_new_link_compiles_only_its_own_work_on_rows(uncached):
+@pytest.mark.parametrize(
+    ("exact", "steps"), [(None, "_integrate find_modes place"), (False, "first_sites update_sites _tilted_cumulants")]
+)
+def test_a_new_link_compiles_only_its_own_work_on_rows(uncached, exact, steps):
     jax.clear_caches()
-    data = draw("binomial", deviations=(0.1, 0.1))._replace(z=(0,))
-    data.fit("binomial")
+    data = draw("binomial", deviations=(0.9, 0.1))._replace(z=(0,))
+    data.fit("binomial", mhglm.Refined(exact=exact))
     with compilations() as compiled:
-        data.fit(mhglm.Binomial("probit"))
-    assert sorted(compiled) == [f"jit({name})" for name in ("_shard_totals", "first_sites", "update_sites", "whiten")]
+        data.fit(mhglm.Binomial("probit"), mhglm.Refined(exact=exact))
+    shared = ["_shard_totals", "_with_sides", "whiten", *["own_sites"] * (exact is None)]
+    assert sorted(compiled) == sorted(f"jit({name})" for name in shared + steps.split())
 
 
 @pytest.mark.parametrize(("rows", "p"), [(40_000, 2), (500, 65)])

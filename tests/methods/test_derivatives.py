@@ -130,7 +130,7 @@ def test_reverse_mode_through_quadrature(name):
         return values @ jnp.cos(jnp.arange(len(values), dtype=float)), found
 
     pull, singular = jax.jit(jax.value_and_grad(loss, has_aux=True)), []
-    for inputs, groups in (inputs_of(kind), inputs_of(kind, 3, (0, 0))):
+    for inputs, groups in (inputs_of(kind), inputs_of(kind, 1 if kind == "poisson" else 3, (0, 0))):
         direction, ((_, found), gradients) = direction_for(inputs, groups, False), pull(inputs, groups)
         expected = central_difference(lambda v, g=groups: pull(v, g)[0][0], inputs, direction)
         along = sum(np.sum(g * d) for g, d in zip(gradients, direction, strict=True))

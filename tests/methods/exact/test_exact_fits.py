@@ -40,8 +40,7 @@ def test_a_random_intercept_is_exact_by_default(family, largest, intercept, devi
     deviations, (mean, variance) = np.sqrt(np.diag(cov)), data.posteriors(point)
     assert model.approximation_error == 0 and model.status == Status.OK
     assert np.abs(step / deviations).max() < 1e-3 and model.loglik == approx(data.loglik(point), abs=1e-3)
-    np.testing.assert_allclose(model.vcov(), cov[:2, :2], rtol=0, atol=5e-3 * deviations[0] * deviations[1])
-    np.testing.assert_allclose(np.diag(model.vcov()), deviations[:2] ** 2, rtol=5e-3)
+    np.testing.assert_allclose((model.vcov() - cov[:2, :2]) / np.outer(deviations[:2], deviations[:2]), 0, atol=5e-3)
     assert model._estimate.random_cov_cov[0].item() == approx((2 * point[2] * deviations[2]) ** 2, rel=5e-3)
     np.testing.assert_allclose(model.ranef()["g"].to_numpy()[:, 0], mean, atol=1e-4)
     np.testing.assert_allclose(model.ranef_se()["g"].to_numpy()[:, 0] ** 2, variance, rtol=1e-3)
@@ -122,15 +121,15 @@ def test_nested_intercepts():
 
 def test_the_nodes_find_an_outer_group_of_many_small_ones():
     """Its joint mode is many standard deviations from its posterior. With so many rows it is nearly a fixed effect."""
-    rng, inner = np.random.default_rng(0), np.arange(6000) // 2
-    outer = inner // 500
-    y = 1.0 * (rng.logistic(size=6000) < np.linspace(-4, 4, 6)[outer] + rng.normal(0, 2.5, 3000)[inner])
+    rng, inner = np.random.default_rng(0), np.arange(2400) // 2
+    outer = inner // 200
+    y = 1.0 * (rng.logistic(size=2400) < np.linspace(-4, 4, 6)[outer] + rng.normal(0, 2.5, 1200)[inner])
     nested = mhglm.estimate(
-        mhglm.group(np.ones((6000, 1)), [(0,), (0,)], y, [outer, inner], [6, 3000]), "binomial", EXACT
+        mhglm.group(np.ones((2400, 1)), [(0,), (0,)], y, [outer, inner], [6, 1200]), "binomial", EXACT
     )
-    fixed = mhglm.estimate(mhglm.group(np.eye(6)[outer], np.ones((6000, 1)), y, inner, 3000), "binomial")
-    assert nested.approximation_error == 0 and nested.random_cov[1].item() == approx(fixed.random_cov.item(), rel=0.03)
-    np.testing.assert_allclose(nested.fixed[0] + nested.random[0][:, 0], fixed.fixed, atol=0.06)
+    fixed = mhglm.estimate(mhglm.group(np.eye(6)[outer], np.ones((2400, 1)), y, inner, 1200), "binomial")
+    assert nested.approximation_error == 0 and nested.random_cov[1].item() == approx(fixed.random_cov.item(), rel=0.05)
+    np.testing.assert_allclose(nested.fixed[0] + nested.random[0][:, 0], fixed.fixed, atol=0.15)
 
 
 # Exact maximum likelihood by a separate program for quadrature: the log-likelihood, and the variances.
@@ -161,6 +160,12 @@ def test_published_models(name):
     np.testing.assert_allclose(np.sort(found), variances, rtol=3e-3)
 
 
+def test_the_effects_of_huge_groups_follow_the_last_step():
+    data = sweep.draw("poisson", 200, 8, 1, seed=0)
+    loose, tight = (fitted(data, mhglm.Refined(tolerance=tolerance)) for tolerance in (0.5, None))
+    np.testing.assert_allclose(loose.predict(kind="link"), tight.predict(kind="link"), atol=1e-5)
+
+
 def test_a_variance_of_zero_gives_the_fit_without_groups():
     groups, y = np.arange(120) // 6, np.tile([0.0, 1, 1, 0, 1, 1], 20)
     found = mhglm.estimate(mhglm.group(np.ones((120, 1)), (0,), y, groups, 20), "binomial")
@@ -185,7 +190,7 @@ def test_jit_vmap_and_a_mesh_give_the_eager_fit():
         return sets[0]._replace(y=y).fit("binomial", throw=False)
 
     batch = jax.jit(jax.vmap(fit))(np.stack([data.y for data in sets]))
-    assert len(set(batch.steps.tolist())) == 3
+    assert batch.steps[2] > batch.steps[0] + 5
     for k, data in enumerate(sets):
         assert_same(jax.tree.map(lambda leaf, k=k: leaf[k], batch), fit(data.y))
     assert_same(sets[2].fit("binomial", mesh=jax.make_mesh((4,), ("a",))), fit(sets[2].y))

@@ -68,7 +68,7 @@ def design_at(rows: Rows, point: Point, levels: Structure, model: LinearModel) -
     fixed = combine_columns(model.basis.fixed.T, rows.columns)
     axes = dot(model.basis.random, embedding(levels, model))
     random = combine_columns(axes.T, rows.columns[: len(axes)])
-    offset = rows.offset + combine_columns(dot(model.basis.fixed, point.fixed)[None], rows.columns)[0]
+    offset = rows.offset + combine_columns(point.fixed[None], fixed)[0]
     counts = [rows.by_group(jnp.ones_like(rows.y))]
     for level in reversed(range(len(levels.random) - 1)):
         counts.insert(0, gathered(counts[0], rows.tree, level))

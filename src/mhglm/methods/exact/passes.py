@@ -12,7 +12,8 @@ from mhglm.data.products import all_products
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Shard, spread
 from mhglm.families.calculus import with_partials
-from mhglm.linalg.dense import apply, einsum, epsilon, inner, product, transpose
+from mhglm.linalg.dense import apply, dot, einsum, epsilon, inner, product, transpose
+from mhglm.linalg.factorizations import positive_projector
 from mhglm.lmm.model import LinearModel, WorkingModel
 from mhglm.lmm.whitening import Whitened, whiten
 from mhglm.methods.exact.integrals import Correction, Curvature, Integrator, Means
@@ -85,6 +86,17 @@ def settled_pass(
     """With the modes that it is given: the one to differentiate."""
     design = design_at(whiten(shard, model), point, levels, model.linear)
     return _integrated(design, last.modes, last.correction, point, rung, model)
+
+
+@compilation.jit_heavy
+def after_last_step(groups: Groups, passed: Point, final: Point, levels: Structure) -> tuple[Groups, None]:
+    """The posteriors follow β, to first order, and have nothing where the final covariance has none."""
+    (mean, cov, slope), root = groups.posteriors, levels.unpack(final.root)
+    step, kept = _as_type((final.fixed - passed.fixed, positive_projector(dot(root, root))[..., None]), mean.dtype)
+    mean += einsum("apm,p->am", slope, step)
+    return groups._replace(
+        posteriors=Posteriors(apply(kept, mean), product(kept, cov, kept), product(kept, slope))
+    ), None
 
 
 def _integrated(

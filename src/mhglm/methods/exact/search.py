@@ -105,6 +105,7 @@ def solve(problem: Problem) -> Solution:
     state = first, engine.map(passes.no_groups, [data], options.levels, model.linear)[0]
     search, groups = engine.loop(lambda state: host_or_traced(state[0].running), partial(_step, problem), state)
     point, sums = _final(search.accepted, model.outline, options)
+    groups, _ = engine.map(passes.after_last_step, [groups], search.accepted.point, point, options.levels)
     rule = search.rule
     return Solution(point, groups, sums, rule.rung, search.caveat, search.status, search.steps, rule.error)
 
