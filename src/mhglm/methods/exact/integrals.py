@@ -24,6 +24,7 @@ from mhglm.data.tiles import spread
 from mhglm.families.calculus import with_partials
 from mhglm.linalg.dense import apply, inner
 from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.precision import is_plain_logistic
 from mhglm.methods.exact.integrand import Design, gathered
 from mhglm.methods.exact.placement import Placement, root_columns
 from mhglm.methods.quadrature.density import RowTerms, row_terms
@@ -31,6 +32,7 @@ from mhglm.methods.quadrature.rules import ladder_for
 from mhglm.runtime.counted import sum_over
 
 _LARGEST_LOG_WEIGHT = 60  # Over the mode's; far from the solution, a node could overflow single precision.
+_SHORT_STEP = 0.1  # of η: the corrected trapezoid rule errs by its fifth power over 720, which is rounding
 
 
 class Correction(NamedTuple):
@@ -38,6 +40,14 @@ class Correction(NamedTuple):
 
     shift: Float[Array, "d slots"]
     scale: Float[Array, "d slots"]
+
+
+class Reference(NamedTuple):
+    """The rows at the modes. ℓ and ∂ℓ/∂λ there are left out of the sums over nodes, to keep their digits."""
+
+    eta: Float[Array, "tiles length"]
+    terms: RowTerms
+    by_nuisance: Float[Array, "n tiles length"]
 
 
 class Curvature(NamedTuple):
@@ -77,7 +87,7 @@ class Integrator(eqx.Module):
     correction: Correction
     by_row: Float[Array, "tiles length p+k+d"]  # ∂η along the drift, at the centre; and then z
     eta: Float[Array, "tiles length"]  # at the centre
-    reference: tuple[Array, Array]  # ℓ and ∂ℓ/∂λ near there, which are left out of the sums to keep their digits
+    reference: Reference
     nuisance: Array
     rung: Array
     model: WorkingModel
@@ -88,8 +98,8 @@ class Integrator(eqx.Module):
         def term(index: Array) -> Array:
             node = self._node(level, outer, index)
             if self._is_innermost(level):
-                value = row_terms(self.design.rows, self._predictor(node), self.nuisance, self.model).value
-                return _weight(node.log_weight + self.design.rows.by_group(value - self.reference[0]))
+                terms = row_terms(self.design.rows, self.eta + self._shift(node), self.nuisance, self.model)
+                return _weight(node.log_weight + self._rise(node, terms))
             below = self.log_mass(level + 1, node.position)
             return _weight(node.log_weight + gathered(below, self.design.rows.tree, level))
 
@@ -127,14 +137,14 @@ class Integrator(eqx.Module):
     def _rows(self, node: _Node, log_mass: Array, chance: Array) -> tuple[Array, Means, Totals]:
         """The node's posterior weight given the ancestors', and what the rows add there."""
         design, rows, p = self.design, self.design.rows, len(self.design.rows.columns)
-        at_node = partial(row_terms, rows, self._predictor(node), model=self.model)
+        at_node = partial(row_terms, rows, self.eta + self._shift(node), model=self.model)
         (terms, by_nuisance), (_, twice) = with_partials(partial(with_partials, at_node), self.nuisance)
-        weight = _weight(node.log_weight + rows.by_group(terms.value - self.reference[0]) - log_mass)
+        weight = _weight(node.log_weight + self._rise(node, terms) - log_mass)
 
         sums = group_sums(self.by_row, terms.slope, rows.tree)
         at_centre, random_score = jnp.split(sums, [len(sums) - len(design.random)])
         of_root = at_centre[p:] + root_columns(random_score, node.deviation, design)
-        of_nuisance = jax.vmap(rows.by_group)(by_nuisance.value - self.reference[1])
+        of_nuisance = jax.vmap(rows.by_group)(by_nuisance.value - self.reference.by_nuisance)
         score, t = jnp.concatenate([at_centre[:p], of_root, of_nuisance]), node.position
         means = Means(score, t, t[:, None] * t[None], jnp.zeros((len(t), p, t.shape[1]), t.dtype))
         curvature = self._curvature(node, chance * weight, terms, by_nuisance.slope, twice.value, random_score)
@@ -170,8 +180,19 @@ class Integrator(eqx.Module):
         deviation = apply(root, position)
         return _Node(position, deviation, log_weight - inner(deviation[span], centre[span] + deviation[span] / 2))
 
-    def _predictor(self, node: _Node) -> Array:
-        return self.eta + inner(self.design.loading, spread(node.deviation, self.design.rows.tree.owner)[..., None])
+    def _shift(self, node: _Node) -> Array:
+        """Of η from the centre."""
+        return inner(self.design.loading, spread(node.deviation, self.design.rows.tree.owner)[..., None])
+
+    def _rise(self, node: _Node, terms: RowTerms) -> Float[Array, " slots"]:
+        """Of Σ ℓ from the modes. Single precision rounds away that of a large count, but the slopes can give it."""
+        before, rise = self.reference.terms, terms.value - self.reference.terms.value
+        if rise.dtype == np.float32 and not is_plain_logistic(self.model):
+            step = self.eta - self.reference.eta + self._shift(node)
+            by_slopes = step * (before.slope + terms.slope) / 2 + step**2 * (before.curvature - terms.curvature) / 12
+            is_short = step**2 * self.model.row_information < _SHORT_STEP**2
+            rise += jax.lax.stop_gradient(jnp.where(is_short, by_slopes - rise, 0))
+        return self.design.rows.by_group(rise)
 
 
 def _weight(log_weight: Array) -> Array:

@@ -54,7 +54,9 @@ def objective(point: Point, sums: PassSums, prior: Array, levels: Structure, mod
         value, score, information = value + of_prior, score + gradient, information - hessian
         size += jnp.abs(jnp.diagonal(hessian))
     spare = _is_spare(score, model).astype(score.dtype)
-    information, size = information + jnp.diag(spare), size + spare
+    # At a bound of θ, the terms of the information for its root vanish with the score, and give it no scale.
+    of_nuisance = jnp.pad(jnp.ones_like(point.nuisance), (len(score) - len(point.nuisance), 0))
+    information, size = information + jnp.diag(spare), size + spare + of_nuisance
     scale = jnp.sqrt(jnp.maximum(size, jnp.finfo(size.dtype).tiny ** 0.5))
     return Objective(value, score, information, jax.lax.stop_gradient(scale))
 

@@ -16,7 +16,7 @@ from mhglm.linalg.dense import apply, dot, einsum, epsilon, inner, product, tran
 from mhglm.linalg.factorizations import positive_projector
 from mhglm.lmm.model import LinearModel, WorkingModel
 from mhglm.lmm.whitening import Whitened, whiten
-from mhglm.methods.exact.integrals import Correction, Curvature, Integrator, Means
+from mhglm.methods.exact.integrals import Correction, Curvature, Integrator, Means, Reference
 from mhglm.methods.exact.integrand import Design, design_at
 from mhglm.methods.exact.placement import Placement, find_modes, place, root_columns
 from mhglm.methods.exact.point import Point
@@ -129,7 +129,8 @@ def _integrate(
 ) -> tuple[Means, Curvature, PassSums]:
     """All that needs the family. The sums lack E[∂²h], but for the part that does not depend on η."""
     rows, centre, location = design.rows, placement.centre, len(columns)
-    reference = jax.lax.stop_gradient(with_partials(lambda own: row_terms(rows, at_modes, own, model).value, nuisance))
+    terms, by_nuisance = jax.lax.stop_gradient(with_partials(partial(row_terms, rows, at_modes, model=model), nuisance))
+    reference = Reference(at_modes, terms, by_nuisance.value)
     eta = design.predictor(centre)
     by_row = jnp.moveaxis(jnp.concatenate([columns, design.random]), 0, -1)
     integrator = Integrator(design, placement, correction, by_row, eta, reference, nuisance, rung, model)
@@ -138,14 +139,14 @@ def _integrate(
 
     rest = partial(with_partials, partial(remainder, rows, model=model))
     (loglik, of_rest), (_, rest_twice) = with_partials(rest, nuisance)
-    loglik += jnp.sum(reference[0]) + jnp.sum(jnp.where(design.counted(0), log_mass, 0))
+    loglik += jnp.sum(terms.value) + jnp.sum(jnp.where(design.counted(0), log_mass, 0))
     for level, span in enumerate(design.levels.spans):
         own = sum(jnp.log(placement.root[i, i]) - centre[i] ** 2 / 2 for i in range(span.start, span.stop))
         loglik += jnp.sum(jnp.where(design.counted(level), own, 0))
     score = jnp.sum(jnp.where(design.counted(0)[None], means.score, 0), axis=1)
-    score += jnp.pad(of_rest + jnp.sum(reference[1], axis=(1, 2)), (location, 0))
+    score += jnp.pad(of_rest + jnp.sum(reference.by_nuisance, axis=(1, 2)), (location, 0))
     information, scale = -variance - jnp.pad(rest_twice, (location, 0)), jnp.diagonal(variance)
-    rounding = epsilon(eta) * (jnp.sum(jnp.abs(reference[0])) + jnp.abs(loglik))
+    rounding = epsilon(eta) * (jnp.sum(jnp.abs(terms.value)) + jnp.abs(loglik))
     contrary = count_contrary(rows._replace(offset=design.offset), eta, model.family)
     return means, curvature, PassSums(loglik, score, information, scale, rounding, jnp.zeros_like(loglik), contrary)
 

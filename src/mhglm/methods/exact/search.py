@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from mhglm.data.structure import Structure
 from mhglm.errors import Status, worst_status
-from mhglm.linalg.dense import dot
+from mhglm.linalg.dense import dot, epsilon
 from mhglm.linalg.factorizations import eigh, positive_part
 from mhglm.lmm.model import OutlinedModel, WorkingModel
 from mhglm.methods.exact import newton, passes
@@ -30,10 +30,11 @@ from mhglm.runtime.engines import Engine, Local
 from mhglm.runtime.tracing import choose, host_or_traced
 
 # In standard errors: a rule is fine enough if the one before it was this close. The new one is some ten times closer.
-_ACCURACY = {1: 1e-5, 2: 3e-3, 3: 2e-2, 4: 5e-2}  # by dimensions, since a rung costs more in each
+_ACCURACY = {1: 1e-5, 2: 3e-3, 3: 1e-2, 4: 5e-2}  # by dimensions, since a rung costs more in each
 _ACCURACY_IN_TOLERANCES, _COARSEST = 5, 5e-2
 _ROUNDING = {"float64": 1e-6, "float32": 2e-2}  # Steps this short that have stopped shrinking are rounding.
 _LOGLIK_ROUNDING = 16  # times ε and the size of its terms
+_SCORE_ROUNDING = 20  # times ε and the root of that size: in standard errors
 _SMALL_STEP = 0.1  # of the longest: over this the likelihood is quadratic, so its scores tell a step's gain
 _SHRINK, _GROW = 3, 2  # the radius, after a step is rejected or accepted
 _CAUTION = 10  # for each further dimension, in which a needless climb costs more
@@ -137,18 +138,18 @@ def _init(start: Start, separated: Array, model: OutlinedModel, options: Options
     return Search(point, point, accepted, rule, 0 * ones, zero + 1, count, caveat, start.status, count, running)
 
 
-def _tolerance_and_accuracy(model: OutlinedModel, options: Options) -> tuple[Array, Array]:
+def _tolerance_and_accuracy(sums: PassSums, model: OutlinedModel, options: Options) -> tuple[Array, Array]:
     finest = _ACCURACY[dimensions := len(options.levels.free)]
     given, least = options.tolerance, 0 if dimensions == 1 else finest / _ACCURACY_IN_TOLERANCES
     tolerance = jnp.maximum(model.tolerance, least) if given is None else jnp.asarray(given, model.dtype)
-    finest = max(finest, _ROUNDING[model.dtype.name])
-    return tolerance, jnp.clip(_ACCURACY_IN_TOLERANCES * tolerance, finest, _COARSEST)
+    noise = _SCORE_ROUNDING * jnp.sqrt(epsilon(sums.rounding) * sums.rounding)
+    return tolerance, jnp.clip(jnp.maximum(_ACCURACY_IN_TOLERANCES * tolerance, noise), finest, _COARSEST)
 
 
 @compilation.jit_light
 def _update(last: Search, sums: PassSums, model: OutlinedModel, options: Options) -> Search:
     """From the sums of a pass at `last.point`: the next point and rule, and whether to go on."""
-    tolerance, accuracy = _tolerance_and_accuracy(model, options)
+    tolerance, accuracy = _tolerance_and_accuracy(sums, model, options)
     found = newton.objective(last.point, sums, (last.caveat > 0).astype(model.dtype), options.levels, model)
     trial = Accepted(last.point, found.value, found.score, newton.directions_of(found, model), sums)
     length, size = trial.directions.length, newton.size_of(last.step, last.accepted.point, model)
@@ -245,7 +246,7 @@ def _final(last: Accepted, model: OutlinedModel, options: Options) -> tuple[Poin
     point, levels = last.point.moved(step), options.levels
     information = jnp.max(point.like(last.sums.scale).root)
     values, vectors = eigh(levels.unpack(point.root))
-    tolerance = jnp.maximum(_tolerance_and_accuracy(model, options)[0], _ROUNDING[model.dtype.name])
+    tolerance = jnp.maximum(_tolerance_and_accuracy(last.sums, model, options)[0], _ROUNDING[model.dtype.name])
     zeros = jnp.where(values**2 * information < tolerance**2, values, 0)
     root = point.root - levels.pack(dot(vectors * zeros[None], vectors.T))
     gain = dot(last.sums.score, step) / 2
