@@ -132,6 +132,18 @@ def test_the_nodes_find_an_outer_group_of_many_small_ones():
     np.testing.assert_allclose(nested.fixed[0] + nested.random[0][:, 0], fixed.fixed, atol=0.15)
 
 
+def test_huge_counts_in_inner_groups_leave_the_outer_variance_identified():
+    """They measure each inner effect exactly, so the fit is the linear one of their logarithms."""
+    rng, inner = np.random.default_rng(0), np.arange(60)
+    y = 1.0 * rng.poisson(np.exp(16 + rng.normal(0, 1.5, 20)[inner // 3] + rng.normal(size=60)))
+    found = mhglm.estimate(
+        mhglm.group(np.ones((60, 1)), [(0,), (0,)], y, [inner // 3, inner], [20, 60]), "poisson", EXACT
+    )
+    linear = mhglm.estimate(mhglm.group(np.ones((60, 1)), (0,), np.log(y), inner // 3, 20))
+    np.testing.assert_allclose(np.ravel(found.random_cov), [linear.random_cov.item(), linear.dispersion], rtol=1e-3)
+    np.testing.assert_allclose(errors(found), errors(linear), rtol=1e-3)
+
+
 # Exact maximum likelihood by a separate program for quadrature: the log-likelihood, and the variances.
 PUBLISHED = {
     "geepack/ohio": ("resp ~ age * smoke + (1 | id)", "binomial", -797.360, [4.694]),

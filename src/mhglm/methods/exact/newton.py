@@ -1,5 +1,6 @@
 """Newton's step from a pass's sums. Far from the maximum the information may be indefinite, and the step too long."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -34,7 +35,7 @@ class Directions(NamedTuple):
 
     parts: Float[Array, "P P"]  # as rows
     length: Array  # of the whole, in standard errors
-    least_curvature: Array  # the least eigenvalue, over the size of the information's terms
+    least_curvature: Array  # the least eigenvalue, over the size of the information's terms or the number of groups
 
 
 def objective(point: Point, sums: PassSums, prior: Array, levels: Structure, model: OutlinedModel) -> Objective:
@@ -72,14 +73,19 @@ def flat_below(like: Array) -> float:
     return 1e-5 if like.dtype == jnp.float64 else 1e-4
 
 
-def directions_of(found: Objective, model: OutlinedModel) -> Directions:
+def directions_of(found: Objective, point: Point, model: OutlinedModel) -> Directions:
     """With the eigenvalues made positive, so that each part leads uphill, and away from a saddle."""
     values, vectors = eigh(found.information / found.scale[None] / found.scale[:, None])
-    along = dot(found.score / found.scale, vectors)
-    solved, least = along / clear_of_zero(values), _OFF_A_SADDLE * jax.lax.rsqrt(clear_of_zero(values))
-    solved = jnp.where((values < -flat_below(values)) & (jnp.abs(solved) < least), jnp.copysign(least, along), solved)
-    parts = jnp.where(_is_spare(found.score, model)[None], 0, solved[:, None] * vectors.T / found.scale[None])
-    return Directions(parts, jnp.sqrt(dot(clear_of_zero(values), solved**2)), values[0])
+    # Each row is one standard error long.
+    axes = vectors.T / found.scale[None] * jax.lax.rsqrt(clear_of_zero(values))[:, None]
+    axes = jnp.where(_is_spare(found.score, model)[None], 0, axes)
+    # Under large inner groups the terms for an outer level dwarf its information, so that is also set against M.
+    sizes = jax.vmap(partial(size_of, point=point, model=model))(axes)
+    curvatures = jnp.sign(values) * jnp.maximum(jnp.abs(values), 1 / (model.num_groups[-1] * sizes**2 + 1))
+    along = dot(axes, found.score)
+    on_a_saddle = (curvatures < -flat_below(values)) & (jnp.abs(along) < _OFF_A_SADDLE)
+    along = jnp.where(on_a_saddle, jnp.copysign(jnp.full_like(along, _OFF_A_SADDLE), along), along)
+    return Directions(along[:, None] * axes, jnp.linalg.norm(along), jnp.min(curvatures))
 
 
 def _is_spare(vector: Float[Array, " P"], model: OutlinedModel) -> Array:

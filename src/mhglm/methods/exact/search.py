@@ -151,7 +151,7 @@ def _update(last: Search, sums: PassSums, model: OutlinedModel, options: Options
     """From the sums of a pass at `last.point`: the next point and rule, and whether to go on."""
     tolerance, accuracy = _tolerance_and_accuracy(sums, model, options)
     found = newton.objective(last.point, sums, (last.caveat > 0).astype(model.dtype), options.levels, model)
-    trial = Accepted(last.point, found.value, found.score, newton.directions_of(found, model), sums)
+    trial = Accepted(last.point, found.value, found.score, newton.directions_of(found, last.point, model), sums)
     length, size = trial.directions.length, newton.size_of(last.step, last.accepted.point, model)
     finite, waiting = jnp.isfinite(found.value + length), (sums.misplaced > 0) & (last.waits < _MOST_WAITS)
     rose, by_scores = _has_risen(trial, last), (size < _SMALL_STEP) & _scores_show_a_gain(trial, last)
