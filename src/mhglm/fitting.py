@@ -7,6 +7,7 @@ import warnings
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -147,16 +148,17 @@ def _estimate(source: _Source, family: Family, method: Method) -> tuple[Estimate
     if missing := source.omitted.missing:
         _warn(f"{missing:,} row{'s' * (missing > 1)} with missing values {'were' if missing > 1 else 'was'} left out.")
     covariance = [source.design.random[groups.name].covariance for groups in source.hierarchy]
-    while int((found := source.estimate(family, method, covariance))[0].status) == Status.FIXED_UNIDENTIFIED:
+    levels = exactness.levels_of(source.design.random[groups.name].columns for groups in source.hierarchy)
+    attempt = partial(
+        exactness.fit_as_needed, lambda own: source.estimate(family, own, covariance), method, family, levels
+    )
+    while int((found := attempt())[0].status) == Status.FIXED_UNIDENTIFIED:
         if not (dropped := dependent_columns(source.triangular_factor())):
             break
         names = [source.design.estimated[j].name for j in dropped]
         _warn(f"Dropped the fixed columns that are constant or collinear with earlier ones: {', '.join(names)}.")
         source.design = replace(source.design, collinear=(*source.design.collinear, *names))
         source.drop_fixed(dropped)
-    if exact := exactness.exact_method(found[0]):
-        again = source.estimate(family, exact, covariance)
-        found = again if int(again[0].status) <= Status.REGULARIZED else found
     status = Status(int(found[0].status))
     if status in (Status.COVARIANCE_UNIDENTIFIED, Status.DISPERSION_UNIDENTIFIED):
         terms = "; ".join(f"{', '.join(part.names)} by `{name}`" for name, part in source.design.random.items())

@@ -50,6 +50,17 @@ def test_a_fit_that_stays_far_from_exact_warns(small_groups, monkeypatch, method
     with pytest.warns(mhglm.FitWarning, match=f"standard errors from its exact maximum.*{remedy}"):
         model = mhglm.fit(NESTED, small_groups, "binomial", method)
     assert model.approximation_error > 0.2 and "The likelihood is approximate" in model.summary()
+    assert model.method == (mhglm.Refined() if method == "refined" else method)
+    with pytest.warns(mhglm.FitWarning, match="the test is rough"):
+        mhglm.compare(model, model)
+
+
+def test_an_unsettled_fit_goes_on_where_quadrature_would_take_too_long(small_groups, monkeypatch):
+    monkeypatch.setattr(exactness, "_PATIENCE", 3)
+    assert mhglm.fit(NESTED, small_groups, "binomial").method == EXACT
+    monkeypatch.setattr(exactness, "_BEARABLE", 0)
+    with pytest.warns(mhglm.FitWarning, match="exact=True"):
+        assert mhglm.fit(NESTED, small_groups, "binomial")._estimate.steps > 3
 
 
 @pytest.mark.filterwarnings("ignore::mhglm.FitWarning")

@@ -36,6 +36,7 @@ CASES = {
     "replicates-1e4": Case(_VMAP, (NOW, "glmm"), ("replicates", "binomial", 10**7)),
     "logistic": Case(REFINED, (*_BOTH, "glmm"), _LOGISTIC, warm=True, repeated=(NOW,)),
     "linear": Case(REFINED, (*_BOTH, "mixedlm-rs"), _LINEAR, warm=True, repeated=(NOW, "mixedlm-rs")),
+    "small-groups": Case(REFINED, (*_BOTH, "glmm"), BENCHMARK["small groups"][:3], warm=True, repeated=(NOW, "glmm")),
     # Last, as it alone needs no quiet machine.
     "varied": Case("job varied {seed}", (NOW,), models=500),
 }
@@ -71,4 +72,5 @@ ROWS = (
     Row("logistic, 1e6 rows, warm", "logistic", "glmm", 300, "warm"),
     Row("logistic, 1e6 rows, cold process", "logistic", "glmm", 30, "process"),
     Row("linear, 1e6 rows, warm", "linear", "mixedlm-rs", 6, "warm"),
+    Row("1e6 binary rows in 400,000 groups, warm", "small-groups", "glmm", 7, "warm"),
 )

@@ -10,7 +10,6 @@ from jaxtyping import Array, PRNGKeyArray
 from mhglm.families.base import Family
 from mhglm.families.calculus import gammaln, xlogy
 from mhglm.pickling import stable_pickle
-from mhglm.runtime.fusion import log1p_up_to_one
 
 
 @stable_pickle
@@ -44,7 +43,7 @@ class Binomial(Family):
         odds = jnp.exp(jnp.where(positive, -eta, eta))
         larger = 1 / (1 + odds)
         smaller = odds * larger
-        kernel = jnp.where(positive, y - 1, y) * eta - log1p_up_to_one(odds)
+        kernel = jnp.where(positive, y - 1, y) * eta + jnp.log(larger)
         return kernel, jnp.where(positive, y - 1 + smaller, y - smaller), -smaller * larger
 
     def saturated(self, y: Array) -> Array:

@@ -1,42 +1,51 @@
 """When `fit` makes an approximate fit exact, and what it says when it cannot."""
 
+from collections.abc import Callable, Iterable, Sized
 from dataclasses import replace
 
 from mhglm.data.structure import Structure
 from mhglm.errors import Status
+from mhglm.families.base import Family
+from mhglm.lmm.results import Effects
 from mhglm.methods.base import Method
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.exact.method import Exact
 from mhglm.methods.refined.method import Refined, obstacle
 
 # In standard errors. Under the first, the log-likelihood is also within a few tenths, as `compare` needs.
-_NEGLIGIBLE, _MISLEADING = 0.02, 0.2
+NEGLIGIBLE, _MISLEADING = 0.02, 0.2
 _USUAL_NODES, _BEARABLE = 9, 3e7  # in each dimension; and rows times nodes, which take some ten seconds on two cores
+_PATIENCE = 30  # passes of expectation propagation: twice what it takes where it is accurate
+
+Found = tuple[Estimate, list[Effects], Structure]
 
 
-def levels_of(estimate: Estimate) -> Structure:
-    """The random part of a fit from a table."""
-    return Structure((), tuple(tuple(range(len(cov))) for cov in estimate.random_cov), blocks=estimate.blocks)
+def levels_of(columns: Iterable[Sized]) -> Structure:
+    """For each level's columns, or its covariance."""
+    return Structure((), tuple(tuple(range(len(own))) for own in columns))
 
 
 def is_by_quadrature(estimate: Estimate) -> bool:
     """The first release used none, and gave no `approximation_error`."""
-    fitter = estimate.method._suited_to(estimate.family, levels_of(estimate))
+    fitter = estimate.method._suited_to(estimate.family, levels_of(estimate.random_cov))
     return isinstance(fitter, Exact) and estimate.approximation_error is not None
 
 
-def exact_method(estimate: Estimate) -> Method | None:
-    """The method with which to fit again, if the user left that open, and it is both needed and bearable."""
-    method, error, levels = estimate.method, estimate.approximation_error, levels_of(estimate)
-    if not isinstance(method, Refined) or method.exact is not None or error is None or estimate.family.is_linear:
-        return None
-    if is_by_quadrature(estimate) or obstacle(method, estimate.family, levels):
-        return None
-    status = Status(int(estimate.status))
+def fit_as_needed(fit: Callable[[Method], Found], method: Method, family: Family, levels: Structure) -> Found:
+    """By the method, and then by quadrature if the user left that open, and it is both needed and bearable."""
+    if not isinstance(method, Refined) or method.exact is not None or family.is_linear:
+        return fit(method)
+    if levels.sizes == (1,) or obstacle(method, family, levels):
+        return fit(method)
+    first, effects, structure = fit(replace(method, max_steps=min(method.max_steps, _PATIENCE)))
+    status, error = Status(int(first.status)), float(first.approximation_error or 0)
     unsettled = status in (Status.PARTLY_IDENTIFIED, Status.NOT_CONVERGED)
-    needed = unsettled or (status <= Status.REGULARIZED and float(error) > _NEGLIGIBLE)
-    bearable = int(estimate.nobs) * _USUAL_NODES ** sum(levels.sizes) <= _BEARABLE
-    return replace(method, exact=True) if needed and bearable else None
+    needed = unsettled or (status <= Status.REGULARIZED and error > NEGLIGIBLE)
+    if needed and int(first.nobs) * _USUAL_NODES ** sum(levels.sizes) <= _BEARABLE:
+        exact = fit(replace(method, exact=True))
+        if int(exact[0].status) <= Status.REGULARIZED:
+            return exact
+    return fit(method) if status == Status.NOT_CONVERGED else (replace(first, method=method), effects, structure)
 
 
 def caution(estimate: Estimate) -> str | None:
@@ -47,7 +56,7 @@ def caution(estimate: Estimate) -> str | None:
     simplify = "Use fewer random columns or levels"
     if is_by_quadrature(estimate):
         remedy = f"Even the finest quadrature was too coarse for variances so large. {simplify}."
-    elif reason := obstacle(method, estimate.family, levels_of(estimate)):
+    elif reason := obstacle(method, estimate.family, levels_of(estimate.random_cov)):
         remedy = f"Quadrature would be exact, but it {reason}. {'Fit without REML' if method.reml else simplify}."
     else:
         remedy = "Pass method=mhglm.Refined(exact=True), or --exact on the command line. It takes longer."

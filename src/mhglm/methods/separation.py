@@ -104,10 +104,9 @@ def _loss_sums(rows: Rows, point: Array, step: Array, model: LinearModel) -> _Su
     eta, move = combine_columns(dot(jnp.stack([point, step]), model.basis.fixed.T), rows.columns)
     side, has_side = rows.y, rows.y != 0
     weight = jax.nn.sigmoid(-side * eta)
-    curvature, descent = jnp.where(has_side, weight * (1 - weight), 1), jnp.where(has_side, side * weight, -eta)
-    products = total_products(
-        rows.columns, *(jnp.where(rows.live, part, 0) for part in (curvature, descent)), eta.dtype
-    )
+    curvature = jnp.where(rows.live, jnp.where(has_side, weight * (1 - weight), 1), 0)
+    descent = jnp.where(rows.live, jnp.where(has_side, side * weight, -eta), 0)
+    products = total_products(rows.columns, curvature, descent, eta.dtype)
     outweighed = side * move * jax.nn.sigmoid(side * (eta - move)) > _MOST_WEIGHT_LOST
     against = jnp.where(side * move > 0, 0, move)
     return _Sums(products, rows.total(outweighed.astype(eta.dtype)), rows.total(move**2), rows.total(against**2))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mhglm.errors import FitWarning, InputError, Status
 from mhglm.inference import fingerprint
+from mhglm.methods import exactness
 from mhglm.model.model import Model
 
 
@@ -27,6 +28,9 @@ def compare(first: Model, second: Model) -> pd.DataFrame:
     Raises:
         InputError: if a fit has no maximised likelihood; or the two differ in rows, responses, weights or family, or
             under REML in their fixed columns.
+
+    Warns:
+        FitWarning: if a likelihood is approximate or under a prior, or the larger model's is the lower.
 
     Example:
         >>> intercepts = mhglm.fit("Reaction ~ Days + (1 | Subject)", sleepstudy)
@@ -58,6 +62,12 @@ def compare(first: Model, second: Model) -> pd.DataFrame:
     if max(small.status, large.status) != Status.OK:
         warnings.warn(
             "A fit needed a prior, so its likelihood is not a maximum and the test is rough.", FitWarning, stacklevel=2
+        )
+    if max(model.approximation_error or 0 for model in models) > exactness.NEGLIGIBLE:
+        warnings.warn(
+            "A fit's likelihood is approximate and may be too low, so the test is rough. See `approximation_error`.",
+            FitWarning,
+            stacklevel=2,
         )
     statistic = max(statistic, 0)
     return table.assign(

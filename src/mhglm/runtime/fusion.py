@@ -5,7 +5,7 @@ XLA repeats a computation inside every loop that reads its result, and gives a l
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -19,7 +19,6 @@ from mhglm.runtime.tracing import in_any_replicate
 
 _Values = TypeVar("_Values")
 _SUMS_IN_REGISTERS = 9  # A loop with more running sums spills them to memory.
-_SERIES_TERMS = 16  # Each is under a ninth of the last.
 
 # Holds a value in memory at no cost, but only in mhglm's own programs, whose options keep the barrier.
 barrier = jax.lax.optimization_barrier
@@ -73,17 +72,3 @@ def as_pair(first: Array, second: Array) -> Array:
 
 def from_pair(pair: Array) -> tuple[Array, Array]:
     return pair.real, pair.imag
-
-
-@jax.custom_jvp
-def log1p_up_to_one(x: Array) -> Array:
-    """log(1 + x) for x in [0, 1], as 2 atanh(x / (2 + x)). XLA's logarithm of a float64 does not vectorise."""
-    if x.dtype != np.float64:
-        return jnp.log1p(x)
-    ratio = x / (2 + x)
-    return 2 * ratio * reduce(lambda rest, k: 1 / (2 * k + 1) + rest * ratio**2, reversed(range(_SERIES_TERMS)), 0.0)
-
-
-@log1p_up_to_one.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return log1p_up_to_one(*primals), tangents[0] / (1 + primals[0])
