@@ -138,3 +138,15 @@ def test_reverse_mode_through_quadrature(name):
         np.testing.assert_allclose(along, expected, rtol=tolerance)
         singular.append(bool(found.singular))
     assert singular == [False, True]
+
+
+def test_a_failed_replicate_spoils_no_shared_gradient_through_quadrature():
+    data = draw("binomial")._replace(z=(0,))
+
+    def slopes(x, responses):
+        return jax.vmap(lambda y: data._replace(x=x, y=y).fit("binomial", throw=False).fixed[1])(responses)
+
+    pull = jax.jit(jax.grad(lambda x, responses: slopes(x, responses).sum()))
+    twice, once = (pull(data.x, np.stack([data.y, other])) for other in (data.y, data.y * np.nan))
+    assert np.abs(twice).max() > 0.01
+    np.testing.assert_allclose(2 * once, twice, atol=1e-12)

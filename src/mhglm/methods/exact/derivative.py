@@ -13,7 +13,8 @@ from mhglm.linalg.dense import dot
 from mhglm.methods.exact import newton, passes, search
 from mhglm.methods.exact.passes import PassSums
 from mhglm.methods.exact.point import Point
-from mhglm.methods.exact.search import Problem, Solution
+from mhglm.methods.exact.problem import Problem
+from mhglm.methods.exact.search import Solution
 from mhglm.runtime.engines import Local
 
 differentiable_solve = jax.custom_jvp(search.solve)

@@ -23,7 +23,8 @@ from mhglm.methods.exact.derivative import differentiable_solve
 from mhglm.methods.exact.integrand import ancestors, first_of_each
 from mhglm.methods.exact.passes import Groups, Posteriors
 from mhglm.methods.exact.point import embedding
-from mhglm.methods.exact.search import Options, Problem, Solution
+from mhglm.methods.exact.problem import Options, Problem
+from mhglm.methods.exact.search import Solution
 from mhglm.methods.expansion import expand, expected_covariances
 from mhglm.methods.quadrature.density import dispersion_and_theta
 from mhglm.runtime import compilation
@@ -61,7 +62,7 @@ class Exact(Method):
 
 
 def _solve(engine: Engine, model: WorkingModel, options: Options) -> Solution:
-    if options.tolerance is None and len(options.levels.free) == 1 and precision.allows_single(engine, model):
+    if options.tolerance is None and options.dimensions == 1 and precision.allows_single(engine, model):
         narrowed, _ = engine.map(precision.narrowed, [engine.shards], model)
         hasty = replace(options, max_steps=min(options.max_steps, _PASSES_IN_SINGLE))
         solution = search.solve(Problem(engine, narrowed, model, hasty))

@@ -1,62 +1,37 @@
-"""Newton's method on ever finer rules, as `init`, `step` and a loop.
-
-The search climbs a rung of the ladder whenever it has nearly converged. The first step on the new rung is the error of
-the last, so the climb ends when that is short.
-"""
+"""Newton's method within a trust radius, on ever finer rules. A step is a pass, and an update from its sums."""
 
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mhglm.data.structure import Structure
 from mhglm.errors import Status, worst_status
-from mhglm.linalg.dense import dot, epsilon
+from mhglm.linalg.dense import dot
 from mhglm.linalg.factorizations import eigh, positive_part
-from mhglm.lmm.model import OutlinedModel, WorkingModel
-from mhglm.methods.exact import newton, passes
+from mhglm.lmm.model import OutlinedModel
+from mhglm.methods.exact import climbing, newton, passes
+from mhglm.methods.exact.climbing import Rule
 from mhglm.methods.exact.newton import Directions
 from mhglm.methods.exact.passes import PassSums
 from mhglm.methods.exact.point import Point, embedding
+from mhglm.methods.exact.problem import Options, Problem
 from mhglm.methods.quadrature.density import nuisance_of
-from mhglm.methods.quadrature.rules import ladder_for
 from mhglm.methods.separation import is_separated
 from mhglm.methods.start import Start, find_start
 from mhglm.runtime import compilation
-from mhglm.runtime.engines import Engine, Local
+from mhglm.runtime.engines import Local
 from mhglm.runtime.tracing import choose, host_or_traced
 
-# In standard errors: a rule is fine enough if the one before it was this close. The new one is some ten times closer.
-_ACCURACY = {1: 1e-5, 2: 3e-3, 3: 1e-2, 4: 5e-2}  # by dimensions, since a rung costs more in each
-_ACCURACY_IN_TOLERANCES, _COARSEST = 5, 5e-2
 _ROUNDING = {"float64": 1e-6, "float32": 2e-2}  # Steps this short that have stopped shrinking are rounding.
-_LOGLIK_ROUNDING = 16  # times ε and the size of its terms
-_SCORE_ROUNDING = 20  # times ε and the root of that size: in standard errors
-_SMALL_STEP = 0.1  # of the longest: over this the likelihood is quadratic, so its scores tell a step's gain
+_LOGLIK_ROUNDING = 16  # times the `rounding` of a pass
+_SMALL_STEP = 0.1  # of the longest: within this the likelihood is quadratic, so its scores tell a step's gain
 _SHRINK, _GROW = 3, 2  # the radius, after a step is rejected or accepted
-_CAUTION = 10  # for each further dimension, in which a needless climb costs more
-_PATIENCE = 15  # passes with a step under one standard error, after which the rule is taken to be at fault
 _MOST_WAITS = 10  # passes at one point, for an outer level's nodes to find its posteriors
 # On the link's scale: with a deviation beyond the first, effects that fit every row have separated the data. Beyond
 # the second, no rule can follow the likelihood.
 _SEPARATING_DEVIATION, _LARGEST_DEVIATION = 25.0, 60.0
 _PASSES_TO_FINISH = 150  # An ordinary fit takes about ten.
-
-
-class Options(eqx.Module):
-    levels: Structure = eqx.field(static=True)  # the random part, without spare columns
-    tolerance: float | None = eqx.field(static=True)
-    max_steps: int = eqx.field(static=True)
-
-
-class Problem(NamedTuple):
-    engine: Engine
-    data: Local  # the shards, perhaps narrowed
-    model: WorkingModel
-    options: Options
 
 
 class Accepted(NamedTuple):
@@ -67,22 +42,14 @@ class Accepted(NamedTuple):
     sums: PassSums
 
 
-class Rule(NamedTuple):
-    rung: Array
-    is_new: Array  # whether no pass on it has been accepted
-    is_final: Array
-    strain: Array  # short steps on it
-    error: Array  # in standard errors, if even the top rung was not shown to be fine enough
-
-
 class Search(NamedTuple):
     point: Point  # where the next pass is made
     origin: Point  # of the search, and of any restart
     accepted: Accepted
     rule: Rule
-    step: Array  # that led there from the accepted point
+    step: Array  # from the accepted point to `point`
     radius: Array  # within which Newton's step is trusted, as `size_of` measures it
-    waits: Array
+    waits: Array  # passes at this point with misplaced nodes
     caveat: Array  # the status that the weak prior calls for, or 0 if it is off
     status: Array  # if the search ended now
     steps: Array
@@ -118,11 +85,6 @@ def _step(problem: Problem, state: tuple[Search, Local]) -> tuple[Search, Local]
     return _update(search, sums, model.outline, options), groups
 
 
-def _first_rule(model: OutlinedModel) -> Rule:
-    zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    return Rule(zero, is_new=~no, is_final=no, strain=zero, error=jnp.zeros((), model.dtype))
-
-
 @compilation.jit_light
 def _init(start: Start, separated: Array, model: OutlinedModel, options: Options) -> Search:
     (fixed, cov, log_dispersion, *_), levels = start.point, options.levels
@@ -134,22 +96,14 @@ def _init(start: Start, separated: Array, model: OutlinedModel, options: Options
     sums = PassSums(zero, 0 * ones, jnp.diag(ones), ones, zero, zero, zero)
     accepted = Accepted(point, zero, 0 * ones, Directions(0 * jnp.diag(ones), zero, zero), sums)
     caveat = worst_status({Status.PARTLY_IDENTIFIED: start.partly_identified, Status.REGULARIZED: separated})
-    rule, running = _first_rule(model), start.status == 0
+    rule, running = climbing.first_rule(model), start.status == 0
     return Search(point, point, accepted, rule, 0 * ones, zero + 1, count, caveat, start.status, count, running)
-
-
-def _tolerance_and_accuracy(sums: PassSums, model: OutlinedModel, options: Options) -> tuple[Array, Array]:
-    finest = _ACCURACY[dimensions := len(options.levels.free)]
-    given, least = options.tolerance, 0 if dimensions == 1 else finest / _ACCURACY_IN_TOLERANCES
-    tolerance = jnp.maximum(model.tolerance, least) if given is None else jnp.asarray(given, model.dtype)
-    noise = _SCORE_ROUNDING * jnp.sqrt(epsilon(sums.rounding) * sums.rounding)
-    return tolerance, jnp.clip(jnp.maximum(_ACCURACY_IN_TOLERANCES * tolerance, noise), finest, _COARSEST)
 
 
 @compilation.jit_light
 def _update(last: Search, sums: PassSums, model: OutlinedModel, options: Options) -> Search:
     """From the sums of a pass at `last.point`: the next point and rule, and whether to go on."""
-    tolerance, accuracy = _tolerance_and_accuracy(sums, model, options)
+    tolerance, accuracy = climbing.tolerance_and_accuracy(sums, model, options)
     found = newton.objective(last.point, sums, (last.caveat > 0).astype(model.dtype), options.levels, model)
     trial = Accepted(last.point, found.value, found.score, newton.directions_of(found, last.point, model), sums)
     length, size = trial.directions.length, newton.size_of(last.step, last.accepted.point, model)
@@ -158,16 +112,16 @@ def _update(last: Search, sums: PassSums, model: OutlinedModel, options: Options
     good = finite & ~waiting & (rose | by_scores)
     accepted = choose(good, trial, last.accepted)
 
-    rule = _judged(last.rule, accepted.directions.length, good, accuracy, options)
+    rule = climbing.judged(last.rule, accepted.directions.length, good, accuracy, options)
     is_rounding = length < _ROUNDING[model.dtype.name]
     stalled = ~last.rule.is_new & is_rounding & (length > last.accepted.directions.length / 2)
     converged = good & rule.is_final & ((length <= jnp.maximum(tolerance, rule.error)) | stalled)
     running_away = good & _is_running_away(trial, model)
     # If the likelihood and its scores disagree, the rule's error is as large as the step.
-    outgrown = good & ~rule.is_final & (~rose | _has_arrived(trial.directions, accuracy, model, options))
-    at_top = rule.rung == ladder_for(len(options.levels.free)).top
-    climb = ~at_top & ~converged & (outgrown | running_away | (rule.strain >= _PATIENCE))
-    rule = choose(climb, _first_rule(model)._replace(rung=rule.rung + 1), rule)
+    outgrown = good & ~rule.is_final & (~rose | climbing.has_arrived(trial.directions, accuracy, model, options))
+    at_top = rule.is_top(options)
+    climb = ~at_top & ~converged & (outgrown | running_away | rule.is_strained)
+    rule = choose(climb, climbing.first_rule(model)._replace(rung=rule.rung + 1), rule)
 
     radius = jnp.where(good, jnp.clip(_GROW * last.radius, _SMALL_STEP / _GROW, 1), size / _SHRINK)
     step = newton.step_within(radius, accepted.directions, accepted.point, model)
@@ -188,29 +142,10 @@ def _scores_show_a_gain(trial: Accepted, last: Search) -> Array:
     return dot(trial.score + last.accepted.score, trial.point.as_vector() - last.accepted.point.as_vector()) > 0
 
 
-def _has_arrived(directions: Directions, accuracy: Array, model: OutlinedModel, options: Options) -> Array:
-    """Newton's step leaves an error of about its square over √M."""
-    error = directions.length**2 * jax.lax.rsqrt(model.num_groups[0]) * _CAUTION ** (len(options.levels.free) - 1)
-    return (error < accuracy) & (directions.least_curvature > -newton.flat_below(error))
-
-
 def _with_positive_root(point: Point, options: Options) -> Point:
     """It is the same covariance. With eigenvalues of both signs, S could turn and leave it nearly unchanged."""
     levels = options.levels
     return point._replace(root=2 * levels.pack(positive_part(levels.unpack(point.root))) - point.root)
-
-
-def _judged(rule: Rule, length: Array, good: Array, accuracy: Array, options: Options) -> Rule:
-    """After a pass on the rule, with the length of Newton's step from the accepted point."""
-    at_top = rule.rung == ladder_for(len(options.levels.free)).top
-    measured, is_fine = good & rule.is_new & (rule.rung > 0), length < accuracy
-    return Rule(
-        rule.rung,
-        rule.is_new & ~good,
-        rule.is_final | (measured & (is_fine | at_top)),
-        rule.strain + (length < 1).astype(jnp.int32),
-        jnp.where(measured & at_top & ~is_fine, length, rule.error),
-    )
 
 
 def _is_running_away(trial: Accepted, model: OutlinedModel) -> Array:
@@ -231,7 +166,7 @@ def _with_verdict(
     problems = {Status.NOT_CONVERGED: ~converged, Status.DISPERSION_UNIDENTIFIED: flat & ~restart}
     return search._replace(
         point=choose(restart, search.origin, search.point),
-        rule=choose(restart, _first_rule(model), search.rule),
+        rule=choose(restart, climbing.first_rule(model), search.rule),
         radius=jnp.where(restart, 1, search.radius),
         caveat=jnp.maximum(search.caveat, caveat),
         status=jnp.maximum(search.caveat, worst_status(problems)),
@@ -246,7 +181,7 @@ def _final(last: Accepted, model: OutlinedModel, options: Options) -> tuple[Poin
     point, levels = last.point.moved(step), options.levels
     information = jnp.max(point.like(last.sums.scale).root)
     values, vectors = eigh(levels.unpack(point.root))
-    tolerance = jnp.maximum(_tolerance_and_accuracy(last.sums, model, options)[0], _ROUNDING[model.dtype.name])
+    tolerance = jnp.maximum(climbing.tolerance_and_accuracy(last.sums, model, options)[0], _ROUNDING[model.dtype.name])
     zeros = jnp.where(values**2 * information < tolerance**2, values, 0)
     root = point.root - levels.pack(dot(vectors * zeros[None], vectors.T))
     gain = dot(last.sums.score, step) / 2
