@@ -2,7 +2,8 @@
 
 Expectation propagation misses terms in the products of two rows' third cumulants, and those add up to at most
 B = Σ κ² τ v² / φ over the rows. Such terms grow with the covariance, so they move the estimates in proportion to the
-standard error of its log scale, 1 / √I. The factors are from results/approximation.md.
+standard error of its log scale, 1 / √I. The factors are from simulations, and results/approximation.md tests
+the first on others.
 """
 
 from typing import NamedTuple
@@ -18,9 +19,9 @@ from mhglm.methods.refined.problem import Options
 from mhglm.runtime import compilation
 
 _ERROR = 0.05  # times B / (d √I), for d effective dimensions: about twice the typical error, and near the largest
-# Times B / I, the change that the observed information makes to a standard error is at most the first, and typically
-# under the second. A large logistic fit, which would take twenty times as long with it, goes by the second.
-_MOST_CHANGE, _USUAL_CHANGE = 1 / 2, 1 / 20
+# Times B / I: the largest and the typical change that the observed information makes to a standard error. A large
+# logistic fit would take many times as long with it, so it goes by the typical change, and is allowed twice as much.
+_MOST_CHANGE, _USUAL_CHANGE, _ALLOWANCE = 1 / 2, 1 / 10, 2
 
 
 class Consequences(NamedTuple):
@@ -38,7 +39,7 @@ def consequences(solution: Solution, model: OutlinedModel, options: Options) -> 
     skewness, information = jnp.abs(found.skewness), squares / 2
     error = _ERROR * skewness / (dimensions * jnp.sqrt(information))
     if options.single_precision:
-        return Consequences(error, _USUAL_CHANGE * skewness / information)
+        return Consequences(error, _USUAL_CHANGE / _ALLOWANCE * skewness / information)
     # Among few groups, the scores of any two parameters are correlated by chance.
     others = jnp.sum(masked(jnp.ones_like(cov), model.used.parameters)) + model.traits.own_parameters.size
     return Consequences(error, _MOST_CHANGE * skewness / information + others / model.num_groups[0])
