@@ -44,7 +44,7 @@ class Structure:
     @property
     def spans(self) -> list[slice]:
         """Each level's rows of the block-diagonal matrix."""
-        ends = list(itertools.accumulate(map(len, self.random), initial=0))
+        ends = list(itertools.accumulate(self.sizes, initial=0))
         return [slice(start, end) for start, end in itertools.pairwise(ends)]
 
     @property

@@ -42,7 +42,7 @@ def noise_is_lost(cov: Float[Array, " k"], model: LinearModel) -> Array:
 def root_at(cov: Float[Array, " k"], model: LinearModel) -> Float[Array, "q q"]:
     """The axes: a root of the covariance plus the noise. No result depends on them, so they have no derivative."""
     structure, basis, noise = model.structure, model.basis, _noise(model)
-    matrix, level = structure.unpack(cov), np.repeat(np.arange(len(noise)), list(map(len, structure.random)))
+    matrix, level = structure.unpack(cov), np.repeat(np.arange(len(noise)), structure.sizes)
     if len(noise) > 1:
         # To a parent, the mean of its descendants' effects is noise too.
         shares = jnp.where(level[:, None] < level, jnp.sqrt(noise[level, None] / noise[None, level]), 0)

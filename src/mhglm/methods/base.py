@@ -8,12 +8,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from mhglm.data.arguments import is_count
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Shard
-from mhglm.errors import InputError
+from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
 from mhglm.lmm.interface import Information, Sites
 from mhglm.lmm.model import WorkingModel
@@ -68,6 +69,11 @@ class Method(abc.ABC):
     def _suited_to(self, family: Family, levels: Structure) -> "Method":
         """What fits this family, with these random columns. It refuses what it cannot fit."""
         return self
+
+
+def zeros_if_failed(status: Array, tangent: Any) -> Any:
+    """A failed fit has no derivative. It gets zeros, so that under vmap it cannot spoil a shared gradient."""
+    return jax.tree.map(lambda leaf: jnp.where(status <= Status.REGULARIZED, leaf, 0), tangent)
 
 
 def require_counts(method: Method, *names: str, least: int = 1) -> None:

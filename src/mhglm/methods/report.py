@@ -134,7 +134,7 @@ def _without_rows(covs: Sequence[Array], structure: Structure, paths: bool) -> l
 def without_padding(found: tuple[Estimate, list[Effects]], structure: Structure) -> tuple[Estimate, list[Effects]]:
     """The part of a padded model's results that belongs to this structure. The spare columns come last."""
     padded, effects = jax.tree.map(np.asarray, found)
-    p, r, sizes = len(structure.fixed), structure.random_width, list(map(len, structure.random))
+    p, r, sizes = len(structure.fixed), structure.random_width, structure.sizes
 
     def first(array: Any, *counts: int | None) -> Any:
         return None if array is None else array[tuple(map(slice, counts))]

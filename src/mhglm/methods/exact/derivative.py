@@ -1,5 +1,6 @@
 """The derivative of the maximum, from a pass there. The score stays zero, so information·dψ = ∂score/∂data·d(data)."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mhglm.errors import Status
 from mhglm.linalg.dense import dot
+from mhglm.methods.base import zeros_if_failed
 from mhglm.methods.exact import newton, passes, search
 from mhglm.methods.exact.passes import PassSums
 from mhglm.methods.exact.point import Point
@@ -26,10 +27,7 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solu
     inputs, rest = eqx.partition(primals[0], eqx.is_inexact_array)
     d_inputs = eqx.filter(tangents[0], jax.tree.map(eqx.is_inexact_array, primals[0]))
     point, prior = solution.point, (solution.caveat > 0).astype(model.dtype)
-
-    def masked(tangent: Any) -> Any:
-        """A failed fit has no derivative. It gets zeros, so that under vmap it cannot spoil a shared gradient."""
-        return jax.tree.map(lambda leaf: jnp.where(solution.status <= Status.REGULARIZED, leaf, 0), tangent)
+    masked = partial(zeros_if_failed, solution.status)
 
     def one_pass(inputs: Problem, point: Point) -> tuple[Local, PassSums]:
         engine, data, model, _ = eqx.combine(inputs, rest)

@@ -30,10 +30,15 @@ def first_of_each(tree: Tree, level: int) -> Bool[Array, " slots"]:
     return jnp.diff(ancestors(tree, level), prepend=-1) > 0
 
 
+def sum_by_level(values: Float[Array, "... slots"], tree: Tree, level: int, counted: int) -> Array:
+    """In the slots of `level`, with the value of each group of the level `counted` taken once."""
+    once = first_of_each(tree, counted).reshape((1,) * (values.ndim - 1) + (-1,))
+    return sum_into(jnp.where(once, values, 0), ancestors(tree, level), len(tree.codes[level]))
+
+
 def gathered(values: Float[Array, "... slots"], tree: Tree, level: int) -> Array:
     """For each group of this level, the sum of its children's values."""
-    index, once = ancestors(tree, level), first_of_each(tree, level + 1).reshape((1,) * (values.ndim - 1) + (-1,))
-    return spread(sum_into(jnp.where(once, values, 0), index, len(tree.codes[level])), index)
+    return spread(sum_by_level(values, tree, level, counted=level + 1), ancestors(tree, level))
 
 
 def top_totals(by_level: list[Array], tree: Tree) -> Array:

@@ -1,7 +1,6 @@
 """The exact fit, which `Refined` hands its work to, and its results."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import ClassVar
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mhglm.data.structure import Structure
-from mhglm.data.tiles import Shard, Tree, sum_into
+from mhglm.data.tiles import Shard, Tree
 from mhglm.errors import Status
 from mhglm.linalg.dense import dot, einsum
 from mhglm.linalg.factorizations import upper_inverse
@@ -20,7 +19,7 @@ from mhglm.lmm.sums import MomentSums
 from mhglm.methods.base import Fitted, LevelEffects, Method
 from mhglm.methods.exact import newton, search
 from mhglm.methods.exact.derivative import differentiable_solve
-from mhglm.methods.exact.integrand import ancestors, first_of_each
+from mhglm.methods.exact.integrand import sum_by_level
 from mhglm.methods.exact.passes import Groups, Posteriors
 from mhglm.methods.exact.point import embedding
 from mhglm.methods.exact.problem import Options, Problem
@@ -122,17 +121,13 @@ def _by_level(tree: Tree, found: Posteriors, outcome: Outcome, paths: Static, mo
     prior = outcome.dispersion * structure.unpack(outcome.cov)[..., None]
     to_stored, levels = dot(basis.transform[:width, :width].T, basis.random), []
 
-    def of_level(level: int, values: Array) -> Array:
-        once = first_of_each(tree, level).reshape((1,) * (values.ndim - 1) + (-1,))
-        return sum_into(jnp.where(once, values, 0), ancestors(tree, level), len(tree.codes[level]))
-
     def both_sides(matrix: Array, cov: Array) -> Array:
         return einsum("ia,abm,jb->mij", matrix, cov, matrix)
 
     for level, (span, codes) in enumerate(zip(structure.spans, tree.codes, strict=True)):
         mean, cov, slope = found
         if level + 1 < len(tree.codes):  # A group with no innermost slot keeps its prior.
-            mean, cov, slope = map(partial(of_level, level), (mean, cov - prior, slope))
+            mean, cov, slope = (sum_by_level(part, tree, level, counted=level) for part in (mean, cov - prior, slope))
             cov += prior
         to_user, path = basis.random_back[span, span], slice(span.stop)
         effects = Effects(dot(to_user, mean[span]).T, both_sides(to_user, cov[span, span]))

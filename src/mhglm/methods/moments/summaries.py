@@ -68,7 +68,7 @@ def summarize_groups(data: Grouped, family: Family) -> Summaries:
     if not is_traced(status):
         raise_for(Status(int(status)))
     local, _ = engine.map(_summarize_shard, [engine.shards], model, Plan(rank_bound(engine, model)))
-    widths = (len(structure.fixed), *map(len, structure.random))
+    widths = (len(structure.fixed), *structure.sizes)
     count, zero, size = np.int32(0), dtype.type(0), data.num_groups[-1]
     empty = (
         np.zeros((sum(widths),) * 2, dtype),

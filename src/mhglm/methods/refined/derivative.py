@@ -4,6 +4,7 @@ If a plain pass T leaves the parameters and sites x unchanged, then (I - âˆ‚T/âˆ
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +14,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from mhglm.errors import Status
 from mhglm.linalg.gmres import solve_by_gmres
 from mhglm.lmm.model import Parameters
+from mhglm.methods.base import zeros_if_failed
 from mhglm.methods.refined import iteration, passes
 from mhglm.methods.refined.iteration import Solution
 from mhglm.methods.refined.problem import Problem
@@ -38,10 +39,7 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solu
     inputs, rest = eqx.partition(primals[0], eqx.is_inexact_array)
     d_inputs = eqx.filter(tangents[0], jax.tree.map(eqx.is_inexact_array, primals[0]))
     point = solution.parameters, solution.sites
-
-    def masked(tangent: Any) -> Any:
-        """A failed fit has no derivative. It gets zeros, so that under vmap it cannot spoil a shared gradient."""
-        return jax.tree.map(lambda leaf: jnp.where(solution.status <= Status.REGULARIZED, leaf, 0), tangent)
+    masked = partial(zeros_if_failed, solution.status)
 
     def one_pass(inputs: Problem, point: _Point) -> tuple[_Point, Evaluation]:
         return _plain_pass(eqx.combine(inputs, rest), point, solution.caveat > 0)
