@@ -71,7 +71,8 @@ _MESSAGES = {
     ),
     Status.COVARIANCE_UNIDENTIFIED: (
         "The data cannot identify the random-effect covariance: a column of `z` is zero, collinear with the "
-        "others, or varies too little within groups. Remove that random slope, or use a diagonal covariance."
+        "others, or varies too little within groups; or two terms or factors describe the same variation. Remove that "
+        "slope or term, or use a diagonal covariance."
     ),
     Status.DISPERSION_UNIDENTIFIED: (
         "The data cannot identify the dispersion: the groups' own effects fit every row exactly, or too nearly "
@@ -90,8 +91,8 @@ _MESSAGES = {
         "`weights`), counts are not negative, and gamma and inverse Gaussian responses are positive."
     ),
     Status.GROUPS_NOT_NESTED: (
-        "An inner group of `groups` has rows in more than one outer group. Crossed factors are not supported "
-        "yet; if the factors are nested, give each inner group its own code."
+        "An inner group of `groups` has rows in more than one outer group. If the factors are nested, give "
+        "each inner group its own code. Crossed factors need `crossed=True`."
     ),
     Status.GROUP_OUT_OF_RANGE: "`groups` has a code outside [0, num_groups). Recode it or raise `num_groups`.",
     Status.NEGATIVE_WEIGHT: "`weights` has a negative value. Use weights of zero or more.",

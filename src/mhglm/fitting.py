@@ -7,7 +7,6 @@ import warnings
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -21,7 +20,7 @@ from mhglm.families.names import as_family
 from mhglm.formula import limits
 from mhglm.formula.collinearity import dependent_columns, triangular_factor
 from mhglm.formula.design import Design, learn_design
-from mhglm.formula.nesting import Groups, nest
+from mhglm.formula.nesting import Groups, is_crossed, nest
 from mhglm.formula.parsing import Formula, parse_formula
 from mhglm.formula.response import checked_response
 from mhglm.formula.rows import Omitted, apply_design, group_labels, require_rows, usable_rows, warn_of_rounded_groups
@@ -149,9 +148,13 @@ def _estimate(source: _Source, family: Family, method: Method) -> tuple[Estimate
         _warn(f"{missing:,} row{'s' * (missing > 1)} with missing values {'were' if missing > 1 else 'was'} left out.")
     covariance = [source.design.random[groups.name].covariance for groups in source.hierarchy]
     levels = exactness.levels_of(source.design.random[groups.name].columns for groups in source.hierarchy)
-    attempt = partial(
-        exactness.fit_as_needed, lambda own: source.estimate(family, own, covariance), method, family, levels
-    )
+
+    def by(own: Method) -> tuple[Estimate, list[Effects], Structure]:
+        return source.estimate(family, own, covariance)
+
+    def attempt() -> tuple[Estimate, list[Effects], Structure]:
+        return by(method) if is_crossed(source.hierarchy) else exactness.fit_as_needed(by, method, family, levels)
+
     while int((found := attempt())[0].status) == Status.FIXED_UNIDENTIFIED:
         if not (dropped := dependent_columns(source.triangular_factor())):
             break

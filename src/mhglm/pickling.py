@@ -22,6 +22,7 @@ _HOMES = {
     "families.binomial": "Binomial QuasiBinomial",
     "families.counts": "NegativeBinomial Poisson QuasiPoisson",
     "families.positive": "Gamma InverseGaussian",
+    "data.crossing": "Crossing",
     "data.structure": "Structure",
     "data.tiles": "Grouped Shard Tree",
     "data.grouping": "group",

@@ -43,11 +43,12 @@ def estimate(
         data: what `group` returns.
         family: a name such as "binomial", or an object such as `Binomial(link="probit")`; `fit` lists them.
         method: a name such as "moments", or an object such as `Refined(reml=True)`.
-        covariance: "full", "diagonal", or the sizes of the diagonal blocks; for nested levels, one name or
+        covariance: "full", "diagonal", or the sizes of the diagonal blocks; for several factors, one name or
             a list with an entry for each.
         throw: whether a failure raises an error. With False, a failed fit only sets `status`, and a derivative
             whose linear solve did not converge is NaN.
-        mesh: devices to share the groups among. Under `jax.distributed`, each process passes its own groups.
+        mesh: devices to share the groups among. Under `jax.distributed`, each process passes its own groups;
+            of crossed factors, those of the one with the most effects.
 
     Returns:
         The estimates, in the precision of `data`.

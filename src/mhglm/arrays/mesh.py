@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from mhglm.data import layout
+from mhglm.data.crossing import Crossing
 from mhglm.data.tiles import Grouped, Shard, one_stack
 from mhglm.errors import InputError
 from mhglm.lmm.basis import standardize
@@ -43,7 +44,7 @@ def fit_on_mesh(data: Grouped, specification: Specification, mesh: Any, throw: b
         if local * jax.process_count() != line.size:
             raise InputError("`mesh` must have the same number of devices from every process.")
         _require_one_model(specification, shards, line)
-    shards = _balanced(shards, line) if known else _padded(shards, local)
+    shards = _balanced(shards, line, data.structure.crossing) if known else _padded(shards, local)
     inputs: tuple[Any, Any] = shards, jnp.broadcast_to(status, (local,))
     if line.is_multi_process:
         inputs = _convert(inputs, line, _SPLIT, True)
@@ -107,15 +108,16 @@ def _require_one_model(specification: Specification, shards: Shard, mesh: Mesh) 
     if highest != -lowest:
         raise InputError(
             "The processes have different models. All must pass the same columns, family and method, weights and "
-            "an offset or none, and the columns that `z` shares with `x` as indices."
+            "an offset or none, and the columns that `z` shares with `x` as indices. With crossed factors they "
+            "need the same `num_groups` and about as many rows."
         )
 
 
-def _balanced(shards: Shard, mesh: Mesh) -> Shard:
+def _balanced(shards: Shard, mesh: Mesh, crossing: Crossing | None) -> Shard:
     """The same rows in new shards, of which each device gets a run with about its share of the rows."""
     census, positions = layout.census_of(shards)
     devices, (length,) = len(mesh.local_devices), _greatest(shards.y.shape[-1:], mesh)
-    shape = layout.choose_shape(census, shards.columns.shape[1], length, devices)
+    shape = layout.choose_shape(census, shards.columns.shape[1], length, devices, crossing)
     tiles, *slots = _greatest([shape.tiles, *shape.slots], mesh)
     shape = layout.Shape(length, tiles, tuple(slots))
     (shards_each,) = _greatest([len(layout.place(census, shape, devices).fill) // devices], mesh)
@@ -127,7 +129,8 @@ def _balanced(shards: Shard, mesh: Mesh) -> Shard:
 
     columns = jnp.stack([take(shards.columns[:, j], 0) for j in range(shards.columns.shape[1])], axis=1)
     vectors = take(shards.y, 1), take(shards.weights, 0), take(shards.offset, 0)
-    return Shard(columns, *vectors, jnp.asarray(placement.fill), placement.tree)
+    tree = placement.tree._replace(crossed=tuple(take(codes, 0) for codes in shards.tree.crossed))
+    return Shard(columns, *vectors, jnp.asarray(placement.fill), tree)
 
 
 def _padded(shards: Shard, devices: int) -> Shard:

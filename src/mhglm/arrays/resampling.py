@@ -14,7 +14,7 @@ from mhglm.data.products import combine_columns, linear_form
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Grouped, Shard, check_grouped, one_stack, spread
 from mhglm.errors import InputError, Status, worst_status
-from mhglm.linalg.dense import dot
+from mhglm.linalg.dense import dot, inner
 from mhglm.linalg.factorizations import square_root
 from mhglm.methods.base import Specification
 from mhglm.methods.estimate import Estimate
@@ -122,8 +122,10 @@ def _draw_responses(
     family = fit.family.with_parameters(fit.family.own_parameters.from_shape(fit.shape, shard.y.dtype))
     eta = combine_columns(fit.fixed[None], shard.columns[np.array(structure.fixed, int)])[0]
     eta += 0 if shard.offset is None else shard.offset
-    for depth, (drawn, columns) in enumerate(zip(effects, structure.random, strict=True)):
-        own = drawn[:, tree.codes[depth]]
+    for level, codes in zip(structure.others, tree.crossed, strict=True):
+        eta += inner(effects[level][:, codes], shard.columns[np.array(structure.random[level])])
+    for depth, level in enumerate(structure.tiled):
+        own, columns = effects[level][:, tree.codes[depth]], structure.random[level]
         for parents in tree.parents[depth:]:
             own = spread(own, parents)
         eta += linear_form(own, shard.columns[np.array(columns)], tree)

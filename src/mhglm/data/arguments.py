@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mhglm.data.crossing import crossing_of
 from mhglm.data.structure import Structure
 from mhglm.errors import InputError
 from mhglm.runtime.tracing import is_traced
@@ -24,6 +25,10 @@ class Arguments(NamedTuple):
     num_groups: tuple[int, ...]
     structure: Structure
     dtype: np.dtype
+
+    @property
+    def crossed_codes(self) -> list[Any]:
+        return [self.groups[level] for level in self.structure.others]
 
 
 def is_count(value: Any, least: int = 1) -> bool:
@@ -85,11 +90,13 @@ def column_of(source: Source) -> Any:
 
 def by_level(value: Any, name: str, levels: int) -> Sequence[Any]:
     if not isinstance(value, Sequence) or len(value) != levels:
-        raise InputError(f"With {levels} nested levels, `{name}` must be a list of {levels}, the outermost first.")
+        raise InputError(f"With {levels} factors, `{name}` must be a list of {levels}; if nested, the outermost first.")
     return value
 
 
-def read_arguments(x: Any, z: Any, y: Any, groups: Any, num_groups: Any, weights: Any, offset: Any) -> Arguments:
+def read_arguments(
+    x: Any, z: Any, y: Any, groups: Any, num_groups: Any, weights: Any, offset: Any, crossed: bool = False
+) -> Arguments:
     x = as_array(x, "x", 2)
     rows = len(x)
     nested = isinstance(num_groups, Sequence)
@@ -101,6 +108,26 @@ def read_arguments(x: Any, z: Any, y: Any, groups: Any, num_groups: Any, weights
     weights = None if weights is None else as_array(weights, "weights", 1, rows)
     offset = None if offset is None else as_array(offset, "offset", 1, rows)
 
+    stored, fixed, random = _stored_columns(x, z)
+    values = [source[0] for source in stored] + [v for v in (y, weights, offset) if v is not None]
+    floats = [value.dtype for value in values if jnp.issubdtype(value.dtype, jnp.floating)]
+    dtype = np.float64 if not floats or max(f.itemsize for f in floats) > 4 else np.float32
+    sizes = tuple(map(int, sizes))
+    crossing = crossing_of(list(map(len, random)), sizes, rows) if crossed and len(sizes) > 1 else None
+    return Arguments(
+        stored,
+        y,
+        weights,
+        offset,
+        [as_codes(codes, rows) for codes in groups],
+        sizes,
+        Structure(fixed, random, nested, weights is not None, crossing=crossing),
+        np.dtype(jax.dtypes.canonicalize_dtype(dtype)),
+    )
+
+
+def _stored_columns(x: Any, z: Sequence[Any]) -> tuple[list[Source], tuple[int, ...], tuple[tuple[int, ...], ...]]:
+    """The distinct columns, and where among them are the fixed ones and each level's random ones."""
     fixed: list[Source] = [(x, j) for j in range(x.shape[1])]
     stored: list[Source] = []
 
@@ -113,19 +140,7 @@ def read_arguments(x: Any, z: Any, y: Any, groups: Any, num_groups: Any, weights
     random = tuple(tuple(map(position, random_sources(x, level))) for level in z)
     stored += [source for source in fixed if not any(source is other for other in stored)]
     places = tuple(next(k for k, other in enumerate(stored) if other is source) for source in fixed)
-    values = [source[0] for source in stored] + [v for v in (y, weights, offset) if v is not None]
-    floats = [value.dtype for value in values if jnp.issubdtype(value.dtype, jnp.floating)]
-    dtype = np.float64 if not floats or max(f.itemsize for f in floats) > 4 else np.float32
-    return Arguments(
-        stored,
-        y,
-        weights,
-        offset,
-        [as_codes(codes, rows) for codes in groups],
-        tuple(map(int, sizes)),
-        Structure(places, random, nested, weights is not None),
-        np.dtype(jax.dtypes.canonicalize_dtype(dtype)),
-    )
+    return stored, places, random
 
 
 def _same(first: Source, second: Source) -> bool:

@@ -25,6 +25,7 @@ def fill_stacks(given: Arguments, destinations: Destinations, placement: Placeme
     by_row, runs = aligned_array((*padded, width), given.dtype, zeroed=True), _runs(given.sources)
     named = {"y": given.y, "weights": given.weights, "offset": given.offset}
     vectors = {name: aligned_array(padded, given.dtype, zeroed=True) for name in named if named[name] is not None}
+    crossed = [aligned_array(padded, np.dtype(np.int32), zeroed=True) for _ in given.crossed_codes]
     step, whole_row = max(_PART_VALUES // width, 1 << 12), np.dtype((np.void, width * given.dtype.itemsize))
 
     def scatter(first: int) -> None:
@@ -33,6 +34,8 @@ def fill_stacks(given: Arguments, destinations: Destinations, placement: Placeme
         by_row.view(whole_row).put(places, values.view(whole_row), "clip")
         for name, out in vectors.items():
             out.ravel()[places] = _finite(named[name][rows].astype(given.dtype, copy=False), name, rows)
+        for out, codes in zip(crossed, given.crossed_codes, strict=True):
+            out.ravel()[places] = codes[rows]
 
     def stack(first: int) -> Shard:
         own = slice(first, first + shape.depth)
@@ -41,7 +44,8 @@ def fill_stacks(given: Arguments, destinations: Destinations, placement: Placeme
             out[:] = shard.transpose(2, 0, 1).copy()
         y, weights, offset = (vectors[name][own] if name in vectors else None for name in named)
         np.copyto(vectors["y"][own], 1, where=np.arange(shape.length, dtype=np.int32) >= placement.fill[own, :, None])
-        fill, tree = jax.tree.map(lambda leaf: leaf[own], placement[1:])
+        tree = placement.tree._replace(crossed=tuple(crossed))
+        fill, tree = jax.tree.map(lambda leaf: leaf[own], (placement.fill, tree))
         return jax.device_put(Shard._make([columns, y, weights, offset, fill, tree]), may_alias=True)
 
     with np.errstate(over="ignore"):

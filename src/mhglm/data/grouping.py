@@ -24,6 +24,7 @@ def group(
     weights: Any = None,
     offset: Any = None,
     tile_length: int | None = None,
+    crossed: bool = False,
 ) -> Grouped:
     """Arranges rows by group, for `estimate` or `summarize`.
 
@@ -37,20 +38,23 @@ def group(
         weights: (n,) prior weights. A row of weight 0 is padding, whatever it holds.
         offset: (n,) a known part of the linear predictor.
         tile_length: the rows in a tile. It changes the speed only; the default suits the mean group size.
+        crossed: whether the factors in those lists need not be nested. They may then come in any order.
 
     Returns:
         The rows in padded tiles. They depend on the arguments alone.
 
     Raises:
         InputError: for a wrong shape or type; a value that is not finite; a negative weight; a code out of range;
-            or levels that are not nested. Bad values that are traced set the status of the fit instead.
+            or levels that are not nested, without `crossed`. Bad values that are traced set the fit's status instead.
 
     Example:
         >>> x = np.column_stack([np.ones(6), np.arange(6.0)])
         >>> mhglm.group(x, (0,), np.array([1.0, 2, 4, 3, 6, 5]), np.array([0, 1, 2, 0, 1, 2]), num_groups=3)
         Grouped(fixed columns: 2, groups: 3)
     """
-    given = read_arguments(x, z, y, groups, num_groups, weights, offset)
+    if not isinstance(crossed, bool | np.bool_):
+        raise InputError(f"`crossed` is {crossed!r:.60}. Use True or False; under jit it must be static.")
+    given = read_arguments(x, z, y, groups, num_groups, weights, offset, bool(crossed))
     if tile_length is not None and not is_count(tile_length):
         raise InputError(f"`tile_length` is {tile_length!r}. Use a positive integer, or None.")
     if not len(given.y):
@@ -63,10 +67,10 @@ def arrange(given: Arguments, tile_length: int | None = None) -> Grouped:
         stack, status = place_traced(given, tile_length)
         return Grouped((stack,), status, given.structure, given.num_groups)
     kept, groups = _used_rows(given)
-    ancestors = _ancestors(groups, given.num_groups)
-    ranks, counts = rank_rows(groups[-1], given.num_groups[-1])
-    census = layout.take_census(counts, ancestors)
-    shape = layout.choose_shape(census, len(given.sources), tile_length)
+    groups, sizes = ([part[level] for level in given.structure.tiled] for part in (groups, given.num_groups))
+    ranks, counts = rank_rows(groups[-1], sizes[-1])
+    census = layout.take_census(counts, _ancestors(groups, sizes))
+    shape = layout.choose_shape(census, len(given.sources), tile_length, crossing=given.structure.crossing)
     placement = layout.place(census, shape)
     destinations = layout.Destinations(kept, groups[-1], ranks, layout.first_places(census, placement, shape.length))
     if is_traced(([source[0] for source in given.sources], given.y, given.weights, given.offset)):
@@ -100,7 +104,7 @@ def _used_rows(given: Arguments) -> tuple[np.ndarray | None, list[np.ndarray]]:
     return kept, groups
 
 
-def _ancestors(groups: list[np.ndarray], sizes: tuple[int, ...]) -> list[np.ndarray]:
+def _ancestors(groups: list[np.ndarray], sizes: list[int]) -> list[np.ndarray]:
     """For each outer level, the code there of every innermost group."""
     ancestors: list[np.ndarray] = [np.arange(sizes[-1])]
     for level in range(len(groups) - 1, 0, -1):

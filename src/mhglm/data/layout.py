@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mhglm.data.crossing import Crossing
 from mhglm.data.tiles import Shard, Tree
 from mhglm.runtime.threads import on_cpu
 
@@ -23,6 +24,10 @@ _SPARE_SLOTS = 1.05  # A shard may hold more than its share of the groups.
 _TILE_COST = 8  # in rows
 _LONGEST_TILE = 128  # Longer ones vectorise no better.
 _FEWEST_TILED_ROWS = 5  # in a mean group: tiles of two or four rows are mostly padding, and too short to vectorise
+
+_LONGEST_CROSSED_TILE = 8  # Products with crossed factors are written out for each row of a tile.
+_ROWS_A_LEVEL = 24  # of the other factors, in a shard: each shard hands back vectors over all those levels
+_FEWEST_CROSSED_ROWS = 1 << 15  # in a shard
 
 
 class Shape(NamedTuple):
@@ -72,6 +77,11 @@ def tile_length_for(rows: float, groups: float) -> int:
     whole_group = 1.3 * mean + 0.5  # Most groups then fit in one tile.
     best = min(math.sqrt(_TILE_COST * mean), whole_group)
     return min(_LONGEST_TILE, 2 ** int(math.log2(best) + 0.25))  # Too short costs less than too long.
+
+
+def traced_tile_length(rows: int, groups: int, crossed: bool) -> int:
+    """With sizes that are not known, there must be room for every group to pad."""
+    return min(max(tile_length_for(rows, groups) // 2, 1), _LONGEST_CROSSED_TILE if crossed else _LONGEST_TILE)
 
 
 def take_census(counts: np.ndarray, ancestors: Sequence[np.ndarray]) -> Census:
@@ -150,11 +160,15 @@ def replicates_at_once(stacks: Sequence[Shard]) -> int:
     return max(int(_BATCH_ROWS * min(1, _SHARD_WIDTH / width)) // rows, 1)
 
 
-def choose_shape(census: Census, width: int, length: int | None, parts: int = 1) -> Shape:
+def choose_shape(
+    census: Census, width: int, length: int | None, parts: int = 1, crossing: Crossing | None = None
+) -> Shape:
     """The shape of every shard, from these arguments alone. `parts` is the fewest shards that the data should fill.
 
     Sizes are rounded up, so that like data share a shape and its programs. Any top-level group fits in one shard.
     """
+    if crossing is not None:
+        return _crossed_shape(census, length, parts, crossing)
     length = length or tile_length_for(census.counts.sum(), len(census.counts))
     boundaries = _boundaries(census, length)
     *all_slots, all_tiles = boundaries[:, -1]
@@ -166,6 +180,24 @@ def choose_shape(census: Census, width: int, length: int | None, parts: int = 1)
     share = min(1, _SPARE_SLOTS * tiles * length / rows)
     slots = (_round_up(max(share * n, most), _FEWEST_SLOTS) for n, most in zip(all_slots, most_slots, strict=True))
     return Shape(length, tiles, tuple(slots), depth=max(round(stack_rows / (tiles * length)), 1))
+
+
+def _crossed_shape(census: Census, length: int | None, parts: int, crossing: Crossing) -> Shape:
+    """A few large shards, as many for each part, and a power of two so that cores get equal shares."""
+    rows = int(census.counts.sum())
+    length = length or traced_tile_length(rows, len(census.counts), crossed=True)
+    fewest = max(_ROWS_A_LEVEL * sum(crossing.levels), _FEWEST_CROSSED_ROWS)
+    count = parts * 2 ** int(math.log2(max(rows / (parts * fewest), 1 + (rows > parts * _FEWEST_CROSSED_ROWS))))
+    ends = _boundaries(census, length)[-1]
+    cuts = np.searchsorted(ends, np.linspace(0, ends[-1], count + 1))
+    slots, tiles = (_round_finely(np.diff(at).max(initial=1)) for at in (cuts, ends[cuts]))
+    return Shape(length, tiles, (slots,))
+
+
+def _round_finely(size: int) -> int:
+    """Up, to its first five bits."""
+    step = 1 << max(int(size).bit_length() - 5, 0)
+    return -(-int(size) // step) * step
 
 
 def place(census: Census, shape: Shape, parts: int = 1, shards_each: int = 1) -> Placement:

@@ -51,9 +51,9 @@ def filled(matrix: Float[Array, "n n"], used: Array | None) -> Array:
 
 
 def pad(data: Grouped, structure: Structure) -> Padded | None:
-    """None if the data are too large to gain by it."""
+    """None if the data are too large to gain by it, or crossed: those programs depend on the numbers of levels."""
     places = sum(stack.y.size for stack in data.stacks)
-    if not structure.fixed or structure.width > _WIDTHS[-1] or places > 2 * _MOST_PLACES:
+    if structure.crossing or not structure.fixed or structure.width > _WIDTHS[-1] or places > 2 * _MOST_PLACES:
         return None
     stack = jax.tree.map(lambda *leaves: np.concatenate(leaves), *data.stacks)
     census, positions = layout.census_of(stack)

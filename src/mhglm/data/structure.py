@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mhglm.data.crossing import Crossing
 from mhglm.errors import InputError
 from mhglm.pickling import stable_pickle
 
@@ -28,10 +29,21 @@ class Structure:
     """
 
     fixed: tuple[int, ...]
-    random: tuple[tuple[int, ...], ...]  # by level, outermost first
+    random: tuple[tuple[int, ...], ...]  # by level: outermost first, or if they are crossed in any order
     nested: bool = False  # whether the user passed, and gets back, a sequence of levels
     weighted: bool = True  # whether weights were given
     blocks: tuple[int, ...] = ()  # of all levels in a row; empty for one block a level
+    crossing: Crossing | None = None
+
+    @property
+    def tiled(self) -> tuple[int, ...]:
+        """The levels whose groups lie whole in shards, from the outermost in."""
+        return tuple(range(len(self.random))) if self.crossing is None else (self.crossing.primary,)
+
+    @property
+    def others(self) -> tuple[int, ...]:
+        """The rest, which are crossed with them."""
+        return tuple(level for level in range(len(self.random)) if level not in self.tiled)
 
     @property
     def random_width(self) -> int:
@@ -55,7 +67,8 @@ class Structure:
     @property
     def random_part(self) -> "Structure":
         """The shape of the covariance alone, wherever the columns are stored."""
-        return Structure((), tuple(tuple(range(size)) for size in self.sizes), blocks=self.blocks or self.sizes)
+        columns = tuple(tuple(range(size)) for size in self.sizes)
+        return Structure((), columns, blocks=self.blocks or self.sizes, crossing=self.crossing)
 
     @cached_property
     def block_of(self) -> np.ndarray:

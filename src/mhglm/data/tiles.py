@@ -28,6 +28,7 @@ class Tree(NamedTuple):
     owner: Int[Array, " tiles"]  # each tile's slot in the innermost level, in rising order
     parents: tuple[Int[Array, " slots"], ...]  # for each level but the first, the slots one level out
     codes: tuple[Int[Array, " slots"], ...]  # the user's code of each slot, or -1
+    crossed: tuple[Int[Array, "tiles length"], ...] = ()  # each row's code in each of the other factors
 
     @property
     def slots(self) -> int:

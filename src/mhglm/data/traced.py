@@ -42,7 +42,7 @@ def _in_order(slots: Array, size: int) -> Array:
     return jax.lax.sort(slots * len(slots) + rows, is_stable=False) % len(slots)
 
 
-def _placement(slots: Array, size: int, length: int) -> tuple[Array, Array, Array]:
+def place_by_slot(slots: Array, size: int, length: int) -> tuple[Array, Array, Array]:
     """One shard that can hold any group sizes: each tile's rows, fill and owner. Slot `size` is left out."""
     rows = len(slots)
     counts = _count(slots, size)
@@ -71,6 +71,8 @@ def gather(given: Arguments, index: Any, fill: Any, tree: Tree) -> tuple[Shard, 
 
     columns = jnp.stack([jnp.asarray(column_of(source), given.dtype) for source in given.sources])
     vectors = take(given.y, 1), take(given.weights, 0), take(given.offset, 0)
+    crossed = (jnp.take(jnp.asarray(codes.astype(np.int32)), index, mode="clip") for codes in given.crossed_codes)
+    tree = tree._replace(crossed=tuple(jnp.where(live, codes, 0) for codes in crossed))
     stack = Shard(jnp.swapaxes(take(columns, 0), 0, 1), *vectors, fill, tree)
     return stack, worst_status({Status.NON_FINITE_INPUT: ~jnp.all(jnp.stack(finite))})
 
@@ -91,6 +93,7 @@ def place_traced(given: Arguments, tile_length: int | None) -> tuple[Shard, Arra
     problems[Status.GROUP_OUT_OF_RANGE] = jnp.any(used & ~inside)
     used &= inside
     codes = [jnp.where(used, jnp.asarray(c.astype(np.int32)), n) for c, n in zip(given.groups, sizes, strict=True)]
+    codes, sizes = ([part[level] for level in given.structure.tiled] for part in (codes, sizes))
     ancestors, crossed = [], jnp.zeros((), bool)
     for (outer, inner), size in zip(itertools.pairwise(codes), sizes[1:], strict=True):
         ancestors.append(jnp.zeros(size, jnp.int32).at[inner].max(outer, mode="drop"))
@@ -98,9 +101,9 @@ def place_traced(given: Arguments, tile_length: int | None) -> tuple[Shard, Arra
     problems[Status.GROUPS_NOT_NESTED] = crossed
 
     slot, parents, slot_codes = _tree(ancestors, sizes)
-    length = tile_length or max(layout.tile_length_for(len(used), sizes[-1]) // 2, 1)  # Every group may pad.
+    length = tile_length or layout.traced_tile_length(len(used), sizes[-1], given.structure.crossing is not None)
     slots = jnp.take(slot, codes[-1], mode="fill", fill_value=sizes[-1])
-    index, fill, owner = _placement(slots, sizes[-1], length)
+    index, fill, owner = place_by_slot(slots, sizes[-1], length)
     placed = jax.tree.map(lambda leaf: leaf[None], (index, fill, Tree(owner, parents, slot_codes)))
     stack, status = gather(given, *placed)
     return stack, jnp.maximum(status, worst_status(problems))

@@ -1,6 +1,7 @@
 """Agree on one design and one set of groups for all the partitions of a table."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,16 +20,23 @@ from mhglm.io.table import Table
 
 class _Scan(NamedTuple):
     examples: Table | None  # rows that show every level of every factor
-    groups: Table | None  # a row for each combination of the grouping variables
+    groups: Table | None  # rows that show every group, and which factors are not nested
     size: int
     omitted: Omitted
 
 
-def _one_row_a_group(reader: Reader, table: Table) -> Table:
+def _rows_of_groups(reader: Reader, table: Table) -> Table:
+    """The first row of each factor's groups; and for each two factors, any one row that shows them not to be nested."""
     formula, evaluator = reader.formula, reader.evaluator(table)
     codes = pd.DataFrame({key: evaluator.factor(formula.variables[key]).codes for key in formula.grouping})
     own = Table({name: table.columns[name] for name in formula.columns(formula.grouping)}, table.size)
-    return few_rows(own, np.flatnonzero(~codes.duplicated().to_numpy()))
+    factors = [codes.groupby(list(term.factor), sort=False).ngroup().to_numpy() for term in formula.random]
+    firsts = [np.flatnonzero(~pd.Series(groups).duplicated().to_numpy()) for groups in factors]
+    strays = [
+        np.flatnonzero(outer != outer[first[inner]])[:1]
+        for (inner, first), (outer, _) in itertools.permutations(zip(factors, firsts, strict=True), 2)
+    ]
+    return few_rows(own, np.unique(np.concatenate([*firsts, *strays])))
 
 
 def _scan(reader: Reader, partition: Table) -> _Scan:
@@ -37,14 +45,14 @@ def _scan(reader: Reader, partition: Table) -> _Scan:
         return _Scan(None, None, 0, omitted)
     nodes = [formula.variables[key] for key in (*formula.predictors, *formula.response)]
     examples = example_rows(reader, table, nodes, limits.MOST_FIXED_COLUMNS + 2)  # enough to be refused
-    return _Scan(examples, _one_row_a_group(reader, table), table.size, omitted)
+    return _Scan(examples, _rows_of_groups(reader, table), table.size, omitted)
 
 
 def _merge_scans(reader: Reader, scans: list[_Scan]) -> _Scan:
     groups = joined_tables([scan.groups for scan in scans])
     return _Scan(
         joined_tables([scan.examples for scan in scans]),
-        groups and _one_row_a_group(reader, groups),
+        groups and _rows_of_groups(reader, groups),
         sum(scan.size for scan in scans),
         Omitted(sum(scan.omitted.missing for scan in scans), sum(scan.omitted.weightless for scan in scans)),
     )

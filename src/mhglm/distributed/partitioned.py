@@ -1,4 +1,4 @@
-"""The rows of a Dask frame as the source of a fit: shuffled once by top-level group, and tiled on the workers."""
+"""The rows of a Dask frame as the source of a fit: shuffled once by their top tiled level, and tiled on the workers."""
 
 import contextlib
 import functools
@@ -16,6 +16,7 @@ import pandas as pd
 from distributed import Client
 
 from mhglm.data.arguments import Arguments, Source
+from mhglm.data.crossing import crossing_of
 from mhglm.data.grouping import arrange
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Shard
@@ -28,7 +29,7 @@ from mhglm.errors import FitWarning, InputError
 from mhglm.families.base import Family
 from mhglm.formula.collinearity import triangular_factor
 from mhglm.formula.design import Design
-from mhglm.formula.nesting import Groups, find_groups
+from mhglm.formula.nesting import Groups, find_groups, is_crossed
 from mhglm.formula.parsing import Formula
 from mhglm.formula.response import Response, checked_response, fractional_counts, response_name
 from mhglm.formula.rows import apply_design, group_labels
@@ -100,7 +101,7 @@ class _Encoder:
         values |= dict(zip(map(_key, design.fixed), rows.x.T, strict=True))
         for name, part in design.random.items():
             values |= dict(zip(map(_key, part.columns), rows.z_columns(name), strict=True))
-        for k, codes in enumerate(find_groups(design, hierarchy, group_labels(design, table))):
+        for k, codes in enumerate(find_groups(design, hierarchy, group_labels(design, table)).values()):
             if codes.min() < 0:
                 raise InputError("The table changed while it was read. Persist it, or write it to files first.")
             values[f"level {k}"] = codes.astype(np.int32)
@@ -130,6 +131,7 @@ class _Tiler:
 
     stored: list[str]
     structure: Structure
+    sizes: list[int]
     describe: Callable[[pd.DataFrame], dict[str, Any]]
     folder: str | None
 
@@ -137,13 +139,19 @@ class _Tiler:
         return Stored(self.stacks(frame) if len(frame) else [], self.describe(frame), self.folder)
 
     def stacks(self, frame: pd.DataFrame) -> list[Shard]:
-        levels = range(len(self.structure.random))
-        groups, labels = zip(*(pd.factorize(frame[f"level {k}"].to_numpy(), sort=True) for k in levels), strict=True)
+        """The tiled levels get codes of the partition's own while they are laid out. The others keep theirs."""
+        groups, labels = [_column(frame, f"level {k}") for k in range(len(self.sizes))], []
+        sizes = list(self.sizes)
+        for k in self.structure.tiled:
+            groups[k], own = pd.factorize(groups[k], sort=True)
+            sizes[k] = len(own)
+            labels.append(own)
         y, weights, offset = (_column(frame, name) for name in ("y", "weights", "offset"))
         sources: list[Source] = [(_column(frame, key), None) for key in self.stored]
-        sizes = tuple(map(len, labels))
         with jax.enable_x64(True):
-            data = arrange(Arguments(sources, y, weights, offset, list(groups), sizes, self.structure, np.dtype(float)))
+            data = arrange(
+                Arguments(sources, y, weights, offset, groups, tuple(sizes), self.structure, np.dtype(float))
+            )
         shared = [np.append(own, -1).astype(np.int32) for own in labels]
 
         def with_shared_codes(stack: Shard) -> Shard:
@@ -170,19 +178,18 @@ class _Partitioned:
     def __init__(self, client: Client, folder: str | None, partitions: list, reader: Reader, family: Family) -> None:
         reader, self.design, self.hierarchy, self.omitted, self.size = agree(reader, partitions)
         encode = _Encoder(reader, self.design, family)
+        self.sizes, self.weighted = [len(groups) for groups in self.hierarchy], "weights" in encode.empty
+        self.levels = [list(map(_key, self.design.random[groups.name].columns)) for groups in self.hierarchy]
+        self.stored, structure = self._columns()
         delayed: Any = dask.delayed  # pyright: ignore[reportPrivateImportUsage]
         hierarchy, task = delayed(self.hierarchy, traverse=False), delayed(encode.__call__, pure=False)
         encoded = dd.from_delayed([task(part, hierarchy) for part in partitions], meta=encode.empty, verify_meta=False)
         threads = sum(client.nthreads().values())  # pyright: ignore[reportAttributeAccessIssue]
-        count = max(
-            -(-self.size * (encode.empty.shape[1] + 1) // _PARTITION_VALUES), min(threads, len(self.hierarchy[0]))
-        )
-        shuffled = encoded.shuffle(on="level 0", npartitions=count, ignore_index=True).to_delayed()
-        self.weighted = "weights" in encode.empty
-        self.levels = [list(map(_key, self.design.random[groups.name].columns)) for groups in self.hierarchy]
-        self.stored, structure = self._columns()
+        top = structure.tiled[0]
+        count = max(-(-self.size * (encode.empty.shape[1] + 1) // _PARTITION_VALUES), min(threads, self.sizes[top]))
+        shuffled = encoded.shuffle(on=f"level {top}", npartitions=count, ignore_index=True).to_delayed()
         describe = functools.partial(_describe, self.design, [groups.name for groups in self.hierarchy], family.name)
-        tile = delayed(_Tiler(self.stored, structure, describe, folder).__call__, pure=False)
+        tile = delayed(_Tiler(self.stored, structure, self.sizes, describe, folder).__call__, pure=False)
         # The labels are in the graph on purpose: scattered data would be lost with a worker.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
             self.engine = Workers(client, client.compute(list(map(tile, shuffled))))  # pyright: ignore[reportArgumentType]
@@ -195,15 +202,15 @@ class _Partitioned:
         fixed = list(map(_key, self.design.estimated))
         stored = list(dict.fromkeys([*(key for keys in self.levels for key in keys), *fixed]))
         random = tuple(tuple(map(stored.index, keys)) for keys in self.levels)
-        return stored, Structure(tuple(map(stored.index, fixed)), random, True, self.weighted)
+        crossing = crossing_of(list(map(len, random)), self.sizes, self.size) if is_crossed(self.hierarchy) else None
+        return stored, Structure(tuple(map(stored.index, fixed)), random, True, self.weighted, crossing=crossing)
 
     def estimate(
         self, family: Family, method: Method, covariance: list[Any]
     ) -> tuple[Estimate, list[Effects], Structure]:
         specification = specify(self._columns()[1], family, method, covariance, paths=True)
-        sizes = [len(groups) for groups in self.hierarchy]
         with compilation.outside_any_trace():
-            return *run(self.engine, specification, np.int32(0), np.dtype(float), sizes), specification.structure
+            return *run(self.engine, specification, np.int32(0), np.dtype(float), self.sizes), specification.structure
 
     def triangular_factor(self) -> np.ndarray:
         factors = self.engine.submit(functools.partial(_factor_of, list(self._columns()[1].fixed)), self.engine.shards)

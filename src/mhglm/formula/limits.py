@@ -1,10 +1,7 @@
 """Refuse a model that is too large to hold, before its arrays are allocated."""
 
-import contextlib
-import os
-from pathlib import Path
-
 from mhglm.errors import InputError
+from mhglm.runtime.buffers import machine_memory
 
 MOST_FIXED_COLUMNS = 1000
 MOST_RANDOM_COLUMNS = 50
@@ -35,14 +32,3 @@ def check_memory(rows: int, columns: int, groups: int, random_columns: int) -> N
             f"{needed / 1e9:,.1f} GB of memory, and this machine has {memory / 1e9:,.1f} GB. Use fewer columns "
             "or rows."
         )
-
-
-def machine_memory() -> float:
-    """Bytes of physical memory, or the container's share of it; infinity where the system does not tell."""
-    found = [float("inf")]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            found.append(int(Path(path).read_text()))
-    return min(size for size in found if size > 0)

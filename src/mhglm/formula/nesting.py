@@ -1,7 +1,7 @@
-"""Turn group labels into a hierarchy of integer codes, and find new rows' groups in it."""
+"""Turn group labels into integer codes, find whether the factors are nested, and find new rows' groups."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,7 +21,7 @@ class Groups:
     name: str
     levels: tuple[pd.Index, ...]  # the labels of each variable
     members: np.ndarray  # (groups, variables): each group's position in those labels
-    parent: np.ndarray | None = None  # each group's code in the next factor out
+    parent: np.ndarray | None = None  # each group's code in the next factor out, if all are nested
 
     def __len__(self) -> int:
         return len(self.members)
@@ -37,7 +37,7 @@ class Groups:
 
 
 def nest(design: Design, labels: Mapping[str, Factor]) -> tuple[tuple[Groups, ...], tuple[np.ndarray, ...]]:
-    """The grouping factors from the outermost in, and the rows' codes in each."""
+    """The grouping factors from the fewest groups to the most, and the rows' codes in each."""
     used = {key: factor.without_unused() for key, factor in labels.items()}
     found = [_combine(name, [used[key] for key in part.variables]) for name, part in design.random.items()]
     found.sort(key=lambda pair: (len(pair[0]), len(pair[0].levels)))
@@ -47,17 +47,22 @@ def nest(design: Design, labels: Mapping[str, Factor]) -> tuple[tuple[Groups, ..
             f"`{hierarchy[0].name}` has only one group, {hierarchy[0].spell(np.array([0]))[0]!r}, among the usable "
             "rows. Random effects need at least two groups."
         )
-    for inner in range(1, len(found)):
-        parent = _parents(hierarchy[inner - 1], codes[inner - 1], hierarchy[inner], codes[inner])
-        hierarchy[inner] = replace(hierarchy[inner], parent=parent)
-    for outer, inner in itertools.combinations(hierarchy, 2):
+    for (outer, outer_codes), (inner, inner_codes) in itertools.combinations(found, 2):
         shared = [name for name in design.random[inner.name].names if name in design.random[outer.name].names]
-        if shared and len(outer) == len(inner):
+        if shared and len(outer) == len(inner) and _parents(outer_codes, inner_codes, len(inner)) is not None:
             raise InputError(
                 f"`{outer.name}` and `{inner.name}` divide the rows into the same groups, so their variances of "
                 f"`{shared[0]}` cannot be told apart. Remove one of the two terms."
             )
+    parents = [_parents(codes[k - 1], codes[k], len(hierarchy[k])) for k in range(1, len(found))]
+    if all(parent is not None for parent in parents):
+        hierarchy[1:] = (replace(groups, parent=parent) for groups, parent in zip(hierarchy[1:], parents, strict=True))
     return tuple(hierarchy), codes
+
+
+def is_crossed(hierarchy: Sequence[Groups]) -> bool:
+    """Whether the factors are anything but one chain of nested ones."""
+    return len(hierarchy) > 1 and hierarchy[-1].parent is None
 
 
 def _combine(name: str, factors: list[Factor]) -> tuple[Groups, np.ndarray]:
@@ -70,25 +75,17 @@ def _combine(name: str, factors: list[Factor]) -> tuple[Groups, np.ndarray]:
     return Groups(name, tuple(factor.levels for factor in factors), members), codes.astype(np.int32, copy=False)
 
 
-def _parents(outer: Groups, outer_codes: np.ndarray, inner: Groups, inner_codes: np.ndarray) -> np.ndarray:
-    parent = np.empty(len(inner), np.int32)
+def _parents(outer_codes: np.ndarray, inner_codes: np.ndarray, size: int) -> np.ndarray | None:
+    """None if some inner group has rows in two outer ones."""
+    parent = np.empty(size, np.int32)
     parent[inner_codes] = outer_codes
-    if (strays := parent[inner_codes] != outer_codes).any():
-        row = strays.argmax()
-        first, second = outer.spell(np.array([outer_codes[row], parent[inner_codes[row]]]))
-        raise InputError(
-            f"`{outer.name}` and `{inner.name}` are crossed: {inner.name} {inner.spell(inner_codes[[row]])[0]!r} "
-            f"occurs with {outer.name} {first!r} and {second!r}. Crossed grouping factors are not supported yet. "
-            "If the labels of one only repeat within the other, write `(1 | outer/inner)`; otherwise make one "
-            "of them a fixed effect."
-        )
-    return parent
+    return parent if np.array_equal(parent[inner_codes], outer_codes) else None
 
 
-def find_groups(design: Design, hierarchy: Sequence[Groups], labels: Mapping[str, Factor]) -> tuple[np.ndarray, ...]:
-    """The rows' codes in each factor, -1 for a new group. A known label under another parent is new."""
-    found: list[np.ndarray] = []
-    for groups in hierarchy:
+def find_groups(design: Design, hierarchy: Sequence[Groups], labels: Mapping[str, Factor]) -> dict[str, np.ndarray]:
+    """The rows' codes in these factors, -1 for a new group. A known label under another parent is new."""
+    found: dict[str, np.ndarray] = {}
+    for outer, groups in zip([None, *hierarchy], hierarchy, strict=False):
         positions = [
             np.append(locate(levels, labels[key].levels, design.formula.title(key)), -1)[labels[key].codes]
             for key, levels in zip(design.random[groups.name].variables, groups.levels, strict=True)
@@ -98,7 +95,17 @@ def find_groups(design: Design, hierarchy: Sequence[Groups], labels: Mapping[str
         else:
             known = pd.MultiIndex.from_arrays(list(groups.members.T))
             codes = known.get_indexer(pd.MultiIndex.from_arrays(positions))
-        if groups.parent is not None:
-            codes = np.where(groups.parent[codes] == found[-1], codes, -1)
-        found.append(codes)
-    return tuple(found)
+        if outer is not None and groups.parent is not None:
+            codes = np.where(groups.parent[codes] == found[outer.name], codes, -1)
+        found[groups.name] = codes
+    return found
+
+
+def some_factors(hierarchy: Sequence[Groups], names: Collection[str]) -> list[Groups]:
+    """Those named, with no parent where that is left out."""
+    with_outer = zip([None, *hierarchy], hierarchy, strict=False)
+    return [
+        groups if outer is None or outer.name in names else replace(groups, parent=None)
+        for outer, groups in with_outer
+        if groups.name in names
+    ]

@@ -84,10 +84,10 @@ def variables_of(columns: Iterable[DesignColumn]) -> list[str]:
     return list(dict.fromkeys(key for column in columns for key, *_ in column.parts))
 
 
-def apply_design(design: Design, table: Table, random: bool = True) -> ModelMatrices:
-    """The design matrices of rows that have no missing predictor."""
+def apply_design(design: Design, table: Table, factors: Iterable[str] | None = None) -> ModelMatrices:
+    """The design matrices of rows that have no missing predictor, by default for all grouping factors."""
     evaluator = Evaluator(table, design.states, design.functions)
-    parts = design.random if random else {}
+    parts = design.random if factors is None else {name: design.random[name] for name in factors}
     needed = variables_of([*design.fixed, *(column for part in parts.values() for column in part.columns)])
     values = {key: _variable(design, evaluator, key) for key in needed}
 
@@ -132,10 +132,10 @@ def _matrix(columns: Sequence[DesignColumn], values: dict[str, np.ndarray], desi
     return matrix
 
 
-def group_labels(design: Design, table: Table) -> dict[str, Factor]:
-    """The labels of each variable that makes up a grouping factor."""
-    evaluator = Evaluator(table, design.states, design.functions)
-    return {key: evaluator.factor(design.formula.variables[key]) for key in design.formula.grouping}
+def group_labels(design: Design, table: Table, keys: Iterable[str] | None = None) -> dict[str, Factor]:
+    """The labels of these variables; by default, of all that make up a grouping factor."""
+    evaluator, formula = Evaluator(table, design.states, design.functions), design.formula
+    return {key: evaluator.factor(formula.variables[key]) for key in (formula.grouping if keys is None else keys)}
 
 
 def _variable(design: Design, evaluator: Evaluator, key: str) -> np.ndarray:

@@ -58,6 +58,9 @@ def standardize(
 
     def one_round(transform: Any, norms: Any) -> _Round:
         _, totals = engine.map(_shard_totals, [engine.shards], transform, Static(structure.weighted), family)
+        if structure.crossing is not None:
+            _, counts = engine.map(_rows_by_level, [engine.shards], Static(structure.crossing.levels))
+            totals = totals._replace(groups=_all_groups(totals.groups, counts, Static(structure.crossing.primary)))
         return _linear_model(totals, unit if transform is None else transform, norms, given)
 
     def if_needed(last: _Round) -> _Round:
@@ -101,6 +104,20 @@ def _count_groups(live_rows: Array, tree: Tree) -> Int[Array, " levels"]:
     return jnp.stack(counts)
 
 
+def _rows_by_level(shard: Shard, levels: Static) -> tuple[None, list[Array]]:
+    """Of each factor that is crossed with the tiled one. Its groups have rows in many shards."""
+    live = (shard.filled if shard.weights is None else shard.weights > 0).astype(jnp.int32)
+    pairs = zip(shard.tree.crossed, levels.value, strict=True)
+    return None, [jnp.zeros(size, jnp.int32).at[codes].add(live) for codes, size in pairs]
+
+
+@compilation.jit_light
+def _all_groups(tiled: Array, counts: list[Array], primary: Static) -> Int[Array, " levels"]:
+    groups = [jnp.sum(rows > 0, dtype=jnp.int32) for rows in counts]
+    groups.insert(primary.value, tiled[0])
+    return jnp.stack(groups)
+
+
 @compilation.jit_light
 def _linear_model(totals: DataTotals, earlier: Any, norms: Array, given: _Given) -> _Round:
     """From the totals of the columns as `earlier` transforms them."""
@@ -129,7 +146,7 @@ def _linear_model(totals: DataTotals, earlier: Any, norms: Array, given: _Given)
     problems = {
         Status.NON_FINITE_INPUT: overflow,
         Status.RESPONSE_OUT_OF_RANGE: totals.rejected > 0,
-        Status.TOO_FEW_GROUPS: totals.groups[0] < 2,
+        Status.TOO_FEW_GROUPS: jnp.min(totals.groups) < 2,
         Status.FIXED_UNIDENTIFIED: collinear,
         Status.COVARIANCE_UNIDENTIFIED: confounded,
     }

@@ -29,21 +29,21 @@ class Coordinates(NamedTuple):
         return dot(self.into.T, dot(information, self.into))
 
 
-def _noise(model: LinearModel) -> Float[Array, " levels"]:
+def group_noise(model: LinearModel) -> Float[Array, " levels"]:
     """Roughly, the variance with which a group's own rows measure its effects."""
     return model.num_groups / jnp.where(model.totals.curvature > 0, model.totals.curvature, 1)
 
 
 def noise_is_lost(cov: Float[Array, " k"], model: LinearModel) -> Array:
     """Whether the covariance is so large that its rounding rivals a group's noise."""
-    return epsilon(cov) * jnp.trace(model.structure.unpack(cov)) > _NOISE_SHARE * _noise(model)[-1]
+    return epsilon(cov) * jnp.trace(model.structure.unpack(cov)) > _NOISE_SHARE * group_noise(model)[-1]
 
 
 def root_at(cov: Float[Array, " k"], model: LinearModel) -> Float[Array, "q q"]:
     """The axes: a root of the covariance plus the noise. No result depends on them, so they have no derivative."""
-    structure, basis, noise = model.structure, model.basis, _noise(model)
+    structure, basis, noise = model.structure, model.basis, group_noise(model)
     matrix, level = structure.unpack(cov), np.repeat(np.arange(len(noise)), structure.sizes)
-    if len(noise) > 1:
+    if len(noise) > 1 and structure.crossing is None:
         # To a parent, the mean of its descendants' effects is noise too.
         shares = jnp.where(level[:, None] < level, jnp.sqrt(noise[level, None] / noise[None, level]), 0)
         passed_up = dot(basis.random_left, basis.random) * shares

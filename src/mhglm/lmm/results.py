@@ -31,17 +31,21 @@ class Outcome(NamedTuple):
     status: Array
     steps: Any
     approximation_error: Array | None = None  # in standard errors, if the method can tell
+    probe_error: Array | None = None  # the part of that which is due to the iterative solver's probes
+    loglik_error: Array | None = None  # the standard deviation that they give `loglik`
 
 
 @stable_pickle
 class Effects(NamedTuple):
-    """Of one level's groups, in the user's coordinates. The last two serve prediction intervals."""
+    """Of one level's groups, in the user's coordinates. All but the first two serve prediction intervals."""
 
     mean: Float[Array, "m q"]
     var: Float[Array, "m q q"]
     # The effects of the group and its ancestors, summed on the stored columns that are random:
     path_var: Float[Array, "m r r"] | None = None  # their covariance, if there are ancestors
     path_slope: Float[Array, "m r p"] | None = None  # their mean's derivative by the fixed effects
+    # With crossed factors a path is the group alone, on its own columns. Groups g and h of two factors covary by:
+    loadings: Float[Array, "m q modes"] | None = None  # loadings[g]·loadings[h]'
 
 
 def covariance_of_parameters(

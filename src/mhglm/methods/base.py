@@ -36,6 +36,13 @@ class Fitted(NamedTuple):
     means: Any = None  # the method's own random effects, as (shards, slots, q), if not the posterior means
 
 
+class CrossedFitted(NamedTuple):
+    """The same with crossed factors, whose effects take more than one round of the shards."""
+
+    outcome: Outcome
+    effects: Callable[[Outcome, bool], tuple[Local, list[Effects]]]  # given `paths`: the shards' own, and the others
+
+
 def linear_effects(information: Information, outcome: Outcome, paths: Static, model: WorkingModel) -> LevelEffects:
     return solver_for(model).effects(information, outcome, paths)
 
@@ -56,6 +63,7 @@ class Method(abc.ABC):
     has_likelihood: ClassVar[bool] = True
     takes_mesh: ClassVar[bool] = True
     takes_nesting: ClassVar[bool] = True
+    takes_crossing: ClassVar[bool] = False
     takes_padding: ClassVar[bool] = False  # whether it can fit a model with spare columns
     needs_one_program: ClassVar[bool] = False  # whether it can run only on the `Traced` engine
 
@@ -63,7 +71,7 @@ class Method(abc.ABC):
         jax.tree_util.register_static(cls)  # As a family is, so that either can be an argument of a jitted function.
 
     @abc.abstractmethod
-    def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
+    def fit(self, engine: Engine, model: WorkingModel) -> Fitted | CrossedFitted:
         """For mhglm's own use. Users call `mhglm.estimate` or `mhglm.fit`."""
 
     def _suited_to(self, family: Family, levels: Structure) -> "Method":
@@ -109,9 +117,16 @@ class Specification(eqx.Module):
         return replace(self, structure=structure, chosen=self.fitter)
 
 
+def require_crossing(method: Method) -> None:
+    if not method.takes_crossing:
+        raise InputError(f'The method "{method.name}" cannot fit crossed factors. Use "refined", the default.')
+
+
 def specify(
     structure: Structure, family: Family, method: Method, covariance: Any, paths: bool = False
 ) -> Specification:
+    if structure.crossing:
+        require_crossing(method)
     if len(structure.random) > 1 and not method.takes_nesting:
         raise InputError(f'The method "{method.name}" cannot fit nested levels. Use "refined" or "moments".')
     return Specification(structure.with_covariance(covariance), family, method, paths)

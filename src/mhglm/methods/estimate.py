@@ -14,7 +14,7 @@ from mhglm.methods.base import Method
 from mhglm.pickling import stable_pickle
 from mhglm.runtime.tracing import PublicModule, is_traced
 
-ByLevel = Any  # an array; for nested levels, a tuple of arrays with the outermost level first
+ByLevel = Any  # an array; for several factors, a tuple of arrays in the order that they were given
 
 
 @stable_pickle
@@ -38,9 +38,11 @@ class Estimate(PublicModule):
         steps: the number of iterations.
         approximation_error: about how far the estimates may be from the exact maximum of the likelihood, in standard
             errors; 0 if the fit is exact. It is None unless the method is `Refined` and the family has a likelihood.
-        family, method, blocks: how it was fitted; `blocks` are the sizes of the covariance's free blocks.
+        probe_error, loglik_error: None unless crossed factors took the iterative solver. Then the noise that its probes
+            add: to the covariances in standard errors, which `approximation_error` includes; and to `loglik`.
+        family, method, blocks, crossed: how it was fitted; `blocks` are the sizes of the covariance's free blocks.
 
-    For nested levels, `random_cov`, `random_cov_cov`, `random` and `random_var` are tuples.
+    For several factors, `random_cov`, `random_cov_cov`, `random` and `random_var` are tuples.
 
     Example:
         >>> x = np.column_stack([np.ones(180), sleepstudy["Days"]])
@@ -67,6 +69,9 @@ class Estimate(PublicModule):
     method: Method = eqx.field(static=True)
     blocks: tuple[int, ...] = eqx.field(static=True)
     approximation_error: Float[Array, ""] | None = None
+    probe_error: Float[Array, ""] | None = None
+    loglik_error: Float[Array, ""] | None = None
+    crossed: bool = eqx.field(static=True, default=False)
 
     def predict(self, x: Any, z: Any, groups: Any, *, offset: Any = None, kind: str = "response") -> Array:
         """The mean of each row, or with `kind="link"` its linear predictor.

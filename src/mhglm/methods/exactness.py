@@ -21,12 +21,14 @@ Found = tuple[Estimate, list[Effects], Structure]
 
 
 def levels_of(columns: Iterable[Sized]) -> Structure:
-    """For each level's columns, or its covariance."""
+    """For each nested level's columns, or its covariance."""
     return Structure((), tuple(tuple(range(len(own))) for own in columns))
 
 
 def is_by_quadrature(estimate: Estimate) -> bool:
     """The first release used none, and gave no `approximation_error`."""
+    if estimate.crossed:
+        return False
     fitter = estimate.method._suited_to(estimate.family, levels_of(estimate.random_cov))
     return isinstance(fitter, Exact) and estimate.approximation_error is not None
 
@@ -51,10 +53,17 @@ def fit_as_needed(fit: Callable[[Method], Found], method: Method, family: Family
 def caution(estimate: Estimate) -> str | None:
     """For a fit that may be far from the exact one."""
     method, error = estimate.method, estimate.approximation_error
+    if estimate.probe_error is not None and float(estimate.probe_error) > _MISLEADING / 2:
+        return (
+            f"The iterative solver's probes add noise of about {float(estimate.probe_error):.2g} standard errors to "
+            'the covariances. Pass method=mhglm.Refined(probes=200), or solver="direct".'
+        )
     if not isinstance(method, Refined) or error is None or not float(error) > _MISLEADING:
         return None
     simplify = "Use fewer random columns or levels"
-    if is_by_quadrature(estimate):
+    if estimate.crossed:
+        remedy = "With crossed factors no method here is exact. Larger groups, or fewer random terms, lessen the error."
+    elif is_by_quadrature(estimate):
         remedy = f"Even the finest quadrature was too coarse for variances so large. {simplify}."
     elif reason := obstacle(method, estimate.family, levels_of(estimate.random_cov)):
         remedy = f"Quadrature would be exact, but it {reason}. {'Fit without REML' if method.reml else simplify}."

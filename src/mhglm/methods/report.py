@@ -17,7 +17,7 @@ from mhglm.lmm.basis import standardize
 from mhglm.lmm.model import LinearModel, WorkingModel
 from mhglm.lmm.results import Effects, Outcome, is_singular
 from mhglm.lmm.sums import directions
-from mhglm.methods.base import Fitted, Specification
+from mhglm.methods.base import CrossedFitted, Fitted, LevelEffects, Specification
 from mhglm.methods.estimate import Estimate
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local
@@ -38,32 +38,38 @@ def run(
     return assemble(engine, *parts, specification, num_groups)
 
 
-def report(engine: Engine, fitted: Fitted, model: WorkingModel, specification: Specification) -> tuple[Any, Local]:
+def report(
+    engine: Engine, fitted: Fitted | CrossedFitted, model: WorkingModel, specification: Specification
+) -> tuple[Any, Local]:
     """The results that all shards share, and each shard's effects."""
     outcome, family, paths = fitted.outcome, specification.family, Static(specification.paths)
     if not (family.has_likelihood and specification.method.has_likelihood):
-        outcome = outcome._replace(loglik=None, approximation_error=None)
+        outcome = outcome._replace(loglik=None, approximation_error=None, loglik_error=None)
     shape = _shape(outcome.theta, family) if hasattr(family, "shape") else None
     outcome = outcome._replace(theta=None)  # Nothing else reads θ, and its size would choose between programs.
-    shared = _population(outcome, shape, model.linear, paths)
+    fields, empty = _population(outcome, shape, model.linear, paths)
+    if isinstance(fitted, CrossedFitted):
+        local, others = fitted.effects(outcome, paths.value)
+        return (fields, empty, _finite(others)), engine.map(_finite_effects, [local])[0]
     local, _ = engine.map(_shard_effects, fitted.local, Static(fitted.effects_of), paths, outcome, model)
     if fitted.means is not None:
         ((codes, found),) = local
         local = [(codes, found._replace(mean=_finite(dot(fitted.means, model.basis.random_back.T))))]
-    return shared, local
+    return (fields, empty, []), local
 
 
 def assemble(
     engine: Engine, shared: Any, local: Local, specification: Specification, num_groups: Sequence[int]
 ) -> tuple[Estimate, list[Effects]]:
-    (fields, empty), structure = shared, specification.structure
-    effects = engine.by_code(local, empty, num_groups)
+    (fields, empty, others), structure = shared, specification.structure
+    tiled = engine.by_code(local, *([part[level] for level in structure.tiled] for part in (empty, num_groups)))
+    by_level = dict(zip((*structure.tiled, *structure.others), (*tiled, *others), strict=True))
+    effects = [by_level[level] for level in range(len(by_level))]
     fields = fields | {"random": tuple(e.mean for e in effects), "random_var": tuple(e.var for e in effects)}
     if not structure.nested:
         fields = {name: value[0] if isinstance(value, tuple) else value for name, value in fields.items()}
-    return Estimate(
-        **fields, family=specification.family, method=specification.method, blocks=structure.blocks
-    ), effects
+    family, method, crossed = specification.family, specification.method, structure.crossing is not None
+    return Estimate(**fields, family=family, method=method, blocks=structure.blocks, crossed=crossed), effects
 
 
 @compilation.jit_heavy
@@ -72,9 +78,12 @@ def _finite(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.zeros_like(leaf)), tree)
 
 
-def _shard_effects(*arguments: Any) -> tuple[list[tuple[Array, Effects]], None]:
+def _shard_effects(*arguments: Any) -> tuple[LevelEffects, None]:
     *local, effects_of, paths, outcome, model = arguments
-    found = effects_of.value(*local, outcome, paths, model)
+    return _finite_effects(effects_of.value(*local, outcome, paths, model))
+
+
+def _finite_effects(found: LevelEffects) -> tuple[LevelEffects, None]:
     return [(codes, _finite(effects)) for codes, effects in found], None
 
 
@@ -101,6 +110,8 @@ def _population(
         "shape": shape,
         "loglik": outcome.loglik,
         "approximation_error": outcome.approximation_error,
+        "probe_error": outcome.probe_error,
+        "loglik_error": outcome.loglik_error,
     }
     finite = jnp.all(jnp.concatenate([jnp.isfinite(leaf).ravel() for leaf in jax.tree.leaves(fields)]))
     fields = _finite(fields) | {
@@ -124,10 +135,11 @@ def _without_rows(covs: Sequence[Array], structure: Structure, paths: bool) -> l
     """A group without rows has its prior as its posterior."""
     width, p, found = structure.random_width, len(structure.fixed), []
     for level, cov in enumerate(covs):
-        path_var = jnp.zeros((width, width), cov.dtype) if paths and level else None
-        found.append(
-            Effects(jnp.zeros_like(cov[0]), cov, path_var, jnp.zeros((width, p), cov.dtype) if paths else None)
-        )
+        shapes = {"path_slope": (width, p)} | ({"path_var": (width, width)} if level else {})
+        if structure.crossing:
+            shapes = {"path_slope": (len(cov), p), "loadings": (len(cov), structure.crossing.modes)}
+        zeros = {name: jnp.zeros(shape, cov.dtype) for name, shape in shapes.items() if paths}
+        found.append(Effects(jnp.zeros_like(cov[0]), cov, **zeros))
     return found
 
 
@@ -144,7 +156,7 @@ def without_padding(found: tuple[Estimate, list[Effects]], structure: Structure)
 
     effects = [
         Effects(first(mean, None, q), first(var, None, q, q), first(path_var, None, r, r), first(slope, None, r, p))
-        for (mean, var, path_var, slope), q in zip(effects, sizes, strict=True)
+        for (mean, var, path_var, slope, _), q in zip(effects, sizes, strict=True)
     ]
     estimate = replace(
         padded,

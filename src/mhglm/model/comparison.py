@@ -11,6 +11,8 @@ from mhglm.inference import fingerprint
 from mhglm.methods import exactness
 from mhglm.model.model import Model
 
+_NEGLIGIBLE_NOISE = 0.2  # of the statistic, whose critical values start at 3.8
+
 
 def compare(first: Model, second: Model) -> pd.DataFrame:
     """The likelihood-ratio test of the model with fewer parameters against the other, which must contain it.
@@ -30,7 +32,7 @@ def compare(first: Model, second: Model) -> pd.DataFrame:
             under REML in their fixed columns.
 
     Warns:
-        FitWarning: if a likelihood is approximate or under a prior, or the larger model's is the lower.
+        FitWarning: if a likelihood is approximate, noisy or under a prior, or the larger model's is the lower.
 
     Example:
         >>> intercepts = mhglm.fit("Reaction ~ Days + (1 | Subject)", sleepstudy)
@@ -63,7 +65,10 @@ def compare(first: Model, second: Model) -> pd.DataFrame:
         warnings.warn(
             "A fit needed a prior, so its likelihood is not a maximum and the test is rough.", FitWarning, stacklevel=2
         )
-    if max(model.approximation_error or 0 for model in models) > exactness.NEGLIGIBLE:
+    if (noise := 2 * math.hypot(*(model.loglik_error or 0 for model in models))) > _NEGLIGIBLE_NOISE:
+        message = f"The iterative solver's probes may move the statistic by about {noise:.2g}. See `loglik_error`."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    if max((model.approximation_error or 0) - (model.probe_error or 0) for model in models) > exactness.NEGLIGIBLE:
         warnings.warn(
             "A fit's likelihood is approximate and may be too low, so the test is rough. See `approximation_error`.",
             FitWarning,

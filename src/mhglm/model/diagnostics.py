@@ -18,7 +18,7 @@ def residuals(record: Record, training: Training, kind: str) -> np.ndarray:
     if kind not in ("response", "pearson", "deviance"):
         raise InputError(f'`kind` is {kind!r}. Use "response", "pearson" or "deviance".')
     family, y, weights = record.family, training.response.y, training.response.weights
-    eta = linear_predictor(record, training.rows, training.codes)
+    eta = linear_predictor(record, training.rows, training.codes_of(record.hierarchy))
     raw = y - response_mean(record, eta)
     if kind == "response":
         return raw
@@ -49,8 +49,7 @@ def digest(record: Record, training: Training) -> Digest:
     except InputError:
         quartiles = None  # A biased method can leave rows outside an inverse link's range.
     fixed = {column.name: x for column, x in zip(record.design.estimated, training.rows.x.T, strict=True)}
-    codes = {groups.name: own for groups, own in zip(record.hierarchy, training.codes, strict=True)}
-    mean = float(np.average(y, weights=weights))
+    codes, mean = training.codes_of(record.hierarchy), float(np.average(y, weights=weights))
     return Digest(mean, [m.tolist() for m in moments], quartiles, fingerprint(y, weights, fixed, codes))
 
 
@@ -74,11 +73,12 @@ def variance_shares(record: Record, summary: Digest) -> np.ndarray:
 
 def simulate(record: Record, training: Training, count: int, seed: int, new_effects: bool) -> np.ndarray:
     rng, estimate, means = np.random.default_rng(seed), record.estimate, []
+    codes = training.codes_of(record.hierarchy)
     for _ in range(count):
         effects = [
             rng.multivariate_normal(np.zeros(len(cov)), cov, len(groups), check_valid="ignore")
             for groups, cov in zip(record.hierarchy, estimate.random_cov, strict=True)
             if new_effects
         ]
-        means.append(response_mean(record, linear_predictor(record, training.rows, training.codes, effects)))
+        means.append(response_mean(record, linear_predictor(record, training.rows, codes, effects)))
     return draw_responses(record, np.array(means), training.response.weights, rng).T

@@ -1,6 +1,7 @@
 """A model fitted to a table."""
 
 import os
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +17,8 @@ from mhglm.inference import intervals
 from mhglm.methods.base import Method
 from mhglm.methods.estimate import check_kind
 from mhglm.model import diagnostics, prediction, storage
-from mhglm.model.new_rows import NewRows, check_random, read_new_rows
+from mhglm.model.new_rows import NewRows, chosen_factors, read_new_rows
+from mhglm.model.prediction_variance import predictor_variance
 from mhglm.model.record import Digest, Record, Training, in_float64, on_host, require_training
 from mhglm.model.summary import Summary, summarize_model
 from mhglm.pickling import stable_pickle
@@ -64,7 +66,7 @@ class Model:
     @property
     def shape(self) -> float | None:
         """That of the negative binomial; None for other families."""
-        return None if self._estimate.shape is None else float(self._estimate.shape)
+        return _number(self._estimate.shape)
 
     @property
     def nobs(self) -> int:
@@ -107,8 +109,20 @@ class Model:
 
         It is 0 if the fit is exact, and None unless the method is `Refined` and the family has a likelihood.
         """
-        error = self._estimate.approximation_error
-        return None if error is None else float(error)
+        return _number(self._estimate.approximation_error)
+
+    @property
+    def probe_error(self) -> float | None:
+        """The noise that the iterative solver's probes add to the covariances, in standard errors.
+
+        `approximation_error` includes it. It is None unless crossed factors took that solver.
+        """
+        return _number(self._estimate.probe_error)
+
+    @property
+    def loglik_error(self) -> float | None:
+        """The standard deviation that those probes give `loglik`; None where either is."""
+        return _number(self._estimate.loglik_error)
 
     @property
     def singular(self) -> bool:
@@ -208,14 +222,15 @@ class Model:
         return intervals.parameter_table(self._record, intervals.bootstrap_intervals(self._record, replicates, level))
 
     def predict(
-        self, new: Any = None, kind: str = "response", random: bool = True, *, offset: Any = None
+        self, new: Any = None, kind: str = "response", random: bool | Sequence[str] = True, *, offset: Any = None
     ) -> np.ndarray:
         """Predicts each row of a table.
 
         Args:
             new: any table that `fit` takes; by default the fitted one.
             kind: "response" for the mean, or "link" for the linear predictor.
-            random: whether to add the random effects. Those of a new group are zero.
+            random: whether to add the random effects; or the grouping factors whose effects to add, and the table then
+                needs no others. Those of a new group are zero.
             offset: a column's name or an array; by default the column that the fit used.
 
         Returns:
@@ -238,7 +253,7 @@ class Model:
         self,
         new: Any = None,
         kind: str = "response",
-        random: bool = True,
+        random: bool | Sequence[str] = True,
         *,
         level: float = 0.95,
         observation: bool = False,
@@ -262,7 +277,7 @@ class Model:
             raise InputError('An interval for an observation is on the scale of the response. Use kind="response".')
         record, rows = self._record, self._rows_for(new, random, offset, weights, observation)
         eta = prediction.linear_predictor(record, rows.rows, rows.codes)
-        variance = prediction.predictor_variance(record, rows.rows, rows.codes)
+        variance = predictor_variance(record, rows.rows, rows.codes)
         centre = eta if kind == "link" else prediction.response_mean(record, eta)
         weights = rows.weights if observation and rows.weights is not None else np.ones(len(eta))
         weights, observed = np.where(weights > 0, weights, 1), weights > 0
@@ -329,7 +344,7 @@ class Model:
 
         Args:
             kind: "effects", "pairs", "qq", "shrinkage" or "residuals".
-            factor: one of the grouping factors; by default the innermost.
+            factor: one of the grouping factors; by default the one with the most groups.
 
         Returns:
             A matplotlib figure.
@@ -365,14 +380,19 @@ class Model:
     def _digest(self) -> Digest:
         return self._rows if isinstance(self._rows, Digest) else diagnostics.digest(self._record, self._rows)
 
-    def _rows_for(self, new: Any, random: bool, offset: Any, weights: Any = None, observation: bool = False) -> NewRows:
-        check_random(random)
+    def _rows_for(self, new: Any, random: Any, offset: Any, weights: Any = None, observation: bool = False) -> NewRows:
+        factors = chosen_factors(self._record, random)
         if new is not None:
-            return read_new_rows(self._record, new, random, offset, weights, observation)
+            return read_new_rows(self._record, new, factors, offset, weights, observation)
         if offset is not None or weights is not None:
             raise InputError("`offset` and `weights` are for new rows. Pass the table as `new` too.")
         own = require_training(self._rows, "Fitted values")
-        return NewRows(own.rows, own.codes if random else (), own.response.weights, own.positions, own.table_size)
+        codes = {name: codes for name, codes in own.codes_of(self._record.hierarchy).items() if name in factors}
+        return NewRows(own.rows, codes, own.response.weights, own.positions, own.table_size)
+
+
+def _number(value: Any) -> float | None:
+    return None if value is None else float(value)
 
 
 def load(path: str | os.PathLike) -> Model:

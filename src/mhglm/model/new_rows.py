@@ -1,7 +1,7 @@
 """The rows to predict for: their design, their groups and their weights."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from mhglm.errors import FitWarning, InputError
 from mhglm.formula.design import Design
 from mhglm.formula.expressions import Evaluator
-from mhglm.formula.nesting import find_groups
+from mhglm.formula.nesting import find_groups, some_factors
 from mhglm.formula.response import COUNTS
 from mhglm.formula.rows import ModelMatrices, apply_design, group_labels, read_weights, variables_of
 from mhglm.formula.syntax import Name, Node, Operation, title, walk, without_parentheses
@@ -19,13 +19,13 @@ from mhglm.io.columns import as_numbers
 from mhglm.io.labels import kind_of
 from mhglm.io.reading import read_table
 from mhglm.io.table import OFFSET, WEIGHTS, Table
-from mhglm.model.record import Record, aligned
+from mhglm.model.record import Codes, Record, aligned
 
 
 @dataclass(frozen=True)
 class NewRows:
     rows: ModelMatrices
-    codes: Sequence[np.ndarray]  # -1 for a new group; empty if the random effects are not used
+    codes: Codes
     weights: np.ndarray | None
     positions: np.ndarray | None
     table_size: int
@@ -34,13 +34,22 @@ class NewRows:
         return aligned(values, self.positions, self.table_size)
 
 
-def check_random(random: Any) -> None:
-    if not isinstance(random, bool | np.bool_ | int | np.integer) or random not in (0, 1):
-        raise InputError(f"`random` is {random!r:.60}. Use True to add the random effects, or False to leave them out.")
+def chosen_factors(record: Record, random: Any) -> list[str]:
+    """The factors whose effects `random` asks for."""
+    known = [groups.name for groups in record.hierarchy]
+    if isinstance(random, bool | np.bool_ | int | np.integer) and random in (0, 1):
+        return known if random else []
+    names = [random] if isinstance(random, str) else list(random) if isinstance(random, Collection) else [random]
+    if not all(isinstance(name, str) and name in known for name in names):
+        raise InputError(
+            f"`random` is {random!r:.60}. Use True to add the random effects, False to leave them out, or a list of "
+            f"the factors whose effects to add, from {', '.join(map(repr, known))}."
+        )
+    return [name for name in known if name in names]
 
 
 def read_new_rows(
-    record: Record, source: Any, random: bool, offset: Any, weights: Any = None, observation: bool = False
+    record: Record, source: Any, random: list[str], offset: Any, weights: Any = None, observation: bool = False
 ) -> NewRows:
     """Rows with a missing predictor are left out. A missing group label is a new group.
 
@@ -49,9 +58,10 @@ def read_new_rows(
     design, formula = record.design, record.design.formula
     if offset is None and "offset" in record.arguments and (offset := record.arguments["offset"]) is None:
         raise InputError("The fit had an array as its `offset`. Pass `offset` for the new rows too; 0 will do.")
-    columns = [*design.fixed, *(column for part in design.random.values() for column in part.columns if random)]
+    columns = [*design.fixed, *(column for name in random for column in design.random[name].columns)]
     predictors = formula.columns([*variables_of(columns), *formula.offsets])
-    names = predictors + (formula.columns(formula.grouping) if random else [])
+    grouping = [key for name in random for key in design.random[name].variables]
+    names = predictors + formula.columns(grouping)
     factors = _weight_factors(record) if observation and weights is None else []
     extra = [node.name for factor in factors for node in walk(factor) if isinstance(node, Name)]
     texts = [key for key in formula.predictors if key in design.levels and kind_of(design.levels[key]) == "text"]
@@ -65,8 +75,8 @@ def read_new_rows(
     table = whole.without(whole.missing([*predictors, *([OFFSET] if OFFSET in whole.columns else [])]))
     if not table.size:
         rows = ModelMatrices(np.empty((0, len(design.estimated))), {}, None)
-        return NewRows(rows, (), None, np.empty(0, int), whole.size)
-    codes = find_groups(design, record.hierarchy, group_labels(design, table)) if random else ()
+        return NewRows(rows, {}, None, np.empty(0, int), whole.size)
+    codes = find_groups(design, some_factors(record.hierarchy, random), group_labels(design, table, grouping))
     found = _new_weights(design, table, factors, extra) if factors or weights is not None else None
     return NewRows(apply_design(design, table, random), codes, found, table.positions, whole.size)
 

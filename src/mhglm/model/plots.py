@@ -146,7 +146,7 @@ def _quantiles(record: Record, factor: str) -> Figure:
 
 
 def _residuals(record: Record, training: Training) -> Figure:
-    fitted = response_mean(record, linear_predictor(record, training.rows, training.codes))
+    fitted = response_mean(record, linear_predictor(record, training.rows, training.codes_of(record.hierarchy)))
     scaled = diagnostics.residuals(record, training, "pearson") / math.sqrt(record.estimate.dispersion)
     figure, (left, right) = _panels(2, "Scaled Pearson residuals")
     _cloud(left, fitted, scaled)
@@ -160,10 +160,11 @@ def _residuals(record: Record, training: Training) -> Figure:
 
 
 def _own_effects(record: Record, training: Training, factor: str) -> np.ndarray:
-    """Each group's effects from its rows alone, given the outer levels. NaN if its rows do not fix them."""
+    """Each group's effects from its rows alone, given the outer or crossed factors. NaN if its rows do not fix them."""
     depth = [groups.name for groups in record.hierarchy].index(factor)
     z, response = np.column_stack(training.rows.z_columns(factor)), training.response
-    offset = linear_predictor(record, training.rows, training.codes[:depth])
+    codes = list(training.codes_of(record.hierarchy).items())
+    offset = linear_predictor(record, training.rows, dict(codes[:depth] + codes[depth + 1 :] * record.estimate.crossed))
     shape = record.estimate.shape
     family = record.estimate.family if shape is None else NegativeBinomial(shape=float(shape))
     with in_float64():

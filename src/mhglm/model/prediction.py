@@ -1,6 +1,6 @@
-"""A fitted model's linear predictor for rows, and its uncertainty."""
+"""A fitted model's linear predictor for rows, and the responses that follow from it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,55 +9,24 @@ import numpy as np
 from mhglm.errors import InputError
 from mhglm.families.base import Family
 from mhglm.formula.rows import ModelMatrices
-from mhglm.model.record import Record, in_float64, mean_of
+from mhglm.model.record import Codes, Record, in_float64, mean_of, row_blocks
 from mhglm.runtime import compilation
 
-_BLOCK_VALUES = 1 << 22
 _DRAWS = 2000
 
 
 def linear_predictor(
-    record: Record, rows: ModelMatrices, codes: Sequence[np.ndarray], means: Sequence[Any] | None = None
+    record: Record, rows: ModelMatrices, codes: Codes, means: Sequence[Any] | None = None
 ) -> np.ndarray:
-    """With the random effects of as many levels as there are `codes`: by default, the fitted ones."""
+    """With the random effects of the factors in `codes`: by default, the fitted ones."""
     eta = rows.x @ np.asarray(record.estimate.fixed)
     if rows.offset is not None:
         eta += rows.offset
-    for groups, effects, level in zip(record.hierarchy, means or record.estimate.random, codes, strict=False):
-        for column, values in zip(rows.z_columns(groups.name), np.asarray(effects).T, strict=True):
-            eta += column * np.append(values, 0)[level]
+    for groups, effects in zip(record.hierarchy, means or record.estimate.random, strict=True):
+        if groups.name in codes:
+            for column, values in zip(rows.z_columns(groups.name), np.asarray(effects).T, strict=True):
+                eta += column * np.append(values, 0)[codes[groups.name]]
     return eta
-
-
-def _blocks(size: int, width: int) -> Iterator[slice]:
-    step = max(_BLOCK_VALUES // max(width, 1), 1)
-    return (slice(start, start + step) for start in range(0, size, step))
-
-
-def predictor_variance(record: Record, rows: ModelMatrices, codes: Sequence[np.ndarray]) -> np.ndarray:
-    """It counts the fixed effects, the random effects and their covariance, but takes `random_cov` as known."""
-    estimate, width = record.estimate, 1 + max(map(max, record.places))
-    variance, p = np.zeros(len(rows.x)), rows.x.shape[1]
-    for block in _blocks(len(variance), width * (width + p)):
-        gradient, out = np.array(rows.x[block]), variance[block]
-        z = [
-            np.column_stack([column[block] for column in rows.z_columns(groups.name)])
-            for groups, _ in zip(record.hierarchy, codes, strict=False)
-        ]
-        shared = np.zeros((len(out), width))
-        for columns, places in zip(z, record.places, strict=False):
-            shared[:, places] = columns
-        known_levels = sum((level[block] >= 0 for level in codes), np.zeros(len(out), int))
-        for depth, (columns, level) in enumerate(zip(z, codes, strict=True)):
-            effects, new = record.effects[depth], known_levels <= depth
-            out[new] += np.einsum("ni,ij,nj->n", columns[new], estimate.random_cov[depth], columns[new])
-            deepest = known_levels == depth + 1
-            mine = level[block][deepest]
-            path, cov = (shared, effects.path_var) if depth else (columns, effects.var)
-            out[deepest] += np.einsum("ni,nij,nj->n", path[deepest], np.asarray(cov)[mine], path[deepest])
-            gradient[deepest] += np.einsum("ni,nip->np", shared[deepest], np.asarray(effects.path_slope)[mine])
-        out += np.sum((gradient @ np.asarray(estimate.fixed_cov)) * gradient, axis=1)
-    return np.maximum(variance, 0)
 
 
 def response_mean(record: Record, eta: np.ndarray) -> np.ndarray:
@@ -94,7 +63,7 @@ def response_quantiles(
     """Of a new response, as (shares, rows), from a fixed set of random draws."""
     rng, out = np.random.default_rng(0), np.empty((len(shares), len(eta)))
     normals = rng.standard_normal((_DRAWS // 2, 1))
-    for block in _blocks(len(eta), _DRAWS):
+    for block in row_blocks(len(eta), _DRAWS):
         drawn = eta[block] + np.sqrt(variance[block]) * np.concatenate([normals, -normals])
         if record.estimate.family.functions.positive:
             drawn = np.maximum(drawn, 1e-9 * eta[block])

@@ -1,6 +1,7 @@
 """What a fitted model consists of."""
 
 import math
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from mhglm.data.tiles import Grouped
 from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
 from mhglm.formula.design import Design
-from mhglm.formula.nesting import Groups
+from mhglm.formula.nesting import Groups, is_crossed
 from mhglm.formula.response import Response
 from mhglm.formula.rows import ModelMatrices, Omitted
 from mhglm.inference.fingerprint import Fingerprint
@@ -22,6 +23,10 @@ from mhglm.lmm.results import Effects
 from mhglm.methods.estimate import Estimate
 from mhglm.pickling import stable_pickle
 from mhglm.runtime.forking import refuse_after_fork
+
+Codes = Mapping[str, np.ndarray]  # of the factors whose effects are used: each row's group, or -1 for a new one
+
+_BLOCK_VALUES = 1 << 22
 
 
 @stable_pickle
@@ -37,8 +42,11 @@ class Training:
 
     def grouped(self, hierarchy: tuple[Groups, ...]) -> Grouped:
         z, sizes = [self.rows.z[groups.name] for groups in hierarchy], [len(groups) for groups in hierarchy]
-        y, weights = self.response.y, self.response.weights
-        return group(self.rows.x, z, y, list(self.codes), num_groups=sizes, weights=weights, offset=self.rows.offset)
+        options: dict[str, Any] = {"weights": self.response.weights, "offset": self.rows.offset}
+        return group(self.rows.x, z, self.response.y, list(self.codes), sizes, crossed=is_crossed(hierarchy), **options)
+
+    def codes_of(self, hierarchy: tuple[Groups, ...]) -> dict[str, np.ndarray]:
+        return {groups.name: codes for groups, codes in zip(hierarchy, self.codes, strict=True)}
 
     def aligned(self, values: np.ndarray) -> np.ndarray:
         """A row for each row of the user's table, with NaN for those left out."""
@@ -137,6 +145,12 @@ def require_training(rows: Training | Digest, purpose: str) -> Training:
             "fitted through Dask. Pass a table to `predict`, or fit again in memory."
         )
     return rows
+
+
+def row_blocks(size: int, width: int) -> Iterator[slice]:
+    """That bound the memory of work with so many values a row."""
+    step = max(_BLOCK_VALUES // max(width, 1), 1)
+    return (slice(start, start + step) for start in range(0, size, step))
 
 
 def in_float64() -> AbstractContextManager:

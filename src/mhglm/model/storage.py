@@ -32,14 +32,23 @@ from mhglm.model.record import Digest, Record
 from mhglm.model.summary import summarize_model
 from mhglm.version import __version__
 
-FORMAT, VERSION = "mhglm-model", 1
-_SCALARS = ("dispersion", "shape", "loglik", "status", "singular", "nobs", "steps", "approximation_error")
+FORMAT, VERSION = "mhglm-model", 2
+_SCALARS = ("dispersion", "shape", "loglik", "status", "singular", "nobs", "steps")
+_LATER_SCALARS = ("approximation_error", "probe_error", "loglik_error")  # A file may lack them.
+_LATER_OPTIONS = ("exact", "solver", "probes")  # of a method, which a reader of version 1 would refuse
 
 
 def _options(value: Any) -> dict[str, Any]:
-    """An `exact` of None is left out, since the first release knows no such option."""
-    options = {name: own for name, own in dataclasses.asdict(value).items() if (name, own) != ("exact", None)}
-    return {"name": value.name, "options": options}
+    given = dataclasses.asdict(value).items()
+    return {
+        "name": value.name,
+        "options": {name: own for name, own in given if own is not None or name not in _LATER_OPTIONS},
+    }
+
+
+def _version(estimate: Estimate) -> int:
+    """The oldest that can hold the model, so that the first release opens all that it can."""
+    return 2 if estimate.crossed or _options(estimate.method)["options"].keys() & _LATER_OPTIONS else 1
 
 
 def _columns(columns: Any) -> list[Any]:
@@ -80,13 +89,14 @@ def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
         raise InputError("A saved model can name only mhglm's own families and methods. Pickle this one.")
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": _version(estimate),
         "written_by": __version__,
         "formula": design.formula.text,
         "constants": constants_of(design.formula),
         "family": _options(family),
         "method": _options(method),
-        "scalars": {name: getattr(estimate, name) for name in _SCALARS},
+        "scalars": {name: getattr(estimate, name) for name in (*_SCALARS, *_LATER_SCALARS)},
+        "crossed": estimate.crossed,
         "fixed": _columns(design.fixed),
         "collinear": design.collinear,
         "states": design.states,
@@ -155,24 +165,20 @@ def _design(header: dict[str, Any]) -> Design:
 
 def _record(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
     design, factors = _design(header), header["factors"]
-    levels = range(len(factors))
+    levels, crossed = range(len(factors)), bool(header.get("crossed"))
     hierarchy = tuple(
         Groups(
             f["name"],
             tuple(map(labels.from_json, f["labels"])),
             arrays[f"{k}/members"],
-            arrays[f"{k}/parent"] if k else None,
+            arrays[f"{k}/parent"] if k and not crossed else None,
         )
         for k, f in enumerate(factors)
     )
-    effects = tuple(
-        Effects(
-            arrays[f"{k}/mean"], arrays[f"{k}/var"], arrays[f"{k}/path_var"] if k else None, arrays[f"{k}/path_slope"]
-        )
-        for k in levels
-    )
-    scalars = {"approximation_error": None} | header["scalars"]
-    fields: dict[str, Any] = {name: None if scalars[name] is None else np.array(scalars[name]) for name in _SCALARS}
+    effects = tuple(Effects(*(arrays.get(f"{k}/{name}") for name in Effects._fields)) for k in levels)  # pyright: ignore[reportArgumentType]
+    scalars = {name: header["scalars"][name] for name in _SCALARS}
+    scalars |= {name: header["scalars"].get(name) for name in _LATER_SCALARS}
+    fields: dict[str, Any] = {name: None if value is None else np.array(value) for name, value in scalars.items()}
     fields |= {name: arrays[name] for name in ("fixed", "fixed_cov")}
     stored_as = {"random_cov": "cov", "random_cov_cov": "cov_cov", "random": "mean", "random_var": "var"}
     fields |= {name: tuple(arrays[f"{k}/{key}"] for k in levels) for name, key in stored_as.items()}
@@ -181,6 +187,7 @@ def _record(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
         family=FAMILIES[header["family"]["name"]](**header["family"]["options"]),
         method=method_class(header["method"]["name"])(**header["method"]["options"]),
         blocks=tuple(size for f in factors for size in f["blocks"]),
+        crossed=crossed,
     )
     places = tuple(tuple(f["places"]) for f in factors)
     return Record(design, hierarchy, estimate, effects, places, Omitted(**header["omitted"]), header["arguments"])
@@ -191,15 +198,21 @@ def _check(record: Record) -> None:
     design, estimate = record.design, record.estimate
     p, r = len(design.estimated), 1 + max(map(max, record.places))
     Status(int(estimate.status))
+    first: Any = record.effects[0].loadings
     shapes: list[tuple[Any, tuple[int, ...]]] = [(estimate.fixed, (p,)), (estimate.fixed_cov, (p, p))]
     for k, (groups, effects) in enumerate(zip(record.hierarchy, record.effects, strict=True)):
         m, q = len(groups), len(design.random[groups.name].columns)
-        shapes += [(effects.mean, (m, q)), (effects.var, (m, q, q)), (effects.path_slope, (m, r, p))]
+        shapes += [(effects.mean, (m, q)), (effects.var, (m, q, q))]
         shapes += [(estimate.random_cov[k], (q, q)), (estimate.random_cov_cov[k], (q,) * 4)]
-        shapes += [(effects.path_var, (m, r, r)), (groups.parent, (m,))] * bool(k)
+        if estimate.crossed:
+            shapes += [(effects.path_slope, (m, q, p)), (effects.loadings, (m, q, np.shape(first)[2]))]
+        else:
+            shapes += [(effects.path_slope, (m, r, p))] + [(effects.path_var, (m, r, r)), (groups.parent, (m,))] * bool(
+                k
+            )
         if groups.members.min() < 0 or (groups.members.max(axis=0) >= [len(own) for own in groups.levels]).any():
             raise ValueError("a group has no label")
-    if any(array.shape != shape or not np.isfinite(array).all() for array, shape in shapes):
+    if any(np.shape(array) != shape or not np.isfinite(array).all() for array, shape in shapes):
         raise ValueError("its arrays do not match its formula")
     columns = [*design.fixed, *(column for part in design.random.values() for column in part.columns)]
     if any(key not in design.formula.variables for column in columns for key, *_ in column.parts):

@@ -116,6 +116,9 @@ def _heading(record: Record) -> _Lines:
         lines.insert(1, "Likelihood found by adaptive quadrature")
     elif (error := record.estimate.approximation_error) is not None and not family.is_linear:
         lines.insert(1, f"Likelihood found by expectation propagation (error in standard errors: about {error:.2f})")
+    if (noise := record.estimate.probe_error) is not None:
+        of_loglik = "" if record.estimate.loglik_error is None else f"; in logLik: {record.estimate.loglik_error:.2g}"
+        lines.insert(-2, f"Variances found by random probes (noise in standard errors: {noise:.2g}{of_loglik})")
     if label := success_label(record.design, family.name):
         lines.append(f"Success: {response_name(record.design.formula)} = {label}")
     lines += [f"{argument.title():>7}: {column or 'an array'}" for argument, column in record.arguments.items()]

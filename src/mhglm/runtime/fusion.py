@@ -5,7 +5,7 @@ XLA repeats a computation inside every loop that reads its result, and gives a l
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -19,6 +19,7 @@ from mhglm.runtime.tracing import in_any_replicate
 
 _Values = TypeVar("_Values")
 _SUMS_IN_REGISTERS = 9  # A loop with more running sums spills them to memory.
+_LONGEST_CHAIN, _FEWEST_CHAINED = 16, 1 << 19  # terms, and values: otherwise it runs for less than it takes to compile
 
 # Holds a value in memory at no cost, but only in mhglm's own programs, whose options keep the barrier.
 barrier = jax.lax.optimization_barrier
@@ -63,6 +64,19 @@ def fused_sums(terms: list[Float[Array, "tiles length"]]) -> Float[Array, "terms
 @fused_sums.defjvp
 def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Array, Array]:
     return fused_sums(*primals), jnp.sum(jnp.stack(tangents[0]), axis=-1)
+
+
+def summed_by_tile(term: Callable[[Any], Array], rows: Any, values: int) -> Array:
+    """The sum along its second axis of `term(rows)`, which has about so many values, for rows as (tiles, length, ...).
+
+    XLA fuses gathers with a chain of additions, but not with a reduction.
+    """
+    length = jax.tree.leaves(rows)[0].shape[1]
+    if length > _LONGEST_CHAIN or values < _FEWEST_CHAINED:
+        return jnp.sum(term(rows), axis=1)
+    return reduce(
+        jnp.add, (term(jax.tree.map(lambda leaf, j=j: leaf[:, j : j + 1], rows))[:, 0] for j in range(length))
+    )
 
 
 def as_pair(first: Array, second: Array) -> Array:

@@ -59,6 +59,10 @@ class Summaries(PublicModule):
 
 def summarize_groups(data: Grouped, family: Family) -> Summaries:
     dtype, structure = check_grouped(data), data.structure
+    if structure.crossing:
+        raise InputError(
+            'Crossed groups share rows, so they cannot be summarised apart. Use `estimate` with "refined".'
+        )
     if family.own_parameters.size:
         raise InputError("Summaries need a known shape, to agree with each other. Pass NegativeBinomial(shape=...).")
     engine = engine_for(data)

@@ -56,7 +56,7 @@ def record(
     history, products = anderson.push(state.history, point.towards(proposal, state.damping), step, metric.products)
     square = products[0, 0]
     if site_products is not None:
-        square += site_products[0, 0] / model.num_groups[-1]  # a typical group's
+        square += site_products[0, 0] / model.num_groups[model.structure.tiled[-1]]  # a typical group's
         products += site_products
     # A negative square means that rounding has taken the information, and the step with it.
     finite = jnp.isfinite(square) & (square > -(tolerance**2)) & jnp.all(jnp.isfinite(proposal.as_vector()))

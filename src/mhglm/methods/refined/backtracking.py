@@ -21,13 +21,16 @@ class Accepted(NamedTuple):
     backtracks: Array  # since then
 
 
-def rejects(last: Accepted, trial: Accepted, finite: Array, gram: Array, model: OutlinedModel) -> Array:
+def rejects(
+    last: Accepted, trial: Accepted, finite: Array, gram: Array, model: OutlinedModel, is_probed: bool
+) -> Array:
+    """With probes, a pass does not know the likelihood."""
     if not model.traits.is_linear:
         return jnp.zeros((), bool)
     loglik = trial.evaluation.loglik
     size = gram[-1, -1] / jnp.exp(trial.proposal.log_dispersion) + jnp.abs(loglik)
     lost = loglik < last.evaluation.loglik - _ROUNDING * epsilon(loglik) * size - _NEGLIGIBLE
-    return (last.backtracks < _MOST_BACKTRACKS) & (~finite | lost)
+    return (last.backtracks < _MOST_BACKTRACKS) & (~finite | (lost & (not is_probed)))
 
 
 def update(last: Accepted, trial: Accepted, accepted: Array, rejected: Array, extrapolated: Array) -> Accepted:

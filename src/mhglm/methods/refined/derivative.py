@@ -17,7 +17,7 @@ from jaxtyping import Array
 from mhglm.linalg.gmres import solve_by_gmres
 from mhglm.lmm.model import Parameters
 from mhglm.methods.base import zeros_if_failed
-from mhglm.methods.refined import iteration, passes
+from mhglm.methods.refined import crossed_passes, iteration, passes
 from mhglm.methods.refined.iteration import Solution
 from mhglm.methods.refined.problem import Problem
 from mhglm.methods.refined.scoring import Evaluation, propose
@@ -42,7 +42,7 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solu
     masked = partial(zeros_if_failed, solution.status)
 
     def one_pass(inputs: Problem, point: _Point) -> tuple[_Point, Evaluation]:
-        return _plain_pass(eqx.combine(inputs, rest), point, solution.caveat > 0)
+        return _plain_pass(eqx.combine(inputs, rest), point, solution.caveat, solution.warm)
 
     _, by_both = jax.linearize(one_pass, inputs, point)
     unmoved = jax.tree.map(jnp.zeros_like, inputs)
@@ -59,17 +59,21 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solu
 
     d_point = unravel(jax.lax.custom_linear_solve(operator, masked(right), solve, solve))
     d_evaluation = masked(by_both(masked(d_inputs), masked(d_point))[1])
+    d_warm = jax.tree.map(jnp.zeros_like, solution.warm)
     none: Any = np.zeros((), jax.dtypes.float0)
-    return solution, Solution(d_point[0], d_point[1], d_evaluation, none, none, none)
+    return solution, Solution(d_point[0], d_point[1], d_evaluation, none, none, none, d_warm)
 
 
-def _plain_pass(problem: Problem, point: _Point, prior: Array) -> tuple[_Point, Evaluation]:
+def _plain_pass(problem: Problem, point: _Point, caveat: Array, warm: Array | None) -> tuple[_Point, Evaluation]:
     (engine, data, model, options), (parameters, sites) = problem, point
-    if sites is None:
+    if model.structure.crossing:
+        choice = crossed_passes.profiled(parameters, caveat, model.outline)
+        sites, _, sums = crossed_passes.plain_pass(problem, sites, warm, parameters, choice)
+    elif sites is None:
         _, sums = engine.map(passes.linear_pass, [data], parameters, model)
     else:
         sites, sums = engine.map(passes.plain_pass, [data, sites], parameters, model, options)
-    proposal, evaluation, _ = propose(parameters, sums, prior, model, options)
+    proposal, evaluation, _ = propose(parameters, sums, caveat > 0, model, options)
     if not model.family.has_dispersion:  # The pass hands it on, which would make the system singular.
         proposal = proposal._replace(log_dispersion=jnp.zeros_like(proposal.log_dispersion))
     return (proposal, sites), evaluation

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from mhglm.errors import Status, worst_status
-from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters
+from mhglm.lmm.crossed.solver import FixedChoice
+from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel
 from mhglm.lmm.sums import MomentSums, solve_fixed
-from mhglm.methods.refined import acceleration, backtracking, guard, identification, passes, stopping
+from mhglm.methods.refined import acceleration, backtracking, crossed_passes, guard, identification, passes, stopping
 from mhglm.methods.refined.acceleration import Acceleration
 from mhglm.methods.refined.backtracking import Accepted
 from mhglm.methods.refined.guard import Guard
@@ -42,6 +43,7 @@ class Search(NamedTuple):
 class State(NamedTuple):
     search: Search
     sites: Local  # each shard's `History` of them; None for a linear model
+    warm: Array | None  # where an iterative solve starts
 
 
 class Solution(NamedTuple):
@@ -51,6 +53,11 @@ class Solution(NamedTuple):
     caveat: Array  # as in `Guard`
     status: Array
     steps: Array
+    warm: Array | None
+
+    @property
+    def shared(self) -> "Solution":
+        return self._replace(sites=None, warm=None)
 
 
 class _Trouble(NamedTuple):
@@ -61,34 +68,39 @@ class _Trouble(NamedTuple):
 
 def solve(problem: Problem) -> Solution:
     # The loop gets the only reference to the first sites, so that it frees them.
-    search, sites = problem.engine.loop(lambda state: ~terminate(state), partial(step, problem), init(problem))
+    search, sites, warm = problem.engine.loop(lambda state: ~terminate(state), partial(step, problem), init(problem))
     if sites is not None:
         sites = problem.engine.select(operator.attrgetter("value"), sites)
-    last = search.accepted
-    return Solution(last.proposal, sites, last.evaluation, search.guard.caveat, search.status, search.progress.steps)
+    last, steps = search.accepted, search.progress.steps
+    return Solution(last.proposal, sites, last.evaluation, search.guard.caveat, search.status, steps, warm)
 
 
 def init(problem: Problem) -> State:
     """The start is a state of the loop, so that a program holds the pass only once."""
     engine, data, model, options = problem
-    sites = None if model.traits.is_linear else engine.map(passes.no_sites, [data], model.linear)[0]
+    shards = engine.shards if model.structure.crossing else data
+    sites = None if model.traits.is_linear else engine.map(passes.no_sites, [shards], model.linear)[0]
     # In single precision any sign of trouble ends the attempt, so it can do without the test.
     separated = np.False_ if options.single_precision else is_separated(engine, model)
-    return State(_before_start(separated, model.outline, options), sites)
+    return State(_before_start(separated, model.outline, options), sites, crossed_passes.cold(problem))
 
 
 def step(problem: Problem, state: State) -> State:
     (engine, data, model, options), search = problem, state.search
     if model.traits.is_linear:
-        return State(_linear_step(problem, search), None)
+        return _linear_step(problem, state)
 
     mixing = search.acceleration
     controls = passes.Controls(search.starting, mixing.coefficients, mixing.damping, search.progress.few_nodes)
-    shared = search.point, controls, model, options
-    sites, (sums, site_products) = engine.map(passes.accelerated_pass, [data, state.sites], *shared)
+    if model.structure.crossing:
+        shared = search.point, controls, *_how_to_solve(search, model)
+        sites, warm, sums, site_products = crossed_passes.accelerated_pass(problem, state.sites, state.warm, *shared)
+    else:
+        shared, warm = (search.point, controls, model, options), None
+        sites, (sums, site_products) = engine.map(passes.accelerated_pass, [data, state.sites], *shared)
     start = partial(_start, search, sums.moments, model.outline, options)
     update = partial(_update, search, sums, site_products, model.outline, options)
-    return State(either(search.starting, start, update), sites)
+    return State(either(search.starting, start, update), sites, warm)
 
 
 def terminate(state: State) -> Array:
@@ -122,15 +134,24 @@ def _start(last: Search, sums: MomentSums, model: OutlinedModel, options: Option
     return _search_from(point, watch, model, options)._replace(status=status, running=status == 0)
 
 
-def _linear_step(problem: Problem, last: Search) -> Search:
+def _linear_step(problem: Problem, state: State) -> State:
     """The start's sums are at the least-squares coefficients, which will do for the first step too."""
-    engine, data, model, options = problem
-    _, sums = engine.map(passes.linear_pass, [data], last.point, model.linear)
+    (engine, data, model, options), (last, _, warm) = problem, state
+    if model.structure.crossing:
+        _, warm, sums = crossed_passes.plain_pass(problem, None, warm, last.point, *_how_to_solve(last, model))
+    else:
+        _, sums = engine.map(passes.linear_pass, [data], last.point, model.linear)
     search = either(last.starting, partial(_start, last, sums.moments, model.outline, options), lambda: last)
-    if options.reml:  # With Ω⁻¹ a step behind, the restricted score need not point uphill.
+    if options.reml and not model.structure.crossing:  # With Ω⁻¹ a step behind, the score need not point uphill.
         search = search._replace(point=_with_fixed(search.point, sums.moments.total, model.linear))
         _, sums = engine.map(passes.linear_pass, [data], search.point, model.linear)
-    return either(search.running, partial(_update, search, sums, None, model.outline, options), lambda: search)
+    update = partial(_update, search, sums, None, model.outline, options)
+    return State(either(search.running, update, lambda: search), None, warm)
+
+
+def _how_to_solve(search: Search, model: WorkingModel) -> tuple[FixedChoice, Array]:
+    """For crossed factors."""
+    return crossed_passes.profiled(search.point, search.guard.caveat, model.outline), search.progress.shortest
 
 
 @compilation.jit_light
@@ -149,7 +170,7 @@ def _update(
     mixing, residual = acceleration.record(last.acceleration, point, proposal, metric, site_products, tolerance, model)
 
     trial = Accepted(point, proposal, evaluation, last.accepted.backtracks)
-    rejected = backtracking.rejects(last.accepted, trial, residual.finite, sums.gram, model)
+    rejected = backtracking.rejects(last.accepted, trial, residual.finite, sums.gram, model, options.is_probed)
     good, broken = residual.finite & ~rejected, ~residual.finite & ~rejected
     accepted = backtracking.update(last.accepted, trial, good, rejected, extrapolated=mixing.depth > 0)
 

@@ -1,20 +1,29 @@
 """The refined method: the moment step, repeated to its fixed point on sites from expectation propagation."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
+from mhglm.data.crossing import Crossing
 from mhglm.data.structure import Structure
 from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
 from mhglm.linalg.factorizations import inverse
 from mhglm.lmm import precision
+from mhglm.lmm.crossed.direct import Direct, require_room
+from mhglm.lmm.crossed.effects import crossed_effects
+from mhglm.lmm.crossed.inverse import Inverter
+from mhglm.lmm.crossed.iterative import Iterative
+from mhglm.lmm.crossed.probing import with_probes
+from mhglm.lmm.crossed.views import views_of
 from mhglm.lmm.model import OutlinedModel, WorkingModel
 from mhglm.lmm.results import Outcome, covariance_of_parameters
 from mhglm.lmm.solvers import linear_information
 from mhglm.methods.base import (
+    CrossedFitted,
     Fitted,
     Method,
     linear_effects,
@@ -24,7 +33,7 @@ from mhglm.methods.base import (
     site_effects,
 )
 from mhglm.methods.exact.method import Exact, can_integrate
-from mhglm.methods.refined import iteration
+from mhglm.methods.refined import crossed_passes, iteration
 from mhglm.methods.refined.accuracy import observed_information, skewness
 from mhglm.methods.refined.derivative import differentiable_solve
 from mhglm.methods.refined.iteration import Solution
@@ -51,10 +60,14 @@ class Refined(Method):
         exact: True asks for quadrature, which takes up to 3 random columns over all levels, or 4 nested intercepts.
             False never uses it. With None, `fit` also uses it where `approximation_error` calls for it and the cost
             is bearable; `estimate` does not, since it goes by shapes alone.
+        solver: for crossed factors. "direct" is exact, and suits up to about two thousand effects outside the largest
+            factor. "iterative" takes time in proportion to the rows, and finds variances by random probes with a fixed
+            seed; `probe_error` says what they cost. By default the sizes decide.
+        probes: how many the iterative solver uses; at least 4. The default is 48, or 12 above 200,000 rows.
 
     Raises:
         InputError: for a value out of range. A fit raises it if `exact=True` meets more random columns, a quasi-family,
-            or REML for a family other than the Gaussian.
+            crossed factors, or REML for a family other than the Gaussian; or if the direct solver needs too much memory.
 
     Example:
         >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, method=mhglm.Refined(reml=True))
@@ -67,13 +80,19 @@ class Refined(Method):
     max_steps: int = 500
     nodes: int = 12
     exact: bool | None = None
+    solver: str | None = None
+    probes: int | None = None
     name: ClassVar = "refined"
+    takes_crossing: ClassVar = True
     takes_padding: ClassVar = True
 
     def __post_init__(self) -> None:
         require_choice(self, "reml", False, True)
         require_choice(self, "exact", None, False, True)
+        require_choice(self, "solver", None, "direct", "iterative")
         require_counts(self, "max_steps")
+        if self.probes is not None:
+            require_counts(self, "probes", least=4)
         require_counts(self, "nodes", least=3)
         require_tolerance(self.tolerance)
 
@@ -86,14 +105,25 @@ class Refined(Method):
         is_exact = not reason and (self.exact or levels.sizes == (1,))
         return Exact(levels, self.tolerance, self.max_steps) if is_exact else self
 
-    def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
-        return refine(engine, model, Options(bool(self.reml), self.nodes, self.tolerance, self.max_steps))
+    def fit(self, engine: Engine, model: WorkingModel) -> Fitted | CrossedFitted:
+        options = Options(bool(self.reml), self.nodes, self.tolerance, self.max_steps)
+        if (crossing := model.structure.crossing) is None:
+            return refine(engine, model, options)
+        return _refine_crossed(engine, model, replace(options, inverter=self._inverter(crossing, model.dtype)))
+
+    def _inverter(self, crossing: Crossing, dtype: np.dtype) -> Inverter:
+        if self.solver == "iterative" or (self.solver is None and not crossing.suits_direct):
+            return Iterative(int(self.probes or crossing.probes))
+        require_room(crossing.size, dtype)
+        return Direct()
 
 
 def obstacle(method: Refined, family: Family, levels: Structure) -> str | None:
     """Why quadrature cannot make the fit, as a clause."""
     if not family.has_likelihood:
         return f"needs a likelihood, and the {family.name} family has none"
+    if levels.crossing:
+        return "does not go with crossed factors"
     if method.reml:
         return "does not go with REML"
     if not can_integrate(levels):
@@ -103,17 +133,29 @@ def obstacle(method: Refined, family: Family, levels: Structure) -> str | None:
 
 def refine(engine: Engine, model: WorkingModel, options: Options) -> Fitted:
     problem, solution = _solve(engine, model, options)
-    outcome = _outcome(solution._replace(sites=None), model.outline)
     if model.family.is_linear:
-        return Fitted(
-            outcome._replace(approximation_error=np.zeros((), model.dtype) if options.nodes else None),
-            linear_effects,
-            [problem.data],
-        )
-    if options.nodes:
-        error, bound = skewness.consequences(solution._replace(sites=None), model.outline, problem.options)
-        outcome = observed_information.corrected(problem, solution, outcome._replace(approximation_error=error), bound)
-    return Fitted(outcome, site_effects, [problem.data, solution.sites])
+        return Fitted(_conclusion(problem, solution), linear_effects, [problem.data])
+    return Fitted(_conclusion(problem, solution), site_effects, [problem.data, solution.sites])
+
+
+def _refine_crossed(engine: Engine, model: WorkingModel, options: Options) -> CrossedFitted:
+    problem, solution = _solve(engine, model, options)
+    outcome = _conclusion(problem, solution)
+    system = crossed_passes.system_at(problem, solution.sites, outcome.cov, solution.warm)
+    outcome = with_probes(outcome, system, solution.evaluation.coordinates, model.linear)
+    return CrossedFitted(outcome, partial(crossed_effects, crossed_passes.solver_of(problem), system))
+
+
+def _conclusion(problem: Problem, solution: Solution) -> Outcome:
+    """With the standard errors, and the error of the approximation."""
+    model, options = problem.model, problem.options
+    outcome = _outcome(solution.shared, model.outline)
+    if not options.nodes:
+        return outcome
+    if model.family.is_linear:
+        return outcome._replace(approximation_error=np.zeros((), model.dtype))
+    error, bound = skewness.consequences(solution.shared, model.outline, options)
+    return observed_information.corrected(problem, solution, outcome._replace(approximation_error=error), bound)
 
 
 def _solve(engine: Engine, model: WorkingModel, options: Options) -> tuple[Problem, Solution]:
@@ -123,7 +165,9 @@ def _solve(engine: Engine, model: WorkingModel, options: Options) -> tuple[Probl
         if int((solution := iteration.solve(problem)).status) != Status.NOT_CONVERGED:
             return problem, solution
     data = engine.shards
-    if model.family.is_linear:
+    if model.structure.crossing:
+        data, _ = engine.map(views_of, [data], model)
+    elif model.family.is_linear:
         data, _ = engine.map(linear_information, [data], model)
     problem = Problem(engine, data, model, options)
     return problem, (differentiable_solve if isinstance(engine, Traced) else iteration.solve)(problem)

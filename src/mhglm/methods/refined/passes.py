@@ -11,7 +11,7 @@ from mhglm.data.tiles import Rows, Shard
 from mhglm.linalg import anderson
 from mhglm.linalg.anderson import History
 from mhglm.lmm import precision
-from mhglm.lmm.interface import Information, Sites
+from mhglm.lmm.interface import Information, RowPosterior, Sites
 from mhglm.lmm.model import LinearModel, Parameters, WorkingModel
 from mhglm.lmm.solvers import information_of, solver_for
 from mhglm.lmm.sums import MomentSums
@@ -75,15 +75,27 @@ def accelerated_pass(
     rows = whiten(shard, model)
 
     def moved() -> SiteUpdate:
-        sites = _mixed_sites(history, controls.coefficients)
+        sites = mixed_sites(history, controls.coefficients)
         posterior = solver_for(model).posterior(rows, sites, point.fixed, point.cov)
-        if options.nodes and precision.is_plain_logistic(model):
-            return update_logistic_sites(rows, sites, posterior, controls.damping, controls.few_nodes, model, options)
-        return update_sites(rows, sites, posterior, point, controls.damping, model, options)
+        return moved_sites(rows, sites, posterior, point, controls, model, options)
 
     update = either(controls.starting, partial(first_sites, rows, point.theta, model), moved)
-    history, products = _push(history, update.sites, update.residual)
+    history, products = push(history, update.sites, update.residual)
     return history, (_pass_sums(rows, update, point, model), products)
+
+
+def moved_sites(
+    rows: Rows,
+    sites: Sites,
+    posterior: RowPosterior,
+    point: Parameters,
+    controls: Controls,
+    model: WorkingModel,
+    options: Options,
+) -> SiteUpdate:
+    if options.nodes and precision.is_plain_logistic(model):
+        return update_logistic_sites(rows, sites, posterior, controls.damping, controls.few_nodes, model, options)
+    return update_sites(rows, sites, posterior, point, controls.damping, model, options)
 
 
 def _pass_sums(rows: Rows, update: SiteUpdate, point: Parameters, model: WorkingModel) -> PassSums:
@@ -92,12 +104,12 @@ def _pass_sums(rows: Rows, update: SiteUpdate, point: Parameters, model: Working
 
 
 @compilation.jit_heavy
-def _mixed_sites(history: History, coefficients: Array) -> Sites:
+def mixed_sites(history: History, coefficients: Array) -> Sites:
     last = history.value
     mixed = anderson.mix(history, coefficients.astype(last.tau.dtype))
     return choose(mixed.tau < jnp.minimum(_MOST_OVERSHOOT * last.tau, 0), last, mixed)
 
 
 @compilation.jit_heavy
-def _push(history: History, sites: Sites, residual: Array) -> tuple[History, Array]:
+def push(history: History, sites: Sites, residual: Array) -> tuple[History, Array]:
     return anderson.push(history, sites, residual)

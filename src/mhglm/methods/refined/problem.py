@@ -6,8 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from mhglm.lmm.crossed.inverse import Inverter
+from mhglm.lmm.crossed.iterative import Iterative
 from mhglm.lmm.model import LinearModel, WorkingModel
 from mhglm.runtime.engines import Engine, Local
+
+_PROBED_TOLERANCE = 1e-3  # standard errors: well under the probes' own error
 
 
 class Options(eqx.Module):
@@ -18,15 +22,22 @@ class Options(eqx.Module):
     tolerance: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     single_precision: bool = eqx.field(static=True, default=False)  # with few nodes in the first passes
+    inverter: Inverter | None = None  # for crossed factors
+
+    @property
+    def is_probed(self) -> bool:
+        return isinstance(self.inverter, Iterative)
 
 
 class Problem(NamedTuple):
     engine: Engine
-    data: Local  # the shards; for a linear model, their information
+    data: Local  # the shards; for a linear model, their information; with crossed factors, their views
     model: WorkingModel
     options: Options
 
 
 def tolerance_of(model: LinearModel, options: Options) -> Array:
     """In standard errors."""
-    return model.tolerance if options.tolerance is None else jnp.asarray(options.tolerance, model.dtype)
+    if options.tolerance is not None:
+        return jnp.asarray(options.tolerance, model.dtype)
+    return jnp.maximum(model.tolerance, _PROBED_TOLERANCE) if options.is_probed else model.tolerance

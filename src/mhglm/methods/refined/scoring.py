@@ -63,9 +63,8 @@ def propose(
     point: Parameters, sums: PassSums, prior: Array, model: OutlinedModel, options: Options
 ) -> tuple[Parameters, Evaluation, Metric]:
     """The next parameters, with what was found at this point. `prior` is whether the weak prior is on."""
+    fit = solve_fixed(sums.moments.total, model, fixed_ridge(point, prior, model))
     prior, coordinates = (prior & model.traits.can_separate).astype(model.dtype), coordinates_at(point.cov, model)
-    ridge = prior * jnp.exp(point.log_dispersion) / FIXED_PRIOR_SD**2 + (model.status > 0).astype(model.dtype)
-    fit = solve_fixed(sums.moments.total, model, ridge)
     restricted = model.num_fixed if options.reml else 0
 
     if sums.rows is None:
@@ -86,6 +85,12 @@ def propose(
     proposal = Parameters(fit.fixed, cov, jnp.log(new_dispersion), theta, fit.root if options.reml else None)
     evaluation = Evaluation(loglik + model.totals.constant, fit.omega / dispersion, sums.moments, coordinates, *spread)
     return proposal, evaluation, _metric(evaluation, information, sums.rows, tolerance, model)
+
+
+def fixed_ridge(point: Parameters, prior: Array, model: OutlinedModel) -> Array:
+    """That of the weak prior; and for bad input, one that keeps the numbers finite."""
+    weak = (prior & model.traits.can_separate).astype(model.dtype) * jnp.exp(point.log_dispersion) / FIXED_PRIOR_SD**2
+    return weak + (model.status > 0).astype(model.dtype)
 
 
 def _profiled(sums: MomentSums, fixed: Array, restricted: Any, model: OutlinedModel) -> tuple[Array, Array]:

@@ -29,6 +29,8 @@ from mhglm.lmm.sums import normal_equations
 from mhglm.lmm.whitening import fixed_part, whiten
 from mhglm.methods.quadrature.density import nuisance_of, remainder, row_terms
 from mhglm.methods.quadrature.tilted import Node, tilt
+from mhglm.methods.refined.accuracy.differences import differenced_information
+from mhglm.methods.refined.accuracy.directions import probes_of
 from mhglm.methods.refined.iteration import Solution
 from mhglm.methods.refined.problem import Options, Problem
 from mhglm.methods.separation import COV_PRIOR_SD, FIXED_PRIOR_SD
@@ -36,9 +38,6 @@ from mhglm.runtime import compilation
 from mhglm.runtime.tracing import host_or_traced
 
 _RESPONSE_ROUNDS = 5  # of the sites' response to each other, which dies away quickly
-# Each direction costs a few passes. A larger block of parameters is probed only along itself, where most of the
-# trade-off lies.
-_MOST_FIXED, _MOST_COV = 8, 21
 _LEAST_LEVERAGE = 1e-3  # The cumulants are divided by a row's variance, and below this are at their limit.
 _FLAT = 1e-4  # An observed information with so small an eigenvalue, over its diagonal, is not trusted.
 _FADING = 0.007, 0.01  # Over these bounds on the change of a standard error, the correction fades in.
@@ -49,20 +48,16 @@ def corrected(problem: Problem, solution: Solution, outcome: Outcome, bound: Arr
     engine, _, model, options = problem
 
     def from_observed() -> tuple[Array, Array]:
-        local = [engine.shards, solution.sites]
-        _, probed = engine.map(_probed_information, local, solution.parameters, model, options)
-        return _blend(probed, expected, solution._replace(sites=None), bound, model.outline)
+        if model.structure.crossing:
+            probed = differenced_information(problem, solution)
+        else:
+            local = [engine.shards, solution.sites]
+            _, probed = engine.map(_probed_information, local, solution.parameters, model, options)
+        return _blend(probed, expected, solution.shared, bound, model.outline)
 
     expected = outcome.fixed_cov, outcome.cov_cov
     fixed_cov, cov_cov = engine.when(host_or_traced(bound) > _FADING[0], from_observed, expected)
     return outcome._replace(fixed_cov=fixed_cov, cov_cov=cov_cov if model.family.has_likelihood else outcome.cov_cov)
-
-
-def _probes(fixed: Array, cov: Array, nuisances: int) -> list[Array]:
-    """As rows: the directions of each block of parameters along which the information is found."""
-    blocks = (fixed, _MOST_FIXED), (cov, _MOST_COV)
-    own = [jnp.eye(len(block), dtype=block.dtype) if len(block) <= most else block[None] for block, most in blocks]
-    return [*own, jnp.eye(nuisances, dtype=cov.dtype)]
 
 
 class _Cumulants(NamedTuple):
@@ -171,7 +166,7 @@ def _responses(
         d_fixed_score = dot(jnp.sum(rows.columns * found.row_score[None], axis=(1, 2)), model.basis.fixed)
         return -jnp.concatenate([d_fixed_score, found.other_scores])
 
-    probes = block_diag(*_probes(fixed, cov, len(tilted.direct)))
+    probes = block_diag(*probes_of(fixed, cov, len(tilted.direct), model))
     if model.used.fixed is None or model.used.parameters is None:
         return jax.lax.map(jax.checkpoint(along), probes)
     used = jnp.concatenate([model.used.fixed, model.used.parameters, jnp.ones(len(tilted.direct), bool)])
@@ -182,7 +177,7 @@ def _responses(
 def _completed(probed: Array, solution: Solution, nuisances: int, model: LinearModel) -> Array:
     """The matrix that is as observed along the probes, and as expected between all that is orthogonal to them."""
     found, point, dispersion = solution.evaluation, solution.parameters, jnp.exp(solution.parameters.log_dispersion)
-    probes = _probes(point.fixed, dispersion * point.cov, nuisances)
+    probes = probes_of(point.fixed, dispersion * point.cov, nuisances, model)
     of_cov = found.coordinates.plain(found.sums.information) / (2 * dispersion**2)
     blocks = normal_equations(found.sums.total, model)[0] / dispersion, of_cov, probes[-1]
 

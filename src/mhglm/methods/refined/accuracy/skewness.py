@@ -20,7 +20,8 @@ from mhglm.runtime import compilation
 
 _ERROR = 0.05  # times B / (d √I), for d effective dimensions: about twice the typical error, and near the largest
 # Times B / I: the largest and the typical change that the observed information makes to a standard error. A large
-# logistic fit would take many times as long with it, so it goes by the typical change, and is allowed twice as much.
+# logistic or crossed fit would take many times as long with it, so it goes by the typical change, and is allowed twice
+# as much.
 _MOST_CHANGE, _USUAL_CHANGE, _ALLOWANCE = 1 / 2, 1 / 10, 2
 
 
@@ -38,8 +39,8 @@ def consequences(solution: Solution, model: OutlinedModel, options: Options) -> 
     dimensions = jnp.maximum(fitted**2 / (squares * jnp.sum(model.num_groups)), 1)
     skewness, information = jnp.abs(found.skewness), squares / 2
     error = _ERROR * skewness / (dimensions * jnp.sqrt(information))
-    if options.single_precision:
+    if options.single_precision or (model.structure.crossing and not model.structure.crossing.is_small):
         return Consequences(error, _USUAL_CHANGE / _ALLOWANCE * skewness / information)
     # Among few groups, the scores of any two parameters are correlated by chance.
     others = jnp.sum(masked(jnp.ones_like(cov), model.used.parameters)) + model.traits.own_parameters.size
-    return Consequences(error, _MOST_CHANGE * skewness / information + others / model.num_groups[0])
+    return Consequences(error, _MOST_CHANGE * skewness / information + others / jnp.min(model.num_groups))

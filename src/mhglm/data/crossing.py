@@ -1,0 +1,47 @@
+"""How crossed factors are held: the rows are tiled by the factor with the most effects, and carry the others' codes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mhglm.pickling import stable_pickle
+
+# With K effects of the other factors, a pass of the direct solver costs about K (N + K² / _DENSE_GAIN) operations on
+# rows. So many of them take half a second on two cores.
+_MOST_DIRECT_WORK, _DENSE_GAIN = 5e8, 20
+_MANY_ROWS, _FEW_PROBES, _MANY_PROBES = 200_000, 12, 48  # The probes' error falls with the levels, as their cost rises.
+_MOST_HELD, _MOST_SQUARED = 1 << 21, 400  # values in K columns for every effect; and K, where passes multiply K x K
+_MODES = 16  # columns that are kept otherwise
+
+
+@stable_pickle
+@dataclass(frozen=True)
+class Crossing:
+    """What follows from the sizes of a model with crossed factors."""
+
+    primary: int  # the position of the tiled factor
+    levels: tuple[int, ...]  # of each of the others
+    size: int  # K, the number of their effects
+    modes: int  # columns of the root of their posterior covariance that are kept for every effect
+    suits_direct: bool
+    probes: int  # for the iterative solver
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the whole root is kept."""
+        return self.modes == self.size
+
+
+def crossing_of(columns: Sequence[int], levels: Sequence[int], rows: int) -> Crossing:
+    """For each factor's numbers of random columns and of levels. Of factors with as many effects, the last is tiled."""
+    effects = [q * m for q, m in zip(columns, levels, strict=True)]
+    primary = max(reversed(range(len(effects))), key=effects.__getitem__)
+    size = sum(effects) - effects[primary]
+    is_small = size <= _MODES or (size <= _MOST_SQUARED and sum(effects) * size <= _MOST_HELD)
+    return Crossing(
+        primary,
+        tuple(m for factor, m in enumerate(levels) if factor != primary),
+        size,
+        modes=size if is_small else _MODES,
+        suits_direct=size <= _MODES or size * (rows + size**2 / _DENSE_GAIN) <= _MOST_DIRECT_WORK,
+        probes=_FEW_PROBES if rows > _MANY_ROWS else _MANY_PROBES,
+    )

@@ -1,0 +1,80 @@
+"""The variance of a row's predicted η. It counts the fixed and random effects, but takes `random_cov` as known.
+
+Given β, the row's random part has a posterior variance, and a mean that moves with β. A new group has its prior.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mhglm.errors import InputError
+from mhglm.formula.rows import ModelMatrices
+from mhglm.model.record import Codes, Record, row_blocks
+
+
+class _Factor(NamedTuple):
+    """A block of rows, for one of the factors whose effects are used."""
+
+    level: int
+    z: np.ndarray
+    codes: np.ndarray
+
+
+def predictor_variance(record: Record, rows: ModelMatrices, codes: Codes) -> np.ndarray:
+    estimate, levels = record.estimate, [k for k, groups in enumerate(record.hierarchy) if groups.name in codes]
+    is_path = not estimate.crossed and levels == list(range(len(levels)))
+    if not (is_path or estimate.crossed or len(levels) == 1):
+        raise InputError(
+            "For an interval with nested factors, `random` must name one factor, or skip none outside those it names."
+        )
+    width, loadings = 1 + max(map(max, record.places)), record.effects[0].loadings
+    variance, columns = np.zeros(len(rows.x)), width + rows.x.shape[1] + (0 if loadings is None else loadings.shape[2])
+    for block in row_blocks(len(variance), width * columns):
+        factors = [
+            _Factor(k, np.column_stack([column[block] for column in rows.z_columns(name)]), codes[name][block])
+            for k, name in ((k, record.hierarchy[k].name) for k in levels)
+        ]
+        gradient, out = np.array(rows.x[block]), variance[block]
+        (_add_paths if is_path else _add_groups)(record, factors, out, gradient)
+        for level, z, own in factors:
+            out[own < 0] += _quadratic(z[own < 0], np.asarray(estimate.random_cov[level]))
+        out += np.sum((gradient @ np.asarray(estimate.fixed_cov)) * gradient, axis=1)
+    return np.maximum(variance, 0)
+
+
+def _quadratic(z: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,...ij,...j->...", z, cov, z)
+
+
+def _add_paths(record: Record, factors: list[_Factor], variance: np.ndarray, gradient: np.ndarray) -> None:
+    """For nested factors from the outermost in: the summed effects of a row's known groups."""
+    shared = np.zeros((len(variance), 1 + max(map(max, record.places))))
+    for level, z, _ in factors:
+        shared[:, record.places[level]] = z
+    known_levels = sum((factor.codes >= 0 for factor in factors), np.zeros(len(variance), int))
+    for level, z, codes in factors:
+        effects, deepest = record.effects[level], known_levels == level + 1
+        path, cov = (shared, effects.path_var) if level else (z, effects.var)
+        variance[deepest] += _quadratic(path[deepest], np.asarray(cov)[codes[deepest]])
+        gradient[deepest] += np.einsum("ni,nip->np", shared[deepest], np.asarray(effects.path_slope)[codes[deepest]])
+
+
+def _add_groups(record: Record, factors: list[_Factor], variance: np.ndarray, gradient: np.ndarray) -> None:
+    """For crossed factors, or a single one: each known group's own effects, and their covariances."""
+    earlier = None
+    for level, z, codes in factors:
+        effects, known = record.effects[level], np.where(codes[:, None] >= 0, z, 0)
+        variance += _quadratic(known, np.asarray(effects.var)[codes])
+        gradient += np.einsum("ni,nip->np", known, _own_slopes(record, level, codes))
+        if effects.loadings is not None:
+            loadings = np.einsum("ni,nir->nr", known, np.asarray(effects.loadings)[codes])
+            variance += 0 if earlier is None else 2 * np.sum(earlier * loadings, axis=1)
+            earlier = loadings if earlier is None else earlier + loadings
+
+
+def _own_slopes(record: Record, level: int, codes: np.ndarray) -> np.ndarray:
+    """The derivatives of these groups' own effects by β."""
+    slopes, parent = np.asarray(record.effects[level].path_slope)[codes], record.hierarchy[level].parent
+    if parent is None:
+        return slopes
+    return (slopes - np.asarray(record.effects[level - 1].path_slope)[parent[codes]])[:, record.places[level]]
