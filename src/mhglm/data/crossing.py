@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from mhglm.pickling import stable_pickle
 
 # With K effects of the other factors, a pass of the direct solver costs about K (N + K² / _DENSE_GAIN) operations on
-# rows. So many of them take half a second on two cores.
-_MOST_DIRECT_WORK, _DENSE_GAIN = 5e8, 20
-_MANY_ROWS, _FEW_PROBES, _MANY_PROBES = 200_000, 12, 48  # The probes' error falls with the levels, as their cost rises.
+# rows. The most take a second or two on two cores; from a tenth of that, the iterative solver makes the first passes.
+_MOST_DIRECT_WORK, _COSTLY_WORK, _DENSE_GAIN = 5e8, 5e7, 20
+_MANY_ROWS, FEW_PROBES, _MANY_PROBES = 200_000, 12, 48  # The probes' error falls with the levels, as their cost rises.
 _MOST_HELD, _MOST_SQUARED = 1 << 21, 400  # values in K columns for every effect; and K, where passes multiply K x K
 _MODES = 16  # columns that are kept otherwise
 
@@ -23,6 +23,7 @@ class Crossing:
     size: int  # K, the number of their effects
     modes: int  # columns of the root of their posterior covariance that are kept for every effect
     suits_direct: bool
+    is_costly: bool  # for the direct solver
     probes: int  # for the iterative solver
 
     @property
@@ -37,11 +38,13 @@ def crossing_of(columns: Sequence[int], levels: Sequence[int], rows: int) -> Cro
     primary = max(reversed(range(len(effects))), key=effects.__getitem__)
     size = sum(effects) - effects[primary]
     is_small = size <= _MODES or (size <= _MOST_SQUARED and sum(effects) * size <= _MOST_HELD)
+    work = 0 if size <= _MODES else size * (rows + size**2 / _DENSE_GAIN)
     return Crossing(
         primary,
         tuple(m for factor, m in enumerate(levels) if factor != primary),
         size,
         modes=size if is_small else _MODES,
-        suits_direct=size <= _MODES or size * (rows + size**2 / _DENSE_GAIN) <= _MOST_DIRECT_WORK,
-        probes=_FEW_PROBES if rows > _MANY_ROWS else _MANY_PROBES,
+        suits_direct=work <= _MOST_DIRECT_WORK,
+        is_costly=work > _COSTLY_WORK,
+        probes=FEW_PROBES if rows > _MANY_ROWS else _MANY_PROBES,
     )

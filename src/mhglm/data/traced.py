@@ -37,9 +37,11 @@ def _count(values: Array, size: int) -> Array:
 def _in_order(slots: Array, size: int) -> Array:
     """The rows, by slot. Where one integer can hold both, XLA sorts it several times faster than the pair."""
     rows = jnp.arange(len(slots), dtype=jnp.int32)
-    if (size + 1) * len(slots) > np.iinfo(np.int32).max:
-        return jax.lax.sort_key_val(slots, rows)[1]
-    return jax.lax.sort(slots * len(slots) + rows, is_stable=False) % len(slots)
+    for dtype in (np.int32, jax.dtypes.canonicalize_dtype(np.int64)):
+        if (size + 1) * len(slots) <= np.iinfo(dtype).max:
+            keys = slots.astype(dtype) * len(slots) + rows.astype(dtype)
+            return (jax.lax.sort(keys, is_stable=False) % len(slots)).astype(jnp.int32)
+    return jax.lax.sort_key_val(slots, rows)[1]
 
 
 def place_by_slot(slots: Array, size: int, length: int) -> tuple[Array, Array, Array]:

@@ -64,6 +64,21 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return root, -dot(half * dot(root, dot(symmetric(tangents[0]), root.T)), root)
 
 
+@jax.custom_jvp
+def factor_and_inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
+    """The lower triangular L with L L' = `matrix`, and L⁻¹."""
+    lower = cholesky(matrix)
+    return lower, lower_inverse(lower)
+
+
+@factor_and_inverse.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    lower, inverse = factor_and_inverse(*primals)
+    half = jnp.tri(len(lower), dtype=lower.dtype) - identity(lower) / 2
+    relative = half * dot(inverse, dot(symmetric(tangents[0]), inverse.T))
+    return (lower, inverse), (dot(lower, relative), -dot(relative, inverse))
+
+
 def inverse(matrix: Float[Array, "n n"]) -> Array:
     root = inverse_root(matrix)
     return dot(root.T, root)

@@ -20,7 +20,7 @@ def allows_single(engine: Engine, model: WorkingModel) -> bool:
     """For the costliest loops. A trace does not know the number of rows."""
     if not is_plain_logistic(model) or isinstance(engine, Traced) or model.dtype != np.float64:
         return False
-    return model.structure.crossing is None and int(model.totals.nobs) > _FEWEST_NARROWED_ROWS
+    return int(model.totals.nobs) > _FEWEST_NARROWED_ROWS
 
 
 def can_narrow(shard: Shard) -> bool:

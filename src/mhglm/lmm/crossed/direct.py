@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 
 from mhglm.errors import InputError
 from mhglm.linalg.dense import dot, identity
-from mhglm.linalg.large import factor_and_inverse
+from mhglm.linalg.factorizations import factor_and_inverse
 from mhglm.lmm.crossed.blocks import by_factor, identities, outer, times
 from mhglm.lmm.crossed.elimination import Eliminated, off_diagonal, pulled
 from mhglm.lmm.crossed.inverse import Covariance, Inverted, Inverter, Schur
-from mhglm.lmm.crossed.views import Views, row_values
+from mhglm.lmm.crossed.views import Views, row_products
 from mhglm.runtime import compilation
 from mhglm.runtime.buffers import machine_memory
 
@@ -35,8 +35,7 @@ class FullCovariance(Covariance):
         def of_columns(columns: Array) -> tuple[Array, Array]:
             effects = by_factor(columns, roots)
             primary = pulled(views, kept, effects)
-            rows = row_values(views.by[0], [times(kept.blocks.root, primary), *effects])
-            return outer(primary, primary), jnp.sum(rows**2, axis=-1)
+            return outer(primary, primary), row_products(views.by[0], [times(kept.blocks.root, primary), *effects])
 
         return _summed(of_columns, _in_parts(self.root, views))
 

@@ -20,7 +20,7 @@ from mhglm.lmm.sums import residuals
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Local
 
-_POWER_STEPS = 3  # of (I + F)⁻¹. The modes that matter have variances many times those of the rest.
+_POWER_STEPS = 2  # of (I + F)⁻¹. The modes that matter have variances many times those of the rest.
 
 
 class _Posterior(NamedTuple):

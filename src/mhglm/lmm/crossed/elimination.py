@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mhglm.data.products import all_products
 from mhglm.linalg.dense import einsum
 from mhglm.lmm.crossed.blocks import Blocks, Prior, blocks_of, by_factor, stacked, times, turned
 from mhglm.lmm.crossed.views import Views, collect, coupled, fetch, row_values, take
@@ -82,7 +83,7 @@ def reduce_columns(
     half = times(turned(root), collect(own, 0, weighted, len(root)))
     left = weighted - tau * row_values(own, [times(root, half), *[None] * len(kept.cells)])
     right = [collect(views.by[k], k, left, len(part)) for k, part in enumerate(kept.explained, 1)]
-    gram = einsum("tla,tlb->ab", columns, weighted)
+    gram = all_products(*(jnp.moveaxis(part, -1, 0) for part in (columns, weighted)))
     gram = jnp.triu(gram) + jnp.triu(gram, 1).T
     return half, gram, Reduced(gram - einsum("mqa,mqb->ab", half, half), right)
 

@@ -25,7 +25,7 @@ from mhglm.linalg.factorizations import positive_inverse_sqrt
 from mhglm.lmm.crossed.blocks import Blocks, Prior, by_factor, identities, outer, stacked, times, turned
 from mhglm.lmm.crossed.elimination import Eliminated, pulled, scaled_columns
 from mhglm.lmm.crossed.inverse import Covariance, Inverted, Inverter, Schur
-from mhglm.lmm.crossed.views import Views, collect, row_values, take
+from mhglm.lmm.crossed.views import Views, collect, row_products, take
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Traced
 from mhglm.runtime.tracing import Static, host_or_traced
@@ -67,10 +67,10 @@ class ProbedCovariance(Covariance):
 
         terms = self.primary_terms(views, kept, roots)
         left, right = (
-            row_values(own, [times(kept.blocks.root, primary), *by_factor(others, roots)])
+            [times(kept.blocks.root, primary), *by_factor(others, roots)]
             for primary, others in zip(terms, (self.deviation, self.probes), strict=True)
         )
-        return excess + outer(*terms), jnp.maximum(variance + jnp.sum(left * right, axis=-1), 0)
+        return excess + outer(*terms), jnp.maximum(variance + row_products(own, left, right), 0)
 
 
 class _Start(NamedTuple):

@@ -18,7 +18,7 @@ from mhglm.linalg.dense import einsum
 from mhglm.lmm.crossed.blocks import in_order, times
 from mhglm.lmm.model import WorkingModel
 from mhglm.lmm.whitening import whiten
-from mhglm.runtime.fusion import summed_by_tile
+from mhglm.runtime.fusion import barrier, in_whole_vectors, summed_by_tile
 
 ByFactor = Sequence[Float[Array, "m q r"] | None]  # None leaves a factor out
 
@@ -71,7 +71,7 @@ def _cells(view: View, live: Array, shape: tuple[int, ...]) -> Array:
 
 
 def take(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds")
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def fetch(values: Float[Array, "tiles length ..."], places: Array | None) -> Array:
@@ -81,12 +81,21 @@ def fetch(values: Float[Array, "tiles length ..."], places: Array | None) -> Arr
 
 def row_values(view: View, effects: ByFactor) -> Float[Array, "tiles length r"]:
     """Z u."""
-    return _row_values(view.random, [view.owner[:, None] if own is None else own for own in view.codes], effects)
-
-
-def _row_values(random: Sequence[Array], codes: Sequence[Any], effects: ByFactor) -> Array:
-    parts = zip(random, codes, effects, strict=True)
+    parts = zip(view.random, (view.owner[:, None] if own is None else own for own in view.codes), effects, strict=True)
     return reduce(jnp.add, [times(z[..., None, :], take(u, own))[..., 0, :] for z, own, u in parts if u is not None])
+
+
+def row_products(
+    view: View, left: Sequence[Array], right: Sequence[Array] | None = None
+) -> Float[Array, "tiles length"]:
+    """The diagonal of Z·left·right'·Z', or of Z·left·left'·Z'. It holds one column at a time."""
+
+    def add(sums: Array, columns: tuple[ByFactor, ByFactor | None]) -> tuple[Array, None]:
+        first = row_values(view, columns[0])
+        return sums + (first * (first if columns[1] is None else row_values(view, columns[1])))[..., 0], None
+
+    columns = jax.tree.map(lambda effects: jnp.moveaxis(effects, -1, 0)[..., None], (left, right))
+    return jax.lax.scan(jax.checkpoint(add), jnp.zeros_like(view.random[0][..., 0]), columns)[0]
 
 
 def _by_level(view: View, term: Callable[[Any], Array], rows: Any, columns: int, levels: int) -> Array:
@@ -96,22 +105,22 @@ def _by_level(view: View, term: Callable[[Any], Array], rows: Any, columns: int,
 
 def collect(view: View, factor: int, values: Float[Array, "tiles length r"], levels: int) -> Float[Array, "m q r"]:
     """Z_k' values, for the view's own factor k and values in the shard's order."""
-
-    def term(rows: tuple[Array, Array]) -> Array:
-        z, own = rows
-        return z[..., None] * (own if view.source is None else fetch(values, own))[..., None, :]
-
-    rows = view.random[factor], values if view.source is None else view.source
-    return _by_level(view, term, rows, values.shape[-1], levels)
+    moved = values if view.source is None else barrier(fetch(barrier(values), view.source))
+    rows = view.random[factor][..., None], moved[..., None, :]
+    return _by_level(view, lambda rows: rows[0] * rows[1], rows, values.shape[-1], levels)
 
 
 def coupled(view: View, factor: int, tau: Array, effects: ByFactor, levels: int) -> Float[Array, "m q r"]:
     """Z_k'T Z u over all factors but the view's own, k. `tau` is in the view's order."""
-    rest = [None if other == factor else u for other, u in enumerate(effects)]
+    used = {other: u for other, u in enumerate(effects) if other != factor and u is not None}
+    count = next(iter(used.values())).shape[-1]
+    tables = {other: in_whole_vectors(u) for other, u in used.items()}
 
     def term(rows: tuple[Any, Any, Array]) -> Array:
         random, codes, tau = rows
-        return (tau[..., None] * random[factor])[..., None] * _row_values(random, codes, rest)[..., None, :]
+        weighted = (tau[..., None] * random[factor])[..., None]
+        return reduce(
+            jnp.add, [times(weighted * random[k][..., None, :], take(u, codes[k])) for k, u in tables.items()]
+        )
 
-    columns = next(u.shape[-1] for u in rest if u is not None)
-    return _by_level(view, term, (view.random, view.codes, tau), columns, levels)
+    return _by_level(view, term, (view.random, view.codes, tau), count, levels)[..., :count]

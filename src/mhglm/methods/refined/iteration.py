@@ -1,6 +1,8 @@
 """The refinement as `init`, `step` and `terminate`. A step is a pass over the shards, and an update from its sums."""
 
 import operator
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -67,12 +69,35 @@ class _Trouble(NamedTuple):
 
 
 def solve(problem: Problem) -> Solution:
-    # The loop gets the only reference to the first sites, so that it frees them.
-    search, sites, warm = problem.engine.loop(lambda state: ~terminate(state), partial(step, problem), init(problem))
+    search, sites, warm = _iterate(problem)
     if sites is not None:
         sites = problem.engine.select(operator.attrgetter("value"), sites)
     last, steps = search.accepted, search.progress.steps
     return Solution(last.proposal, sites, last.evaluation, search.guard.caveat, search.status, steps, warm)
+
+
+def _iterate(problem: Problem) -> State:
+    def run(problem: Problem, start: Callable[[], State]) -> State:
+        # The loop gets the only reference to the first sites, so that it frees them.
+        return problem.engine.loop(lambda state: ~terminate(state), partial(step, problem), start())
+
+    if (starter := problem.options.starter) is None:
+        return run(problem, partial(init, problem))
+    cheap = problem._replace(options=replace(problem.options, inverter=starter, starter=None))
+    search, sites, _ = run(cheap, partial(init, cheap))
+    return run(problem, lambda: State(_taken_over(search, problem.model.outline, problem.options), sites, None))
+
+
+@compilation.jit_light
+def _taken_over(last: Search, model: OutlinedModel, options: Options) -> Search:
+    """From where a cheaper solver ended; or from the start, if it failed."""
+    failed = last.status > Status.REGULARIZED
+    point = choose(failed, _guess(model, options), last.accepted.proposal)
+    search = _search_from(point, last.guard, model, options)
+    progress = search.progress._replace(steps=jnp.where(failed, search.progress.steps, last.progress.steps))
+    if progress.few_nodes is not None:
+        progress = progress._replace(few_nodes=failed)
+    return search._replace(progress=progress, starting=failed)
 
 
 def init(problem: Problem) -> State:

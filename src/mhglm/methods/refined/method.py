@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from mhglm.data.crossing import Crossing
+from mhglm.data.crossing import FEW_PROBES
 from mhglm.data.structure import Structure
 from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
@@ -15,7 +15,6 @@ from mhglm.linalg.factorizations import inverse
 from mhglm.lmm import precision
 from mhglm.lmm.crossed.direct import Direct, require_room
 from mhglm.lmm.crossed.effects import crossed_effects
-from mhglm.lmm.crossed.inverse import Inverter
 from mhglm.lmm.crossed.iterative import Iterative
 from mhglm.lmm.crossed.probing import with_probes
 from mhglm.lmm.crossed.views import views_of
@@ -67,7 +66,7 @@ class Refined(Method):
 
     Raises:
         InputError: for a value out of range. A fit raises it if `exact=True` meets more random columns, a quasi-family,
-            crossed factors, or REML for a family other than the Gaussian; or if the direct solver needs too much memory.
+            crossed factors, or REML for a family other than the Gaussian; or if the direct solver lacks the memory.
 
     Example:
         >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, method=mhglm.Refined(reml=True))
@@ -109,13 +108,12 @@ class Refined(Method):
         options = Options(bool(self.reml), self.nodes, self.tolerance, self.max_steps)
         if (crossing := model.structure.crossing) is None:
             return refine(engine, model, options)
-        return _refine_crossed(engine, model, replace(options, inverter=self._inverter(crossing, model.dtype)))
-
-    def _inverter(self, crossing: Crossing, dtype: np.dtype) -> Inverter:
         if self.solver == "iterative" or (self.solver is None and not crossing.suits_direct):
-            return Iterative(int(self.probes or crossing.probes))
-        require_room(crossing.size, dtype)
-        return Direct()
+            options = replace(options, inverter=Iterative(int(self.probes or crossing.probes)))
+        else:
+            require_room(crossing.size, model.dtype)
+            options = replace(options, inverter=Direct(), starter=Iterative(FEW_PROBES) if crossing.is_costly else None)
+        return _refine_crossed(engine, model, options)
 
 
 def obstacle(method: Refined, family: Family, levels: Structure) -> str | None:
@@ -159,16 +157,16 @@ def _conclusion(problem: Problem, solution: Solution) -> Outcome:
 
 
 def _solve(engine: Engine, model: WorkingModel, options: Options) -> tuple[Problem, Solution]:
-    if options.nodes and options.tolerance is None and precision.allows_single(engine, model):
-        narrowed, _ = engine.map(precision.narrowed, [engine.shards], model)
-        problem = Problem(engine, narrowed, model, replace(options, single_precision=True))
-        if int((solution := iteration.solve(problem)).status) != Status.NOT_CONVERGED:
-            return problem, solution
-    data = engine.shards
-    if model.structure.crossing:
+    data, crossing = engine.shards, model.structure.crossing
+    if crossing:
         data, _ = engine.map(views_of, [data], model)
     elif model.family.is_linear:
         data, _ = engine.map(linear_information, [data], model)
+    if options.nodes and options.tolerance is None and precision.allows_single(engine, model):
+        narrowed = data if crossing else engine.map(precision.narrowed, [data], model)[0]
+        problem = Problem(engine, narrowed, model, replace(options, single_precision=True))
+        if int((solution := iteration.solve(problem)).status) != Status.NOT_CONVERGED:
+            return problem, solution
     problem = Problem(engine, data, model, options)
     return problem, (differentiable_solve if isinstance(engine, Traced) else iteration.solve)(problem)
 

@@ -11,7 +11,9 @@ from mhglm.lmm.crossed.iterative import Iterative
 from mhglm.lmm.model import LinearModel, WorkingModel
 from mhglm.runtime.engines import Engine, Local
 
-_PROBED_TOLERANCE = 1e-3  # standard errors: well under the probes' own error
+# In standard errors, as for a million rows. It is about the probes' own error, so that after a fit with probes one
+# direct pass will usually do.
+_PROBED_TOLERANCE = 1e-2
 
 
 class Options(eqx.Module):
@@ -23,6 +25,7 @@ class Options(eqx.Module):
     max_steps: int = eqx.field(static=True)
     single_precision: bool = eqx.field(static=True, default=False)  # with few nodes in the first passes
     inverter: Inverter | None = None  # for crossed factors
+    starter: Iterative | None = None  # a cheaper one, to go most of the way
 
     @property
     def is_probed(self) -> bool:
@@ -40,4 +43,4 @@ def tolerance_of(model: LinearModel, options: Options) -> Array:
     """In standard errors."""
     if options.tolerance is not None:
         return jnp.asarray(options.tolerance, model.dtype)
-    return jnp.maximum(model.tolerance, _PROBED_TOLERANCE) if options.is_probed else model.tolerance
+    return jnp.maximum(model.tolerance, _PROBED_TOLERANCE) if options.is_probed or options.starter else model.tolerance
