@@ -1,4 +1,4 @@
-"""Fits the paper's MovieLens model, in which each user has their own logistic regression."""
+"""Fits the paper's MovieLens model, in which each user has their own logistic regression; and adds movies' effects."""
 
 import argparse
 import sys
@@ -27,6 +27,7 @@ def held_out_errors(table: pd.DataFrame, seed: int) -> dict[str, float]:
     """The share of a random half of the ratings that each model, fitted to the other half, gets wrong."""
     train, test = movielens_data.split(table, seed)
     models = {method: fit(train, method) for method in METHODS}
+    models["with movie effects"] = mhglm.fit(movielens_data.WITH_MOVIES, train, family="binomial")
     return {
         "the commoner answer": misclassified(train["liked"].mean(), test),
         "fixed effects alone": misclassified(models["refined"].predict(test, random=False), test),

@@ -13,6 +13,9 @@ from mhglm import InputError
 
 TERMS = ("action", "children", "comedy", "popularity", "previous")
 FORMULA = "liked ~ {0} + ({0} | user)".format(" + ".join(TERMS))
+WITH_MOVIES = (
+    f"{FORMULA} + (1 | movie)"  # The paper has no crossed factors, so it lets `popularity` stand in for these.
+)
 
 _GENRES = ("Action", "Children", "Comedy", "Drama")
 _RATING_COLUMNS = ["userId", "movieId", "rating", "timestamp"]
@@ -30,7 +33,7 @@ def load(folder: Path | None = None) -> pd.DataFrame:
 
 
 def predictors(ratings: pd.DataFrame, movies: pd.DataFrame) -> pd.DataFrame:
-    """A row for each rating: `user`, `liked` (4 stars or more) and the five `TERMS`.
+    """A row for each rating: `user`, `movie`, `liked` (4 stars or more) and the five `TERMS`.
 
     - `action`, `children`, `comedy`: the movie's share in that genre less its share in drama. The four genre
       effects then sum to zero, and drama's is minus the sum of these three.
@@ -44,7 +47,8 @@ def predictors(ratings: pd.DataFrame, movies: pd.DataFrame) -> pd.DataFrame:
     likes, count = _recent_likes(movie, time, user, liked, _RECENT_RATINGS)
     previous, _ = _recent_likes(user, time, movie, liked, 1)
     columns = (*_genre_codes(movie, movies).T, np.log((likes + 0.5) / (count - likes + 0.5)), previous)
-    return pd.DataFrame({"user": user, "liked": liked.astype(float), **dict(zip(TERMS, columns, strict=True))})
+    terms = dict(zip(TERMS, columns, strict=True))
+    return pd.DataFrame({"user": user, "movie": movie, "liked": liked.astype(float), **terms})
 
 
 def split(table: pd.DataFrame, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:

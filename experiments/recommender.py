@@ -14,6 +14,7 @@ from mhglm.model.plots import pairs_figure
 from . import figures, movielens_data, runs
 
 HIERARCHICAL = {"moments": "moments", "refined": "refined", "laplace": Laplace(order=0), "sgd": "sgd"}
+MOVIES = "with movie effects"
 SIZE_EDGES = np.array([0, 12, 20, 35, 60, 100, 200, 400, np.inf])
 
 
@@ -24,6 +25,8 @@ def predictors(table: pd.DataFrame) -> np.ndarray:
 def held_out_links(name: str, train: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
     if name in HIERARCHICAL:
         return mhglm.fit(movielens_data.FORMULA, train, "binomial", HIERARCHICAL[name]).predict(test, "link")
+    if name == MOVIES:
+        return mhglm.fit(movielens_data.WITH_MOVIES, train, "binomial").predict(test, "link")
     x, y = predictors(train), train["liked"].to_numpy()
     if name == "global":
         return predictors(test) @ np.asarray(global_glm(x, y, family="binomial"))
@@ -54,7 +57,7 @@ def main(argv: list[str] | None = None) -> None:
             "error": by_user.groupby(bins).sem().fillna(0).tolist(),
         }
 
-    names = ["global", "local", *(["refined"] if args.quick else HIERARCHICAL)]
+    names = ["global", "local", *(["refined"] if args.quick else [*HIERARCHICAL, MOVIES])]
     with jax.enable_x64(True):
         results = runs.run(
             "recommender",
@@ -86,7 +89,7 @@ def main(argv: list[str] | None = None) -> None:
         f"# MovieLens\n\n`python -m experiments.recommender` on {len(table):,} ratings from GroupLens. The share "
         "misclassified in a "
         "random half, over all its ratings and then averaged over users, by their median number of training "
-        "ratings.\n\n"
+        "ratings. The last model is the paper's with a random intercept for each movie, by `refined`.\n\n"
         + runs.markdown_table(["model", "all", *(f"{size:.0f}" for size in results[0]["size"])], lines)
         + f"\n![](recommender-error.png)\n\n{title}, by `{model.method.name}` on all ratings, and their "
         "correlations.\n\n![](recommender-pairs.png)\n\n"

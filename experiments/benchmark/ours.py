@@ -34,7 +34,7 @@ def with_compile_time(fit: Fit) -> Fit:
     return fit_and_time_compilation
 
 
-def _arrays(folder: Path, method: str, dtype: type = np.float64) -> Fit:
+def _arrays(folder: Path, method: str, dtype: type = np.float64, **options: Any) -> Fit:
     data = read(folder)
     x, y = data.x[0].astype(dtype, copy=False), data.y[0].astype(dtype, copy=False)
     z, groups, num_groups = ([tuple(range(data.q))] * len(data.groups[0]), list(data.groups[0]), data.num_groups)
@@ -44,7 +44,7 @@ def _arrays(folder: Path, method: str, dtype: type = np.float64) -> Fit:
 
     def fit() -> dict[str, Any]:
         with jax.enable_x64(dtype is np.float64):
-            grouped = mhglm.group(x, z, y, groups, num_groups=num_groups)
+            grouped = mhglm.group(x, z, y, groups, num_groups=num_groups, **options)
             est = jax.block_until_ready(mhglm.estimate(grouped, family=family, method=method))
         return _result(est.fixed, est.fixed_cov, est.status) | {"steps": est.steps}
 
@@ -106,6 +106,7 @@ def _result(fixed: Any, fixed_cov: Any, status: Any) -> dict[str, Any]:
 _FORMS = {
     "arrays": _arrays,
     "float32": partial(_arrays, dtype=np.float32),
+    "crossed": partial(_arrays, crossed=True),
     "vmap": _vmap,
     "table": _table,
     "refit": _refit,

@@ -49,6 +49,20 @@ def _glmm(data: Data) -> _FitOne:
     return fit
 
 
+def _gpboost(data: Data) -> _FitOne:
+    """For random intercepts. It is spared its standard errors, which it finds only when asked."""
+    import gpboost
+
+    likelihood = {"gaussian": "gaussian", "binomial": "bernoulli_logit"}[data.family]
+
+    def fit(replicate: int) -> tuple[Any, Any, bool]:
+        model = gpboost.GPModel(group_data=data.groups[replicate].T, likelihood=likelihood)
+        fixed = np.ravel(model.fit(y=data.y[replicate], X=data.x[replicate]).get_coef())
+        return fixed, np.full_like(fixed, np.nan), True
+
+    return fit
+
+
 def _mixedlm(data: Data) -> _FitOne:
     import mixedlm
 
@@ -91,4 +105,10 @@ def _statsmodels(data: Data) -> _FitOne:
     return fit
 
 
-_PEERS = {"glmm": _glmm, "mixedlm": _mixedlm, "mixedlm-rs": _mixedlm_rs, "statsmodels": _statsmodels}
+_PEERS = {
+    "glmm": _glmm,
+    "gpboost": _gpboost,
+    "mixedlm": _mixedlm,
+    "mixedlm-rs": _mixedlm_rs,
+    "statsmodels": _statsmodels,
+}

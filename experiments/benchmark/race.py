@@ -135,4 +135,8 @@ def median_of(rounds: list[dict[str, Any]]) -> dict[str, Any]:
     if unfinished := [result for result in rounds if "fixed" not in result]:
         return unfinished[0]
     middle = sorted(rounds, key=lambda result: result["first"])[len(rounds) // 2]
-    return middle | {name: statistics.median(each[name] for each in rounds) for name in ("process", "warm", "memory")}
+    return middle | {
+        name: statistics.median(each[name] for each in rounds)
+        for name in ("process", "warm", "memory")
+        if name in middle
+    }

@@ -77,6 +77,8 @@ def _parser() -> _Parser:
     fit.add_argument(
         "--exact", action=argparse.BooleanOptionalAction, help="always, or never, find the likelihood by quadrature"
     )
+    fit.add_argument("--solver", choices=("direct", "iterative"), help="for crossed factors; default: by their sizes")
+    fit.add_argument("--probes", type=int, metavar="N", help="for the iterative solver")
     fit.add_argument("--weights", metavar="COLUMN", help="prior weights")
     fit.add_argument("--offset", metavar="COLUMN", help="a known part of the linear predictor")
     fit.add_argument("--save", metavar="MODEL", help="write the model to this file")
@@ -87,7 +89,11 @@ def _parser() -> _Parser:
     predict.add_argument("model", metavar="MODEL")
     predict.add_argument("file", metavar="FILE", help=table)
     predict.add_argument("--kind", choices=("response", "link"), default="response", help="default: response")
-    predict.add_argument("--no-random", action="store_true", help="use the fixed effects alone")
+    effects = predict.add_mutually_exclusive_group()
+    effects.add_argument("--no-random", action="store_true", help="use the fixed effects alone")
+    effects.add_argument(
+        "--random", action="append", metavar="FACTOR", help="use this factor's effects alone; repeatable"
+    )
     predict.add_argument("--interval", type=float, metavar="LEVEL", help="add an interval for the mean, such as 0.95")
 
     summary = command(_summary, "summary", "print the summary of a saved model")
@@ -109,6 +115,8 @@ def _as_json(model: "Model") -> str:
     result |= {
         "reml": getattr(model.method, "reml", False),
         "approximation_error": model.approximation_error,
+        "probe_error": model.probe_error,
+        "loglik_error": model.loglik_error,
         "status": model.status.name.lower(),
         "fixed": plain(fixed),
         "std_error": plain(dict(zip(fixed.index, model.vcov().to_numpy().diagonal() ** 0.5, strict=True))),
@@ -124,10 +132,11 @@ def _fit(args: argparse.Namespace) -> None:
     family, method = as_family(args.family), as_method(args.method)
     if args.link:
         family = replace(family, link=args.link)
-    if args.reml or args.exact is not None:
+    options = {"reml": args.reml or None, "exact": args.exact, "solver": args.solver, "probes": args.probes}
+    if given := {name: value for name, value in options.items() if value is not None}:
         if not isinstance(method, Refined):
-            raise InputError(f"--{'reml' if args.reml else 'exact'} goes only with --method refined.")
-        method = Refined(reml=args.reml, exact=args.exact)
+            raise InputError(f"--{next(iter(given))} goes only with --method refined.")
+        method = Refined(**given)
     if args.save:
         # Checked first, so that a long fit is not lost.
         target = Path(args.save).expanduser().resolve()
@@ -155,7 +164,7 @@ def _predict(args: argparse.Namespace) -> None:
 
     from mhglm.model.model import load
 
-    model, given = load(args.model), (args.file, args.kind, not args.no_random)
+    model, given = load(args.model), (args.file, args.kind, args.random or not args.no_random)
     if args.interval is None:
         table = pd.DataFrame({"estimate": model.predict(*given)})
     else:

@@ -21,6 +21,7 @@ from mhglm.formula import limits
 from mhglm.formula.collinearity import dependent_columns, triangular_factor
 from mhglm.formula.design import Design, learn_design
 from mhglm.formula.nesting import Groups, is_crossed, nest
+from mhglm.formula.overlap import without_held_terms
 from mhglm.formula.parsing import Formula, parse_formula
 from mhglm.formula.response import checked_response
 from mhglm.formula.rows import Omitted, apply_design, group_labels, require_rows, usable_rows, warn_of_rounded_groups
@@ -191,7 +192,7 @@ class _InMemory:
         table, self.omitted = usable_rows(formula, whole, functions)
         require_rows(table.size, self.omitted)
         warn_of_rounded_groups(formula, table)
-        self.design = learn_design(formula, table, functions)
+        self.design = without_held_terms(learn_design(formula, table, functions), stacklevel=5)
         self.hierarchy, codes = nest(self.design, group_labels(self.design, table))
         widths = [len(part.columns) for part in self.design.random.values()]
         limits.check_memory(table.size, max(len(self.design.fixed), sum(widths)), len(self.hierarchy[-1]), sum(widths))

@@ -139,7 +139,7 @@ def test_a_worker_killed_in_mid_fit(table, folder, client):
     [
         ("y ~ bs(x, df=5) + (1 | school)", {}, r"`bs\(x, df=5\)` cannot be agreed"),
         ("y ~ I(x - median(x)) + (1 | school)", {}, r"`median\(x\)` cannot be agreed"),
-        ("y ~ x + (1 | school) + (1 | room)", {}, "crossed"),
+        ("y ~ x + (1 | school) + (1 | room)", {"method": "moments"}, "cannot fit crossed"),
         ("score ~ x + (1 | school)", {"family": "poisson"}, "range"),
         ("y ~ X + (1 | school)", {}, "Did you mean `x`"),
         (FORMULA, {"weights": np.ones(1500)}, "names of columns"),
@@ -160,3 +160,15 @@ def test_the_command_fits_a_folder_without_a_cluster(table, folder):
     assert json.loads(done.stdout)["fixed"] == pytest.approx(
         mhglm.fit(FORMULA, table, "binomial").fixef().to_dict(), abs=1e-7
     )
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "solver"), [("score", "gaussian", "direct"), ("y", "binomial", "iterative")]
+)
+def test_crossed_factors(response, family, solver, table, folder, client):
+    formula = f"{response} ~ x + (1 | school) + (1 | room) + (1 | school:room)"
+    method = mhglm.Refined(solver=solver, probes=8)
+    found, expected = (mhglm.fit(formula, source, family, method) for source in (folder, table))
+    assert_same_model(found, expected, 1e-6)
+    assert found.loglik == pytest.approx(expected.loglik, abs=1e-6)
+    np.testing.assert_allclose(found.predict_interval(table[:20]), expected.predict_interval(table[:20]), atol=1e-6)

@@ -106,3 +106,4 @@ def test_demo_predicts_real_ratings_better_with_users_own_effects(capsys):
     error = {name: float(value) for name, value in re.findall(r"^  (\S.*?) +([\d.]+)%$", printed, re.MULTILINE)}
     assert error["the commoner answer"] > 45
     assert max(error["moments"], error["refined"]) < error["fixed effects alone"] - 2 < 33
+    assert error["with movie effects"] < error["refined"]

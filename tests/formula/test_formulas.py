@@ -68,7 +68,6 @@ def test_nested_factors_are_named_outermost_first():
         ("y ~ lg(x) + (1 | g)", "Did you mean `log`"),
         ("y ~ log(w) + (1 | g)", "not a number in row"),
         ("y ~ __import__('os') + (1 | g)", "not a known transform"),
-        ("y ~ x + (1 | g) + (1 | s)", "crossed.*not supported yet"),
     ],
 )
 def test_errors_say_what_is_wrong(text, message):

@@ -183,5 +183,6 @@ def test_nesting_is_found_however_it_is_written():
     assert {name: len(effects) for name, effects in expected.ranef().items()} == {"batch": 10, "batch:cask": 30}
     for random in ("(1 | batch) + (1 | batch:cask)", "(1 | sample) + (1 | batch)"):
         assert_same_model(mhglm.fit(f"strength ~ 1 + {random}", table), expected)
+    # The casks' labels repeat in each batch, so on their own they are crossed with it.
     with pytest.raises(mhglm.InputError, match="crossed"):
-        mhglm.fit("strength ~ 1 + (1 | batch) + (1 | cask)", table)
+        mhglm.fit("strength ~ 1 + (1 | batch) + (1 | cask)", table, method="moments")

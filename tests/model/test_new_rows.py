@@ -76,8 +76,8 @@ def test_a_binomial_interval_uses_the_trials(response, weights, needed):
         model.predict_interval(HERDS[["period", "herd"]], observation=True)
 
 
-@pytest.mark.parametrize("random", ["Subject", "False", ["Subject"], [], None, 2, 0.5, np.ones(2, bool)], ids=repr)
-def test_random_takes_only_true_or_false(random, sleep_model, sleepstudy):
+@pytest.mark.parametrize("random", ["False", ["Days"], [True], None, 2, 0.5, np.ones(2, bool)], ids=repr)
+def test_random_takes_only_true_false_or_factors(random, sleep_model, sleepstudy):
     for predict in (sleep_model.predict, sleep_model.predict_interval):
         for new in (None, sleepstudy):
             with pytest.raises(mhglm.InputError, match="`random` is"):

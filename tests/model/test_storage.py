@@ -91,7 +91,7 @@ DAMAGE = {
     "cut short": (lambda path: path.read_bytes()[:-200], "damaged"),
     "empty": (lambda path: b"", "not a saved"),
     "foreign": (lambda path: npy(np.ones(3)), "not a saved"),
-    "newer": (lambda path: rewritten(path, {"version": 2}), "Upgrade mhglm"),
+    "newer": (lambda path: rewritten(path, {"version": 3}), "Upgrade mhglm"),
     "other shapes": (lambda path: rewritten(path, fixed=npy(np.ones(2))), "do not match"),
     "pickled array": (lambda path: rewritten(path, fixed=npy(np.array([{}]))), "damaged"),
     "unknown function": (

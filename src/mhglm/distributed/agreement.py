@@ -14,6 +14,7 @@ from mhglm.distributed.states import learn_states
 from mhglm.formula import limits
 from mhglm.formula.design import Design, learn_design
 from mhglm.formula.nesting import Groups, nest
+from mhglm.formula.overlap import without_held_terms
 from mhglm.formula.rows import Omitted, group_labels, require_rows, warn_of_rounded_groups
 from mhglm.io.table import Table
 
@@ -67,5 +68,5 @@ def agree(reader: Reader, partitions: Sequence[Any]) -> tuple[Reader, Design, tu
     assert scan.examples is not None and scan.groups is not None
     warn_of_rounded_groups(formula, scan.groups)
     learned = {key: state for key, state in states.items() if state != {"found": True}}
-    design = learn_design(formula, scan.examples, reader.functions, learned)
+    design = without_held_terms(learn_design(formula, scan.examples, reader.functions, learned), stacklevel=7)
     return reader, design, nest(design, group_labels(design, scan.groups))[0], scan.omitted, scan.size

@@ -39,7 +39,7 @@ def chosen_factors(record: Record, random: Any) -> list[str]:
     known = [groups.name for groups in record.hierarchy]
     if isinstance(random, bool | np.bool_ | int | np.integer) and random in (0, 1):
         return known if random else []
-    names = [random] if isinstance(random, str) else list(random) if isinstance(random, Collection) else [random]
+    names = list(random) if isinstance(random, Collection) and not isinstance(random, str) else [random]
     if not all(isinstance(name, str) and name in known for name in names):
         raise InputError(
             f"`random` is {random!r:.60}. Use True to add the random effects, False to leave them out, or a list of "

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -59,13 +60,15 @@ def _prior(cov: Array, axes: Array, noise: Array) -> Prior:
     """Eigenvalues are raised to ε^¾ of a group's noise, which no data can tell from zero, so that L has an inverse.
 
     Along the eigenvectors each column of L has its own scale, and products keep the digits of the smallest. With the
-    largest first, so does the derivative of a Cholesky factor.
+    largest first, so does the derivative of a Cholesky factor. A fit on the boundary stays there to first order, so what
+    is raised has no derivative.
     """
     values, vectors = (part[..., ::-1] for part in eigh(cov))
     floor = epsilon(cov) ** 0.75 * noise + _EIGENVALUE_ROUNDING * epsilon(cov) * jnp.sum(jnp.abs(values))
-    turned = dot(vectors.T, dot(cov, vectors)) + jnp.diag(jnp.maximum(floor - values, 0))
-    inverse, root = jnp.split(half_solve(turned, jnp.concatenate([identity(cov), turned], axis=1))[0], 2, axis=1)
-    return Prior(dot(vectors, root.T), dot(vectors, inverse.T), vectors, axes)
+    raised = (values < floor)[:, None] & (values < floor)[None]
+    rotated = jnp.where(raised, jax.lax.stop_gradient(floor) * identity(cov), dot(vectors.T, dot(cov, vectors)))
+    inverse, root = jnp.split(half_solve(rotated, jnp.concatenate([identity(cov), rotated], axis=1))[0], 2, axis=1)
+    return Prior(dot(vectors, jnp.tril(root.T)), dot(vectors, inverse.T), vectors, axes)
 
 
 def blocks_of(gram: Float[Array, "m q q"], prior: Prior) -> Blocks:

@@ -9,6 +9,7 @@ Both are exact to first order in F. The signs are fixed and go by the levels' co
 does not depend on the order of the rows or on how they are shared out.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -31,7 +32,7 @@ from mhglm.runtime.engines import Traced
 from mhglm.runtime.tracing import Static, host_or_traced
 
 _FEW_DIGITS = 1e-3  # of the information, which sets only the length of a step, and the covariance's standard errors
-_LOGDET_ACCURACY = 1e-6  # the square of each probe's residual, which bounds the error of its term
+_LOGDET_ACCURACY = 1e-4  # the square of each probe's residual, which bounds the error of its term
 _LOG_SHIFTS = np.arange(-20.0, 10)  # The trapezoidal rule in log t is then good to 1e-8, for eigenvalues over 1e-6.
 
 
@@ -86,8 +87,7 @@ class Iterative(Inverter):
         return np.zeros((size, columns + self.probes), dtype)
 
     def invert(self, schur: Schur, right: Array, warm: Array | None, squares: Array, tolerance: Array) -> Inverted:
-        signs = np.random.RandomState(0).randint(0, 2, len(right), np.int8)  # NumPy keeps this stream for good.
-        probes = _probes(signs, schur.blocks, schur.priors, Static(self.probes))
+        probes = _draw_probes(schur, self.probes, seed=0)
         image = schur.off_diagonal(probes)
         both, start, goal = _start(right, image, warm, schur.roots, squares, tolerance)
         solution, residual = _solve(schur, both, start, goal)
@@ -95,6 +95,12 @@ class Iterative(Inverter):
 
     def project(self, schur: Schur, covariance: Any, right: Array, total: Array) -> Array:
         return _galerkin(right, *_solve(schur, right, None, _rough_goal(total)))
+
+
+def _draw_probes(schur: Schur, count: int, seed: int) -> Array:
+    size = sum(math.prod(root.shape[:2]) for root in schur.roots)
+    signs = np.random.RandomState(seed).randint(0, 2, size, np.int8)  # NumPy keeps this stream for good.
+    return _probes(signs, schur.blocks, schur.priors, Static(count))
 
 
 @compilation.jit_heavy
@@ -164,8 +170,7 @@ def _iterate(schur: Schur, times_f: Callable[[Array], Array], start: cg.State) -
 
 
 def _constant(schur: Schur) -> Schur:
-    constant = schur.engine.constant
-    return schur._replace(local=constant(schur.local), blocks=constant(schur.blocks))
+    return Schur(schur.engine, *schur.engine.constant(schur[1:]))
 
 
 def _solve(schur: Schur, right: Array, start: Array | None, goal: cg.Goal) -> tuple[Array, Array]:
@@ -194,20 +199,24 @@ def _solve_closely(schur: Schur, operator: Callable[[Array], Array], right: Arra
     return size * cg.solution_of(_iterate(schur, lambda v: operator(v) - v, state))
 
 
-def logdet_terms(schur: Schur, covariance: ProbedCovariance) -> Float[Array, " r"]:
-    """Each probe's term of log det(I + F), by Lanczos's quadrature. F has no trace, so it is the trace of
+def probe_again(schur: Schur, count: int) -> tuple[ProbedCovariance, Float[Array, " r"]]:
+    """With other signs and no derivative; and each probe's term of log det(I + F), by Lanczos's quadrature.
 
-    log(I + F) - F = -∫ F (I + F + t I)⁻¹F / (1 + t)² dt
+    F has no trace, so that is the trace of log(I + F) - F = -∫ F (I + F + t I)⁻¹F / (1 + t)² dt.
     """
-    held, image = _constant(schur), schur.engine.constant(covariance.image)
-    goal = cg.Goal(np.full(image.shape[1], _LOGDET_ACCURACY, image.dtype))
-    state = cg.init(np.zeros(image.shape, image.dtype), image, goal, np.exp(_LOG_SHIFTS).astype(image.dtype))
-    return _integrated(_iterate(held, held.off_diagonal, state))
+    schur = _constant(schur)
+    probes = _draw_probes(schur, count, seed=1)
+    image = schur.off_diagonal(probes)
+    goal, shifts = cg.Goal(np.full(count, _LOGDET_ACCURACY, image.dtype)), np.exp(_LOG_SHIFTS).astype(image.dtype)
+    deviation, terms = _integrated(
+        _iterate(schur, schur.off_diagonal, cg.init(np.zeros(image.shape, image.dtype), image, goal, shifts))
+    )
+    return ProbedCovariance(probes, image, deviation), terms
 
 
 @compilation.jit_light
-def _integrated(state: cg.State) -> Array:
+def _integrated(state: cg.State) -> tuple[Array, Array]:
     assert state.shifted is not None
     shifts = state.shifted.shifts
     terms = -jnp.sum(state.shifted.forms * shifts / (1 + shifts) ** 2, axis=0)
-    return jnp.where(state.steps > cg.MOST_STEPS, jnp.nan, terms)
+    return -cg.solution_of(state), jnp.where(state.steps > cg.MOST_STEPS, jnp.nan, terms)

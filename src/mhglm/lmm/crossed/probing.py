@@ -1,9 +1,8 @@
 """What the iterative solver's probes give the log-likelihood, and how much noise they add to a fit.
 
-Each probe's term of a sum is nearly independent of the others', so their scatter gives the sum's variance.
+The probes' terms of a sum are independent. Those of the score are found again with other signs, and their differences
+give its variance. Those of the log determinant are alike, so their scatter will do.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from mhglm.lmm.coordinates import Coordinates
 from mhglm.lmm.crossed import information
 from mhglm.lmm.crossed.blocks import Blocks, times
 from mhglm.lmm.crossed.elimination import Eliminated
-from mhglm.lmm.crossed.iterative import ProbedCovariance, logdet_terms
+from mhglm.lmm.crossed.iterative import ProbedCovariance, probe_again
 from mhglm.lmm.crossed.solver import System
 from mhglm.lmm.crossed.views import Views
 from mhglm.lmm.model import LinearModel
@@ -22,19 +21,17 @@ from mhglm.lmm.results import Outcome
 from mhglm.runtime import compilation
 
 
-class _Terms(NamedTuple):
-    logdet: Float[Array, " r"]
-    primary: Float[Array, "r q q"]  # of the primary factor's trace
-
-
 def with_probes(outcome: Outcome, system: System, coordinates: Coordinates, model: LinearModel) -> Outcome:
     """`coordinates` are those at the system's covariance."""
     schur, covariance = system.schur, system.inverted.covariance
     if not isinstance(covariance, ProbedCovariance):
         return outcome
-    _, primary = schur.engine.map(_primary_terms, schur.local, covariance, schur.roots)
-    terms = _Terms(logdet_terms(schur, covariance), primary)
-    return _completed(outcome, terms, covariance, schur.blocks, coordinates, model)
+    again, logdets = probe_again(schur, covariance.probes.shape[1])
+    scores = []
+    for own in (covariance, again):
+        _, primary = schur.engine.map(_primary_terms, schur.local, own, schur.roots)
+        scores.append(_score_terms(primary, own, schur.blocks, model))
+    return _completed(outcome, scores, logdets, coordinates, model)
 
 
 def _trace_terms(blocks: Blocks, left: Array, right: Array) -> Float[Array, "r q q"]:
@@ -46,30 +43,25 @@ def _primary_terms(views: Views, kept: Eliminated, covariance: ProbedCovariance,
 
 
 @compilation.jit_light
-def _completed(
-    outcome: Outcome,
-    terms: _Terms,
-    covariance: ProbedCovariance,
-    blocks: list[Blocks],
-    coordinates: Coordinates,
-    model: LinearModel,
-) -> Outcome:
-    size, count = covariance.probes.shape
+def _score_terms(primary: Array, covariance: ProbedCovariance, blocks: list[Blocks], model: LinearModel) -> Array:
     pairs = zip(blocks, covariance.excess_terms([own.root for own in blocks]), strict=True)
-    traces = [terms.primary, *(_trace_terms(own, *pair) for own, pair in pairs)]
-    scores = jax.vmap(lambda matrices: information.packed(matrices, model))(traces) / 2
+    traces = [primary, *(_trace_terms(own, *pair) for own, pair in pairs)]
+    return jax.vmap(lambda matrices: information.packed(matrices, model))(traces) / 2
 
-    def deviation(terms: Float[Array, "r ..."]) -> Array:
-        """Of their sum. With a probe for each effect there is no noise."""
-        return jax.lax.stop_gradient(jnp.std(terms, axis=0, ddof=1)) * (count * max(1 - count / size, 0)) ** 0.5
 
+@compilation.jit_light
+def _completed(
+    outcome: Outcome, scores: list[Array], logdets: Float[Array, " r"], coordinates: Coordinates, model: LinearModel
+) -> Outcome:
+    assert model.structure.crossing is not None
     # A change of the score moves φσ by its covariance times that.
-    moves = dot(dot(scores, coordinates.into), outcome.cov_cov) / outcome.dispersion
-    error = jax.lax.stop_gradient(jnp.max(deviation(moves) * jax.lax.rsqrt(jnp.diagonal(outcome.cov_cov))))
+    moves = dot(dot(scores[0] - scores[1], coordinates.into), outcome.cov_cov) / outcome.dispersion
+    error = jnp.sqrt(jax.lax.stop_gradient(jnp.max(jnp.sum(moves**2, axis=0) / (2 * jnp.diagonal(outcome.cov_cov)))))
+    shared = max(1 - len(logdets) / model.structure.crossing.size, 0)  # With a probe for each effect there is no noise.
     earlier = outcome.approximation_error
     return outcome._replace(
-        loglik=None if outcome.loglik is None else outcome.loglik - jnp.sum(terms.logdet) / 2,
+        loglik=None if outcome.loglik is None else outcome.loglik - jnp.sum(logdets) / 2,
         approximation_error=None if earlier is None else earlier + error,
         probe_error=error,
-        loglik_error=deviation(terms.logdet) / 2,
+        loglik_error=jnp.std(logdets, ddof=1) * (len(logdets) * shared) ** 0.5 / 2,
     )
