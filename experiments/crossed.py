@@ -51,13 +51,18 @@ def coverage(task: runs.Task, seed: int) -> dict[str, Any]:
     rng = np.random.default_rng(seed)
     subjects, items = np.divmod(np.arange(SUBJECTS * ITEMS), ITEMS)
     x = np.column_stack([np.ones(len(items)), (subjects + items) % 2 - 0.5, np.linspace(-1.5, 1.5, ITEMS)[items]])
+
+    @jax.jit
+    def estimate(y: Any) -> mhglm.Estimate:
+        data = mhglm.group(x, [(0, 1)] * 2, y, [subjects, items], [SUBJECTS, ITEMS], crossed=True)
+        return mhglm.estimate(data, task["family"], throw=False)
+
     rows = []
     for _ in range(task["count"]):
         effects = [rng.multivariate_normal([0, 0], *own) for own in ((SUBJECT_COV, SUBJECTS), (ITEM_COV, ITEMS))]
         eta = x @ FIXED + np.sum(x[:, :2] * (effects[0][subjects] + effects[1][items]), axis=1)
         y = rng.normal(eta) if task["family"] == "gaussian" else 1.0 * (rng.logistic(size=len(eta)) < eta)
-        data = mhglm.group(x, [(0, 1)] * 2, y, [subjects, items], [SUBJECTS, ITEMS], crossed=True)
-        fit = jax.device_get(mhglm.estimate(data, task["family"], throw=False))
+        fit = jax.device_get(estimate(y))
         covered = (np.abs(fit.fixed - FIXED) <= 1.959964 * np.sqrt(np.diag(fit.fixed_cov))) & (fit.status == 0)
         rows.append([*covered, fit.singular, fit.status > 0])
     return {"shares": np.mean(rows, axis=0)}
@@ -74,16 +79,17 @@ def main(argv: list[str] | None = None) -> None:
         shares = runs.run("crossed-coverage", [{"family": own, "count": count} for own in families], coverage, args)
     runs.write_text(
         runs.output_folder(args) / "crossed.md",
-        "# Crossed factors\n\nFrom `python -m experiments.crossed`.\n\n## The iterative solver against the direct one\n\n"
-        f"With {PROBES} probes. The gaps of the parameters are the largest, in standard errors; the random ones are the "
-        "standard deviations. The last column is the largest relative gap of any group's `ranef_se`.\n\n"
+        "# Crossed factors\n\nFrom `python -m experiments.crossed`.\n\n"
+        "## The iterative solver against the direct one\n\n"
+        f"With {PROBES} probes. The gaps of the parameters are the largest, in standard errors; the random ones are "
+        "the standard deviations. The last column is the largest relative gap of any group's `ranef_se`.\n\n"
         + runs.markdown_table(
             ["data", "model", "fixed", "random", "`probe_error`", "log-likelihood", "`loglik_error`", "effects"],
             [[data, f"`{formula}`", *own] for (data, formula, _), own in zip(models, gaps, strict=True)],
         )
         + f"\n## Coverage of 95% intervals\n\n{count} replicates of {SUBJECTS} subjects by {ITEMS} items, each with a "
-        "random intercept and a random slope for the condition, by maximum likelihood with Wald's intervals. A fit that "
-        "is not `OK` counts as a miss. At 500 replicates a share near 95% has a standard error of 1 point.\n\n"
+        "random intercept and a random slope for the condition, by maximum likelihood with Wald's intervals. A fit "
+        "that is not `OK` counts as a miss. At 500 replicates a share near 95% has a standard error of 1 point.\n\n"
         + runs.markdown_table(
             ["family", "intercept", "condition", "item's predictor", "singular", "not OK"],
             [[name, *(f"{share:.1%}" for share in own["shares"])] for name, own in zip(families, shares, strict=True)],

@@ -27,7 +27,7 @@ def held_out_errors(table: pd.DataFrame, seed: int) -> dict[str, float]:
     """The share of a random half of the ratings that each model, fitted to the other half, gets wrong."""
     train, test = movielens_data.split(table, seed)
     models = {method: fit(train, method) for method in METHODS}
-    models["with movie effects"] = mhglm.fit(movielens_data.WITH_MOVIES, train, family="binomial")
+    models["with movie effects"] = movielens_data.fit_with_movies(train)
     return {
         "the commoner answer": misclassified(train["liked"].mean(), test),
         "fixed effects alone": misclassified(models["refined"].predict(test, random=False), test),

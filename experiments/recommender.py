@@ -26,7 +26,7 @@ def held_out_links(name: str, train: pd.DataFrame, test: pd.DataFrame) -> np.nda
     if name in HIERARCHICAL:
         return mhglm.fit(movielens_data.FORMULA, train, "binomial", HIERARCHICAL[name]).predict(test, "link")
     if name == MOVIES:
-        return mhglm.fit(movielens_data.WITH_MOVIES, train, "binomial").predict(test, "link")
+        return movielens_data.fit_with_movies(train).predict(test, "link")
     x, y = predictors(train), train["liked"].to_numpy()
     if name == "global":
         return predictors(test) @ np.asarray(global_glm(x, y, family="binomial"))

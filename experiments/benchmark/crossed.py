@@ -111,9 +111,9 @@ def main(argv: list[str] | None = None) -> None:
     lines = [_line(case, who, own, each.get(ARRAYS, {})) for case, each in results.items() for who, own in each.items()]
     runs.write_text(
         runs.output_folder(args) / "crossed-speed.md",
-        f"# Speed with crossed factors\n\n{origin}Every model has two fixed effects and two random intercepts. Times are "
-        "seconds, and those of a peer that was stopped are lower bounds. A gap is the largest distance of a fixed effect "
-        "from mhglm's, in standard errors.\n\n"
+        f"# Speed with crossed factors\n\n{origin}Every model has two fixed effects and two random intercepts. "
+        "Times are seconds, and those of a peer that was stopped are lower bounds. A gap is the largest distance of a "
+        "fixed effect from mhglm's, in standard errors.\n\n"
         + runs.markdown_table(["case", "contestant", "first call", "of it, compilation", "warm", "GB", "gap"], lines),
     )
     runs.publish(

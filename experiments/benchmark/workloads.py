@@ -75,7 +75,7 @@ def innermost(family: str, rows: int, seed: int) -> Data:
 
 
 def crossed(family: str, rows: int, seed: int) -> Data:
-    """Items and users, with lognormal(0, 1.5) and (0, 1) frequencies: 10,000 and 50,000 at 1e6 rows, or 70,000 above."""
+    """Items and users, with lognormal(0, 1.5) and (0, 1) frequencies: 10,000 by 50,000 at 1e6 rows, then 70,000."""
     rng = np.random.default_rng(seed)
     levels = []
     for size, spread in ((min(rows // 100, 10_000), 1.5), (min(rows // 20, 70_000), 1.0)):

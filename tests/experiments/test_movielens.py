@@ -42,7 +42,8 @@ def test_predictors_match_their_definition(ratings):
         recent = [row.rating >= 4 for row in past if row.movieId == now.movieId][-30:]
         share = (sum(recent) + 0.5) / (len(recent) + 1)
         own = [False] + [row.rating >= 4 for row in past if row.userId == now.userId]
-        wanted.append([now.userId, now.rating >= 4, *GENRE_CODES[now.movieId], np.log(share / (1 - share)), own[-1]])
+        terms = [*GENRE_CODES[now.movieId], np.log(share / (1 - share)), own[-1]]
+        wanted.append([now.userId, now.movieId, now.rating >= 4, *terms])
     np.testing.assert_allclose(movielens_data.predictors(ratings, MOVIES), wanted, atol=1e-12)
 
 

@@ -27,6 +27,8 @@ from mhglm.runtime.engines import Engine, InPython, Stepwise, Threads, Traced
 from mhglm.runtime.rehearsal import rehearse
 from mhglm.runtime.tracing import Static, inside_a_trace
 
+_EFFECTS_A_COLUMN = 8  # So many crossed effects add about as much to a pass as the stored columns cost.
+
 
 def estimate(
     data: Grouped,
@@ -92,7 +94,8 @@ def fit_grouped(data: Grouped, specification: Specification, throw: bool = False
             common = specification.padded_to(padded.structure)
             found = _step_by_step(Stepwise(padded.shards), data, common, padded.used)
         return without_padding(found, specification.structure)
-    with compilation.outside_any_trace(len(data.stacks) * data.stacks[0].columns.size):
+    values, crossing = len(data.stacks) * data.stacks[0].columns.size, data.structure.crossing
+    with compilation.outside_any_trace(values * max(crossing.size / _EFFECTS_A_COLUMN if crossing else 1, 1)):
         return _step_by_step(Threads(data.stacks), data, specification, None)
 
 

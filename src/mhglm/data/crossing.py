@@ -8,7 +8,8 @@ from mhglm.pickling import stable_pickle
 # With K effects of the other factors, a pass of the direct solver costs about K (N + K² / _DENSE_GAIN) operations on
 # rows. The most take a second or two on two cores; from a tenth of that, the iterative solver makes the first passes.
 _MOST_DIRECT_WORK, _COSTLY_WORK, _DENSE_GAIN = 5e8, 5e7, 20
-_MANY_ROWS, FEW_PROBES, _MANY_PROBES = 200_000, 12, 48  # The probes' error falls with the levels, as their cost rises.
+# The probes' error falls with the size of the data, as their cost rises.
+FEW_PROBES, _MANY_PROBES, _MANY_VALUES = 12, 48, 300_000  # rows times random columns
 _MOST_HELD, _MOST_SQUARED = 1 << 21, 400  # values in K columns for every effect; and K, where passes multiply K x K
 _MODES = 16  # columns that are kept otherwise
 
@@ -46,5 +47,5 @@ def crossing_of(columns: Sequence[int], levels: Sequence[int], rows: int) -> Cro
         modes=size if is_small else _MODES,
         suits_direct=work <= _MOST_DIRECT_WORK,
         is_costly=work > _COSTLY_WORK,
-        probes=FEW_PROBES if rows > _MANY_ROWS else _MANY_PROBES,
+        probes=FEW_PROBES if rows * sum(columns) > _MANY_VALUES else _MANY_PROBES,
     )

@@ -60,8 +60,8 @@ def _prior(cov: Array, axes: Array, noise: Array) -> Prior:
     """Eigenvalues are raised to ε^¾ of a group's noise, which no data can tell from zero, so that L has an inverse.
 
     Along the eigenvectors each column of L has its own scale, and products keep the digits of the smallest. With the
-    largest first, so does the derivative of a Cholesky factor. A fit on the boundary stays there to first order, so what
-    is raised has no derivative.
+    largest first, so does the derivative of a Cholesky factor. A fit on the boundary stays there to first order, so
+    what is raised has no derivative.
     """
     values, vectors = (part[..., ::-1] for part in eigh(cov))
     floor = epsilon(cov) ** 0.75 * noise + _EIGENVALUE_ROUNDING * epsilon(cov) * jnp.sum(jnp.abs(values))

@@ -62,7 +62,7 @@ class Refined(Method):
         solver: for crossed factors. "direct" is exact, and suits up to about two thousand effects outside the largest
             factor. "iterative" takes time in proportion to the rows, and finds variances by random probes with a fixed
             seed; `probe_error` says what they cost. By default the sizes decide.
-        probes: how many the iterative solver uses; at least 4. The default is 48, or 12 above 200,000 rows.
+        probes: how many the iterative solver uses; at least 4. The default is 48, or 12 on large data.
 
     Raises:
         InputError: for a value out of range. A fit raises it if `exact=True` meets more random columns, a quasi-family,
