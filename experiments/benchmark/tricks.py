@@ -11,6 +11,8 @@ import numpy as np
 
 from .. import runs
 from .cases import CASES, OWN_LIMIT, REFINED, ROUNDS, TABLE
+from .crossed import ARRAYS as CROSSED
+from .crossed import CASES as CROSSED_CASES
 from .race import Worker
 from .setups import Setup
 from .workloads import draw_in_a_process
@@ -18,6 +20,8 @@ from .workloads import draw_in_a_process
 _WARM_TURNS, _MOST_WARM_SECONDS = 25, 40
 # A kept program is found by mhglm's source, which a patch leaves as it was. Both sides go without, to be alike.
 _UNCACHED = Setup(runs.NO_CACHE)
+_WORKLOADS = {name: case[:3] for name, case in CASES.items()}
+_WORKLOADS |= {f"crossed {name}": case.workload for name, case in CROSSED_CASES.items()}
 
 
 class Trick(NamedTuple):
@@ -35,6 +39,8 @@ TRICKS = {
     "materialized": Trick("computes a value of each row once, under a user's `jit` too", "logistic 1e6"),
     "barrier": Trick("does so for the values of each group", "twelve random"),
     "fused_sums": Trick("takes many sums over a tile in one loop", "logistic 1e6"),
+    "summed_by_tile": Trick("fuses gathers with their sum over a tile", "crossed linear 1e6", contestant=CROSSED),
+    "in_whole_vectors": Trick("pads the probes to a vector's width", "crossed linear 1e6", contestant=CROSSED),
     "as_pair": Trick("gets two results from one loop", "logistic 1e6"),
     "logistic": Trick("writes out the site update for the logit", "replicates", contestant="mhglm refined vmap"),
     "single_precision": Trick("does a large logistic fit's work on rows in float32", "logistic 1e6"),
@@ -84,9 +90,9 @@ def main(argv: list[str] | None = None) -> None:
     names = ["barrier"] if args.quick else list(TRICKS)
 
     def work(task: runs.Task, _: int) -> float:
-        case = CASES["sleepstudy" if args.quick else TRICKS[task["trick"]].case]
+        workload = _WORKLOADS["sleepstudy" if args.quick else TRICKS[task["trick"]].case]
         with tempfile.TemporaryDirectory() as folder:
-            draw_in_a_process(*case[:3], args.seed, Path(folder))
+            draw_in_a_process(*workload, args.seed, Path(folder))
             return gain(task["trick"], Path(folder), args.quick)
 
     gains = runs.run("tricks", [{"trick": name} for name in names], work, args, lambda task: task["trick"])

@@ -67,7 +67,8 @@ def arrange(given: Arguments, tile_length: int | None = None) -> Grouped:
         stack, status = place_traced(given, tile_length)
         return Grouped((stack,), status, given.structure, given.num_groups)
     kept, groups = _used_rows(given)
-    groups, sizes = ([part[level] for level in given.structure.tiled] for part in (groups, given.num_groups))
+    tiled = given.structure.tiled
+    groups, sizes = [groups[level] for level in tiled], [given.num_groups[level] for level in tiled]
     ranks, counts = rank_rows(groups[-1], sizes[-1])
     census = layout.take_census(counts, _ancestors(groups, sizes))
     shape = layout.choose_shape(census, len(given.sources), tile_length, crossing=given.structure.crossing)

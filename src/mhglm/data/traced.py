@@ -95,7 +95,8 @@ def place_traced(given: Arguments, tile_length: int | None) -> tuple[Shard, Arra
     problems[Status.GROUP_OUT_OF_RANGE] = jnp.any(used & ~inside)
     used &= inside
     codes = [jnp.where(used, jnp.asarray(c.astype(np.int32)), n) for c, n in zip(given.groups, sizes, strict=True)]
-    codes, sizes = ([part[level] for level in given.structure.tiled] for part in (codes, sizes))
+    tiled = given.structure.tiled
+    codes, sizes = [codes[level] for level in tiled], [sizes[level] for level in tiled]
     ancestors, crossed = [], jnp.zeros((), bool)
     for (outer, inner), size in zip(itertools.pairwise(codes), sizes[1:], strict=True):
         ancestors.append(jnp.zeros(size, jnp.int32).at[inner].max(outer, mode="drop"))

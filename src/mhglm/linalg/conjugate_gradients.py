@@ -3,7 +3,7 @@
 The steps' lengths also give b'(A + t I)⁻¹b for any shifts t, since they hold the Lanczos recurrence of A from b.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -16,7 +16,7 @@ MOST_STEPS = 1000  # Ordinary designs take tens.
 class Goal(NamedTuple):
     """A column is done when its residual's square is under `square` + `share`·(`ceiling` - b'x)."""
 
-    square: Float[Array, " columns"]
+    square: Float[Array, " columns"] | float
     share: Array | float = 0.0
     ceiling: Array | float = 0.0
 
@@ -46,7 +46,9 @@ def _is_open(square: Array, goal: Goal) -> Array:
 
 
 @compilation.jit_heavy
-def init(start: Array, residual: Array, goal: Goal, shifts: Array | None) -> State:
+def init(start: Array | None, residual: Array, goal: Goal, shifts: Any) -> State:
+    """With no start it is zero, and the residual is B. Only then may there be shifts."""
+    start = jnp.zeros_like(residual) if start is None else start
     square, shifted = jnp.sum(residual**2, axis=0), None
     if shifts is not None:
         column, zeros = shifts[:, None], jnp.zeros((len(shifts), len(square)), square.dtype)

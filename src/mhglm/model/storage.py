@@ -207,9 +207,8 @@ def _check(record: Record) -> None:
         if estimate.crossed:
             shapes += [(effects.path_slope, (m, q, p)), (effects.loadings, (m, q, np.shape(first)[2]))]
         else:
-            shapes += [(effects.path_slope, (m, r, p))] + [(effects.path_var, (m, r, r)), (groups.parent, (m,))] * bool(
-                k
-            )
+            shapes += [(effects.path_slope, (m, r, p))]
+            shapes += [(effects.path_var, (m, r, r)), (groups.parent, (m,))] * bool(k)
         if groups.members.min() < 0 or (groups.members.max(axis=0) >= [len(own) for own in groups.levels]).any():
             raise ValueError("a group has no label")
     if any(np.shape(array) != shape or not np.isfinite(array).all() for array, shape in shapes):

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -50,19 +51,16 @@ def _modes(solver: CrossedSolver, system: System) -> Array:
     assert crossing is not None
     if crossing.is_small and isinstance(covariance, FullCovariance):
         return covariance.root
-    modes = (
-        np.eye(crossing.size) if crossing.is_small else np.random.RandomState(0).randn(crossing.size, crossing.modes)
-    )
-    modes = modes.astype(solver.model.dtype)
+    size, dtype = crossing.size, solver.model.dtype
+    start = np.eye(size) if crossing.is_small else np.random.RandomState(0).randn(size, crossing.modes)
+    modes, unit = jax.device_put((start.astype(dtype), np.eye(crossing.modes, dtype=dtype)))
     for _ in range(0 if crossing.is_small else _POWER_STEPS):
-        modes = _orthonormal(
-            solver.inverter.project(schur, covariance, modes, np.eye(crossing.modes, dtype=modes.dtype))
-        )
+        modes = _orthonormal(solver.inverter.project(schur, covariance, modes, unit), None)
     return _orthonormal(modes, schur.off_diagonal(modes))
 
 
 @compilation.jit_heavy
-def _orthonormal(vectors: Array, image: Array | None = None) -> Array:
+def _orthonormal(vectors: Array, image: Array | None) -> Array:
     """In the plain metric; or, given F times them, in that of I + F."""
     gram = dot(vectors.T, vectors if image is None else vectors + image)
     return dot(vectors, positive_inverse_sqrt(symmetric(gram)))

@@ -176,10 +176,7 @@ def _constant(schur: Schur) -> Schur:
 def _solve(schur: Schur, right: Array, start: Array | None, goal: cg.Goal) -> tuple[Array, Array]:
     """The solution and its residual."""
     held, (known, start, goal) = _constant(schur), schur.engine.constant((right, start, goal))
-    if start is None:
-        state = cg.init(np.zeros(known.shape, known.dtype), known, goal, None)
-    else:
-        state = cg.init(start, _residual(known, start, held.off_diagonal(start)), goal, None)
+    state = cg.init(start, known if start is None else _residual(known, start, held.off_diagonal(start)), goal, None)
     solution, residual = _found(_iterate(held, held.off_diagonal, state))
     if not isinstance(schur.engine, Traced):
         return solution, residual
@@ -195,7 +192,7 @@ def _solve(schur: Schur, right: Array, start: Array | None, goal: cg.Goal) -> tu
 def _solve_closely(schur: Schur, operator: Callable[[Array], Array], right: Array) -> Array:
     size = jnp.max(jnp.abs(right), axis=0, keepdims=True)
     right = right / jnp.where(size > 0, size, 1)
-    state = cg.init(jnp.zeros_like(right), right, cg.Goal(epsilon(right) ** 1.75 * jnp.sum(right**2, axis=0)), None)
+    state = cg.init(None, right, cg.Goal(epsilon(right) ** 1.75 * jnp.sum(right**2, axis=0)), None)
     return size * cg.solution_of(_iterate(schur, lambda v: operator(v) - v, state))
 
 
@@ -207,10 +204,8 @@ def probe_again(schur: Schur, count: int) -> tuple[ProbedCovariance, Float[Array
     schur = _constant(schur)
     probes = _draw_probes(schur, count, seed=1)
     image = schur.off_diagonal(probes)
-    goal, shifts = cg.Goal(np.full(count, _LOGDET_ACCURACY, image.dtype)), np.exp(_LOG_SHIFTS).astype(image.dtype)
-    deviation, terms = _integrated(
-        _iterate(schur, schur.off_diagonal, cg.init(np.zeros(image.shape, image.dtype), image, goal, shifts))
-    )
+    start = cg.init(None, image, cg.Goal(_LOGDET_ACCURACY), np.exp(_LOG_SHIFTS).astype(image.dtype))
+    deviation, terms = _integrated(_iterate(schur, schur.off_diagonal, start))
     return ProbedCovariance(probes, image, deviation), terms
 
 
