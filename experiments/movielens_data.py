@@ -15,9 +15,8 @@ from mhglm import InputError
 
 TERMS = ("action", "children", "comedy", "popularity", "previous")
 FORMULA = "liked ~ {0} + ({0} | user)".format(" + ".join(TERMS))
-WITH_MOVIES = (
-    f"{FORMULA} + (1 | movie)"  # The paper has no crossed factors, so it lets `popularity` stand in for these.
-)
+# The paper has no crossed factors, so it lets `popularity` stand in for these.
+WITH_MOVIES = f"{FORMULA} + (1 | movie)"
 
 _GENRES = ("Action", "Children", "Comedy", "Drama")
 _RATING_COLUMNS = ["userId", "movieId", "rating", "timestamp"]

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
     from mhglm.model.model import Model
 
+_TABLE = "text, xlsx, Parquet, Feather, JSON Lines, Stata, SPSS, SAS or .rds; a folder; or - for standard input"
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -66,9 +68,14 @@ def _parser() -> _Parser:
         own.set_defaults(run=run)
         return own
 
-    table = "text, xlsx, Parquet, Feather, JSON Lines, Stata, SPSS, SAS or .rds; a folder; or - for standard input"
-    fit = command(_fit, "fit", "fit a model and print its summary")
-    fit.add_argument("file", metavar="FILE", help=table)
+    _add_fit_arguments(command(_fit, "fit", "fit a model and print its summary"))
+    _add_predict_arguments(command(_predict, "predict", "print a prediction for each row, as CSV"))
+    _add_summary_arguments(command(_summary, "summary", "print the summary of a saved model"))
+    return parser
+
+
+def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument("file", metavar="FILE", help=_TABLE)
     fit.add_argument("formula", metavar="FORMULA", help='as in lme4: "y ~ x + (x | group)"')
     fit.add_argument("--family", default="gaussian", metavar="F", help=f"{', '.join(FAMILIES)}; default: gaussian")
     fit.add_argument("--link", help="default: the family's first")
@@ -85,9 +92,10 @@ def _parser() -> _Parser:
     fit.add_argument("--json", action="store_true", help="print JSON in place of the summary")
     fit.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
 
-    predict = command(_predict, "predict", "print a prediction for each row, as CSV")
+
+def _add_predict_arguments(predict: argparse.ArgumentParser) -> None:
     predict.add_argument("model", metavar="MODEL")
-    predict.add_argument("file", metavar="FILE", help=table)
+    predict.add_argument("file", metavar="FILE", help=_TABLE)
     predict.add_argument("--kind", choices=("response", "link"), default="response", help="default: response")
     effects = predict.add_mutually_exclusive_group()
     effects.add_argument("--no-random", action="store_true", help="use the fixed effects alone")
@@ -96,12 +104,12 @@ def _parser() -> _Parser:
     )
     predict.add_argument("--interval", type=float, metavar="LEVEL", help="add an interval for the mean, such as 0.95")
 
-    summary = command(_summary, "summary", "print the summary of a saved model")
+
+def _add_summary_arguments(summary: argparse.ArgumentParser) -> None:
     summary.add_argument("model", metavar="MODEL")
     form = summary.add_mutually_exclusive_group()
     form.add_argument("--json", action="store_true", help="print JSON")
     form.add_argument("--ranef", action="store_true", help="print the random effects, as CSV")
-    return parser
 
 
 def _as_json(model: "Model") -> str:

@@ -67,7 +67,7 @@ _MESSAGES = {
     ),
     Status.NOT_CONVERGED: (
         "The iteration did not converge. Raise the method's `max_steps`, use float64, try the log link, or "
-        "simplify the random effects."
+        "simplify the random effects. With crossed factors, try more `probes` or the direct solver."
     ),
     Status.COVARIANCE_UNIDENTIFIED: (
         "The data cannot identify the random-effect covariance: a column of `z` is zero, collinear with the "

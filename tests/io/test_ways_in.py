@@ -182,7 +182,7 @@ def described(design, hierarchy, omitted, tables):
             [
                 apply_design(design, table).x,
                 read_response(design, table, "binomial").y,
-                *find_groups(design, hierarchy, group_labels(design, table)),
+                *find_groups(design, hierarchy, group_labels(design, table)).values(),
             ]
         )
         for table in tables

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -81,12 +82,13 @@ def test_the_iterative_solver_is_exact_with_a_probe_for_each_effect():
 
 
 def test_few_probes_are_reproducible_and_report_their_error():
+    """In so small a model, where one factor holds another, that error is large."""
     x, _, y, groups = draw_crossed()
-    y, order = 1.0 * (y > 0), np.random.default_rng(1).permutation(len(y))
-    exact, found = (fit(x, y, groups, "binomial", method) for method in ("refined", FEW_PROBES))
-    assert_same(fit(x[order], y[order], [codes[order] for codes in groups], "binomial", FEW_PROBES), found, 1e-6)
+    y, order, probed = 1.0 * (y > 0), np.random.default_rng(1).permutation(len(y)), replace(FEW_PROBES, probes=12)
+    exact, found = (fit(x, y, groups, "binomial", method) for method in ("refined", probed))
+    assert_same(fit(x[order], y[order], [codes[order] for codes in groups], "binomial", probed), found, 1e-6)
     gap = np.abs(lower(found.random_cov) - lower(exact.random_cov)) / cov_errors(exact)
-    assert found.probe_error / 10 < gap.max() < 3 * found.probe_error < 0.5
+    assert found.status == 0 and found.probe_error / 3 < gap.max() < 3 * found.probe_error
     assert abs(found.loglik - exact.loglik) < 3 * found.loglik_error < 2
     assert found.approximation_error > found.probe_error
 

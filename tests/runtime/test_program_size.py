@@ -18,6 +18,11 @@ def fit(x, y, groups, family="binomial", z=(0, 1)):
     return mhglm.estimate(mhglm.group(x, z, y, groups, num_groups=50), family, throw=False)
 
 
+def crossed(x, y, groups):
+    data = mhglm.group(x, [(0, 1), (0,)], y, [groups, groups[::-1]], [50, 50], crossed=True)
+    return mhglm.estimate(data, "binomial", throw=False)
+
+
 def slope(*rows):
     return fit(*rows).fixed[1]
 
@@ -26,6 +31,7 @@ PROGRAMS = {
     "linear": (functools.partial(fit, family="gaussian"), ROWS),
     "logistic": (fit, ROWS),
     "exact": (functools.partial(fit, z=(0,)), ROWS),
+    "crossed": (crossed, ROWS),
     "slopes": (jax.vmap(slope), REPLICATES),
     "vmap": (jax.vmap(fit), REPLICATES),
     "grad": (jax.grad(slope), ROWS),
@@ -47,7 +53,8 @@ def equations(jaxpr):
 
 
 @pytest.mark.parametrize(
-    ("name", "most"), [("linear", 3750), ("logistic", 7000), ("exact", 6000), ("vmap", 8900), ("grad", 14_800)]
+    ("name", "most"),
+    [("linear", 3750), ("logistic", 7000), ("exact", 6000), ("crossed", 10_000), ("vmap", 8900), ("grad", 14_800)],
 )
 def test_the_count_of_operations(name, most):
     assert 0.9 * most < sum(1 for _ in equations(traced(name).jaxpr)) <= most

@@ -113,7 +113,7 @@ def _require_one_model(specification: Specification, shards: Shard, mesh: Mesh) 
         )
 
 
-def _balanced(shards: Shard, mesh: Mesh, crossing: Crossing | None) -> Shard:
+def _balanced(shards: Shard, mesh: Mesh, crossing: Crossing | None = None) -> Shard:
     """The same rows in new shards, of which each device gets a run with about its share of the rows."""
     census, positions = layout.census_of(shards)
     devices, (length,) = len(mesh.local_devices), _greatest(shards.y.shape[-1:], mesh)

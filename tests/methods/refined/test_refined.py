@@ -12,7 +12,7 @@ from support import PEERS, Data, approx, draw, errors, floats
 import mhglm
 from mhglm import Status
 from mhglm.families.names import as_family
-from mhglm.methods.refined.accuracy import observed_information
+from mhglm.methods.refined.accuracy import directions
 
 MIXED = pd.DataFrame(PEERS["mixed"])
 
@@ -67,7 +67,7 @@ def test_one_probe_for_many_fixed_effects_gives_the_standard_errors_of_all_direc
     y = 1.0 * (rng.logistic(size=3000) < x @ np.cos(np.arange(10)) + 2 * rng.normal(size=750)[groups])
     data = Data(x, (0,), y, groups).grouped(750)
     probed = mhglm.estimate(data, "binomial", mhglm.Refined(exact=False))
-    patch_traced(observed_information, "_MOST_FIXED", 64)  # as many as the columns are padded to
+    patch_traced(directions, "_MOST_FIXED", 64)  # as many as the columns are padded to
     whole = mhglm.estimate(data, "binomial", mhglm.Refined(exact=False))
     assert not np.allclose(errors(probed), errors(whole), rtol=1e-6)
     np.testing.assert_allclose(errors(probed), errors(whole), rtol=0.02)

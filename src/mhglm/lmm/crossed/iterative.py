@@ -32,7 +32,6 @@ from mhglm.runtime.engines import Traced
 from mhglm.runtime.tracing import Static, host_or_traced
 
 _FEW_DIGITS = 1e-3  # of the information, which sets only the length of a step, and the covariance's standard errors
-_LOGDET_ACCURACY = 1e-4  # the square of each probe's residual, which bounds the error of its term
 _LOG_SHIFTS = np.arange(-20.0, 10)  # The trapezoidal rule in log t is then good to 1e-8, for eigenvalues over 1e-6.
 
 
@@ -196,17 +195,23 @@ def _solve_closely(schur: Schur, operator: Callable[[Array], Array], right: Arra
     return size * cg.solution_of(_iterate(schur, lambda v: operator(v) - v, state))
 
 
-def probe_again(schur: Schur, count: int) -> tuple[ProbedCovariance, Float[Array, " r"]]:
+def probe_again(schur: Schur, count: int, tolerance: Array) -> tuple[ProbedCovariance, Float[Array, " r"]]:
     """With other signs and no derivative; and each probe's term of log det(I + F), by Lanczos's quadrature.
 
-    F has no trace, so that is the trace of log(I + F) - F = -∫ F (I + F + t I)⁻¹F / (1 + t)² dt.
+    F has no trace, so that is the trace of log(I + F) - F = -∫ F (I + F + t I)⁻¹F / (1 + t)² dt. The error of a term
+    is under the square of its residual, and so of the tolerance.
     """
     schur = _constant(schur)
     probes = _draw_probes(schur, count, seed=1)
     image = schur.off_diagonal(probes)
-    start = cg.init(None, image, cg.Goal(_LOGDET_ACCURACY), np.exp(_LOG_SHIFTS).astype(image.dtype))
+    start = cg.init(None, image, _logdet_goal(tolerance), np.exp(_LOG_SHIFTS).astype(image.dtype))
     deviation, terms = _integrated(_iterate(schur, schur.off_diagonal, start))
     return ProbedCovariance(probes, image, deviation), terms
+
+
+@compilation.jit_light
+def _logdet_goal(tolerance: Array) -> cg.Goal:
+    return cg.Goal(tolerance**2)
 
 
 @compilation.jit_light

@@ -26,7 +26,7 @@ def with_probes(outcome: Outcome, system: System, coordinates: Coordinates, mode
     schur, covariance = system.schur, system.inverted.covariance
     if not isinstance(covariance, ProbedCovariance):
         return outcome
-    again, logdets = probe_again(schur, covariance.probes.shape[1])
+    again, logdets = probe_again(schur, covariance.probes.shape[1], system.tolerance)
     scores = []
     for own in (covariance, again):
         _, primary = schur.engine.map(_primary_terms, schur.local, own, schur.roots)

@@ -33,6 +33,7 @@ class System(NamedTuple):
     priors: list[Prior]
     sums: EliminationSums
     inverted: Inverted
+    tolerance: Array  # of that solve
 
 
 class FixedChoice(NamedTuple):
@@ -87,11 +88,11 @@ class CrossedSolver(NamedTuple):
         blocks, right, squares = _scaled(sums, priors[1:], model)
         schur = Schur(engine, [self.views, engine.select(_kept, both)], blocks, priors[1:])
         inverted = self.inverter.invert(schur, right, warm, squares, tolerance)
-        return System(schur, sites, engine.select(_halves, both), priors, sums, inverted)
+        return System(schur, sites, engine.select(_halves, both), priors, sums, inverted, tolerance)
 
     def moment_sums(self, system: System, fixed: FixedChoice, reml: bool) -> tuple[MomentSums, Local]:
         """With each shard's posterior means and variances of η, unless the model is linear."""
-        (schur, sites, halves, priors, sums, inverted), model = system, self.model
+        (schur, sites, halves, priors, sums, inverted, _), model = system, self.model
         solved = _solved(sums.reduced.total, inverted._replace(covariance=None), fixed, model.linear, Static(reml))
         others = _Others(schur.blocks, priors, solved, inverted.covariance)
         rows, (primary, parts) = self.engine.map(_substitute, [*schur.local, halves, sites], others, model)
