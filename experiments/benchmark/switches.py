@@ -15,7 +15,6 @@ _PLAIN: dict[str, dict[str, Any]] = {
     "barrier": {"barrier": lambda value: value},
     "fused_sums": {"fused_sums": lambda terms: jnp.sum(jnp.stack(terms), axis=-1)},
     "summed_by_tile": {"summed_by_tile": lambda term, rows, values: jnp.sum(term(rows), axis=1)},
-    "in_whole_vectors": {"in_whole_vectors": lambda table: table},
     "as_pair": {"as_pair": lambda first, second: (first, second), "from_pair": lambda pair: pair},
     "logistic": {"is_plain_logistic": lambda model: False},
     "single_precision": {"_FEWEST_NARROWED_ROWS": math.inf},

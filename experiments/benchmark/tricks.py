@@ -40,7 +40,6 @@ TRICKS = {
     "barrier": Trick("does so for the values of each group", "twelve random"),
     "fused_sums": Trick("takes many sums over a tile in one loop", "logistic 1e6"),
     "summed_by_tile": Trick("fuses gathers with their sum over a tile", "crossed linear 1e6", contestant=CROSSED),
-    "in_whole_vectors": Trick("pads the probes to a vector's width", "crossed linear 1e6", contestant=CROSSED),
     "as_pair": Trick("gets two results from one loop", "logistic 1e6"),
     "logistic": Trick("writes out the site update for the logit", "replicates", contestant="mhglm refined vmap"),
     "single_precision": Trick("does a large logistic fit's work on rows in float32", "logistic 1e6"),

@@ -209,7 +209,8 @@ def _check(record: Record) -> None:
         else:
             shapes += [(effects.path_slope, (m, r, p))]
             shapes += [(effects.path_var, (m, r, r)), (groups.parent, (m,))] * bool(k)
-        if groups.members.min() < 0 or (groups.members.max(axis=0) >= [len(own) for own in groups.levels]).any():
+        members, counts = groups.members, [len(own) for own in groups.levels]
+        if members.dtype.kind not in "iu" or members.min() < 0 or (members.max(axis=0) >= counts).any():
             raise ValueError("a group has no label")
     if any(np.shape(array) != shape or not np.isfinite(array).all() for array, shape in shapes):
         raise ValueError("its arrays do not match its formula")

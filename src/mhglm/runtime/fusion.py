@@ -19,7 +19,6 @@ from mhglm.runtime.tracing import in_any_replicate
 
 _Values = TypeVar("_Values")
 _SUMS_IN_REGISTERS = 9  # A loop with more running sums spills them to memory.
-_VECTOR = 16  # entries: the fewest that XLA vectorises a loop over
 _LONGEST_CHAIN, _FEWEST_CHAINED = 16, 1 << 17  # terms, and values: otherwise it runs for less than it takes to compile
 
 # Holds a value in memory at no cost, but only in mhglm's own programs, whose options keep the barrier.
@@ -78,12 +77,6 @@ def summed_by_tile(term: Callable[[Any], Array], rows: Any, values: int) -> Arra
     return reduce(
         jnp.add, (term(jax.tree.map(lambda leaf, j=j: leaf[:, j : j + 1], rows))[:, 0] for j in range(length))
     )
-
-
-def in_whole_vectors(table: Array) -> Array:
-    """With zeros added along its last axis. XLA's loop over 15 entries takes three times as long as that over 16."""
-    spare = -table.shape[-1] % _VECTOR if table.shape[-1] > _VECTOR // 4 else 0
-    return barrier(jnp.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, spare)]))
 
 
 def as_pair(first: Array, second: Array) -> Array:

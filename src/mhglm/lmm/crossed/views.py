@@ -18,7 +18,7 @@ from mhglm.linalg.dense import einsum
 from mhglm.lmm.crossed.blocks import in_order, times
 from mhglm.lmm.model import WorkingModel
 from mhglm.lmm.whitening import whiten
-from mhglm.runtime.fusion import barrier, in_whole_vectors, summed_by_tile
+from mhglm.runtime.fusion import barrier, summed_by_tile
 
 ByFactor = Sequence[Float[Array, "m q r"] | None]  # None leaves a factor out
 
@@ -114,13 +114,10 @@ def coupled(view: View, factor: int, tau: Array, effects: ByFactor, levels: int)
     """Z_k'T Z u over all factors but the view's own, k. `tau` is in the view's order."""
     used = {other: u for other, u in enumerate(effects) if other != factor and u is not None}
     count = next(iter(used.values())).shape[-1]
-    tables = {other: in_whole_vectors(u) for other, u in used.items()}
 
     def term(rows: tuple[Any, Any, Array]) -> Array:
         random, codes, tau = rows
         weighted = (tau[..., None] * random[factor])[..., None]
-        return reduce(
-            jnp.add, [times(weighted * random[k][..., None, :], take(u, codes[k])) for k, u in tables.items()]
-        )
+        return reduce(jnp.add, [times(weighted * random[k][..., None, :], take(u, codes[k])) for k, u in used.items()])
 
-    return _by_level(view, term, (view.random, view.codes, tau), count, levels)[..., :count]
+    return _by_level(view, term, (view.random, view.codes, tau), count, levels)
