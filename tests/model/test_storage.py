@@ -93,6 +93,7 @@ DAMAGE = {
     "foreign": (lambda path: npy(np.ones(3)), "not a saved"),
     "newer": (lambda path: rewritten(path, {"version": 3}), "Upgrade mhglm"),
     "other shapes": (lambda path: rewritten(path, fixed=npy(np.ones(2))), "do not match"),
+    "fractional groups": (lambda path: rewritten(path, **{"0/members": npy(np.full((21, 1), 0.5))}), "no label"),
     "pickled array": (lambda path: rewritten(path, fixed=npy(np.array([{}]))), "damaged"),
     "unknown function": (
         lambda path: rewritten(path, {"formula": "count ~ print(x) + (1 | day)"}),
