@@ -1,5 +1,6 @@
 """Crossed factors: the iterative solver against the direct one, and how often the intervals cover."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -52,20 +53,21 @@ def coverage(task: runs.Task, seed: int) -> dict[str, Any]:
     subjects, items = np.divmod(np.arange(SUBJECTS * ITEMS), ITEMS)
     x = np.column_stack([np.ones(len(items)), (subjects + items) % 2 - 0.5, np.linspace(-1.5, 1.5, ITEMS)[items]])
 
-    @jax.jit
-    def estimate(y: Any) -> mhglm.Estimate:
+    @functools.partial(jax.jit, static_argnums=1)
+    def estimate(y: Any, reml: bool) -> mhglm.Estimate:
         data = mhglm.group(x, [(0, 1)] * 2, y, [subjects, items], [SUBJECTS, ITEMS], crossed=True)
-        return mhglm.estimate(data, task["family"], throw=False)
+        return mhglm.estimate(data, task["family"], mhglm.Refined(reml=reml), throw=False)
 
-    rows = []
+    rows: dict[str, list[Any]] = {"ML": [], "REML": []} if task["family"] == "gaussian" else {"ML": []}
     for _ in range(task["count"]):
         effects = [rng.multivariate_normal([0, 0], *own) for own in ((SUBJECT_COV, SUBJECTS), (ITEM_COV, ITEMS))]
         eta = x @ FIXED + np.sum(x[:, :2] * (effects[0][subjects] + effects[1][items]), axis=1)
         y = rng.normal(eta) if task["family"] == "gaussian" else 1.0 * (rng.logistic(size=len(eta)) < eta)
-        fit = jax.device_get(estimate(y))
-        covered = (np.abs(fit.fixed - FIXED) <= 1.959964 * np.sqrt(np.diag(fit.fixed_cov))) & (fit.status == 0)
-        rows.append([*covered, fit.singular, fit.status > 0])
-    return {"shares": np.mean(rows, axis=0)}
+        for method, own in rows.items():
+            fit = jax.device_get(estimate(y, method == "REML"))
+            covered = (np.abs(fit.fixed - FIXED) <= 1.959964 * np.sqrt(np.diag(fit.fixed_cov))) & (fit.status == 0)
+            own.append([*covered, fit.singular, fit.status > 0])
+    return {method: np.mean(own, axis=0) for method, own in rows.items()}
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -88,11 +90,16 @@ def main(argv: list[str] | None = None) -> None:
             [[data, f"`{formula}`", *own] for (data, formula, _), own in zip(models, gaps, strict=True)],
         )
         + f"\n## Coverage of 95% intervals\n\n{count} replicates of {SUBJECTS} subjects by {ITEMS} items, each with a "
-        "random intercept and a random slope for the condition, by maximum likelihood with Wald's intervals. A fit "
-        "that is not `OK` counts as a miss. At 500 replicates a share near 95% has a standard error of 1 point.\n\n"
+        "random intercept and a random slope for the condition, with Wald's intervals. A fit that is not `OK` counts "
+        "as a miss. At 500 replicates a share near 95% has a standard error of 1 point. The item's predictor rests on "
+        f"{ITEMS - 2} degrees of freedom, where a normal quantile is expected to cover 93% by ML and 94% by REML.\n\n"
         + runs.markdown_table(
-            ["family", "intercept", "condition", "item's predictor", "singular", "not OK"],
-            [[name, *(f"{share:.1%}" for share in own["shares"])] for name, own in zip(families, shares, strict=True)],
+            ["family", "by", "intercept", "condition", "item's predictor", "singular", "not OK"],
+            [
+                [family, method, *(f"{share:.1%}" for share in own)]
+                for family, methods in zip(families, shares, strict=True)
+                for method, own in methods.items()
+            ],
         ),
     )
 
