@@ -1,6 +1,8 @@
 """A process holds a bounded number of programs, and each behaves as `jit` would."""
 
 import gc
+import mmap
+import platform
 import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -47,6 +49,23 @@ def test_memory_maps_level_off(call, monkeypatch):
     monkeypatch.setattr(held, "MOST_MAPS", 60)
     start = maps_after(range(17, 22))
     assert maps_after(range(22, 37)) - start < unbounded / 3
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="glibc keeps freed pages")
+def test_the_memory_of_what_is_let_go_returns_to_the_system():
+    def resident():
+        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+
+    size, count = 50_000, 2000  # Blocks this small come from the heap, and every second one stays.
+    blocks = [b"x" * size for _ in range(2 * count)]
+    store = held._Held()
+    store.get("old", lambda _: blocks[::2])
+    store.weigh("old", held.MOST_MAPS)
+    del blocks[::2]
+    before = resident()
+    store.get("new", str)
+    store.weigh("new", 1)
+    assert before - resident() > size * count / 2
 
 
 def test_jax_keeps_nothing_of_a_program_that_was_let_go(monkeypatch):

@@ -1,6 +1,9 @@
 """The programs that this process holds. Beyond a bound, the least recently used are let go."""
 
+import contextlib
+import ctypes
 import itertools
+import sys
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -12,6 +15,7 @@ Value = TypeVar("Value")
 
 # XLA crashes at Linux's limit of 65,530 memory maps. The larger half is left to the libraries and the user's programs.
 MOST_MAPS = 25_000
+_MAPS_PER_TRIM = 2_500  # Programs with so many maps free about 100 MB, which repays a walk of the whole heap.
 
 
 @dataclass
@@ -21,6 +25,13 @@ class _Entry:
     last_use: int = 0
 
 
+def _trim_heap() -> None:
+    """glibc keeps the pages that are freed between live ones, and a process that goes through programs has many."""
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError):  # Other C libraries have no such function.
+            ctypes.CDLL(None).malloc_trim(0)
+
+
 class _Held:
     """Values, weighed in memory maps. A thread that is running a program keeps it alive by its own reference."""
 
@@ -28,6 +39,7 @@ class _Held:
         self._entries: dict[Hashable, _Entry] = {}
         self._clock = itertools.count()  # Keys are slow to compare, so a use looks one up once and moves nothing.
         self._lock = threading.Lock()
+        self._untrimmed_maps = 0  # let go since the last trim
 
     def get(self, key: Hashable, make: Callable[[Any], Value]) -> Value:
         """`make(key)` must be quick. Its value has the least weight until `weigh` is called."""
@@ -46,10 +58,14 @@ class _Held:
             excess = sum(held.maps for held in self._entries.values()) - MOST_MAPS
             if excess <= 0:
                 return
-            for old_key, old in sorted(self._entries.items(), key=lambda item: item[1].last_use):
-                if excess > 0 and old is not entry:
-                    excess -= old.maps
-                    del self._entries[old_key]
+            for old_key in sorted(self._entries, key=lambda old_key: self._entries[old_key].last_use):
+                if excess > 0 and self._entries[old_key] is not entry:
+                    freed = self._entries.pop(old_key).maps
+                    excess -= freed
+                    self._untrimmed_maps += freed
+            if self._untrimmed_maps >= _MAPS_PER_TRIM:
+                self._untrimmed_maps = 0
+                _trim_heap()
 
     def cache_clear(self) -> None:
         with self._lock:

@@ -24,6 +24,7 @@ _MAPS_PER_KERNEL = 3  # XLA links each object file apart: its code, its constant
 _OBJECT_FILE = b"\x7fELF"
 _EQUATIONS_PER_MAP = 2  # for a program that JAX compiles out of our sight, and perhaps its derivative too
 _TRACE_WEIGHT = 10  # A trace within another of ours has no maps of its own, but it takes memory.
+_LINKED_WEIGHT = 1.5  # A program from the disk takes so many times the memory of one that was compiled here.
 
 _nested = contextvars.ContextVar("nested", default=False)
 
@@ -147,7 +148,7 @@ def _compile(key: keys.Key, name: str | None, lowered: jax.stages.Lowered) -> ja
 
 
 def _link(key: keys.Key, name: str, results: _Results, code: bytes, maps: int) -> jax.stages.Compiled:
-    held.programs.weigh(key, maps)
+    held.programs.weigh(key, round(_LINKED_WEIGHT * maps))
     inputs, outputs = jax.tree.structure(((0,) * len(key.kinds), {})), jax.tree.structure(results.specimen)
     with contextlib.suppress(Exception):
         _load_lapack()
