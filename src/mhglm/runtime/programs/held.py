@@ -55,17 +55,20 @@ class _Held:
             if (entry := self._entries.get(key)) is None:
                 return
             entry.maps = maps
-            excess = sum(held.maps for held in self._entries.values()) - MOST_MAPS
-            if excess <= 0:
-                return
-            for old_key in sorted(self._entries, key=lambda old_key: self._entries[old_key].last_use):
-                if excess > 0 and self._entries[old_key] is not entry:
-                    freed = self._entries.pop(old_key).maps
-                    excess -= freed
-                    self._untrimmed_maps += freed
+            self._untrimmed_maps += self._make_room(entry)
             if self._untrimmed_maps >= _MAPS_PER_TRIM:
                 self._untrimmed_maps = 0
                 _trim_heap()
+
+    def _make_room(self, kept: _Entry) -> int:
+        """The maps that were let go. Their programs are freed when this returns."""
+        excess, freed = sum(held.maps for held in self._entries.values()) - MOST_MAPS, 0
+        if excess > 0:
+            for key, old in sorted(self._entries.items(), key=lambda item: item[1].last_use):
+                if freed < excess and old is not kept:
+                    freed += old.maps
+                    del self._entries[key]
+        return freed
 
     def cache_clear(self) -> None:
         with self._lock:
