@@ -279,16 +279,10 @@ class Model:
         eta = prediction.linear_predictor(record, rows.rows, rows.codes)
         variance = predictor_variance(record, rows.rows, rows.codes)
         centre = eta if kind == "link" else prediction.response_mean(record, eta)
-        weights = rows.weights if observation and rows.weights is not None else np.ones(len(eta))
-        weights, observed = np.where(weights > 0, weights, 1), weights > 0
-        if observation and not self.family.is_linear:
-            bounds = prediction.response_quantiles(record, eta, variance, weights, intervals.tails(level))
+        if observation:
+            bounds = prediction.observation_bounds(record, eta, variance, rows.weights, level)
         else:
-            variance += observation * self.dispersion / weights
-            bounds = eta + np.array([[-1], [1]]) * intervals.normal_quantile(level) * np.sqrt(variance)
-            if kind == "response":
-                bounds = np.sort([prediction.mean_bound(record, bound) for bound in bounds], axis=0)
-        bounds = np.where(observed, bounds, np.nan)
+            bounds = prediction.normal_bounds(record, eta, variance, kind, level)
         return pd.DataFrame(
             rows.aligned(np.column_stack([centre, *bounds])), columns=pd.Index(["estimate", "lower", "upper"])
         )

@@ -9,6 +9,7 @@ import numpy as np
 from mhglm.errors import InputError
 from mhglm.families.base import Family
 from mhglm.formula.rows import ModelMatrices
+from mhglm.inference import intervals
 from mhglm.model.record import Codes, Record, in_float64, mean_of, row_blocks
 from mhglm.runtime import compilation
 
@@ -57,8 +58,27 @@ def _sample(family: Family, key: jax.Array, given: tuple) -> jax.Array:
     return family.sample(key, *given)
 
 
-def response_quantiles(
-    record: Record, eta: np.ndarray, variance: np.ndarray, weights: np.ndarray | None, shares: Sequence[float]
+def normal_bounds(record: Record, eta: np.ndarray, variance: np.ndarray, kind: str, level: float) -> np.ndarray:
+    """η ± z √variance, as (2, rows), on the scale that `kind` names."""
+    bounds = eta + np.array([[-1], [1]]) * intervals.normal_quantile(level) * np.sqrt(variance)
+    return bounds if kind == "link" else np.sort([_mean_bound(record, bound) for bound in bounds], axis=0)
+
+
+def observation_bounds(
+    record: Record, eta: np.ndarray, variance: np.ndarray, weights: np.ndarray | None, level: float
+) -> np.ndarray:
+    """Of a new response, as (2, rows); NaN without a positive weight w. A linear model adds φ / w to η's variance."""
+    weights = np.ones(len(eta)) if weights is None else weights
+    weights, observed = np.where(weights > 0, weights, 1), weights > 0
+    if record.estimate.family.is_linear:
+        bounds = normal_bounds(record, eta, variance + float(record.estimate.dispersion) / weights, "response", level)
+    else:
+        bounds = _response_quantiles(record, eta, variance, weights, intervals.tails(level))
+    return np.where(observed, bounds, np.nan)
+
+
+def _response_quantiles(
+    record: Record, eta: np.ndarray, variance: np.ndarray, weights: np.ndarray, shares: Sequence[float]
 ) -> np.ndarray:
     """Of a new response, as (shares, rows), from a fixed set of random draws."""
     rng, out = np.random.default_rng(0), np.empty((len(shares), len(eta)))
@@ -68,11 +88,11 @@ def response_quantiles(
         if record.estimate.family.functions.positive:
             drawn = np.maximum(drawn, 1e-9 * eta[block])
         mean = response_mean(record, drawn.ravel()).reshape(drawn.shape)
-        responses = draw_responses(record, mean, None if weights is None else weights[block], rng)
+        responses = draw_responses(record, mean, weights[block], rng)
         out[:, block] = np.quantile(responses, shares, axis=0, method="inverted_cdf")
     return out
 
 
-def mean_bound(record: Record, eta: np.ndarray) -> np.ndarray:
+def _mean_bound(record: Record, eta: np.ndarray) -> np.ndarray:
     """The mean at an end of an interval, which is vast beyond an inverse link's range."""
     return response_mean(record, np.maximum(eta, 1e-300) if record.estimate.family.functions.positive else eta)
