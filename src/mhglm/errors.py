@@ -47,6 +47,7 @@ class Status(enum.IntEnum):
     GROUP_OUT_OF_RANGE = 10
     NEGATIVE_WEIGHT = 11
     NON_FINITE_INPUT = 12
+    INVALID_PARAMETERS = 13
 
     @property
     def message(self) -> str:
@@ -98,6 +99,10 @@ _MESSAGES = {
     Status.NEGATIVE_WEIGHT: "`weights` has a negative value. Use weights of zero or more.",
     Status.NON_FINITE_INPUT: (
         "`x`, `z`, `y`, `weights` or `offset` holds NaN or infinity. Remove those rows or give them weight 0."
+    ),
+    Status.INVALID_PARAMETERS: (
+        "The given parameters define no model. All must be finite, `random_cov` symmetric and positive semidefinite, "
+        "and `dispersion` and `shape` positive. One that the family fixes must have the family's value."
     ),
 }
 

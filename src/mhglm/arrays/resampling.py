@@ -118,7 +118,7 @@ def _draw_responses(
     key: PRNGKeyArray, shard: Shard, effects: list[Array], fit: Estimate, structure: Structure
 ) -> tuple[Array, Array]:
     """A shard's responses, and whether some row's predictor has no mean."""
-    tree, live = shard.tree, shard.filled
+    tree, live = shard.tree, shard.live
     family = fit.family.with_parameters(fit.family.own_parameters.from_shape(fit.shape, shard.y.dtype))
     eta = combine_columns(fit.fixed[None], shard.columns[np.array(structure.fixed, int)])[0]
     eta += 0 if shard.offset is None else shard.offset

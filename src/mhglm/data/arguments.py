@@ -35,16 +35,21 @@ def is_count(value: Any, least: int = 1) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
 
 
-def as_array(value: Any, name: str, ndim: int, rows: int | None = None) -> Any:
+def as_numbers(value: Any, name: str, if_masked: str = "Fill them.") -> Any:
     """A tracer, or else a NumPy array, which on a CPU shares the memory of a JAX array."""
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"`{name}` must be an array of numbers: {error}") from error
     if np.ma.is_masked(value):
-        raise InputError(f"`{name}` has masked values. Remove those rows, or fill them and give them weight 0.")
+        raise InputError(f"`{name}` has masked values. {if_masked}")
     if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
         raise InputError(f"`{name}` has type {array.dtype}. Pass real numbers, or use `mhglm.fit` with a table.")
+    return array
+
+
+def as_array(value: Any, name: str, ndim: int, rows: int | None = None) -> Any:
+    array = as_numbers(value, name, "Remove those rows, or fill them and give them weight 0.")
     if array.ndim != ndim or (rows is not None and len(array) != rows):
         wanted = ("n" if rows is None else str(rows)) + (", columns" if ndim == 2 else ",")
         raise InputError(f"`{name}` has shape {array.shape}. It must have shape ({wanted}), with a row of `x` each.")
@@ -63,9 +68,14 @@ def as_codes(value: Any, rows: int) -> Any:
     return codes
 
 
+def is_selection(z: Any) -> bool:
+    """Whether it lists columns one by one, and is no array of them."""
+    return isinstance(z, tuple) or (isinstance(z, list | range) and all(is_count(j, 0) for j in z))
+
+
 def random_sources(x: Any, z: Any) -> list[Source]:
     """The columns of one level's `z`: an array, or a tuple of indices into `x` and of columns."""
-    if not isinstance(z, tuple) and not (isinstance(z, list | range) and all(is_count(j, 0) for j in z)):
+    if not is_selection(z):
         array = as_array(z, "z", 2, len(x))
         sources: list[Source] = [(array, j) for j in range(array.shape[1])]
     else:

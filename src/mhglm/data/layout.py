@@ -182,6 +182,30 @@ def choose_shape(
     return Shape(length, tiles, tuple(slots), depth=max(round(stack_rows / (tiles * length)), 1))
 
 
+def tensor_shape(groups: int, rows: int, width: int) -> tuple[Shape, int]:
+    """For groups that all have room for so many rows; and how many a shard holds. Even cuts waste little."""
+
+    def evenly(count: int, most: float) -> int:
+        return math.ceil(count / math.ceil(count / max(most, 1)))
+
+    rows = max(rows, 1)
+    length, stack_rows = evenly(rows, _LONGEST_TILE), _stack_rows(groups * rows, width, 1)
+    held = evenly(groups, _shard_rows(math.inf, width) // rows if on_cpu() else groups)
+    depth = evenly(math.ceil(groups / held), stack_rows // (held * rows))
+    return Shape(length, held * math.ceil(rows / length), (max(held, _FEWEST_SLOTS),), depth), held
+
+
+def place_tensor(groups: int, rows: int, shape: Shape, held: int) -> tuple[Any, Any]:
+    """The fill and the tree of whole stacks, with the groups in their own order."""
+    shards, each = math.ceil(groups / (held * shape.depth)) * shape.depth, shape.tiles // held
+    codes = np.arange(shards * held, dtype=np.int32).reshape(shards, held)
+    codes[codes >= groups] = -1
+    fill = (codes >= 0)[..., None] * np.clip(rows - np.arange(each) * shape.length, 0, shape.length)
+    owner = np.tile(np.arange(held, dtype=np.int32).repeat(each), (shards, 1))
+    codes = np.pad(codes, ((0, 0), (0, shape.slots[0] - held)), constant_values=-1)
+    return fill.reshape(owner.shape).astype(np.int32), Tree._make([owner, (), (codes,), ()])
+
+
 def _crossed_shape(census: Census, length: int | None, parts: int, crossing: Crossing) -> Shape:
     """A few large shards, as many for each part, and a power of two so that cores get equal shares."""
     rows = int(census.counts.sum())

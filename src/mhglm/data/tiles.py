@@ -37,7 +37,10 @@ class Tree(NamedTuple):
 
 @stable_pickle
 class Shard(NamedTuple):
-    """Padding has columns of 0, a response of 1 and, where there are weights, weight 0."""
+    """Padding has columns of 0, a response of 1 and, where there are weights, weight 0.
+
+    A masked row of `group_padded` is such padding too, but it may stand anywhere, and `fill` counts it.
+    """
 
     columns: Float[Array, "width tiles length"]
     y: Float[Array, "tiles length"]
@@ -51,6 +54,10 @@ class Shard(NamedTuple):
         return (
             jnp.arange(self.y.shape[-1], dtype=jnp.int32).reshape((1,) * self.fill.ndim + (-1,)) < self.fill[..., None]
         )
+
+    @property
+    def live(self) -> Bool[Array, "tiles length"]:
+        return self.filled if self.weights is None else self.weights > 0
 
 
 @stable_pickle

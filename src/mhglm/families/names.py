@@ -1,4 +1,4 @@
-"""The families, by name."""
+"""The library's own families, by name."""
 
 from typing import Any
 
@@ -13,6 +13,11 @@ FAMILIES: dict[str, type[Family]] = {
     family.name: family
     for family in (Gaussian, Binomial, Poisson, Gamma, InverseGaussian, QuasiBinomial, QuasiPoisson, NegativeBinomial)
 }
+
+
+def is_log_concave(family: Family) -> bool:
+    """Whether the kernel is known to be concave in every real η. A user's subclass may have another kernel."""
+    return type(family) in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma) and not family.functions.positive
 
 
 def as_family(family: Any) -> Family:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from mhglm.linalg.dense import dot, epsilon, identity, symmetric
 from mhglm.runtime.lapack import serial_on_cpu
+from mhglm.runtime.tracing import keeping_its_rule
 
 _EIGENVALUE_ROUNDING = 64  # times ε and the largest eigenvalue: a smaller one may be a rounded zero
 
@@ -59,7 +60,7 @@ def inverse_root(matrix: Float[Array, "n n"]) -> Array:
 
 @inverse_root.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    root = inverse_root(*primals)
+    root = keeping_its_rule(inverse_root)(*primals)
     half = jnp.tri(len(root), dtype=root.dtype) - identity(root) / 2
     return root, -dot(half * dot(root, dot(symmetric(tangents[0]), root.T)), root)
 
@@ -73,7 +74,7 @@ def factor_and_inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
 
 @factor_and_inverse.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    lower, inverse = factor_and_inverse(*primals)
+    lower, inverse = keeping_its_rule(factor_and_inverse)(*primals)
     half = jnp.tri(len(lower), dtype=lower.dtype) - identity(lower) / 2
     relative = half * dot(inverse, dot(symmetric(tangents[0]), inverse.T))
     return (lower, inverse), (dot(lower, relative), -dot(relative, inverse))
@@ -138,6 +139,26 @@ def square_root(cov: Float[Array, "n n"]) -> Array:
     """A matrix S with S S' the positive part of `cov`. It has no derivative."""
     values, vectors = eigh(cov)
     return vectors * jnp.sqrt(jnp.maximum(values, 0))[None]
+
+
+@jax.custom_jvp
+def symmetric_root(cov: Float[Array, "n n"]) -> Array:
+    """The symmetric S with S S = `cov`. Where that is positive definite, it has derivatives of any order."""
+    values, vectors = eigh(cov)
+    return dot(vectors * jnp.sqrt(jnp.maximum(values, 0))[None], vectors.T)
+
+
+@symmetric_root.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root, unit = keeping_its_rule(symmetric_root)(*primals), identity(primals[0])
+    sylvester = jnp.kron(root, unit) + jnp.kron(unit, root)  # S dS + dS S = d cov
+    return root, dot(keeping_its_rule(inverse)(sylvester), symmetric(tangents[0]).ravel()).reshape(root.shape)
+
+
+def at_least(cov: Float[Array, "n n"], floor: Array | float) -> Array:
+    """With its eigenvalues raised to the floor. What is added counts as a constant."""
+    values, vectors = eigh(cov)
+    return cov + dot(vectors * jnp.maximum(jax.lax.stop_gradient(floor) - values, 0)[None], vectors.T)
 
 
 def largest_eigenvalue(matrix: Float[Array, "n n"]) -> Array:

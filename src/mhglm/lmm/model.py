@@ -17,7 +17,7 @@ from mhglm.families.traits import Traits, traits_of
 # The default tolerance, in standard errors, is _TOLERANCE_SCALE·N^(7/3) between these bounds. Small fits are then
 # exact to many digits, which costs them little, and a million rows stop at a hundredth of a standard error.
 _TOLERANCE_SCALE, _LOOSEST = 1e-16, 1e-2
-_TIGHTEST = {"float64": 1e-9, "float32": 2e-4}  # Rounding makes steps nearly this long.
+TIGHTEST = {"float64": 1e-9, "float32": 2e-4}  # Rounding makes steps nearly this long.
 
 
 class DataTotals(NamedTuple):
@@ -101,7 +101,7 @@ class LinearModel(eqx.Module):
 
     @property
     def tolerance(self) -> Array:
-        return jnp.clip(_TOLERANCE_SCALE * self.nobs ** (7 / 3), _TIGHTEST[self.dtype.name], _LOOSEST)
+        return jnp.clip(_TOLERANCE_SCALE * self.nobs ** (7 / 3), TIGHTEST[self.dtype.name], _LOOSEST)
 
     @property
     def origin_square(self) -> Array:

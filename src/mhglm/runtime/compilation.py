@@ -23,7 +23,7 @@ from mhglm.runtime.threads import in_background, on_cpu
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
-_LEVEL = "xla_backend_optimization_level"
+_LEVEL, _DISABLED = "xla_backend_optimization_level", "xla_disable_hlo_passes"
 
 # XLA's older loop emitter (gone since JAX 0.11.2) compiles these programs in half the time, and they run faster.
 # The cores are kept busy by shards, so a program is not split among them. Barriers are kept, for `fusion.barrier`.
@@ -32,7 +32,7 @@ _HEAVY = {
     _LEVEL: 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    _DISABLED: "cpu-parallel-task-assigner,cse_barrier_expander",
 }
 # Programs are compiled side by side, so to split a small one among threads only adds work.
 _LIGHT = _HEAVY | {_LEVEL: 0, "xla_cpu_parallel_codegen_split_count": 1}
@@ -112,13 +112,27 @@ def _make_outermost(key: keys.Key) -> Program | Jitted:
     return Program(key) if keys.is_plain(key) else Jitted(key)
 
 
-def _compiled(function: Callable[[*Arguments], Result], is_light: bool) -> Callable[[*Arguments], Result]:
+def _for_heavy() -> keys.Options:
+    return _options()[_brief.get()]
+
+
+def _for_light() -> keys.Options:
+    return _options()[1]
+
+
+def _for_whole() -> keys.Options:
+    return tuple((name, value) for name, value in _options()[0] if name != _DISABLED)
+
+
+def _compiled(
+    function: Callable[[*Arguments], Result], options: Callable[[], keys.Options]
+) -> Callable[[*Arguments], Result]:
     @functools.wraps(function)
     def call(*arguments: *Arguments) -> Result:
         if get_opaque_trace_state() != _NO_TRACE:
             leaves, tree = jax.tree.flatten(arguments)
             return held.programs.get(keys.Key(function, (), tree, keys.kinds(leaves)), Jitted)(*leaves)
-        program, leaves = _outermost(function, _options()[is_light or _brief.get()], arguments)
+        program, leaves = _outermost(function, options(), arguments)
         if (started := _ahead.get()) is None:
             return program(*leaves)
         zeros = program.zeros(*leaves)
@@ -131,9 +145,17 @@ def _compiled(function: Callable[[*Arguments], Result], is_light: bool) -> Calla
 
 def jit_heavy(function: Callable[[*Arguments], Result]) -> Callable[[*Arguments], Result]:
     """For work on rows or groups. Inside another program it is traced once, however many programs use it."""
-    return _compiled(function, False)
+    return _compiled(function, _for_heavy)
 
 
 def jit_light(function: Callable[[*Arguments], Result]) -> Callable[[*Arguments], Result]:
     """For work on the sums, which is too brief to repay optimisation."""
-    return _compiled(function, True)
+    return _compiled(function, _for_light)
+
+
+def jit_whole(function: Callable[[*Arguments], Result]) -> Callable[[*Arguments], Result]:
+    """For all the work on data of any shape. XLA may split it among cores, and drops its barriers.
+
+    It compiles a tiny loop as one kernel, and fails on a barrier there. Shards of a standard shape have no such loop.
+    """
+    return _compiled(function, _for_whole)

@@ -10,7 +10,7 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
-from mhglm.runtime.tracing import choose, in_any_replicate
+from mhglm.runtime.tracing import choose, in_any_replicate, keeping_its_rule
 
 _Terms = TypeVar("_Terms")
 
@@ -55,4 +55,4 @@ def _(jaxpr: Jaxpr, most: int, primals: tuple, tangents: tuple) -> tuple[list[Ar
         return jax.tree.map(jnp.add, sums, jax.jvp(wanted, (inputs,), (tangents[1],))[1]), None
 
     changes, _ = jax.lax.scan(add, _zeros(jaxpr), jnp.arange(most, dtype=jnp.int32))
-    return _sum(jaxpr, most, count, inputs), changes
+    return keeping_its_rule(partial(_sum, jaxpr, most))(count, inputs), changes

@@ -15,7 +15,7 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float, Int
 
-from mhglm.runtime.tracing import in_any_replicate
+from mhglm.runtime.tracing import in_any_replicate, keeping_its_rule
 
 _Values = TypeVar("_Values")
 _SUMS_IN_REGISTERS = 9  # A loop with more running sums spills them to memory.
@@ -63,7 +63,7 @@ def fused_sums(terms: list[Float[Array, "tiles length"]]) -> Float[Array, "terms
 
 @fused_sums.defjvp
 def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Array, Array]:
-    return fused_sums(*primals), jnp.sum(jnp.stack(tangents[0]), axis=-1)
+    return keeping_its_rule(fused_sums)(*primals), jnp.sum(jnp.stack(tangents[0]), axis=-1)
 
 
 def summed_by_tile(term: Callable[[Any], Array], rows: Any, values: int) -> Array:

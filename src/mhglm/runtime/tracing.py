@@ -14,6 +14,8 @@ from jaxtyping import Array
 
 _Pytree = TypeVar("_Pytree")
 
+_MOST_ENCLOSING = 6  # two rules and two scans of mhglm's own, and two of a user's
+
 _both_sides = contextvars.ContextVar("both_sides", default=False)
 
 
@@ -72,6 +74,24 @@ def taking_both_sides() -> Iterator[None]:
         yield
     finally:
         _both_sides.reset(token)
+
+
+def keeping_its_rule(function: Callable[..., _Pytree]) -> Callable[..., _Pytree]:
+    """For a call of a `custom_jvp` function within a rule, which a second derivative meets.
+
+    When JAX takes the gradient of a scan, it silently strips such calls of their rules, unless they stand in a
+    checkpoint. Each rule and each scan around the call takes one checkpoint off.
+    """
+    for _ in range(_MOST_ENCLOSING):
+        function = jax.checkpoint(function, prevent_cse=False)
+    return function
+
+
+def tied_to(value: Array, others: Any) -> Array:
+    """`value`, with a tangent wherever `others` have one. A call with no tangent never reaches `keeping_its_rule`."""
+    for other in jax.tree.leaves(eqx.filter(others, eqx.is_inexact_array)):
+        value = jnp.where(False, jnp.sum(other), value)
+    return value
 
 
 @jax.custom_batching.custom_vmap

@@ -56,15 +56,20 @@ def priors_at(cov: Array, model: LinearModel) -> list[Prior]:
     return [_prior(matrix[spans[k], spans[k]], axes[spans[k], spans[k]], noise[k]) for k in in_order(model)]
 
 
+def least_eigenvalue(cov: Float[Array, "q q"], noise: Array) -> Array:
+    """ε^¾ of a group's noise, which no data can tell from zero; or the rounding of the other eigenvalues."""
+    return epsilon(cov) ** 0.75 * noise + _EIGENVALUE_ROUNDING * epsilon(cov) * jnp.abs(jnp.trace(cov))
+
+
 def _prior(cov: Array, axes: Array, noise: Array) -> Prior:
-    """Eigenvalues are raised to ε^¾ of a group's noise, which no data can tell from zero, so that L has an inverse.
+    """Eigenvalues are raised to the `least_eigenvalue`, so that L has an inverse.
 
     Along the eigenvectors each column of L has its own scale, and products keep the digits of the smallest. With the
     largest first, so does the derivative of a Cholesky factor. A fit on the boundary stays there to first order, so
     what is raised has no derivative.
     """
     values, vectors = (part[..., ::-1] for part in eigh(cov))
-    floor = epsilon(cov) ** 0.75 * noise + _EIGENVALUE_ROUNDING * epsilon(cov) * jnp.sum(jnp.abs(values))
+    floor = least_eigenvalue(cov, noise)
     raised = (values < floor)[:, None] & (values < floor)[None]
     rotated = jnp.where(raised, jax.lax.stop_gradient(floor) * identity(cov), dot(vectors.T, dot(cov, vectors)))
     inverse, root = jnp.split(half_solve(rotated, jnp.concatenate([identity(cov), rotated], axis=1))[0], 2, axis=1)

@@ -29,7 +29,7 @@ from mhglm.lmm.crossed.inverse import Covariance, Inverted, Inverter, Schur
 from mhglm.lmm.crossed.views import Views, collect, row_products, take
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Traced
-from mhglm.runtime.tracing import Static, host_or_traced
+from mhglm.runtime.tracing import Static, host_or_traced, keeping_its_rule
 
 _FEW_DIGITS = 1e-3  # of the information, which sets only the length of a step, and the covariance's standard errors
 _LOG_SHIFTS = np.arange(-20.0, 10)  # The trapezoidal rule in log t is then good to 1e-8, for eigenvalues over 1e-6.
@@ -132,9 +132,19 @@ def _inverted(
     explained = dot((right + residual)[:, :count].T, solution[:, :count])
     solution += residual
     warm = jax.lax.stop_gradient(stacked(by_factor(solution, [own.inverse_root for own in blocks])))
-    change = jnp.sum(jax.lax.stop_gradient(solution[:, count:]) * image)  # d log det = E[δ'dF e]
     covariance = ProbedCovariance(probes, image, solution[:, count:])
-    return Inverted(solution[:, :count], symmetric(explained), covariance, change - jax.lax.stop_gradient(change), warm)
+    return Inverted(solution[:, :count], symmetric(explained), covariance, _logdet_change(covariance), warm)
+
+
+@jax.custom_jvp
+def _logdet_change(covariance: ProbedCovariance) -> Array:
+    """Zero, with the derivative of log det(I + F), which is E[δ'dF e]."""
+    return jnp.zeros((), covariance.image.dtype)
+
+
+@_logdet_change.defjvp
+def _(primals: tuple[ProbedCovariance], tangents: tuple[ProbedCovariance]) -> tuple[Array, Array]:
+    return keeping_its_rule(_logdet_change)(*primals), jnp.sum(primals[0].deviation * tangents[0].image)
 
 
 @compilation.jit_heavy
@@ -183,7 +193,7 @@ def _solve(schur: Schur, right: Array, start: Array | None, goal: cg.Goal) -> tu
     moved = right - schur.off_diagonal(solution)
     solve = partial(_solve_closely, held)
     change = jax.lax.custom_linear_solve(
-        lambda v: v + held.off_diagonal(v), moved - jax.lax.stop_gradient(moved), solve, symmetric=True
+        lambda v: v + schur.off_diagonal(v), moved - jax.lax.stop_gradient(moved), solve, symmetric=True
     )
     return solution + change, residual
 

@@ -55,11 +55,11 @@ def _given_ancestors(
     """A map to the user's effects; and, before that map, their mean, C, and C G_zz."""
     basis, structure = model.basis, model.structure
     span, width, level = structure.spans[depth], structure.random_width, levels[depth]
-    if structure.free[span, span].all():
+    if structure.free[span, span].all() and len(set(structure.random[depth])) == structure.sizes[depth]:
         to_user = dot(basis.random_back[span, span], basis.random_left[span])
         return to_user, posterior.mean[:, 0], level.cov, level.gain[:, :width]
-    # Columns of different blocks are not orthogonal, and may be collinear, so their summed effect does not give each
-    # block's. Integrate once more, in the level's own columns.
+    # Columns of different blocks may be collinear, and one may stand twice, so their summed effect does not give each
+    # one's. Integrate once more, in the level's own columns.
     columns, prior = basis.random[:, span], structure.unpack(cov)[span, span]
     innermost = depth + 1 == len(levels)
     cross = products.cross if innermost else into_parents(levels[depth + 1].reduced, products.tree, depth + 1)

@@ -19,6 +19,7 @@ from mhglm.linalg.dense import dot, einsum, identity, inner, product, symmetric,
 from mhglm.linalg.factorizations import square_root
 from mhglm.lmm.model import LinearModel
 from mhglm.runtime.fusion import barrier
+from mhglm.runtime.tracing import keeping_its_rule
 
 
 class GroupProducts(NamedTuple):
@@ -81,7 +82,7 @@ def integrate_out(cross: Array, prior: Array) -> Level:
 @integrate_out.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Level, Level]:
     # The prior's root has no derivative where the prior is singular, but the result has.
-    level, d_cross, d_prior = integrate_out(*primals), tangents[0], tangents[1][..., None]
+    level, d_cross, d_prior = keeping_its_rule(integrate_out)(*primals), tangents[0], tangents[1][..., None]
     keep, d_gram = level.shrinkage, symmetric(d_cross[:, : len(d_cross)])
     by_data, by_prior = d_cross - product(d_gram, level.gain), product(d_prior, level.reduced)
     left, right = jnp.concatenate([level.gain, level.reduced]), jnp.concatenate([d_cross + by_data, by_prior])

@@ -57,7 +57,7 @@ class Exact(Method):
             return expected_covariances(sums, point, False, model.outline)[1]
 
         cov_cov = engine.when(host_or_traced(singular), on_the_boundary, outcome.cov_cov)
-        return Fitted(outcome._replace(cov_cov=cov_cov), _effects, [engine.shards, posteriors])
+        return Fitted(outcome._replace(cov_cov=cov_cov), posterior_effects, [engine.shards, posteriors])
 
 
 def _solve(engine: Engine, model: WorkingModel, options: Options) -> Solution:
@@ -110,7 +110,9 @@ def _expanded(shard: Shard, posteriors: Posteriors, point: Parameters, model: Wo
     return None, expand(shard, posteriors.mean.T, point, model)[1]
 
 
-def _effects(shard: Shard, found: Posteriors, outcome: Outcome, paths: Static, model: WorkingModel) -> LevelEffects:
+def posterior_effects(
+    shard: Shard, found: Posteriors, outcome: Outcome, paths: Static, model: WorkingModel
+) -> LevelEffects:
     return _by_level(shard.tree, found, outcome, paths, model.linear)
 
 

@@ -24,10 +24,10 @@ from mhglm.runtime.engines import Local
 from mhglm.runtime.tracing import choose, host_or_traced
 
 _ROUNDING = {"float64": 1e-6, "float32": 2e-2}  # Steps this short that have stopped shrinking are rounding.
-_LOGLIK_ROUNDING = 16  # times the `rounding` of a pass
+LOGLIK_ROUNDING = 16  # times the `rounding` of a pass
 _SMALL_STEP = 0.1  # of the longest: within this the likelihood is quadratic, so its scores tell a step's gain
 _SHRINK, _GROW = 3, 2  # the radius, after a step is rejected or accepted
-_MOST_WAITS = 10  # passes at one point, for an outer level's nodes to find its posteriors
+MOST_WAITS = 10  # passes at one point, for an outer level's nodes to find its posteriors
 # On the link's scale: with a deviation beyond the first, effects that fit every row have separated the data. Beyond
 # the second, no rule can follow the likelihood.
 _SEPARATING_DEVIATION, _LARGEST_DEVIATION = 25.0, 60.0
@@ -107,7 +107,7 @@ def _update(last: Search, sums: PassSums, model: OutlinedModel, options: Options
     found = newton.objective(last.point, sums, (last.caveat > 0).astype(model.dtype), options.levels, model)
     trial = Accepted(last.point, found.value, found.score, newton.directions_of(found, last.point, model), sums)
     length, size = trial.directions.length, newton.size_of(last.step, last.accepted.point, model)
-    finite, waiting = jnp.isfinite(found.value + length), (sums.misplaced > 0) & (last.waits < _MOST_WAITS)
+    finite, waiting = jnp.isfinite(found.value + length), (sums.misplaced > 0) & (last.waits < MOST_WAITS)
     rose, by_scores = _has_risen(trial, last), (size < _SMALL_STEP) & _scores_show_a_gain(trial, last)
     good = finite & ~waiting & (rose | by_scores)
     accepted = choose(good, trial, last.accepted)
@@ -134,7 +134,7 @@ def _update(last: Search, sums: PassSums, model: OutlinedModel, options: Options
 
 
 def _has_risen(trial: Accepted, last: Search) -> Array:
-    return last.rule.is_new | (trial.value >= last.accepted.value - _LOGLIK_ROUNDING * trial.sums.rounding)
+    return last.rule.is_new | (trial.value >= last.accepted.value - LOGLIK_ROUNDING * trial.sums.rounding)
 
 
 def _scores_show_a_gain(trial: Accepted, last: Search) -> Array:

@@ -61,7 +61,7 @@ def fit_groups(shard: Shard, theta: Array, model: WorkingModel, plan: Plan) -> G
     tree, nobs = rows.tree, rows.by_group(jnp.ones(rows.y.shape, jnp.int32)).astype(jnp.int32)
 
     # (a) F = F₀ V', where F₀ has full rank.
-    basis, spare = row_space(rows, nobs, plan.most_rank, model)
+    basis, spare = row_space(rows, nobs, plan.most_rank, model, has_gaps=shard.weights is not None)
     own = rows._replace(columns=materialized(lambda: combine_by_group(basis, rows.columns, tree), tree.owner))
 
     # (b) Firth's estimate from (y, F₀). For a linear model it is least squares, which (c) finds on its way.

@@ -38,12 +38,15 @@ def rank_bound(engine: Engine, model: WorkingModel) -> int:
 
 
 def row_space(
-    rows: Rows, nobs: Int[Array, " slots"], most_rank: int, model: WorkingModel
+    rows: Rows, nobs: Int[Array, " slots"], most_rank: int, model: WorkingModel, has_gaps: bool = False
 ) -> tuple[Float[Array, "rank width slots"], Bool[Array, "rank slots"]]:
-    """Each group's V', scaled so that the columns of F V have a mean square of 1; and its rows beyond the rank."""
+    """Each group's V', scaled so that the columns of F V have a mean square of 1; and its rows beyond the rank.
+
+    `has_gaps` is whether masked rows may stand among a group's own.
+    """
     columns, weights = jax.lax.stop_gradient((rows.columns, rows.weights))
     weighted = columns * jnp.sqrt(weights)[None]
-    factors = _padded_rows(weighted, nobs, most_rank, rows.tree)
+    factors = _padded_rows(weighted, nobs, most_rank, rows.tree, rows.live if has_gaps else None)
     if most_rank == len(columns):
         factors = jnp.where(nobs[None, None] <= most_rank, factors, _triangular_factors(weighted, rows.tree))
     values, vectors = batched_svd(jnp.where(jnp.isfinite(factors), factors, 0))
@@ -59,13 +62,15 @@ def _basis(condition: Array, values: Array, vectors: Array, nobs: Array, weight:
 
 
 def _padded_rows(
-    columns: Float[Array, "width tiles length"], nobs: Array, count: int, tree: Tree
+    columns: Float[Array, "width tiles length"], nobs: Array, count: int, tree: Tree, live: Array | None
 ) -> Float[Array, "count width slots"]:
     """Each group's first rows, and zeros after its last."""
-    tiles = sum_into(jnp.ones_like(tree.owner), tree.owner, tree.slots)
-    first_row = (jnp.cumsum(tiles, dtype=tiles.dtype) - tiles) * columns.shape[-1]
-    number = jnp.arange(count, dtype=tiles.dtype)[:, None]
-    taken = jnp.take(columns.reshape(len(columns), -1), first_row[None] + number, axis=1, mode="clip")
+    room = sum_into(jnp.full_like(tree.owner, columns.shape[-1]), tree.owner, tree.slots) if live is None else nobs
+    number = jnp.arange(count, dtype=room.dtype)[:, None]
+    places = (jnp.cumsum(room, dtype=room.dtype) - room)[None] + number
+    if live is not None:  # Those count the live rows alone.
+        places = jnp.searchsorted(jnp.cumsum(live.ravel(), dtype=room.dtype), places, side="right")
+    taken = jnp.take(columns.reshape(len(columns), -1), places, axis=1, mode="clip")
     return transpose(jnp.where((number < nobs[None])[None], taken, 0))
 
 

@@ -67,18 +67,29 @@ def extrapolate(
     state: Acceleration, residual: Residual, stuck: Array, rejected: Array, model: OutlinedModel
 ) -> tuple[Acceleration, Parameters]:
     """The next point, and in the state the coefficients that mix the sites to match."""
-    square = residual.products[0, 0]
-    worse = (square > _WORSE**2 * state.last_square) & (state.depth > 0)
-    depth = jnp.where(stuck | rejected, -1, jnp.where(worse, 0, jnp.minimum(state.depth + 1, DEPTH)))
-    coefficients = anderson.coefficients_from(residual.products, depth)
-    plain, mixed = state.history.value, anderson.mix(state.history, coefficients)
+    state = _remixed(state, residual.products, stuck, rejected)
+    plain, mixed = state.history.value, anderson.mix(state.history, state.coefficients)
 
-    share = _trusted_share(plain, mixed, coefficients, model)
+    share = _trusted_share(plain, mixed, state.coefficients, model)
     point = plain.towards(mixed, share)
     theta = model.traits.own_parameters.limit_extrapolation(plain.theta, point.theta)
     point = point._replace(cov=masked(cone.clip(point.cov, model.structure), model.used.parameters), theta=theta)
+    return state._replace(coefficients=share * state.coefficients), point
+
+
+def extrapolate_sites(state: Acceleration, site_products: Array, stuck: Array) -> Acceleration:
+    """`extrapolate`, where the parameters are given."""
+    state = _remixed(state, site_products, stuck, rejected=jnp.zeros_like(stuck))
+    leap = jnp.sum(jnp.abs(state.coefficients)) / _LARGEST_MIX
+    return state._replace(coefficients=state.coefficients / jnp.maximum(leap / _LONGEST_LEAP, 1))
+
+
+def _remixed(state: Acceleration, products: Array, stuck: Array, rejected: Array) -> Acceleration:
+    square = products[0, 0]
+    worse = (square > _WORSE**2 * state.last_square) & (state.depth > 0)
+    depth = jnp.where(stuck | rejected, -1, jnp.where(worse, 0, jnp.minimum(state.depth + 1, DEPTH)))
     damping = jnp.where(stuck, jnp.maximum(state.damping * _DAMPING_FACTOR, _MOST_DAMPING), state.damping)
-    return Acceleration(state.history, depth, share * coefficients, damping, square), point
+    return Acceleration(state.history, depth, anderson.coefficients_from(products, depth), damping, square)
 
 
 def _trusted_share(plain: Parameters, mixed: Parameters, coefficients: Array, model: OutlinedModel) -> Array:

@@ -14,7 +14,7 @@ from mhglm.linalg.anderson import History
 from mhglm.linalg.dense import dot
 from mhglm.lmm.coordinates import coordinates_at
 from mhglm.lmm.crossed.solver import CrossedSolver, FixedChoice, System
-from mhglm.lmm.interface import RowPosterior, Sites
+from mhglm.lmm.interface import Sites
 from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel
 from mhglm.lmm.sums import MomentSums
 from mhglm.lmm.whitening import whiten
@@ -22,7 +22,7 @@ from mhglm.methods.refined import passes
 from mhglm.methods.refined.passes import Controls, PassSums
 from mhglm.methods.refined.problem import Options, Problem, tolerance_of
 from mhglm.methods.refined.scoring import fixed_ridge
-from mhglm.methods.refined.sites import RowSums, first_sites, update_sites
+from mhglm.methods.refined.sites import RowSums, first_sites
 from mhglm.methods.start import own_sites
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Local
@@ -57,11 +57,11 @@ def plain_pass(
 ) -> tuple[Local, Array | None, PassSums]:
     """With no acceleration or damping."""
     engine, _, model, options = problem
-    posterior, warm, sums = _solve(problem, sites, warm, point.cov, choice, last_step)
+    posterior, system, sums = solve(problem, sites, warm, point.cov, choice, last_step)
     if sites is not None:
-        sites, rows = engine.map(_plain_update, [engine.shards, sites, posterior], point, model, options)
+        sites, rows = engine.map(passes.plain_update, [engine.shards, sites, posterior], point, model, options)
         sums = sums._replace(rows=rows)
-    return sites, warm, sums
+    return sites, system.inverted.warm, sums
 
 
 def accelerated_pass(
@@ -76,10 +76,10 @@ def accelerated_pass(
     """As `passes.accelerated_pass`."""
     engine, _, model, options = problem
     sites, _ = engine.map(_sites_to_use, [engine.shards, histories], point.theta, controls, model)
-    posterior, warm, sums = _solve(problem, sites, warm, point.cov, choice, last_step)
+    posterior, system, sums = solve(problem, sites, warm, point.cov, choice, last_step)
     local = [engine.shards, histories, sites, posterior]
     histories, (rows, products) = engine.map(_accelerated_update, local, point, controls, model, options)
-    return histories, warm, sums._replace(rows=rows), products
+    return histories, system.inverted.warm, sums._replace(rows=rows), products
 
 
 @compilation.jit_light
@@ -88,13 +88,14 @@ def profiled(point: Parameters, caveat: Array, model: OutlinedModel) -> FixedCho
     return FixedChoice(point.fixed, jnp.ones((), bool), fixed_ridge(point, caveat > 0, model))
 
 
-def _solve(
+def solve(
     problem: Problem, sites: Local, warm: Array | None, cov: Array, choice: FixedChoice, last_step: Any
-) -> tuple[Local, Array | None, PassSums]:
+) -> tuple[Local, System, PassSums]:
+    """The first is the mean and the variance of each row's η."""
     system = system_at(problem, sites, cov, warm, last_step)
     moments, posterior = solver_of(problem).moment_sums(system, choice, problem.options.reml)
     prior = None if sites is None else (_prior_square(moments, cov, problem.model.linear), moments.logdet)
-    return posterior, system.inverted.warm, PassSums(moments, system.sums.gram, prior=prior)
+    return posterior, system, PassSums(moments, system.sums.gram, prior=prior)
 
 
 @compilation.jit_light
@@ -120,19 +121,6 @@ def _sites_to_use(
     return either(controls.starting, lambda: own_sites(whiten(shard, model), theta, model), mixed), None
 
 
-def _of_rows(moments: tuple[Array, Array], model: LinearModel) -> RowPosterior:
-    """The effects' terms of the log-likelihood belong to no shard."""
-    return RowPosterior(*moments, *[jnp.zeros((), model.dtype)] * 2)
-
-
-def _plain_update(
-    shard: Shard, sites: Sites, moments: tuple[Array, Array], point: Parameters, model: WorkingModel, options: Options
-) -> tuple[Sites, RowSums]:
-    posterior, undamped = _of_rows(moments, model), jnp.ones((), model.dtype)
-    update = update_sites(whiten(shard, model), sites, posterior, point, undamped, model, options)
-    return update.sites, update.sums
-
-
 def _accelerated_update(
     shard: Shard,
     history: History,
@@ -144,7 +132,7 @@ def _accelerated_update(
     options: Options,
 ) -> tuple[History, tuple[RowSums, Array]]:
     rows = whiten(shard, model)
-    moved = partial(passes.moved_sites, rows, sites, _of_rows(moments, model), point, controls, model, options)
+    moved = partial(passes.moved_sites, rows, sites, passes.of_rows(moments), point, controls, model, options)
     update = either(controls.starting, partial(first_sites, rows, point.theta, model), moved)
     history, products = passes.push(history, update.sites, update.residual)
     return history, (update.sums, products)

@@ -21,7 +21,7 @@ from mhglm.methods.refined import crossed_passes, iteration, passes
 from mhglm.methods.refined.iteration import Solution
 from mhglm.methods.refined.problem import Problem
 from mhglm.methods.refined.scoring import Evaluation, propose
-from mhglm.runtime.engines import Local
+from mhglm.runtime.engines import Engine, Local
 
 _NOT_SOLVED = (
     "The linear solve for the fit's derivative did not converge. Use float64, simplify the random effects, or pass "
@@ -45,23 +45,26 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solu
         return _plain_pass(eqx.combine(inputs, rest), point, solution.caveat, solution.warm)
 
     _, by_both = jax.linearize(one_pass, inputs, point)
-    unmoved = jax.tree.map(jnp.zeros_like, inputs)
+    d_point = change_of_fixed_point(by_both, d_inputs, point, solution.status, rest.engine)
+    d_evaluation = masked(by_both(masked(d_inputs), masked(d_point))[1])
+    d_warm = jax.tree.map(jnp.zeros_like, solution.warm)
+    none: Any = np.zeros((), jax.dtypes.float0)
+    return solution, Solution(d_point[0], d_point[1], d_evaluation, none, none, none, d_warm)
+
+
+def change_of_fixed_point(by_both: Callable[..., Any], d_inputs: Any, point: Any, status: Array, engine: Engine) -> Any:
+    """dx. `by_both` is the pass, linearised in the inputs and in x; its first result is the next x."""
+    masked, unmoved = partial(zeros_if_failed, status), jax.tree.map(jnp.zeros_like, d_inputs)
     right, unravel = ravel_pytree(by_both(masked(d_inputs), jax.tree.map(jnp.zeros_like, point))[0])
 
     def operator(vector: Array) -> Array:
         return vector - masked(ravel_pytree(by_both(unmoved, unravel(masked(vector)))[0])[0])
 
-    engine = rest.engine
-
     def solve(operator: Callable[[Array], Array], right: Array) -> Array:
         found, failed = solve_by_gmres(operator, right)
         return engine.unless(failed, found, _NOT_SOLVED)
 
-    d_point = unravel(jax.lax.custom_linear_solve(operator, masked(right), solve, solve))
-    d_evaluation = masked(by_both(masked(d_inputs), masked(d_point))[1])
-    d_warm = jax.tree.map(jnp.zeros_like, solution.warm)
-    none: Any = np.zeros((), jax.dtypes.float0)
-    return solution, Solution(d_point[0], d_point[1], d_evaluation, none, none, none, d_warm)
+    return unravel(jax.lax.custom_linear_solve(operator, masked(right), solve, solve))
 
 
 def _plain_pass(problem: Problem, point: _Point, caveat: Array, warm: Array | None) -> tuple[_Point, Evaluation]:

@@ -199,7 +199,7 @@ def _update(
     good, broken = residual.finite & ~rejected, ~residual.finite & ~rejected
     accepted = backtracking.update(last.accepted, trial, good, rejected, extrapolated=mixing.depth > 0)
 
-    progress = stopping.update(last.progress, residual.length, evaluation, model)
+    progress = stopping.update(last.progress, residual.length, evaluation.posterior_variance, model)
     mixing, extrapolated = acceleration.extrapolate(mixing, residual, progress.stuck, rejected, model)
     leap_square = metric.products(extrapolated.as_vector() - point.as_vector())
     converged = good & stopping.has_converged(last.progress, progress, residual.length, leap_square, tolerance)

@@ -39,7 +39,7 @@ from mhglm.methods.refined.iteration import Solution
 from mhglm.methods.refined.problem import Options, Problem
 from mhglm.pickling import stable_pickle
 from mhglm.runtime import compilation
-from mhglm.runtime.engines import Engine, Traced
+from mhglm.runtime.engines import Engine, Local, Traced
 
 
 @stable_pickle
@@ -105,15 +105,25 @@ class Refined(Method):
         return Exact(levels, self.tolerance, self.max_steps) if is_exact else self
 
     def fit(self, engine: Engine, model: WorkingModel) -> Fitted | CrossedFitted:
-        options = Options(bool(self.reml), self.nodes, self.tolerance, self.max_steps)
-        if (crossing := model.structure.crossing) is None:
-            return refine(engine, model, options)
-        if self.solver == "iterative" or (self.solver is None and not crossing.suits_direct):
-            options = replace(options, inverter=Iterative(int(self.probes or crossing.probes)))
-        else:
-            require_room(crossing.size, model.dtype)
-            options = replace(options, inverter=Direct(), starter=Iterative(FEW_PROBES) if crossing.is_costly else None)
-        return _refine_crossed(engine, model, options)
+        return (_refine_crossed if model.structure.crossing else refine)(engine, model, options_of(self, model))
+
+
+def refined_like(fitted: Method) -> Refined:
+    """What gives a refined fit's own effects at its parameters. REML used no quadrature."""
+    if not isinstance(fitted, Refined):
+        return Refined()
+    return Refined(nodes=fitted.nodes, exact=False if fitted.reml else fitted.exact)
+
+
+def options_of(method: Refined, model: WorkingModel) -> Options:
+    """With the solver for any crossed factors."""
+    options = Options(bool(method.reml), method.nodes, method.tolerance, method.max_steps)
+    if (crossing := model.structure.crossing) is None:
+        return options
+    if method.solver == "iterative" or (method.solver is None and not crossing.suits_direct):
+        return replace(options, inverter=Iterative(int(method.probes or crossing.probes)))
+    require_room(crossing.size, model.dtype)
+    return replace(options, inverter=Direct(), starter=Iterative(FEW_PROBES) if crossing.is_costly else None)
 
 
 def obstacle(method: Refined, family: Family, levels: Structure) -> str | None:
@@ -156,12 +166,15 @@ def _conclusion(problem: Problem, solution: Solution) -> Outcome:
     return observed_information.corrected(problem, solution, outcome._replace(approximation_error=error), bound)
 
 
+def prepared(engine: Engine, model: WorkingModel) -> Local:
+    """The `data` of a `Problem`."""
+    if model.structure.crossing:
+        return engine.map(views_of, [engine.shards], model)[0]
+    return engine.map(linear_information, [engine.shards], model)[0] if model.family.is_linear else engine.shards
+
+
 def _solve(engine: Engine, model: WorkingModel, options: Options) -> tuple[Problem, Solution]:
-    data, crossing = engine.shards, model.structure.crossing
-    if crossing:
-        data, _ = engine.map(views_of, [data], model)
-    elif model.family.is_linear:
-        data, _ = engine.map(linear_information, [data], model)
+    data, crossing = prepared(engine, model), model.structure.crossing
     if options.nodes and options.tolerance is None and precision.allows_single(engine, model):
         narrowed = data if crossing else engine.map(precision.narrowed, [data], model)[0]
         problem = Problem(engine, narrowed, model, replace(options, single_precision=True))

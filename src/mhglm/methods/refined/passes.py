@@ -68,6 +68,20 @@ def plain_pass(
     return update.sites, _pass_sums(rows, update, point, model)
 
 
+def plain_update(
+    shard: Shard, sites: Sites, moments: tuple[Array, Array], point: Parameters, model: WorkingModel, options: Options
+) -> tuple[Sites, RowSums]:
+    """The rows' part of `plain_pass`, for a solve that was made already."""
+    undamped = jnp.ones((), model.dtype)
+    update = update_sites(whiten(shard, model), sites, of_rows(moments), point, undamped, model, options)
+    return update.sites, update.sums
+
+
+def of_rows(moments: tuple[Array, Array]) -> RowPosterior:
+    """From the mean and variance alone, where the effects' terms of the log-likelihood are summed elsewhere."""
+    return RowPosterior(*moments, *[jnp.zeros((), moments[0].dtype)] * 2)
+
+
 def accelerated_pass(
     shard: Shard, history: History, point: Parameters, controls: Controls, model: WorkingModel, options: Options
 ) -> tuple[History, tuple[PassSums, Array]]:

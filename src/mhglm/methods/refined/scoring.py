@@ -72,7 +72,7 @@ def propose(
         new_dispersion, theta, spread = dispersion, point.theta, [jnp.zeros_like(dispersion)] * 2
     else:
         dispersion = jnp.exp(point.log_dispersion)
-        loglik = _propagated_loglik(sums, dispersion)
+        loglik = propagated_loglik(sums, dispersion)
         new_dispersion = _next_dispersion(point, sums.rows, sums.moments, coordinates, restricted, model)
         theta = _next_theta(point.theta, sums.rows, model)
         leverage = jnp.where(sums.rows.leverage > 0, sums.rows.leverage, 1)
@@ -100,7 +100,7 @@ def _profiled(sums: MomentSums, fixed: Array, restricted: Any, model: OutlinedMo
     return dispersion, -(model.nobs * jnp.log(dispersion) + free + sums.logdet) / 2
 
 
-def _propagated_loglik(sums: PassSums, dispersion: Array) -> Array:
+def propagated_loglik(sums: PassSums, dispersion: Array) -> Array:
     """Expectation propagation's: the rows' tilted terms, less (u' Σ⁻¹ u / φ + log det V) / 2."""
     assert sums.rows is not None and sums.prior is not None
     prior_square, logdet = sums.prior

@@ -8,7 +8,6 @@ from jaxtyping import Array
 from mhglm.lmm.model import OutlinedModel
 from mhglm.methods.refined.logistic import few_nodes_suffice
 from mhglm.methods.refined.problem import Options
-from mhglm.methods.refined.scoring import Evaluation
 
 _PROGRESS = 0.9  # A step is a new shortest one if it is under this share of the last such.
 _PATIENCE = 8  # passes without one, after which the iteration is stuck
@@ -34,10 +33,12 @@ def init(steps: Array, model: OutlinedModel, options: Options) -> Progress:
     return Progress(steps, jnp.full((), jnp.inf, model.dtype), count, few_nodes)
 
 
-def update(last: Progress, length: Array, evaluation: Evaluation, model: OutlinedModel) -> Progress:
+def update(last: Progress, length: Array, posterior_variance: Array | None, model: OutlinedModel) -> Progress:
     improved = length < _PROGRESS * last.shortest
     stalled = jnp.where(improved, 0, jnp.where(last.stuck, 0, last.stalled) + 1)
-    few_nodes = None if last.few_nodes is None else few_nodes_suffice(length, evaluation.posterior_variance, model)
+    few_nodes = None
+    if last.few_nodes is not None and posterior_variance is not None:
+        few_nodes = few_nodes_suffice(length, posterior_variance, model)
     now = Progress(last.steps + 1, last.shortest, stalled, few_nodes)
     return now._replace(shortest=jnp.where(improved | now.stuck, length, last.shortest))
 

@@ -13,7 +13,9 @@ from jaxtyping import Array
 
 from mhglm.data.padding import masked
 from mhglm.linalg.dense import dot
-from mhglm.lmm.model import OutlinedModel
+from mhglm.lmm.coordinates import Coordinates
+from mhglm.lmm.model import LinearModel, OutlinedModel
+from mhglm.lmm.sums import MomentSums
 from mhglm.methods.refined.iteration import Solution
 from mhglm.methods.refined.problem import Options
 from mhglm.runtime import compilation
@@ -30,15 +32,22 @@ class Consequences(NamedTuple):
     change: Array  # of the standard errors, relative to them
 
 
+def error_and_information(
+    cov: Array, sums: MomentSums, coordinates: Coordinates, skewness: Array, model: LinearModel
+) -> tuple[Array, Array]:
+    """The error of the estimates in standard errors, and I."""
+    along, floor = dot(coordinates.into, cov), jnp.finfo(model.dtype).eps ** 2
+    # With the eigenvalues λ of each group's P Σ, these are Σ λ and Σ λ².
+    fitted, squares = dot(along, sums.trace), dot(along, dot(sums.information, along)) + floor
+    dimensions = jnp.maximum(fitted**2 / (squares * jnp.sum(model.num_groups)), 1)
+    return _ERROR * jnp.abs(skewness) / (dimensions * jnp.sqrt(squares / 2)), squares / 2
+
+
 @compilation.jit_light
 def consequences(solution: Solution, model: OutlinedModel, options: Options) -> Consequences:
     found, cov = solution.evaluation, solution.parameters.cov
-    along, floor = dot(found.coordinates.into, cov), jnp.finfo(model.dtype).eps ** 2
-    # With the eigenvalues λ of each group's P Σ, these are Σ λ and Σ λ².
-    fitted, squares = dot(along, found.sums.trace), dot(along, dot(found.sums.information, along)) + floor
-    dimensions = jnp.maximum(fitted**2 / (squares * jnp.sum(model.num_groups)), 1)
-    skewness, information = jnp.abs(found.skewness), squares / 2
-    error = _ERROR * skewness / (dimensions * jnp.sqrt(information))
+    skewness = jnp.abs(found.skewness)
+    error, information = error_and_information(cov, found.sums, found.coordinates, skewness, model)
     if options.single_precision or (model.structure.crossing and not model.structure.crossing.is_small):
         return Consequences(error, _USUAL_CHANGE / _ALLOWANCE * skewness / information)
     # Among few groups, the scores of any two parameters are correlated by chance.
