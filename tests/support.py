@@ -56,6 +56,20 @@ def draw(family="gaussian", seed=0, deviations=(0.9, 0.7)):
     return Data(x, (0, 1), y, groups)
 
 
+def padded(data, filler=np.nan, rows=35):
+    """The arguments of `group_padded`. A group's rows are scattered among its masked cells."""
+    rng, order = np.random.default_rng(0), np.argsort(data.groups, kind="stable")
+    mask = np.array([rng.permutation(rows) < size for size in SIZES])
+
+    def tensor(values):
+        out = np.full((*mask.shape, *values.shape[1:]), filler)
+        out[mask] = values[order]
+        return out
+
+    tensors = jax.tree.map(tensor, {name: getattr(data, name) for name in ("x", "y", "weights", "offset")})
+    return tensors | {"z": data.z, "mask": mask}
+
+
 def draw_nested(tops, seed=0):
     """Three levels with unequal numbers of children, codes in no order, and some empty groups."""
     rng = np.random.default_rng(seed)

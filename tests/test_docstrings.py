@@ -13,7 +13,7 @@ import mhglm
 
 EXPORTED = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (mhglm, mhglm.baselines, mhglm.simulate)
+    for module in (mhglm, mhglm.baselines, mhglm.nn, mhglm.simulate)
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
@@ -83,7 +83,8 @@ def test_the_types_in_public_signatures_are_exported():
 
 
 def test_the_main_names_have_examples():
-    main = "fit load compare group estimate summarize bootstrap Model Estimate Family Refined Moments"
+    main = "fit load compare group group_padded estimate condition summarize bootstrap"
+    main += " Model Estimate Family Refined Moments nn.HierarchicalHead"
     assert {f"mhglm.{name}" for name in main.split()} - set(WITH_EXAMPLES) == set()
 
 

@@ -84,6 +84,14 @@ def test_pickled_models(name):
         check(f"pickled {name} residuals", model.residuals("pearson")[:5], 1e-9)
 
 
+@pytest.mark.parametrize("name", ["linear", "nested", "counts"])
+def test_a_saved_model_takes_new_groups(name):
+    """A copy of the table under new labels gets the effects that the first release gave the table."""
+    model, copy = mhglm.load(RELEASED / f"{name}.mhglm"), TABLE.assign(g=TABLE.g + "'", top=TABLE.top + 10)
+    found, expected = model.condition(copy).predict_interval(copy), model.predict_interval(TABLE)
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
+
+
 def test_other_pickled_things():
     old, baselines = pickle.loads((RELEASED / "arrays.pickle").read_bytes()), mhglm.baselines
     assert old["estimate"].approximation_error is None

@@ -145,8 +145,8 @@ def _open(
 
 
 def _estimate(source: _Source, family: Family, method: Method) -> tuple[Estimate, list[Effects], Structure]:
-    if missing := source.omitted.missing:
-        _warn(f"{missing:,} row{'s' * (missing > 1)} with missing values {'were' if missing > 1 else 'was'} left out.")
+    if left_out := source.omitted.caution:
+        _warn(left_out)
     covariance = [source.design.random[groups.name].covariance for groups in source.hierarchy]
     levels = exactness.levels_of(source.design.random[groups.name].columns for groups in source.hierarchy)
 

@@ -51,6 +51,7 @@ _HOMES = {
     "model.record": "Digest Record Training",
     "model.summary": "Summary",
     "fitting": "fit",
+    "nn": "HierarchicalHead",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 _RENAMED = {"Rows": "ModelMatrices"}

@@ -9,6 +9,7 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import mhglm
+from mhglm.linalg.gmres import KRYLOV_VECTORS
 
 ROWS = jax.ShapeDtypeStruct((1000, 2), float), jax.ShapeDtypeStruct((1000,), float), jax.ShapeDtypeStruct((1000,), int)
 REPLICATES = [jax.ShapeDtypeStruct((1000, *rows.shape), rows.dtype) for rows in ROWS]
@@ -27,7 +28,14 @@ def slope(*rows):
     return fit(*rows).fixed[1]
 
 
+def conditioned(parameters, x, y, groups):
+    return mhglm.condition(mhglm.group(x, (0, 1), y, groups, num_groups=50), "binomial", **parameters)
+
+
+GIVEN = {"fixed": np.zeros(2), "random_cov": np.eye(2)}
 PROGRAMS = {
+    "given": (jax.grad(lambda *arguments: conditioned(*arguments).loglik), (GIVEN, *ROWS)),
+    "given effects": (jax.grad(lambda *arguments: conditioned(*arguments).random.sum()), (GIVEN, *ROWS)),
     "linear": (functools.partial(fit, family="gaussian"), ROWS),
     "logistic": (fit, ROWS),
     "exact": (functools.partial(fit, z=(0,)), ROWS),
@@ -70,6 +78,13 @@ def test_results_that_are_not_used_are_not_computed():
     whole, part = (traced(name).lower().as_text() for name in ("vmap", "slopes"))
     for step in ("_responses", "_blend", "effects"):
         assert f"@{step}(" in whole and f"@{step}(" not in part
+
+
+def test_the_gradient_at_given_parameters_has_no_solve_and_is_smaller_than_a_fit():
+    texts = {name: traced(name).lower().as_text() for name in ("given", "given effects", "logistic")}
+    krylov_basis = f"tensor<{KRYLOV_VECTORS + 1}x"
+    assert krylov_basis in texts["given effects"] and krylov_basis not in texts["given"]
+    assert texts["given"].count("\n") < 0.7 * texts["logistic"].count("\n")
 
 
 def test_replicates_are_fitted_in_batches():

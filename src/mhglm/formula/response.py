@@ -61,7 +61,14 @@ def read_response(design: Design, table: Table, family: str) -> Response:
     levels = design.levels.get(key)
     if levels is not None and len(levels) == 2 and family in BINOMIAL:
         factor = evaluator.factor(formula.variables[key])
-        return Response((locate(levels, factor.levels, name) == 1).astype(float)[factor.codes], weights)
+        outcomes = locate(levels, factor.levels, name)[factor.codes]
+        if (unknown := outcomes < 0).any():
+            label, (failure, success) = spell(factor.levels)[factor.codes[unknown.argmax()]], spell(levels)
+            where = table.row(unknown.argmax())
+            raise InputError(
+                f"`{name}` is {label!r} in {where}, but the fit's responses are {failure!r} and {success!r}."
+            )
+        return Response(outcomes.astype(float), weights)
     if levels is not None and not np.isfinite(np.asarray(pd.to_numeric(levels, errors="coerce"), float)).any():
         listed = f"{', '.join(map(repr, spell(levels[:5])))}{' ...' * (len(levels) > 5)}"
         remedy = "Use the binomial family." if len(levels) == 2 else "It must hold numbers, or exactly two labels."

@@ -55,6 +55,11 @@ class Omitted:
     missing: int = 0
     weightless: int = 0
 
+    @property
+    def caution(self) -> str | None:
+        rows, were = ("row", "was") if self.missing == 1 else ("rows", "were")
+        return f"{self.missing:,} {rows} with missing values {were} left out." if self.missing else None
+
 
 def usable_rows(formula: Formula, table: Table, functions: dict | None = None) -> tuple[Table, Omitted]:
     """Drop rows with a missing value, then rows of weight zero, so that neither shapes the design."""
@@ -163,11 +168,11 @@ def require_rows(count: int, omitted: Omitted) -> None:
         )
 
 
-def warn_of_rounded_groups(formula: Formula, table: Table) -> None:
+def warn_of_rounded_groups(formula: Formula, table: Table, stacklevel: int = 6) -> None:
     for name in formula.bare_columns(formula.grouping):
         if has_rounded_ids(table.columns[name]):
             message = (
                 f"`{name}` holds floats too large to tell neighbouring ids apart, so groups may have been merged. "
                 'Read it as text or as "Int64", or pass the file\'s path.'
             )
-            warnings.warn(message, FitWarning, stacklevel=6)
+            warnings.warn(message, FitWarning, stacklevel=stacklevel)

@@ -25,6 +25,8 @@ class NamedFit(Protocol):
     @property
     def hierarchy(self) -> tuple[Groups, ...]: ...
     @property
+    def fitted_groups(self) -> tuple[tuple[int, Any], ...]: ...
+    @property
     def estimate(self) -> Estimate: ...
 
 
@@ -100,17 +102,15 @@ def analytic_intervals(fit: NamedFit, level: float) -> np.ndarray:
     margin = normal_quantile(level) * np.sqrt(np.diag(estimate.fixed_cov))
     found = list(over_all_terms(fit, [estimate.fixed - margin, estimate.fixed + margin]).T)
     fitted_effects = 0.0
-    for groups, cov, cov_cov, var in zip(
-        fit.hierarchy, estimate.random_cov, estimate.random_cov_cov, estimate.random_var, strict=True
+    for groups, cov, cov_cov, (count, var) in zip(
+        fit.hierarchy, estimate.random_cov, estimate.random_cov_cov, fit.fitted_groups, strict=True
     ):
-        found += [
-            _deviation_interval(cov[j, j], np.sqrt(cov_cov[j, j, j, j]), len(groups), level) for j in range(len(cov))
-        ]
+        found += [_deviation_interval(cov[j, j], np.sqrt(cov_cov[j, j, j, j]), count, level) for j in range(len(cov))]
         found += [
             _correlation_interval(cov, cov_cov, i, j, level) for i, j in fit.design.random[groups.name].correlated_pairs
         ]
         scale = np.outer(*[np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))] * 2)
-        fitted_effects += np.sum(np.linalg.pinv(cov / scale, 1e-10) * (len(groups) * cov - var.sum(axis=0)) / scale)
+        fitted_effects += np.sum(np.linalg.pinv(cov / scale, 1e-10) * (count * cov - var) / scale)
     if estimate.family.has_dispersion:
         free, dispersion = max(int(estimate.nobs) - fitted_effects, 1), float(estimate.dispersion)
         found.append(_deviation_interval(dispersion, dispersion * np.sqrt(2 / free), free, level))

@@ -159,6 +159,25 @@ def locate(known: pd.Index, new: pd.Index, name: str) -> np.ndarray:
     return found
 
 
+def extend(known: pd.Index, new: pd.Index, name: str) -> tuple[pd.Index, np.ndarray]:
+    """The known labels and then the others, with the position of each new label among them.
+
+    The others take the known ones' kind. If some cannot, all become text.
+    """
+    positions = locate(known, new, name)
+    added = new[positions < 0]
+    if kind_of(added) != kind_of(known) or added.dtype != known.dtype:
+        read = pd.Index(_comparable(added, known, name), dtype=object)
+        added = added if read.hasnans else _plain(read)
+    if len(added) and kind_of(added) != kind_of(known):
+        known, added = pd.Index(spell(known)), pd.Index(spell(new[positions < 0]))
+    elif zone := getattr(known, "tz", None):
+        added = pd.DatetimeIndex(added).tz_convert(zone)
+    numbers, distinct = pd.factorize(added)
+    positions[positions < 0] = len(known) + numbers
+    return known.append(pd.Index(distinct)) if len(distinct) else known, positions
+
+
 def _comparable(levels: pd.Index, other: pd.Index, name: str) -> list[Any]:
     """Text is read as the other side's kind of label, with None where it is not one."""
     labels = levels.tolist()

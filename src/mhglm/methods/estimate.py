@@ -11,6 +11,7 @@ from mhglm.errors import InputError
 from mhglm.families.base import Family
 from mhglm.linalg.dense import dot
 from mhglm.methods.base import Method
+from mhglm.methods.printing import describe
 from mhglm.pickling import stable_pickle
 from mhglm.runtime.tracing import PublicModule, is_traced
 
@@ -19,7 +20,7 @@ ByLevel = Any  # an array; for several factors, a tuple of arrays in the order t
 
 @stable_pickle
 class Estimate(PublicModule):
-    """A fit from arrays, as `estimate`, `combine` and `bootstrap` return it.
+    """A fit from arrays, as `estimate`, `condition`, `combine` and `bootstrap` return it.
 
     It is an immutable Equinox module, so it passes through `jit`, `vmap` and `grad`. With p fixed columns, and m
     groups of q random ones:
@@ -72,6 +73,9 @@ class Estimate(PublicModule):
     probe_error: Float[Array, ""] | None = None
     loglik_error: Float[Array, ""] | None = None
     crossed: bool = eqx.field(static=True, default=False)
+
+    def __repr__(self) -> str:
+        return describe(self)
 
     def predict(self, x: Any, z: Any, groups: Any, *, offset: Any = None, kind: str = "response") -> Array:
         """The mean of each row, or with `kind="link"` its linear predictor.

@@ -16,7 +16,7 @@ from mhglm.families.base import Family
 from mhglm.inference import intervals
 from mhglm.methods.base import Method
 from mhglm.methods.estimate import check_kind
-from mhglm.model import diagnostics, prediction, storage
+from mhglm.model import conditioning, diagnostics, prediction, storage
 from mhglm.model.new_rows import NewRows, chosen_factors, read_new_rows
 from mhglm.model.prediction_variance import predictor_variance
 from mhglm.model.record import Digest, Record, Training, in_float64, on_host, require_training
@@ -286,6 +286,34 @@ class Model:
         return pd.DataFrame(
             rows.aligned(np.column_stack([centre, *bounds])), columns=pd.Index(["estimate", "lower", "upper"])
         )
+
+    def condition(self, table: Any, factor: str | None = None, *, weights: Any = None, offset: Any = None) -> "Model":
+        """Gives new or changed groups their effects from their rows in a table alone, with no refit.
+
+        Args:
+            table: any that `fit` takes, with the response. Pass all of a changed group's rows, old and new.
+            factor: the grouping factor whose known groups are computed afresh, with any nested in it. Other known
+                groups are held, and new ones are always computed. By default it is the innermost; of crossed factors,
+                the one whose new groups have most of the rows, or that has only one group in the table.
+            weights, offset: a column's name or an array; by default the columns that the fit used.
+
+        Returns:
+            Another model with the same parameters. New groups come last.
+
+        Raises:
+            InputError: if a column is absent, a predictor has a new level, or a nested group has two parents.
+            ConvergenceError: if the posteriors were not found.
+
+        Warns:
+            FitWarning: of rows that were left out, and if `factor` had to be guessed.
+
+        Example:
+            >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
+            >>> newcomer = {"Subject": 999, "Days": [0, 1, 2], "Reaction": [300.0, 330, 345]}
+            >>> model.condition(newcomer).ranef()["Subject"].loc[999].round(1).tolist()
+            [42.9, 4.0]
+        """
+        return Model(conditioning.conditioned(self._record, table, factor, weights, offset), self._rows)
 
     def fitted(self) -> np.ndarray:
         """The mean of each row of the fitted table; NaN for the rows that were left out.

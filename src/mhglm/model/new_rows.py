@@ -1,4 +1,4 @@
-"""The rows to predict for: their design, their groups and their weights."""
+"""The rows to predict for, or to condition on: their design, their groups and their weights."""
 
 import warnings
 from collections.abc import Collection
@@ -12,11 +12,20 @@ from mhglm.errors import FitWarning, InputError
 from mhglm.formula.design import Design
 from mhglm.formula.expressions import Evaluator
 from mhglm.formula.nesting import find_groups, some_factors
-from mhglm.formula.response import COUNTS
-from mhglm.formula.rows import ModelMatrices, apply_design, group_labels, read_weights, variables_of
+from mhglm.formula.response import COUNTS, Response, checked_response
+from mhglm.formula.rows import (
+    ModelMatrices,
+    apply_design,
+    group_labels,
+    read_weights,
+    require_rows,
+    usable_rows,
+    variables_of,
+    warn_of_rounded_groups,
+)
 from mhglm.formula.syntax import Name, Node, Operation, title, walk, without_parentheses
 from mhglm.io.columns import as_numbers
-from mhglm.io.labels import kind_of
+from mhglm.io.labels import Factor, kind_of
 from mhglm.io.reading import read_table
 from mhglm.io.table import OFFSET, WEIGHTS, Table
 from mhglm.model.record import Codes, Record, aligned
@@ -56,16 +65,14 @@ def read_new_rows(
     The offset comes from where the fit's did, unless it is given. So do the weights of an `observation`.
     """
     design, formula = record.design, record.design.formula
-    if offset is None and "offset" in record.arguments and (offset := record.arguments["offset"]) is None:
-        raise InputError("The fit had an array as its `offset`. Pass `offset` for the new rows too; 0 will do.")
+    offset = _as_in_the_fit(record, "offset", offset)
     columns = [*design.fixed, *(column for name in random for column in design.random[name].columns)]
     predictors = formula.columns([*variables_of(columns), *formula.offsets])
     grouping = [key for name in random for key in design.random[name].variables]
     names = predictors + formula.columns(grouping)
     factors = _weight_factors(record) if observation and weights is None else []
     extra = [node.name for factor in factors for node in walk(factor) if isinstance(node, Name)]
-    texts = [key for key in formula.predictors if key in design.levels and kind_of(design.levels[key]) == "text"]
-    labels = {*formula.label_columns(), *formula.bare_columns(texts)}
+    labels = _label_columns(design)
     whole = read_table(source, [*names, *extra], labels, weights, offset, optional=set(extra) - set(names))
     if absent := [name for name in extra if name not in whole.columns]:
         raise InputError(
@@ -79,6 +86,38 @@ def read_new_rows(
     codes = find_groups(design, some_factors(record.hierarchy, random), group_labels(design, table, grouping))
     found = _new_weights(design, table, factors, extra) if factors or weights is not None else None
     return NewRows(apply_design(design, table, random), codes, found, table.positions, whole.size)
+
+
+def read_observed_rows(
+    record: Record, source: Any, weights: Any, offset: Any
+) -> tuple[ModelMatrices, Response, dict[str, Factor]]:
+    """With their responses and the labels of their groups. Rows are left out as in a fit."""
+    design, formula = record.design, record.design.formula
+    weights, offset = _as_in_the_fit(record, "weights", weights), _as_in_the_fit(record, "offset", offset)
+    whole = read_table(source, formula.columns(formula.used), _label_columns(design), weights, offset)
+    table, omitted = usable_rows(formula, whole, dict(design.functions))
+    require_rows(table.size, omitted)
+    warn_of_rounded_groups(formula, table, stacklevel=5)
+    response, caution = checked_response(design, table, record.estimate.family)
+    for message in filter(None, (omitted.caution, caution)):
+        warnings.warn(message, FitWarning, stacklevel=4)
+    return apply_design(design, table), response, group_labels(design, table)
+
+
+def _as_in_the_fit(record: Record, argument: str, given: Any) -> Any:
+    """`given`, or else the column that the fit used for this argument."""
+    if given is None and argument in record.arguments and (given := record.arguments[argument]) is None:
+        neutral = 0 if argument == "offset" else 1
+        raise InputError(
+            f"The fit had an array as its `{argument}`. Pass `{argument}` for the new rows too; {neutral} will do."
+        )
+    return given
+
+
+def _label_columns(design: Design) -> set[str]:
+    """Those to read as text from a file, whatever their new values look like."""
+    texts = [key for key, levels in design.levels.items() if kind_of(levels) == "text"]
+    return {*design.formula.label_columns(), *design.formula.bare_columns(texts)}
 
 
 def _weight_factors(record: Record) -> list[Node]:

@@ -27,7 +27,7 @@ def predictor_variance(record: Record, rows: ModelMatrices, codes: Codes) -> np.
         raise InputError(
             "For an interval with nested factors, `random` must name one factor, or skip none outside those it names."
         )
-    width, loadings = 1 + max(map(max, record.places)), record.effects[0].loadings
+    width, loadings = record.path_width, record.effects[0].loadings
     variance, columns = np.zeros(len(rows.x)), width + rows.x.shape[1] + (0 if loadings is None else loadings.shape[2])
     for block in row_blocks(len(variance), width * columns):
         factors = [
@@ -48,7 +48,7 @@ def _quadratic(z: np.ndarray, cov: np.ndarray) -> np.ndarray:
 
 def _add_paths(record: Record, factors: list[_Factor], variance: np.ndarray, gradient: np.ndarray) -> None:
     """For nested factors from the outermost in: the summed effects of a row's known groups."""
-    shared = np.zeros((len(variance), 1 + max(map(max, record.places))))
+    shared = np.zeros((len(variance), record.path_width))
     for level, z, _ in factors:
         shared[:, record.places[level]] = z
     known_levels = sum((factor.codes >= 0 for factor in factors), np.zeros(len(variance), int))
@@ -65,14 +65,14 @@ def _add_groups(record: Record, factors: list[_Factor], variance: np.ndarray, gr
     for level, z, codes in factors:
         effects, known = record.effects[level], np.where(codes[:, None] >= 0, z, 0)
         variance += _quadratic(known, np.asarray(effects.var)[codes])
-        gradient += np.einsum("ni,nip->np", known, _own_slopes(record, level, codes))
+        gradient += np.einsum("ni,nip->np", known, own_slopes(record, level, codes))
         if effects.loadings is not None:
             loadings = np.einsum("ni,nir->nr", known, np.asarray(effects.loadings)[codes])
             variance += 0 if earlier is None else 2 * np.sum(earlier * loadings, axis=1)
             earlier = loadings if earlier is None else earlier + loadings
 
 
-def _own_slopes(record: Record, level: int, codes: np.ndarray) -> np.ndarray:
+def own_slopes(record: Record, level: int, codes: np.ndarray) -> np.ndarray:
     """The derivatives of these groups' own effects by β."""
     slopes, parent = np.asarray(record.effects[level].path_slope)[codes], record.hierarchy[level].parent
     if parent is None:

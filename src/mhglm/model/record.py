@@ -84,6 +84,17 @@ class Record:
     places: tuple[tuple[int, ...], ...]  # of each level's columns, among those of the effects' paths
     omitted: Omitted
     arguments: dict[str, str | None]  # the column that gave "weights" or "offset"; None if an array did
+    fitted: tuple[tuple[int, Any], ...] | None = None  # the `fitted_groups`, once `condition` has changed the effects
+
+    @property
+    def fitted_groups(self) -> tuple[tuple[int, Any], ...]:
+        """For each level of the fit itself: its number of groups, and the sum of their posterior covariances."""
+        return self.fitted or tuple((len(var), np.einsum("mij->ij", var)) for var in self.estimate.random_var)
+
+    @property
+    def path_width(self) -> int:
+        """r, the number of columns that are random at some level."""
+        return 1 + max(map(max, self.places))
 
     @property
     def family(self) -> Family:

@@ -105,6 +105,7 @@ def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
         "factors": list(map(partial(_factor, design), record.hierarchy, record.places)),
         "omitted": dataclasses.asdict(record.omitted),
         "arguments": record.arguments,
+        "fitted_groups": record.fitted,
         "digest": {name: value for name, value in vars(digest).items() if name != "fingerprint"},
         "fingerprint": digest.fingerprint and digest.fingerprint._asdict(),
     }
@@ -190,19 +191,22 @@ def _record(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
         crossed=crossed,
     )
     places = tuple(tuple(f["places"]) for f in factors)
-    return Record(design, hierarchy, estimate, effects, places, Omitted(**header["omitted"]), header["arguments"])
+    fitted = tuple((int(count), np.array(var, float)) for count, var in header.get("fitted_groups") or ()) or None
+    omitted = Omitted(**header["omitted"])
+    return Record(design, hierarchy, estimate, effects, places, omitted, header["arguments"], fitted)
 
 
 def _check(record: Record) -> None:
     """That the parts fit together, so that a damaged file fails now and not in the middle of a prediction."""
     design, estimate = record.design, record.estimate
-    p, r = len(design.estimated), 1 + max(map(max, record.places))
+    p, r = len(design.estimated), record.path_width
     Status(int(estimate.status))
     first: Any = record.effects[0].loadings
     shapes: list[tuple[Any, tuple[int, ...]]] = [(estimate.fixed, (p,)), (estimate.fixed_cov, (p, p))]
-    for k, (groups, effects) in enumerate(zip(record.hierarchy, record.effects, strict=True)):
+    levels = zip(record.hierarchy, record.effects, record.fitted_groups, strict=True)
+    for k, (groups, effects, (_, summed)) in enumerate(levels):
         m, q = len(groups), len(design.random[groups.name].columns)
-        shapes += [(effects.mean, (m, q)), (effects.var, (m, q, q))]
+        shapes += [(effects.mean, (m, q)), (effects.var, (m, q, q)), (summed, (q, q))]
         shapes += [(estimate.random_cov[k], (q, q)), (estimate.random_cov_cov[k], (q,) * 4)]
         if estimate.crossed:
             shapes += [(effects.path_slope, (m, q, p)), (effects.loadings, (m, q, np.shape(first)[2]))]

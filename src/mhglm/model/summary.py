@@ -184,6 +184,7 @@ def _notes(record: Record) -> list[str]:
         "The fit is singular: a variance is zero, or the random effects are perfectly correlated.": bool(
             record.estimate.singular
         ),
+        "Some groups' effects come from other rows, by `condition`. The parameters are the fit's.": record.fitted,
         record.status.message: record.status != Status.OK,
         _MOMENT_BIAS: record.estimate.method.name == "moments" and not record.estimate.family.is_linear,
     }
@@ -212,7 +213,9 @@ def summarize_model(record: Record, digest: Digest) -> Summary:
         )
     counts = [
         f"Number of obs: {record.nobs}, groups: "
-        + "; ".join(f"{groups.name}, {len(groups)}" for groups in record.hierarchy)
+        + "; ".join(
+            f"{own.name}, {count}" for own, (count, _) in zip(record.hierarchy, record.fitted_groups, strict=True)
+        )
     ]
     if record.estimate.shape is not None:
         counts.append(f"Shape of the negative binomial: {float(record.estimate.shape):.4g}")

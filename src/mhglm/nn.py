@@ -1,0 +1,200 @@
+"""A hierarchical model as the last layer of an Equinox network."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mhglm.arrays.conditioning import condition, conditional_method
+from mhglm.data.arguments import column_of, is_count, random_sources
+from mhglm.data.structure import Structure
+from mhglm.data.tensors import as_tensor, flat_columns, read_mask
+from mhglm.data.tiles import Grouped, check_grouped
+from mhglm.errors import InputError, Status
+from mhglm.families.base import Family
+from mhglm.families.names import as_family
+from mhglm.linalg.dense import dot, epsilon
+from mhglm.linalg.factorizations import cholesky
+from mhglm.methods.base import Method
+from mhglm.methods.estimate import Estimate
+from mhglm.methods.refined.method import refined_like
+from mhglm.pickling import stable_pickle
+from mhglm.runtime.tracing import is_traced
+
+__all__ = ["HierarchicalHead"]
+
+# A zero column of the root has no gradient, so a singular fit starts this many standard errors off the boundary.
+_OFF_THE_BOUNDARY = 1e-9
+_ROUNDING = 8  # times q ε of each variance, so that the factorisation cannot fail
+
+
+@stable_pickle
+class HierarchicalHead(eqx.Module):
+    """A layer with coefficients of its own for every group, which are integrated out and never stored.
+
+    It holds only the population's parameters, all unconstrained, so it serves groups that it never saw.
+
+    Args:
+        num_fixed, num_random: p and q, the numbers of columns of `x` and of `z`.
+        family, covariance: as for `estimate`.
+        method: as for `condition`.
+        dtype: of the parameters; by default JAX's own float.
+
+    Attributes:
+        fixed: β, which starts at zero.
+        cov_root: a (q, q) matrix whose lower triangle L, within the `blocks`, gives Σ = L L'. Σ starts at I / q.
+        log_dispersion, log_shape: they start at zero, and are None unless the family leaves them free.
+
+    Raises:
+        InputError: for a bad argument.
+
+    Example:
+        >>> x = np.column_stack([np.ones(180), sleepstudy["Days"]]).reshape(18, 10, 2)
+        >>> y = sleepstudy["Reaction"].to_numpy().reshape(18, 10)
+        >>> data = mhglm.group_padded(x, x, y)
+        >>> head = mhglm.nn.HierarchicalHead.from_estimate(mhglm.estimate(data))
+        >>> round(float(head.negative_loglik(data)), 1)
+        876.0
+        >>> first_days = mhglm.group_padded(x[:, :5], x[:, :5], y[:, :5])
+        >>> head.predict(x[:, 5:], x[:, 5:], first_days).shape
+        (18, 5)
+    """
+
+    fixed: Float[Array, " p"]
+    cov_root: Float[Array, "q q"]
+    log_dispersion: Float[Array, ""] | None
+    log_shape: Float[Array, ""] | None
+    family: Family = eqx.field(static=True)
+    method: Method = eqx.field(static=True)
+    blocks: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        num_fixed: int,
+        num_random: int,
+        family: str | Family = "gaussian",
+        *,
+        covariance: Any = "full",
+        method: str | Method = "refined",
+        dtype: Any = None,
+    ) -> None:
+        if not (is_count(num_fixed, 0) and is_count(num_random)):
+            raise InputError(
+                f"`num_fixed` is {num_fixed!r} and `num_random` is {num_random!r}. Use the numbers of columns of `x` "
+                "and of `z`, which needs at least one."
+            )
+        self.family, self.method = as_family(family), conditional_method(method)
+        self.blocks = Structure((), (tuple(range(num_random)),)).with_covariance(covariance).blocks
+        zero = jnp.zeros((), dtype)
+        self.fixed, self.cov_root = (
+            jnp.zeros(num_fixed, dtype),
+            jnp.eye(num_random, dtype=dtype) / int(num_random) ** 0.5,
+        )
+        self.log_dispersion = zero if self.family.has_dispersion else None
+        self.log_shape = zero if self.family.estimates_shape else None
+
+    @classmethod
+    def from_estimate(cls, fit: Estimate) -> "HierarchicalHead":
+        """A head that starts at a fit's parameters, with its family and the blocks of its covariance.
+
+        Args:
+            fit: one estimate, with one grouping factor.
+
+        Raises:
+            InputError: for anything else, or a fit that failed.
+        """
+        if not isinstance(fit, Estimate) or np.ndim(fit.fixed) != 1 or len(jax.tree.leaves(fit.random_cov)) != 1:
+            raise InputError("`fit` must be one `Estimate`, with one grouping factor.")
+        if not is_traced(fit.status) and int(fit.status) > Status.REGULARIZED:
+            raise InputError(f"`fit` failed. {Status(int(fit.status)).message}")
+        fixed, cov, cov_cov = map(jnp.asarray, jax.tree.leaves((fit.fixed, fit.random_cov, fit.random_cov_cov)))
+        method = refined_like(fit.method)
+        head = cls(len(fixed), len(cov), fit.family, covariance=fit.blocks, method=method, dtype=fixed.dtype)
+
+        errors, variances = jnp.sqrt(jnp.abs(jnp.einsum("iiii->i", cov_cov))), jnp.diagonal(cov)
+        margin = _OFF_THE_BOUNDARY * errors + _ROUNDING * len(cov) * epsilon(cov) * variances
+        root = cholesky(cov + jnp.diag(jnp.maximum(margin, jnp.finfo(cov.dtype).tiny ** 0.5)))
+        logs = [jnp.log(fit.dispersion)] * fit.family.has_dispersion
+        logs += [] if head.log_shape is None or fit.shape is None else [jnp.log(fit.shape)]
+        return jax.tree.unflatten(jax.tree.structure(head), [fixed, root, *logs])
+
+    @property
+    def random_cov(self) -> Array:
+        """Σ."""
+        free = Structure((), (tuple(range(len(self.cov_root))),), blocks=self.blocks).free
+        root = jnp.where(np.tril(free), self.cov_root, 0)
+        return dot(root, root.T)
+
+    @property
+    def dispersion(self) -> Array:
+        """The residual variance if Gaussian; 1 for a family without a dispersion."""
+        return jnp.ones((), self.fixed.dtype) if self.log_dispersion is None else jnp.exp(self.log_dispersion)
+
+    @property
+    def shape(self) -> Array | None:
+        """That of a negative binomial that leaves it free; otherwise None."""
+        return None if self.log_shape is None else jnp.exp(self.log_shape)
+
+    def condition(self, data: Grouped) -> Estimate:
+        """`mhglm.condition` at this head's parameters: the posteriors of the groups in `data`, and a `status`."""
+        check_grouped(data)
+        if (
+            data.structure.nested
+            or data.structure.sizes != (len(self.cov_root),)
+            or len(data.structure.fixed) != len(self.fixed)
+        ):
+            raise InputError(
+                f"The head takes one grouping factor, {len(self.fixed)} fixed columns and {len(self.cov_root)} random "
+                f"ones, but `data` has {len(data.structure.fixed)} and {', '.join(map(str, data.structure.sizes))}."
+            )
+        given = {"fixed": self.fixed, "random_cov": self.random_cov, "dispersion": self.dispersion, "shape": self.shape}
+        return condition(data, self.family, **given, method=self.method)
+
+    def negative_loglik(self, data: Grouped) -> Array:
+        """The loss of a batch of groups: minus the sum of their marginal log-likelihoods.
+
+        Args:
+            data: what `group_padded` or `group` returns.
+
+        Raises:
+            InputError: if the columns do not match, or the family has no likelihood; and as `condition` does. Under
+                `jit`, its failures make the loss infinite.
+        """
+        if not self.family.has_likelihood or (loglik := self.condition(data).loglik) is None:
+            raise InputError(f"The {self.family.name} family has no likelihood to train on. Use one that has.")
+        return -loglik
+
+    def predict(
+        self, x: Any, z: Any, context: Grouped, *, mask: Any = None, offset: Any = None, kind: str = "response"
+    ) -> Array:
+        """Predicts each group's query rows, at the posterior mean of its effects given its context rows.
+
+        Args:
+            x, z, mask, offset: the query rows of the m groups, as for `group_padded`.
+            context: the same groups' known rows. A group without any gets the population's prediction.
+            kind: "response" for the mean, or "link" for the linear predictor.
+
+        Returns:
+            (m, rows) values, with 0 in masked cells. Under `jit` they are NaN if `condition` failed.
+
+        Raises:
+            InputError: if the shapes do not match; and as `condition` does.
+        """
+        found, x = self.condition(context), as_tensor(x, "x", None, columns=True)
+        (m, n), mask = x.shape[:2], read_mask(mask, x.shape[:2])
+        if m != len(found.random):
+            raise InputError(f"`x` has {m} groups, but `context` has {len(found.random)}.")
+        used = np.ones((m * n, 1), bool) if mask is None else mask.reshape(m * n, 1)
+        rows = x.reshape(m * n, x.shape[2])
+        columns = jnp.stack(
+            [jnp.asarray(column_of(own), found.fixed.dtype) for own in random_sources(rows, flat_columns(z, (m, n)))], 1
+        )
+        offset = np.zeros((m, n), found.fixed.dtype) if offset is None else as_tensor(offset, "offset", (m, n))
+        offset = jnp.where(used[:, 0], offset.ravel(), 1)  # Every link has a mean there.
+        values = found.predict(
+            jnp.where(used, rows, 0), jnp.where(used, columns, 0), np.arange(m).repeat(n), offset=offset, kind=kind
+        )
+        return jnp.where(found.status == Status.OK.value, jnp.where(used[:, 0], values, 0), jnp.nan).reshape(m, n)
