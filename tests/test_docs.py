@@ -41,8 +41,9 @@ def test_examples_run(page, tmp_path, monkeypatch, restored_precision):
     namespace = {"__name__": "__main__"}
     blocks = list(python_blocks(text := page.read_text(encoding="utf-8")))
     assert len(blocks) == text.count("```python")
-    for block in blocks:
-        exec(compile(block, str(page), "exec"), namespace)
+    with jax.numpy_dtype_promotion("standard" if "import optax" in text else "strict"):  # Its Adam needs that.
+        for block in blocks:
+            exec(compile(block, str(page), "exec"), namespace)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from experiments import accuracy, approximation, coverage, crossed, recommender, simulation, sweep, theory
+from experiments import accuracy, approximation, conditioning, coverage, crossed, recommender, simulation, sweep, theory
 from experiments.benchmark import __main__ as benchmark
 from experiments.benchmark import crossed as crossed_speed
 from experiments.benchmark import tricks
@@ -14,6 +14,7 @@ from experiments.benchmark.race import race
     [
         (simulation, ["linear"], "simulation-linear", ["| 3,162 | split |", "| 3,162 | sgd |"]),
         (coverage, [], "coverage", ["| linear | 10 | 1.0, 0.5 | refined |"]),
+        (conditioning, [], "conditioning", ["| `jit(grad(condition))` |", "| all effects, centred |", "| pooled |"]),
         (crossed, [], "crossed", ["| mlmRev/ScotsSec |", "| gaussian |"]),
         (crossed_speed, [], "crossed-speed", ["| linear 1e6 | mhglm |"]),
         (accuracy, [], "accuracy", ["0.000 / 0.0% / 0.0%"]),
