@@ -165,3 +165,22 @@ def test_the_command_keeps_its_compiled_programs(table, tmp_path):
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert json.loads(done.stdout)["status"] == "ok" and "passes" in done.stderr
     assert list(tmp_path.glob("**/mhglm/programs/*.program"))
+
+
+def test_degrees_of_freedom_and_anova(run, table, tmp_path):
+    table.to_csv(data := tmp_path / "data.csv", index=False)
+    status, out, _ = run("fit", data, FORMULA, "--reml", "--df", "satterthwaite", "--save", model := tmp_path / "model")
+    assert status == 0 and "Pr(>|t|)" in out and " 17.0 " in out and run("summary", model, "--df")[1] == out
+    assert "--df satterthwaite" in run("summary", model)[1]
+    assert json.loads(run("summary", model, "--json", "--df")[1])["df"]["days"] == pytest.approx(17, rel=1e-4)
+    status, out, _ = run("anova", model)
+    assert status == 0 and "F tests" in out and out.split()[-5:] == ["days", "45.85", "1", "17", "3.264e-06"]
+    test = json.loads(run("anova", model, "--json", "--df", "none")[1])["days"]
+    assert test["den_df"] is None and test["statistic"] == pytest.approx(45.853, rel=1e-4) and test["p_value"] < 1e-10
+    for arguments in (
+        ["fit", data, FORMULA, "--df", "--family", "gamma"],
+        ["summary", model, "--df", "kr"],
+        ["anova", data],
+    ):
+        status, out, error = run(*arguments)
+        assert (status, out, error.count("\n")) == (2, "", 1)

@@ -71,7 +71,19 @@ def _parser() -> _Parser:
     _add_fit_arguments(command(_fit, "fit", "fit a model and print its summary"))
     _add_predict_arguments(command(_predict, "predict", "print a prediction for each row, as CSV"))
     _add_summary_arguments(command(_summary, "summary", "print the summary of a saved model"))
+    _add_anova_arguments(command(_anova, "anova", "print the type III tests of a saved model's fixed terms"))
     return parser
+
+
+def _add_df_argument(parser: argparse.ArgumentParser) -> None:
+    only = "satterthwaite"
+    parser.add_argument("--df", nargs="?", const=only, choices=[only], help="t tests, for a Gaussian model; default: z")
+
+
+def _add_anova_arguments(anova: argparse.ArgumentParser) -> None:
+    anova.add_argument("model", metavar="MODEL")
+    anova.add_argument("--json", action="store_true", help="print JSON")
+    anova.add_argument("--df", choices=("satterthwaite", "none"), help="F or chi-square tests; default: F if Gaussian")
 
 
 def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
@@ -88,6 +100,7 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("--probes", type=int, metavar="N", help="for the iterative solver")
     fit.add_argument("--weights", metavar="COLUMN", help="prior weights")
     fit.add_argument("--offset", metavar="COLUMN", help="a known part of the linear predictor")
+    _add_df_argument(fit)
     fit.add_argument("--save", metavar="MODEL", help="write the model to this file")
     fit.add_argument("--json", action="store_true", help="print JSON in place of the summary")
     fit.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
@@ -107,12 +120,13 @@ def _add_predict_arguments(predict: argparse.ArgumentParser) -> None:
 
 def _add_summary_arguments(summary: argparse.ArgumentParser) -> None:
     summary.add_argument("model", metavar="MODEL")
+    _add_df_argument(summary)
     form = summary.add_mutually_exclusive_group()
     form.add_argument("--json", action="store_true", help="print JSON")
     form.add_argument("--ranef", action="store_true", help="print the random effects, as CSV")
 
 
-def _as_json(model: "Model") -> str:
+def _as_json(model: "Model", df: str | None) -> str:
     def plain(values: Any) -> Any:
         return {name: None if value != value else value for name, value in values.items()}
 
@@ -131,6 +145,9 @@ def _as_json(model: "Model") -> str:
         "random_cov": {name: cov.to_dict() for name, cov in model.random_cov().items()},
         "num_groups": {name: len(effects) for name, effects in model.ranef().items()},
     }
+    if df:
+        tests = model.tidy(df=df).iloc[: len(fixed)].set_index("term")
+        result |= {"df": plain(tests["df"]), "p_value": plain(tests["p_value"])}
     return json.dumps(result, indent=2, allow_nan=False)
 
 
@@ -145,6 +162,8 @@ def _fit(args: argparse.Namespace) -> None:
         if not isinstance(method, Refined):
             raise InputError(f"--{next(iter(given))} goes only with --method refined.")
         method = Refined(**given)
+    if args.df and not family.is_linear:
+        raise InputError("--df goes only with --family gaussian.")
     if args.save:
         # Checked first, so that a long fit is not lost.
         target = Path(args.save).expanduser().resolve()
@@ -158,11 +177,25 @@ def _fit(args: argparse.Namespace) -> None:
     model = fit_in_scope({}, args.formula, args.file, family, method, args.weights, args.offset, progress)
     if args.save:
         model.save(args.save)
-    _print_summary(model, args.json)
+    _print_summary(model, args.json, args.df)
 
 
-def _print_summary(model: "Model", as_json: bool) -> None:
-    text = _as_json(model) if as_json else model.summary()
+def _print_summary(model: "Model", as_json: bool, df: str | None) -> None:
+    text = _as_json(model, df) if as_json else model.summary(df)
+    with _output() as out:
+        print(text, file=out)
+
+
+def _anova(args: argparse.Namespace) -> None:
+    from mhglm.model.model import load
+
+    table = load(args.model).anova(df=None if args.df == "none" else args.df or "auto")
+    if args.json:
+        rows = table.astype(object).where(table.abs() < float("inf"), None).to_dict("index")
+        text = json.dumps(rows, indent=2, allow_nan=False)
+    else:
+        tests = "chi-square tests" if float("inf") in list(table["den_df"]) else "F tests, by Satterthwaite's method"
+        text = f"Type III {tests}\n{table!r}" if len(table) else "The model has no fixed terms to test."
     with _output() as out:
         print(text, file=out)
 
@@ -197,7 +230,7 @@ def _summary(args: argparse.Namespace) -> None:
 
     model = load(args.model)
     if not args.ranef:
-        _print_summary(model, args.json)
+        _print_summary(model, args.json, args.df)
         return
     errors, parts = model.ranef_se(), []
     for factor, means in model.ranef().items():
@@ -209,6 +242,8 @@ def _summary(args: argparse.Namespace) -> None:
             parts.append(
                 pd.DataFrame(names | {"estimate": means[term].to_numpy(), "std_error": errors[factor][term].to_numpy()})
             )
+    if not parts:
+        raise InputError("The model has no random effects.")
     _print_csv(pd.concat(parts))
 
 

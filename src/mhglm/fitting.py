@@ -7,30 +7,32 @@ import warnings
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
-from mhglm.arrays.estimation import fit_grouped
 from mhglm.arrays.method_names import as_method
-from mhglm.data.structure import Structure
 from mhglm.errors import FitWarning, InputError, Status, raise_for
 from mhglm.families.base import Family
 from mhglm.families.names import as_family
-from mhglm.formula import limits
-from mhglm.formula.collinearity import dependent_columns, triangular_factor
+from mhglm.formula import covariates, limits
+from mhglm.formula.collinearity import dependent_columns, triangular_factor, without_columns
 from mhglm.formula.design import Design, learn_design
-from mhglm.formula.nesting import Groups, is_crossed, nest
+from mhglm.formula.expressions import Evaluator
+from mhglm.formula.nesting import Groups, nest
 from mhglm.formula.overlap import without_held_terms
 from mhglm.formula.parsing import Formula, parse_formula
 from mhglm.formula.response import checked_response
 from mhglm.formula.rows import Omitted, apply_design, group_labels, require_rows, usable_rows, warn_of_rounded_groups
 from mhglm.formula.scope import find_constants, find_functions, with_constants
 from mhglm.io.reading import read_table
-from mhglm.lmm.results import Effects
 from mhglm.methods import exactness
-from mhglm.methods.base import Method, specify
+from mhglm.methods.base import Method
 from mhglm.methods.estimate import Estimate
+from mhglm.methods.exactness import Found
+from mhglm.methods.refined.method import Refined
+from mhglm.model import refitting
 from mhglm.model.model import Model
 from mhglm.model.record import Digest, Record, Training, in_float64, on_host
 from mhglm.runtime import progress as passes
@@ -43,28 +45,29 @@ class _Source(Protocol):
     hierarchy: tuple[Groups, ...]
     omitted: Omitted
 
-    def estimate(
-        self, family: Family, method: Method, covariance: list[Any]
-    ) -> tuple[Estimate, list[Effects], Structure]: ...
+    def estimate(self, family: Family, method: Method) -> Found: ...
     def triangular_factor(self) -> np.ndarray: ...
     def drop_fixed(self, columns: list[int]) -> None: ...
-    def for_model(self) -> Training | Digest: ...
+    def for_model(self, estimate: Estimate) -> Training | Digest: ...
 
 
 def fit(
     formula: str,
-    table: Any,
+    table: Any = None,
     family: str | Family = "gaussian",
     method: str | Method = "refined",
     *,
     weights: Any = None,
     offset: Any = None,
     progress: bool = False,
+    data: Any = None,
+    reml: bool | None = None,
 ) -> Model:
     """Fits a hierarchical model, in float64 whatever JAX's setting.
 
     Args:
         formula: as in lme4, such as "y ~ x + (x | group)". It is code: it may use your own functions and constants.
+            With no random term it is the null model, which is fitted by maximum likelihood whatever the method.
         table: a pandas, polars, pyarrow or Dask table, a dict of columns, or the path of a file or of a
             folder of Parquet files; "-" is standard input.
         family: "gaussian", "binomial", "poisson", "negative_binomial", "gamma", "inverse_gaussian", "quasibinomial"
@@ -73,6 +76,8 @@ def fit(
         weights: prior weights, as a column's name or an array.
         offset: a known part of the linear predictor, likewise.
         progress: whether to count the passes over the data on standard error.
+        data: another name for `table`.
+        reml: short for the method's own option.
 
     Returns:
         The fitted model.
@@ -90,10 +95,21 @@ def fit(
         >>> model.fixef().round(2).to_dict()
         {'Intercept': 251.41, 'Days': 10.47}
     """
+    if (table is None) == (data is None):
+        raise InputError("Pass the table once: as the second argument, or as `data`.")
+    table, method = data if table is None else table, _with_reml(as_method(method), reml)
     caller = sys._getframe(1)
     return fit_in_scope(
         ChainMap(caller.f_locals, caller.f_globals), formula, table, family, method, weights, offset, progress
     )
+
+
+def _with_reml(method: Method, reml: bool | None) -> Method:
+    if isinstance(method, Refined):
+        return method if reml is None else replace(method, reml=reml)
+    if reml:
+        raise InputError(f'`reml` goes only with the method "refined", not with "{method.name}".')
+    return method
 
 
 def fit_in_scope(
@@ -111,7 +127,7 @@ def fit_in_scope(
         arguments = {name: value if isinstance(value, str) else None for name, value in given.items()}
         estimate, effects = on_host((estimate, tuple(effects)))
         record = Record(source.design, source.hierarchy, estimate, effects, structure.random, source.omitted, arguments)
-        return Model(record, source.for_model())
+        return Model(record, source.for_model(estimate))
 
 
 @contextlib.contextmanager
@@ -137,6 +153,8 @@ def _open(
     is_folder = isinstance(table, str | os.PathLike) and table != "-" and os.path.isdir(os.path.expanduser(table))
     if not is_folder and not type(table).__module__.startswith("dask"):
         return contextlib.nullcontext(_InMemory(formula, table, functions, constants, family, given))
+    if not formula.random:
+        raise InputError("A partitioned table is shared out by its groups, so its formula needs a random term.")
     try:
         from mhglm.distributed.partitioned import open_partitioned
     except ModuleNotFoundError as error:
@@ -144,26 +162,24 @@ def _open(
     return open_partitioned(formula, table, functions, constants, family, method, given)
 
 
-def _estimate(source: _Source, family: Family, method: Method) -> tuple[Estimate, list[Effects], Structure]:
+def _estimate(source: _Source, family: Family, method: Method) -> Found:
     if left_out := source.omitted.caution:
         _warn(left_out)
-    covariance = [source.design.random[groups.name].covariance for groups in source.hierarchy]
-    levels = exactness.levels_of(source.design.random[groups.name].columns for groups in source.hierarchy)
 
-    def by(own: Method) -> tuple[Estimate, list[Effects], Structure]:
-        return source.estimate(family, own, covariance)
-
-    def attempt() -> tuple[Estimate, list[Effects], Structure]:
-        return by(method) if is_crossed(source.hierarchy) else exactness.fit_as_needed(by, method, family, levels)
+    def attempt() -> Found:
+        by = partial(source.estimate, family)
+        return refitting.as_exactly_as_needed(by, source.design, source.hierarchy, family, method)
 
     while int((found := attempt())[0].status) == Status.FIXED_UNIDENTIFIED:
-        if not (dropped := dependent_columns(source.triangular_factor())):
+        if not (dropped := dependent_columns(factor := source.triangular_factor())):
             break
         names = [source.design.estimated[j].name for j in dropped]
         _warn(f"Dropped the fixed columns that are constant or collinear with earlier ones: {', '.join(names)}.")
-        source.design = replace(source.design, collinear=(*source.design.collinear, *names))
+        source.design = without_columns(source.design, factor, dropped)
         source.drop_fixed(dropped)
     status = Status(int(found[0].status))
+    if not source.hierarchy and status in (Status.DISPERSION_UNIDENTIFIED, Status.TOO_FEW_GROUPS):
+        raise InputError("The fixed effects fit every row exactly, or the rows are too few. Use fewer terms.")
     if status in (Status.COVARIANCE_UNIDENTIFIED, Status.DISPERSION_UNIDENTIFIED):
         terms = "; ".join(f"{', '.join(part.names)} by `{name}`" for name, part in source.design.random.items())
         raise InputError(f"{status.message.replace('a column of `z`', 'a random term')} The random terms are {terms}.")
@@ -193,19 +209,19 @@ class _InMemory:
         require_rows(table.size, self.omitted)
         warn_of_rounded_groups(formula, table)
         self.design = without_held_terms(learn_design(formula, table, functions), stacklevel=5)
+        surveyed = covariates.survey(formula, Evaluator(table, self.design.states, functions), self.design.levels)
+        self.design = replace(self.design, covariates=covariates.typical_values(surveyed))
         self.hierarchy, codes = nest(self.design, group_labels(self.design, table))
         widths = [len(part.columns) for part in self.design.random.values()]
-        limits.check_memory(table.size, max(len(self.design.fixed), sum(widths)), len(self.hierarchy[-1]), sum(widths))
+        most_groups = max(map(len, self.hierarchy), default=0)
+        limits.check_memory(table.size, max(len(self.design.fixed), sum(widths)), most_groups, sum(widths))
         response, caution = checked_response(self.design, table, family)
         if caution:
             warnings.warn(caution, FitWarning, stacklevel=5)
         self.training = Training(apply_design(self.design, table), codes, response, table.positions, whole.size)
 
-    def estimate(
-        self, family: Family, method: Method, covariance: list[Any]
-    ) -> tuple[Estimate, list[Effects], Structure]:
-        data = self.training.grouped(self.hierarchy)
-        return *fit_grouped(data, specify(data.structure, family, method, covariance, paths=True)), data.structure
+    def estimate(self, family: Family, method: Method) -> Found:
+        return refitting.fit_rows(self.training, self.design, self.hierarchy, family, method)
 
     def triangular_factor(self) -> np.ndarray:
         return triangular_factor(self.training.rows.x, self.training.response.weights)
@@ -213,5 +229,5 @@ class _InMemory:
     def drop_fixed(self, columns: list[int]) -> None:
         self.training = replace(self.training, rows=self.training.rows.without_fixed(columns))
 
-    def for_model(self) -> Training:
+    def for_model(self, estimate: Estimate) -> Training:
         return self.training

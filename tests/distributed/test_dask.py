@@ -172,3 +172,12 @@ def test_crossed_factors(response, family, solver, table, folder, client):
     assert_same_model(found, expected, 1e-6)
     assert found.loglik == pytest.approx(expected.loglik, abs=1e-6)
     np.testing.assert_allclose(found.predict_interval(table[:20]), expected.predict_interval(table[:20]), atol=1e-6)
+
+
+def test_tests_and_means_need_no_rows_afterwards(table, folder, client):
+    formula = "score ~ kind * x + I(2 * x) + offset(room / 9) + (x | school)"
+    found, expected = (mhglm.fit(formula, own, reml=True, weights="w") for own in (folder, table))
+    for call in (lambda m: m.anova(), lambda m: m.marginal_means("kind"), lambda m: m.r_squared().to_frame()):
+        pd.testing.assert_frame_equal(call(found), call(expected), rtol=1e-4)
+    with pytest.raises(mhglm.InputError, match="needs a random term"):
+        mhglm.fit("score ~ x", folder)

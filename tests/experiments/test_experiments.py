@@ -2,7 +2,18 @@
 
 import pytest
 
-from experiments import accuracy, approximation, conditioning, coverage, crossed, recommender, simulation, sweep, theory
+from experiments import (
+    accuracy,
+    approximation,
+    conditioning,
+    coverage,
+    crossed,
+    inference,
+    recommender,
+    simulation,
+    sweep,
+    theory,
+)
 from experiments.benchmark import __main__ as benchmark
 from experiments.benchmark import crossed as crossed_speed
 from experiments.benchmark import tricks
@@ -17,6 +28,7 @@ from experiments.benchmark.race import race
         (conditioning, [], "conditioning", ["| `jit(grad(condition))` |", "| all effects, centred |", "| pooled |"]),
         (crossed, [], "crossed", ["| mlmRev/ScotsSec |", "| gaussian |"]),
         (crossed_speed, [], "crossed-speed", ["| linear 1e6 | mhglm |"]),
+        (inference, [], "inference", ["| 0.2 |", "| 50,000 |"]),
         (accuracy, [], "accuracy", ["0.000 / 0.0% / 0.0%"]),
         (sweep, [], "sweep", ["| all | 2 | 2 | 0 | 0 |"]),
         (approximation, [], "approximation", ["in 2, both are `OK`"]),

@@ -58,7 +58,6 @@ def test_nested_factors_are_named_outermost_first():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("y ~ x", "no random effects"),
         ("~ x + (1 | g)", "needs a response"),
         ("y ~ x + 1 | g", "misplaced"),
         ("y ~ x + (1 | g", "cannot be read"),

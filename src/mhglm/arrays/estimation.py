@@ -1,5 +1,7 @@
 """`estimate`: choose an engine, run a method on it, and raise what its status calls for."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -89,21 +91,22 @@ def fit_grouped(data: Grouped, specification: Specification, throw: bool = False
     if specification.method.needs_one_program:
         with compilation.outside_any_trace():
             return _in_one_program(data, specification, Static(False))
+    with in_python(data, specification) as (engine, common, used):
+        rehearse(partial(_walk_through, data, common, used), engine, common)
+        found = run(engine, common, data.status, data.stacks[0].y.dtype, data.num_groups, used)
+    return found if used is None else without_padding(found, specification.structure)
+
+
+@contextlib.contextmanager
+def in_python(data: Grouped, specification: Specification) -> Iterator[tuple[InPython, Specification, Used | None]]:
+    """The engine for known data. Small ones are padded to a common structure, which the specification then has."""
     if specification.method.takes_padding and (padded := pad(data, specification.structure)):
         with compilation.outside_any_trace():
-            common = specification.padded_to(padded.structure)
-            found = _step_by_step(Stepwise(padded.shards), data, common, padded.used)
-        return without_padding(found, specification.structure)
+            yield Stepwise(padded.shards), specification.padded_to(padded.structure), padded.used
+        return
     values, crossing = len(data.stacks) * data.stacks[0].columns.size, data.structure.crossing
     with compilation.outside_any_trace(values * max(crossing.size / _EFFECTS_A_COLUMN if crossing else 1, 1)):
-        return _step_by_step(Threads(data.stacks), data, specification, None)
-
-
-def _step_by_step(
-    engine: InPython, data: Grouped, specification: Specification, used: Used | None
-) -> tuple[Estimate, list[Effects]]:
-    rehearse(partial(_walk_through, data, specification, used), engine, specification)
-    return run(engine, specification, data.status, data.stacks[0].y.dtype, data.num_groups, used)
+        yield Threads(data.stacks), specification, None
 
 
 @compilation.jit_heavy

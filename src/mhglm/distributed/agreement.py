@@ -12,6 +12,7 @@ import pandas as pd
 from mhglm.distributed.reader import Reader, example_rows, few_rows, joined_tables, reduce_partitions
 from mhglm.distributed.states import learn_states
 from mhglm.formula import limits
+from mhglm.formula.covariates import Covariate, merged, survey, typical_values
 from mhglm.formula.design import Design, learn_design
 from mhglm.formula.nesting import Groups, nest
 from mhglm.formula.overlap import without_held_terms
@@ -24,6 +25,7 @@ class _Scan(NamedTuple):
     groups: Table | None  # rows that show every group, and which factors are not nested
     size: int
     omitted: Omitted
+    covariates: dict[str, Covariate]
 
 
 def _rows_of_groups(reader: Reader, table: Table) -> Table:
@@ -43,10 +45,12 @@ def _rows_of_groups(reader: Reader, table: Table) -> Table:
 def _scan(reader: Reader, partition: Table) -> _Scan:
     formula, (table, omitted) = reader.formula, reader.table(partition)
     if not table.size:
-        return _Scan(None, None, 0, omitted)
+        return _Scan(None, None, 0, omitted, {})
     nodes = [formula.variables[key] for key in (*formula.predictors, *formula.response)]
     examples = example_rows(reader, table, nodes, limits.MOST_FIXED_COLUMNS + 2)  # enough to be refused
-    return _Scan(examples, _rows_of_groups(reader, table), table.size, omitted)
+    return _Scan(
+        examples, _rows_of_groups(reader, table), table.size, omitted, survey(formula, reader.evaluator(table))
+    )
 
 
 def _merge_scans(reader: Reader, scans: list[_Scan]) -> _Scan:
@@ -56,6 +60,7 @@ def _merge_scans(reader: Reader, scans: list[_Scan]) -> _Scan:
         groups and _rows_of_groups(reader, groups),
         sum(scan.size for scan in scans),
         Omitted(sum(scan.omitted.missing for scan in scans), sum(scan.omitted.weightless for scan in scans)),
+        merged([scan.covariates for scan in scans]),
     )
 
 
@@ -69,4 +74,5 @@ def agree(reader: Reader, partitions: Sequence[Any]) -> tuple[Reader, Design, tu
     warn_of_rounded_groups(formula, scan.groups)
     learned = {key: state for key, state in states.items() if state != {"found": True}}
     design = without_held_terms(learn_design(formula, scan.examples, reader.functions, learned), stacklevel=7)
+    design = replace(design, covariates=typical_values(scan.covariates))
     return reader, design, nest(design, group_labels(design, scan.groups))[0], scan.omitted, scan.size

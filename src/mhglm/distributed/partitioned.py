@@ -11,6 +11,7 @@ import dask
 import dask.config
 import dask.dataframe as dd
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from distributed import Client
@@ -18,6 +19,7 @@ from distributed import Client
 from mhglm.data.arguments import Arguments, Source
 from mhglm.data.crossing import crossing_of
 from mhglm.data.grouping import arrange
+from mhglm.data.products import combine_columns
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Shard
 from mhglm.distributed.agreement import agree
@@ -37,12 +39,15 @@ from mhglm.formula.scope import with_constants
 from mhglm.inference import fingerprint
 from mhglm.io.names import Wanted
 from mhglm.io.table import Table
+from mhglm.lmm.basis import standardize
 from mhglm.lmm.results import Effects
-from mhglm.methods.base import Method, specify
+from mhglm.methods.base import Method, Specification, specify
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.report import run
+from mhglm.methods.sensitivity import fixed_cov_changes
 from mhglm.model.diagnostics import random_moments
 from mhglm.model.record import Digest
+from mhglm.model.refitting import covariance_of
 from mhglm.runtime import compilation
 
 _PARTITION_VALUES = 6_000_000  # after the shuffle
@@ -174,6 +179,10 @@ def _with_columns(columns: list[int], shards: Stored) -> Stored:
     return map_stacks(lambda stacks: (stacks[0]._replace(columns=stacks[0].columns[:, columns]), None), [shards])
 
 
+def _fixed_square(shard: Shard, coefficients: Any, centre: Any) -> tuple[None, Any]:
+    return None, jnp.sum((combine_columns(coefficients[None], shard.columns)[0] - centre) ** 2, where=shard.live)
+
+
 class _Partitioned:
     def __init__(self, client: Client, folder: str | None, partitions: list, reader: Reader, family: Family) -> None:
         reader, self.design, self.hierarchy, self.omitted, self.size = agree(reader, partitions)
@@ -205,10 +214,11 @@ class _Partitioned:
         crossing = crossing_of(list(map(len, random)), self.sizes, self.size) if is_crossed(self.hierarchy) else None
         return stored, Structure(tuple(map(stored.index, fixed)), random, True, self.weighted, crossing=crossing)
 
-    def estimate(
-        self, family: Family, method: Method, covariance: list[Any]
-    ) -> tuple[Estimate, list[Effects], Structure]:
-        specification = specify(self._columns()[1], family, method, covariance, paths=True)
+    def _specification(self, family: Family, method: Method) -> Specification:
+        return specify(self._columns()[1], family, method, covariance_of(self.design, self.hierarchy), paths=True)
+
+    def estimate(self, family: Family, method: Method) -> tuple[Estimate, list[Effects], Structure]:
+        specification = self._specification(family, method)
         with compilation.outside_any_trace():
             return *run(self.engine, specification, np.int32(0), np.dtype(float), self.sizes), specification.structure
 
@@ -222,10 +232,24 @@ class _Partitioned:
         kept = functools.partial(_with_columns, list(map(before.index, self.stored)))
         self.engine.shards = self.engine.submit(kept, self.engine.shards)
 
-    def for_model(self) -> Digest:
+    def for_model(self, estimate: Estimate) -> Digest:
+        """The rows will be gone, so all that needs them is computed now."""
         weight, total = np.sum([facts["sums"] for facts in self.facts], axis=0)
         moments = zip(*(facts["moments"] for facts in self.facts), strict=True)
         sums = fingerprint.add_up([facts["fingerprint"] for facts in self.facts])
         sums = sums._replace(fixed={column.name: sums.fixed[column.name] for column in self.design.estimated})
         means = [(np.sum(parts, axis=0) / self.size).tolist() for parts in moments]
-        return Digest(float(total / weight), means, None, sums)
+        structure, changes = self._specification(estimate.family, estimate.method).structure, None
+        coefficients = np.zeros(structure.width)
+        coefficients[list(structure.fixed)] = estimate.fixed
+        centre = sum(
+            sums.fixed[column.name][1] * own for column, own in zip(self.design.estimated, estimate.fixed, strict=True)
+        )
+        with compilation.outside_any_trace():
+            _, square = self.engine.map(
+                _fixed_square, [self.engine.shards], coefficients, np.float64(centre / self.size)
+            )
+            if estimate.family.is_linear:
+                model = standardize(self.engine, structure, estimate.family, np.int32(0), np.dtype(float))  # pyright: ignore[reportArgumentType]
+                changes = fixed_cov_changes(self.engine, model, estimate)
+        return Digest(float(total / weight), means, None, sums, float(square) / (self.size - 1), changes)

@@ -1,8 +1,13 @@
 """Find the fixed columns that add nothing to those before them."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from mhglm.formula.design import Design
+
 _BLOCK_ROWS = 1 << 16
+_NO_SHARE = 1e-9  # of a dependent column's length: rounding
 
 
 def triangular_factor(x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
@@ -29,3 +34,16 @@ def dependent_columns(factor: np.ndarray) -> list[int]:
         if dropped:
             return dropped
     return []
+
+
+def without_columns(design: Design, factor: np.ndarray, dropped: list[int]) -> Design:
+    """It notes how each dropped column of x depends on the kept ones, which says what the data can estimate."""
+    norms, kept = np.linalg.norm(factor, axis=0), [j for j in range(len(factor)) if j not in dropped]
+    norms, places = np.where(norms > 0, norms, 1), [design.fixed.index(column) for column in design.estimated]
+    scaled, aliases = factor / norms, np.zeros((len(dropped), len(design.fixed)))
+    for alias, j in zip(aliases, dropped, strict=True):
+        shares = np.linalg.lstsq(scaled[:, kept], scaled[:, j])[0]
+        alias[np.take(places, kept).astype(int)] = np.where(np.abs(shares) > _NO_SHARE, shares, 0) / norms[kept]
+        alias[places[j]] = -1 / norms[j]
+    names = (*design.collinear, *(design.estimated[j].name for j in dropped))
+    return replace(design, collinear=names, aliases=(*design.aliases, *map(tuple, aliases.tolist())))

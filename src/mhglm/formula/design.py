@@ -73,6 +73,18 @@ class Design:
     random: dict[str, RandomDesign]
     collinear: tuple[str, ...] = ()  # fixed columns that are left out of x
     functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    aliases: tuple[tuple[float, ...], ...] = ()  # for each collinear column, a combination of `fixed` that is zero
+    covariates: Mapping[str, list[float]] | None = None  # the `typical` values
+
+    @property
+    def typical(self) -> Mapping[str, list[float]]:
+        """Of each numeric column, for marginal means. The first release kept none."""
+        return self.covariates or {}
+
+    def coding(self, part: Part) -> np.ndarray:
+        """The value of a factor's part at each of its levels."""
+        key, kind, j = part
+        return 1.0 * (np.arange(len(self.levels[key])) == j) if kind == "level" else self.contrasts[key][:, j]
 
     @property
     def estimated(self) -> list[DesignColumn]:

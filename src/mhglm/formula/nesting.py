@@ -42,7 +42,7 @@ def nest(design: Design, labels: Mapping[str, Factor]) -> tuple[tuple[Groups, ..
     found = [_combine(name, [used[key] for key in part.variables]) for name, part in design.random.items()]
     found.sort(key=lambda pair: (len(pair[0]), len(pair[0].levels)))
     hierarchy, codes = [groups for groups, _ in found], tuple(codes for _, codes in found)
-    if len(hierarchy[0]) < 2:
+    if hierarchy and len(hierarchy[0]) < 2:
         raise InputError(
             f"`{hierarchy[0].name}` has only one group, {hierarchy[0].spell(np.array([0]))[0]!r}, among the usable "
             "rows. Random effects need at least two groups."

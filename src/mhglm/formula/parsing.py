@@ -108,8 +108,6 @@ def _split(text: str, saved: bool) -> Formula:
         else:
             fixed.append((sign, node))
     terms = _terms(fixed, variables, saved)
-    if not random:
-        raise InputError(f"The formula {text!r} has no random effects. Add a term such as `(1 | group)`.")
     return Formula(text.strip(), variables, response, terms, tuple(dict.fromkeys(offsets)), tuple(random))
 
 

@@ -1,17 +1,18 @@
 """The parameters of a fit as one table, with their intervals."""
 
 import math
-import numbers
 import warnings
-from statistics import NormalDist
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from mhglm.errors import ConvergenceError, FitWarning, InputError, Status
+from mhglm.errors import ConvergenceError, FitWarning, Status
 from mhglm.formula.design import Design
 from mhglm.formula.nesting import Groups
+from mhglm.inference.levels import normal_quantile, tails
+from mhglm.inference.multiplicity import adjusted
+from mhglm.inference.reports import Report
 from mhglm.methods.estimate import Estimate
 
 _Label = tuple[str, str, str]  # the kind of parameter, its grouping factor, and its term
@@ -28,16 +29,6 @@ class NamedFit(Protocol):
     def fitted_groups(self) -> tuple[tuple[int, Any], ...]: ...
     @property
     def estimate(self) -> Estimate: ...
-
-
-def tails(level: float) -> tuple[float, float]:
-    if not isinstance(level, numbers.Real) or not 0 < level < 1:
-        raise InputError(f"`level` is {level!r}. Use a number between 0 and 1, such as 0.95.")
-    return (1 - level) / 2, (1 + level) / 2
-
-
-def normal_quantile(level: float) -> float:
-    return NormalDist().inv_cdf(tails(level)[1])
 
 
 def over_all_terms(fit: NamedFit, values: Any, axes: tuple[int, ...] = (-1,)) -> np.ndarray:
@@ -96,10 +87,11 @@ def _correlation_interval(cov: np.ndarray, cov_cov: np.ndarray, i: int, j: int, 
     return np.tanh(np.arctanh(value) + np.array([-1, 1]) * normal_quantile(level) * error)
 
 
-def analytic_intervals(fit: NamedFit, level: float) -> np.ndarray:
-    """In the order of `parameter_values`."""
+def analytic_intervals(fit: NamedFit, level: float, df: np.ndarray | None = None) -> np.ndarray:
+    """In the order of `parameter_values`. `df` are the estimated fixed effects' degrees of freedom."""
     estimate = fit.estimate
-    margin = normal_quantile(level) * np.sqrt(np.diag(estimate.fixed_cov))
+    quantile = normal_quantile(level) if df is None else adjusted(np.zeros(len(df)), df, 1 - level, None, 0)[1]
+    margin = quantile * np.sqrt(np.diag(estimate.fixed_cov))
     found = list(over_all_terms(fit, [estimate.fixed - margin, estimate.fixed + margin]).T)
     fitted_effects = 0.0
     for groups, cov, cov_cov, (count, var) in zip(
@@ -116,7 +108,7 @@ def analytic_intervals(fit: NamedFit, level: float) -> np.ndarray:
         found.append(_deviation_interval(dispersion, dispersion * np.sqrt(2 / free), free, level))
     if estimate.family.estimates_shape:
         found.append(np.full(2, np.nan))  # Only the bootstrap gives one.
-    return np.array(found)
+    return np.reshape(found, (len(found), 2))
 
 
 def bootstrap_intervals(fit: NamedFit, replicates: Estimate, level: float) -> np.ndarray:
@@ -131,14 +123,17 @@ def bootstrap_intervals(fit: NamedFit, replicates: Estimate, level: float) -> np
     return np.array([np.quantile(values, tails(level)) if len(values) else [np.nan] * 2 for values in defined])
 
 
-def parameter_table(fit: NamedFit, intervals: np.ndarray | None) -> pd.DataFrame:
+def parameter_table(fit: NamedFit, intervals: np.ndarray | None, df: np.ndarray | None = None) -> pd.DataFrame:
     values = parameter_values(fit, fit.estimate)
-    table = pd.DataFrame(list(values), columns=pd.Index(["effect", "group", "term"]))
+    table = Report(list(values), columns=pd.Index(["effect", "group", "term"]))
     table["estimate"] = np.array(list(values.values()), float)
     errors = over_all_terms(fit, np.sqrt(np.diag(fit.estimate.fixed_cov)))
     table["std_error"] = pd.Series(errors)
     table["statistic"] = table["estimate"] / table["std_error"]
     table["p_value"] = [math.erfc(abs(statistic) / math.sqrt(2)) for statistic in table["statistic"]]
+    if df is not None:
+        table.insert(table.columns.tolist().index("statistic"), "df", pd.Series(over_all_terms(fit, df)))
+        table["p_value"] = adjusted(table["statistic"].to_numpy(), table["df"].to_numpy(), 1, None, 0)[0]
     if intervals is not None:
         table["lower"], table["upper"] = intervals.T
     return table

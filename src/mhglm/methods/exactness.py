@@ -18,6 +18,7 @@ _USUAL_NODES, _BEARABLE = 9, 3e7  # in each dimension; and rows times nodes, whi
 _PATIENCE = 30  # passes of expectation propagation: twice what it takes where it is accurate
 
 Found = tuple[Estimate, list[Effects], Structure]
+Fit = Callable[[Method], Found]
 
 
 def levels_of(columns: Iterable[Sized]) -> Structure:
@@ -27,13 +28,13 @@ def levels_of(columns: Iterable[Sized]) -> Structure:
 
 def is_by_quadrature(estimate: Estimate) -> bool:
     """The first release used none, and gave no `approximation_error`."""
-    if estimate.crossed:
+    if estimate.crossed or not estimate.blocks:
         return False
     fitter = estimate.method._suited_to(estimate.family, levels_of(estimate.random_cov))
     return isinstance(fitter, Exact) and estimate.approximation_error is not None
 
 
-def fit_as_needed(fit: Callable[[Method], Found], method: Method, family: Family, levels: Structure) -> Found:
+def fit_as_needed(fit: Fit, method: Method, family: Family, levels: Structure) -> Found:
     """By the method, and then by quadrature if the user left that open, and it is both needed and bearable."""
     if not isinstance(method, Refined) or method.exact is not None or family.is_linear:
         return fit(method)

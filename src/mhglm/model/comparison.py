@@ -1,5 +1,6 @@
-"""The likelihood-ratio test of two fits."""
+"""The likelihood-ratio test of each of several fits against the next smaller."""
 
+import itertools
 import math
 import warnings
 
@@ -8,31 +9,40 @@ import pandas as pd
 
 from mhglm.errors import FitWarning, InputError, Status
 from mhglm.inference import fingerprint
+from mhglm.inference.reports import Report
 from mhglm.methods import exactness
+from mhglm.model import refitting
 from mhglm.model.model import Model
+from mhglm.model.record import Training
 
-_NEGLIGIBLE_NOISE = 0.2  # of the statistic, whose critical values start at 3.8
+# Of the statistic, whose critical values start at 2.7:
+_NEGLIGIBLE_NOISE = 0.2
+_LOSS = 0.05  # more than the tolerances of two fits explain
+_NO_GAIN = 1e-6  # what rounding leaves when the added variance is estimated at zero
 
 
-def compare(first: Model, second: Model) -> pd.DataFrame:
-    """The likelihood-ratio test of the model with fewer parameters against the other, which must contain it.
+def compare(first: Model, second: Model, *more: Model, boundary: bool | None = None) -> pd.DataFrame:
+    """Likelihood-ratio tests: each model against the one with the next fewer parameters, which it must contain.
 
-    When they differ by a variance, whose null value lies on the boundary, the p-value is conservative: about twice
-    the true one for a single variance.
+    REML likelihoods compare only for the same fixed columns. Otherwise those models are fitted again by ML.
 
     Args:
-        first, second: fits by "refined" or "laplace" to the same data, in either order.
+        first, second, more: fits by "refined" or "laplace" to the same data, in any order.
+        boundary: whether to allow for an added variance's null value, zero, lying on the boundary. The p-value is then
+            the mean of the chi-square's on `df` and on `df` - 1: right for one added variance, and an upper bound for
+            more. The plain one is up to twice as large. By default this is done against a model with no random term.
 
     Returns:
-        A row for each model, the smaller first, with `num_parameters`, `aic`, `bic` and `loglik`; and in the second
-        row `statistic`, `df` and `p_value`.
+        A row for each model, the smallest first, with `num_parameters`, `aic`, `bic` and `loglik`; and from the second
+        row on, `statistic`, `df` and `p_value`.
 
     Raises:
-        InputError: if a fit has no maximised likelihood; or the two differ in rows, responses, weights or family, or
-            under REML in their fixed columns.
+        InputError: if a fit has no maximised likelihood; if they differ in rows, responses, weights or family; or if
+            one must be fitted again and holds no rows.
 
     Warns:
-        FitWarning: if a likelihood is approximate, noisy or under a prior, or the larger model's is the lower.
+        FitWarning: of models that were fitted again; and if a likelihood is approximate, noisy or under a prior, or
+            the larger model's is the lower.
 
     Example:
         >>> intercepts = mhglm.fit("Reaction ~ Days + (1 | Subject)", sleepstudy)
@@ -40,44 +50,90 @@ def compare(first: Model, second: Model) -> pd.DataFrame:
         >>> round(float(mhglm.compare(intercepts, slopes)["statistic"].iloc[1]), 1)
         42.1
     """
-    for model in (first, second):
+    for model in (first, second, *more):
         if not isinstance(model, Model):
-            raise InputError(f"`compare` takes two models from `mhglm.fit`, not a {type(model).__name__}.")
+            raise InputError(f"`compare` takes models from `mhglm.fit`, not a {type(model).__name__}.")
         if model.loglik is None or model.method.name not in ("refined", "laplace"):
             raise InputError(
                 f'`{model.formula}` has no maximised likelihood. Fit it by "refined" or "laplace", with a '
                 "family that is not a quasi-family."
             )
-    small, large = models = sorted((first, second), key=lambda model: model.num_parameters)
-    _require_comparable(small, large)
+    if boundary not in (None, False, True):
+        raise InputError(f"`boundary` is {boundary!r:.60}. Use True, False or None.")
+    models = sorted((first, second, *more), key=lambda model: model.num_parameters)
+    for small, large in itertools.pairwise(models):
+        _require_comparable(small, large)
+    models = _on_one_footing(models)
+    tests = [(np.nan,) * 3, *(_test(small, large, boundary) for small, large in itertools.pairwise(models))]
+    for caution in _cautions(models):
+        warnings.warn(caution, FitWarning, stacklevel=2)
+    columns = {name: [getattr(model, name) for model in models] for name in ("num_parameters", "aic", "bic", "loglik")}
+    columns |= zip(("statistic", "df", "p_value"), np.transpose(tests).tolist(), strict=True)
+    return Report(columns, index=pd.Index([model.formula for model in models], name="formula"))
+
+
+def _gain(small: Model, large: Model) -> float:
+    return 2 * ((large.loglik or 0) - (small.loglik or 0))
+
+
+def _test(small: Model, large: Model, boundary: bool | None) -> tuple[float, float, float]:
     from scipy.special import chdtrc
 
-    table = pd.DataFrame(
-        {name: [getattr(model, name) for model in models] for name in ("num_parameters", "aic", "bic", "loglik")},
-        index=pd.Index([model.formula for model in models], name="formula"),
+    statistic, free = max(_gain(small, large), 0), large.num_parameters - small.num_parameters
+    if not free:
+        return statistic, free, np.nan
+    allowed = not small._estimate.blocks if boundary is None else boundary
+    if not allowed or _variances(large) <= _variances(small):
+        return statistic, free, float(chdtrc(free, statistic))
+    # On no degrees of freedom, a chi-square is zero.
+    fewer = chdtrc(free - 1, statistic) if free > 1 else statistic < _NO_GAIN
+    return statistic, free, float(chdtrc(free, statistic if statistic >= _NO_GAIN else 0) + fewer) / 2
+
+
+def _variances(model: Model) -> int:
+    """The negative binomial's overdispersion is one too."""
+    return sum(model._estimate.blocks) + model.family.estimates_shape
+
+
+def _cautions(models: list[Model]) -> list[str]:
+    pairs = list(itertools.pairwise(models))
+    noise = max(2 * math.hypot(*(model.loglik_error or 0 for model in pair)) for pair in pairs)
+    error = max((model.approximation_error or 0) - (model.probe_error or 0) for model in models)
+    cautions = {
+        "The larger model has the lower likelihood, so it does not contain the other.": any(
+            large.num_parameters > small.num_parameters and _gain(small, large) < -_LOSS for small, large in pairs
+        ),
+        "A fit needed a prior, so its likelihood is not a maximum and the test is rough.": any(
+            model.status != Status.OK for model in models
+        ),
+        f"The iterative solver's probes may move the statistic by about {noise:.2g}. See `loglik_error`.": (
+            noise > _NEGLIGIBLE_NOISE
+        ),
+        "A fit's likelihood is approximate and may be too low, so the test is rough. See `approximation_error`.": (
+            error > exactness.NEGLIGIBLE
+        ),
+    }
+    return [caution for caution, due in cautions.items() if due]
+
+
+def _on_one_footing(models: list[Model]) -> list[Model]:
+    """All by REML for the same fixed columns, or else all by ML."""
+    restricted = [model for model in models if getattr(model.method, "reml", False)]
+    alike = len(restricted) == len(models) and all(_same_fixed_columns(*pair) for pair in itertools.pairwise(models))
+    if alike or not restricted:
+        return models
+    reason = (
+        "REML likelihoods compare only with each other, for the same fixed effects, whose columns have the same values."
     )
-    statistic, free = 2 * float(np.diff(table["loglik"])[0]), large.num_parameters - small.num_parameters
-    if free and statistic < -0.05:
-        warnings.warn(
-            "The larger model has the lower likelihood, so it does not contain the other.", FitWarning, stacklevel=2
-        )
-    if max(small.status, large.status) != Status.OK:
-        warnings.warn(
-            "A fit needed a prior, so its likelihood is not a maximum and the test is rough.", FitWarning, stacklevel=2
-        )
-    if (noise := 2 * math.hypot(*(model.loglik_error or 0 for model in models))) > _NEGLIGIBLE_NOISE:
-        message = f"The iterative solver's probes may move the statistic by about {noise:.2g}. See `loglik_error`."
-        warnings.warn(message, FitWarning, stacklevel=2)
-    if max((model.approximation_error or 0) - (model.probe_error or 0) for model in models) > exactness.NEGLIGIBLE:
-        warnings.warn(
-            "A fit's likelihood is approximate and may be too low, so the test is rough. See `approximation_error`.",
-            FitWarning,
-            stacklevel=2,
-        )
-    statistic = max(statistic, 0)
-    return table.assign(
-        statistic=[np.nan, statistic], df=[np.nan, free], p_value=[np.nan, chdtrc(free, statistic) if free else np.nan]
-    )
+    refitted = []
+    for model in models:
+        if model in restricted:
+            if not isinstance(model._rows, Training):
+                raise InputError(f"{reason} `{model.formula}` holds no rows to fit again. Fit it without REML.")
+            model = Model(refitting.by_maximum_likelihood(model._record, model._rows), model._rows)
+        refitted.append(model)
+    warnings.warn(f"The REML models were refitted by maximum likelihood (ML). {reason}", FitWarning, stacklevel=3)
+    return refitted
 
 
 def _require_comparable(small: Model, large: Model) -> None:
@@ -94,12 +150,6 @@ def _require_comparable(small: Model, large: Model) -> None:
     if small.family != large.family and {small.family.name, large.family.name} - {"poisson", "negative_binomial"}:
         raise InputError(
             "The models have different families or links, so neither contains the other. Compare their `aic`."
-        )
-    restricted = [getattr(model.method, "reml", False) for model in (small, large)]
-    if any(restricted) and not (all(restricted) and _same_fixed_columns(small, large)):
-        raise InputError(
-            "REML likelihoods compare only with each other, for the same fixed effects, whose columns have the "
-            "same values. Fit both without REML."
         )
 
 

@@ -16,6 +16,8 @@ from mhglm.model.record import Record
 
 
 def conditioned(record: Record, source: Any, factor: str | None, weights: Any, offset: Any) -> Record:
+    if not record.hierarchy:
+        raise InputError("The model has no random effects to compute.")
     rows, response, labels = read_observed_rows(record, source, weights, offset)
     hierarchy, codes = with_new_groups(record.design, record.hierarchy, labels)
     is_new = [own >= len(groups) for own, groups in zip(codes, record.hierarchy, strict=True)]

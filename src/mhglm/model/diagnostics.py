@@ -50,11 +50,27 @@ def digest(record: Record, training: Training) -> Digest:
         quartiles = None  # A biased method can leave rows outside an inverse link's range.
     fixed = {column.name: x for column, x in zip(record.design.estimated, training.rows.x.T, strict=True)}
     codes, mean = training.codes_of(record.hierarchy), float(np.average(y, weights=weights))
-    return Digest(mean, [m.tolist() for m in moments], quartiles, fingerprint(y, weights, fixed, codes))
+    spread = float(np.var(training.rows.x @ np.asarray(record.estimate.fixed), ddof=1))
+    return Digest(mean, [m.tolist() for m in moments], quartiles, fingerprint(y, weights, fixed, codes), spread)
 
 
 def variance_shares(record: Record, summary: Digest) -> np.ndarray:
     """Each level's share of the variance about the fixed part, on the link's scale, averaged over the rows."""
+    between, within = _variances(record, summary)
+    return between / (between.sum() + within)
+
+
+def r_squared(record: Record, summary: Digest) -> tuple[float, float]:
+    """The shares of the whole variance that are the fixed part's, and both parts'."""
+    if summary.fixed_variance is None:
+        raise InputError("This model was saved without the variance of its fixed part. Fit it again.")
+    (between, within), fixed = _variances(record, summary), summary.fixed_variance
+    total = fixed + float(between.sum()) + within
+    return fixed / total, (fixed + float(between.sum())) / total
+
+
+def _variances(record: Record, summary: Digest) -> tuple[np.ndarray, float]:
+    """Each level's mean of z'Σ z, and the variance of a row about its η."""
     family, dispersion, mean = record.family, float(record.estimate.dispersion), summary.mean_response
     between = np.array(
         [np.sum(cov * moments) for cov, moments in zip(record.estimate.random_cov, summary.random_moments, strict=True)]
@@ -68,7 +84,7 @@ def variance_shares(record: Record, summary: Digest) -> np.ndarray:
             )
         else:
             within = dispersion / float(family.information(family.functions.of_mean(jax.numpy.asarray(mean))))
-    return between / (between.sum() + within)
+    return between, within
 
 
 def simulate(record: Record, training: Training, count: int, seed: int, new_effects: bool) -> np.ndarray:

@@ -1,25 +1,26 @@
 """A model fitted to a table."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from mhglm.arrays import resampling
 from mhglm.data.arguments import is_count
 from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
-from mhglm.inference import intervals
+from mhglm.inference import anova, contrasts, intervals, means
+from mhglm.inference.hypotheses import Coefficients, changes_for
+from mhglm.inference.levels import normal_quantile, tails
 from mhglm.methods.base import Method
 from mhglm.methods.estimate import check_kind
-from mhglm.model import conditioning, diagnostics, prediction, storage
+from mhglm.model import conditioning, diagnostics, prediction, refitting, storage
 from mhglm.model.new_rows import NewRows, chosen_factors, read_new_rows
 from mhglm.model.prediction_variance import predictor_variance
-from mhglm.model.record import Digest, Record, Training, in_float64, on_host, require_training
+from mhglm.model.record import Digest, Record, Training, require_training
 from mhglm.model.summary import Summary, summarize_model
 from mhglm.pickling import stable_pickle
 
@@ -163,11 +164,11 @@ class Model:
         Raises:
             InputError: if `level` is not between 0 and 1.
         """
-        quantile, errors, found = intervals.normal_quantile(level), self.ranef_se(), {}
-        for name, means in self.ranef().items():
+        quantile, errors, found = normal_quantile(level), self.ranef_se(), {}
+        for name, effects in self.ranef().items():
             signs = {"lower": -quantile, "upper": quantile}
             found[name] = pd.DataFrame(
-                {(term, end): means[term] + by * errors[name][term] for term in means for end, by in signs.items()}
+                {(term, end): effects[term] + by * errors[name][term] for term in effects for end, by in signs.items()}
             )
         return found
 
@@ -185,11 +186,18 @@ class Model:
         names = [groups.name for groups in self._record.hierarchy]
         return pd.Series(diagnostics.variance_shares(self._record, self._digest), names, name="icc")
 
-    def confint(self, level: float = 0.95, *, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
+    def r_squared(self) -> pd.Series:
+        """Nakagawa's R² on the link's scale: `marginal` for the fixed part, and `conditional` with the random part."""
+        return pd.Series(
+            diagnostics.r_squared(self._record, self._digest), ["marginal", "conditional"], name="r_squared"
+        )
+
+    def confint(self, level: float = 0.95, *, df: str | None = None, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
         """Intervals for the fixed effects; `tidy` has those of the other parameters too.
 
         Args:
             level: their coverage.
+            df: None for normal quantiles; or for a Gaussian model "satterthwaite", which suits few groups.
             bootstrap: 0 for Wald's intervals, or the number of parametric replicates for percentile ones.
             seed: of the replicates.
 
@@ -197,29 +205,126 @@ class Model:
             A row for each term, with `lower` and `upper`.
 
         Raises:
-            InputError: for a bad `level`, or a bootstrap without the rows or without a distribution.
+            InputError: for a bad `level` or `df`, or a bootstrap without the rows or without a distribution.
             ConvergenceError: if every replicate failed. If some did, they are left out with a `FitWarning`.
         """
-        fixed = self.tidy(level, bootstrap=bootstrap, seed=seed).iloc[: len(self._record.design.fixed)]
-        return fixed[["lower", "upper"]].set_axis(self.fixef().index)
+        fixed = self.tidy(level, df=df, bootstrap=bootstrap, seed=seed).iloc[: len(self._record.design.fixed)]
+        return pd.DataFrame(fixed[["lower", "upper"]]).set_axis(self.fixef().index)
 
-    def tidy(self, level: float = 0.95, *, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
+    def tidy(self, level: float = 0.95, *, df: str | None = None, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
         """Every fixed effect, standard deviation and correlation. Its errors are `confint`'s.
 
         Args:
-            level, bootstrap, seed: as for `confint`.
+            level, df, bootstrap, seed: as for `confint`.
 
         Returns:
             A row for each, with `effect`, `group`, `term`, `estimate`, `lower` and `upper`; and for the fixed effects
-            `std_error`, `statistic` and `p_value`.
+            `std_error`, any `df`, `statistic` and `p_value`.
         """
-        intervals.tails(level)
+        tails(level)
+        record, degrees = self._record, self._degrees(df)
         if not bootstrap:
-            return intervals.parameter_table(self._record, intervals.analytic_intervals(self._record, level))
-        with in_float64():
-            data = require_training(self._rows, "The bootstrap").grouped(self._record.hierarchy)
-            replicates = on_host(resampling.bootstrap(jax.random.key(seed), data, self._estimate, bootstrap))
-        return intervals.parameter_table(self._record, intervals.bootstrap_intervals(self._record, replicates, level))
+            return intervals.parameter_table(record, intervals.analytic_intervals(record, level, degrees), degrees)
+        replicates = refitting.replicates(record, require_training(self._rows, "The bootstrap"), bootstrap, seed)
+        return intervals.parameter_table(record, intervals.bootstrap_intervals(record, replicates, level), degrees)
+
+    def anova(self, *, df: str | None = "auto") -> pd.DataFrame:
+        """Type III tests of the fixed terms, whatever the factors' contrasts.
+
+        A term is tested with the other factors' levels averaged equally, and the other numeric variables at zero.
+
+        Args:
+            df: "satterthwaite" for F tests, or None for Wald's chi-square; "auto" is the first if Gaussian.
+
+        Returns:
+            A row for each term, with `statistic`, `df`, `den_df` and `p_value`. A chi-square's `den_df` is infinite.
+
+        Warns:
+            FitWarning: if empty cells or collinear columns leave only part of a hypothesis to be tested.
+
+        Example:
+            >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, reml=True)
+            >>> model.anova().loc["Days", ["statistic", "den_df"]].round(2).tolist()
+            [45.85, 17.0]
+        """
+        return anova.anova(self._coefficients(df))
+
+    def contrast(
+        self,
+        hypotheses: Any,
+        *,
+        joint: bool = False,
+        level: float = 0.95,
+        df: str | None = "auto",
+        adjust: str | None = None,
+    ) -> pd.DataFrame:
+        """Tests linear hypotheses about the fixed effects.
+
+        Args:
+            hypotheses: text in the names of `fixef`, such as "f[T.b] - f[T.c] = 0", with commas between several; a list
+                of texts; or a matrix L, for L β = 0. A dict or a DataFrame gives L by those names.
+            joint: whether to make one test of all, as `anova` does, or one of each.
+            level: the intervals' coverage.
+            df: as for `anova`.
+            adjust: None, or "holm" for separate tests.
+
+        Returns:
+            A row for each, with the `estimate` of its left side less its right, `std_error`, `df`, `statistic`,
+            `p_value`, `lower`, `upper` and `estimable`. What the data cannot estimate has NaN.
+
+        Raises:
+            InputError: if a hypothesis is not linear, or names no fixed effect.
+
+        Example:
+            >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, reml=True)
+            >>> round(model.contrast("7 * Days = 50")["p_value"].item(), 3)
+            0.046
+        """
+        return contrasts.contrast(self._coefficients(df), hypotheses, joint, level, adjust)
+
+    def marginal_means(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        pairwise: bool = False,
+        *,
+        at: Mapping[str, Any] | None = None,
+        kind: str = "link",
+        adjust: str | None = "tukey",
+        level: float = 0.95,
+        df: str | None = "auto",
+    ) -> pd.DataFrame:
+        """The fixed part's means, averaged equally over the other factors' levels, with numeric columns at their means.
+
+        Args:
+            factor: the variable whose levels get a mean each, or a list of them.
+            by: variables within whose levels that is done.
+            pairwise: whether to give the means' differences instead, within each level of `by`.
+            at: values for numeric columns, or the levels to use of factors, by name.
+            kind: "link", or "response", which undoes the link or a response's `log` or `sqrt`. Differences on a log or
+                logit scale then become ratios.
+            adjust: "tukey", "holm" or None, for the differences' p-values and intervals.
+            level, df: as for `contrast`.
+
+        Returns:
+            The labels, and then `estimate`, `std_error`, `df`, `lower`, `upper` and `estimable`. Differences are
+            labelled in `contrast`, and have `statistic` and `p_value` too. What the data cannot estimate has NaN.
+
+        Raises:
+            InputError: if a name is not a variable of the fixed part.
+
+        Example:
+            >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, reml=True)
+            >>> model.marginal_means("Days", at={"Days": [0, 9]})["estimate"].round(1).tolist()
+            [251.4, 345.6]
+        """
+        check_kind(kind)
+        record, (factor, by) = self._record, map(means.as_names, (factor, by), ("factor", "by"))
+        grid = means.on_the_grid(record.design, "offset" in record.arguments, factor, by, at)
+        scale = prediction.response_scale(record) if kind == "response" else None
+        if pairwise:
+            return means.pairwise_differences(self._coefficients(df), grid, by, level, adjust, scale)
+        return means.marginal_means(self._coefficients(df), grid, level, scale)
 
     def predict(
         self, new: Any = None, kind: str = "response", random: bool | Sequence[str] = True, *, offset: Any = None
@@ -357,16 +462,17 @@ class Model:
         training = require_training(self._rows, "Simulation")
         return training.aligned(diagnostics.simulate(self._record, training, count, seed, new_effects))
 
-    def summary(self) -> Summary:
-        """Text, laid out like lme4's, that a notebook shows as HTML."""
-        return summarize_model(self._record, self._digest)
+    def summary(self, df: str | None = None) -> Summary:
+        """Text, laid out like lme4's, that a notebook shows as HTML. `df` is as for `confint`."""
+        return summarize_model(self._record, self._digest, self._degrees(df), self._has_df)
 
-    def plot(self, kind: str = "effects", factor: str | None = None) -> "Figure":
-        """Draws the random effects or the residuals.
+    def plot(self, kind: str = "effects", factor: str | None = None, *, by: Any = None, at: Any = None) -> "Figure":
+        """Draws the random effects, the residuals, or marginal means on the response's scale.
 
         Args:
-            kind: "effects", "pairs", "qq", "shrinkage" or "residuals".
+            kind: "effects", "pairs", "qq", "shrinkage", "residuals" or "means".
             factor: one of the grouping factors; by default the one with the most groups.
+            by, at: for "means" alone. These and `factor` are then as for `marginal_means`.
 
         Returns:
             A matplotlib figure.
@@ -376,9 +482,14 @@ class Model:
             ModuleNotFoundError: without the extra `mhglm[plot]`.
         """
         try:
-            from mhglm.model.plots import draw
+            from mhglm.model.plots import draw, draw_means
         except ModuleNotFoundError as error:
             raise ModuleNotFoundError("Plots need matplotlib. Install mhglm[plot].", name=error.name) from error
+        if kind == "means":
+            table = self.marginal_means(names := means.as_names(factor, "factor"), by, at=at, kind="response")
+            return draw_means(table, names, means.as_names(by, "by"), prediction.response_label(self._record))
+        if by is not None or at is not None:
+            raise InputError('`by` and `at` go only with kind="means".')
         return draw(self._record, self._rows, kind, factor)
 
     def save(self, path: str | os.PathLike) -> None:
@@ -390,7 +501,7 @@ class Model:
         Raises:
             InputError: if the file cannot be written, or the model uses your own function or family.
         """
-        storage.save(self._record, self._digest, path)
+        storage.save(self._record, replace(self._digest, fixed_cov_changes=self._cov_changes), path)
 
     def __repr__(self) -> str:
         return f"<mhglm.Model {self.formula!r}: {self.family.name}, {self.method.name}, {self.nobs:,} rows>"
@@ -401,6 +512,25 @@ class Model:
     @cached_property
     def _digest(self) -> Digest:
         return self._rows if isinstance(self._rows, Digest) else diagnostics.digest(self._record, self._rows)
+
+    @property
+    def _has_df(self) -> bool:
+        return self.family.is_linear and (isinstance(self._rows, Training) or self._rows.fixed_cov_changes is not None)
+
+    @cached_property
+    def _cov_changes(self) -> np.ndarray | None:
+        if isinstance(self._rows, Digest):
+            return self._rows.fixed_cov_changes
+        return refitting.fixed_cov_changes(self._record, self._rows) if self._has_df else None
+
+    def _coefficients(self, df: str | None) -> Coefficients:
+        changes = changes_for(df, self.family, lambda: self._cov_changes)
+        return Coefficients(self._record.design, self._estimate, changes)
+
+    def _degrees(self, df: str | None) -> np.ndarray | None:
+        """Of each estimated fixed effect."""
+        own = self._coefficients(df)
+        return None if own.changes is None else own.degrees_of_freedom(np.eye(len(self._estimate.fixed)))
 
     def _rows_for(self, new: Any, random: Any, offset: Any, weights: Any = None, observation: bool = False) -> NewRows:
         factors = chosen_factors(self._record, random)

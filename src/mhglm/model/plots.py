@@ -33,12 +33,35 @@ def draw(record: Record, rows: Training | Digest, kind: str, factor: str | None)
     }
     factors = list(record.random_cov())
     if kind not in kinds:
-        raise InputError(f"`kind` is {kind!r}. Use one of {', '.join(kinds)}.")
+        raise InputError(f"`kind` is {kind!r}. Use one of {', '.join(kinds)}, means.")
+    if not factors and kind != "residuals":
+        raise InputError("The model has no random effects to plot.")
     if factor is not None and factor not in factors:
         raise InputError(f"`factor` is {factor!r}. The grouping factors are {', '.join(factors)}.")
     # Labels are text, even those with dollar signs.
     with plt.rc_context({"text.parse_math": False}):
-        return kinds[kind](record, factor or factors[-1])
+        return kinds[kind](record, factor or (factors[-1] if factors else ""))
+
+
+def draw_means(table: pd.DataFrame, factor: list[str], by: list[str], response: str) -> Figure:
+    """Of `marginal_means`: a line for each combination of `by`. A mean that cannot be estimated is a gap."""
+
+    def spelt(names: list[str]) -> Any:
+        return table[names].astype(str).agg(" ".join, axis=1) if names else pd.Series("", table.index)
+
+    with plt.rc_context({"text.parse_math": False}):
+        figure, (axis,) = _panels(1, "Marginal means, with 95% intervals")
+        figure.set_figwidth(max(5, min(0.6 * spelt(factor).nunique(), 14)))
+        lines = table.groupby(spelt(by), sort=False)
+        for k, (label, own) in enumerate(lines):
+            places = np.arange(len(own)) + 0.3 * ((k + 0.5) / len(lines) - 0.5)
+            bars = own["estimate"] - own["lower"], own["upper"] - own["estimate"]
+            axis.errorbar(places, own["estimate"], np.array(bars), marker="o", capsize=3, label=label)
+        axis.set_xticks(range(len(labels := spelt(factor).unique())), labels)
+        axis.set(xlabel=" ".join(factor), ylabel=response)
+        if by:
+            axis.legend(title=" ".join(by))
+    return figure
 
 
 def _panels(count: int, title: str, height: float = 3.2) -> tuple[Figure, list[Any]]:

@@ -8,12 +8,17 @@ import numpy as np
 
 from mhglm.errors import InputError
 from mhglm.families.base import Family
+from mhglm.families.calculus import with_slope
+from mhglm.formula.response import response_name
 from mhglm.formula.rows import ModelMatrices
-from mhglm.inference import intervals
-from mhglm.model.record import Codes, Record, in_float64, mean_of, row_blocks
+from mhglm.formula.syntax import title
+from mhglm.inference.levels import normal_quantile, tails
+from mhglm.inference.means import Scale, transform_of
+from mhglm.model.record import Codes, Record, elementwise, in_float64, mean_of, row_blocks
 from mhglm.runtime import compilation
 
 _DRAWS = 2000
+_LEAST_POSITIVE = 1e-300  # η, for an inverse link
 
 
 def linear_predictor(
@@ -40,6 +45,29 @@ def response_mean(record: Record, eta: np.ndarray) -> np.ndarray:
     return eta if family.link == "identity" else mean_of(family, eta)
 
 
+def response_scale(record: Record) -> Scale | None:
+    """The way from the link's scale to that of the data; None if they are the same."""
+    link, name = record.estimate.family.functions, record.estimate.family.link
+    if name == "identity":
+        return transform_of(record.design)
+
+    def mean_and_slope(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        eta = np.maximum(eta, _LEAST_POSITIVE) if link.positive else eta
+        return elementwise(link.mean, eta), elementwise(lambda own: with_slope(link.mean, own)[1], eta)
+
+    return Scale(name, mean_and_slope, 1 if name in ("log", "logit") else None)
+
+
+def response_label(record: Record) -> str:
+    """On that scale."""
+    formula, is_undone = (
+        record.design.formula,
+        record.estimate.family.link == "identity" and transform_of(record.design),
+    )
+    node: Any = formula.variables[formula.response[0]]
+    return title(node.operands[0]) if is_undone else response_name(formula)
+
+
 def draw_responses(
     record: Record, mean: np.ndarray, weights: np.ndarray | None, rng: np.random.Generator
 ) -> np.ndarray:
@@ -60,7 +88,7 @@ def _sample(family: Family, key: jax.Array, given: tuple) -> jax.Array:
 
 def normal_bounds(record: Record, eta: np.ndarray, variance: np.ndarray, kind: str, level: float) -> np.ndarray:
     """η ± z √variance, as (2, rows), on the scale that `kind` names."""
-    bounds = eta + np.array([[-1], [1]]) * intervals.normal_quantile(level) * np.sqrt(variance)
+    bounds = eta + np.array([[-1], [1]]) * normal_quantile(level) * np.sqrt(variance)
     return bounds if kind == "link" else np.sort([_mean_bound(record, bound) for bound in bounds], axis=0)
 
 
@@ -73,7 +101,7 @@ def observation_bounds(
     if record.estimate.family.is_linear:
         bounds = normal_bounds(record, eta, variance + float(record.estimate.dispersion) / weights, "response", level)
     else:
-        bounds = _response_quantiles(record, eta, variance, weights, intervals.tails(level))
+        bounds = _response_quantiles(record, eta, variance, weights, tails(level))
     return np.where(observed, bounds, np.nan)
 
 
@@ -95,4 +123,4 @@ def _response_quantiles(
 
 def _mean_bound(record: Record, eta: np.ndarray) -> np.ndarray:
     """The mean at an end of an interval, which is vast beyond an inverse link's range."""
-    return response_mean(record, np.maximum(eta, 1e-300) if record.estimate.family.functions.positive else eta)
+    return response_mean(record, np.maximum(eta, _LEAST_POSITIVE) if record.estimate.family.functions.positive else eta)

@@ -27,7 +27,7 @@ def predictor_variance(record: Record, rows: ModelMatrices, codes: Codes) -> np.
         raise InputError(
             "For an interval with nested factors, `random` must name one factor, or skip none outside those it names."
         )
-    width, loadings = record.path_width, record.effects[0].loadings
+    width, loadings = record.path_width, record.effects[0].loadings if record.effects else None
     variance, columns = np.zeros(len(rows.x)), width + rows.x.shape[1] + (0 if loadings is None else loadings.shape[2])
     for block in row_blocks(len(variance), width * columns):
         factors = [

@@ -69,7 +69,9 @@ class Digest:
     mean_response: float
     random_moments: list[Any]  # for each level, the mean of z z'
     residual_quartiles: list[float] | None  # scaled Pearson residuals, from the least to the greatest
-    fingerprint: Fingerprint | None = None  # The first release saved none.
+    fingerprint: Fingerprint | None = None  # The first release saved none, nor the rest.
+    fixed_variance: float | None = None  # of x'β over the rows
+    fixed_cov_changes: Any = None  # of a linear model, as `methods.sensitivity` defines them
 
 
 @stable_pickle
@@ -94,7 +96,7 @@ class Record:
     @property
     def path_width(self) -> int:
         """r, the number of columns that are random at some level."""
-        return 1 + max(map(max, self.places))
+        return 1 + max(map(max, self.places), default=0)
 
     @property
     def family(self) -> Family:

@@ -35,6 +35,7 @@ from mhglm.version import __version__
 FORMAT, VERSION = "mhglm-model", 2
 _SCALARS = ("dispersion", "shape", "loglik", "status", "singular", "nobs", "steps")
 _LATER_SCALARS = ("approximation_error", "probe_error", "loglik_error")  # A file may lack them.
+_DIGEST = ("mean_response", "random_moments", "residual_quartiles")  # A reader of version 1 refuses any more.
 _LATER_OPTIONS = ("exact", "solver", "probes")  # of a method, which a reader of version 1 would refuse
 
 
@@ -48,7 +49,11 @@ def _options(value: Any) -> dict[str, Any]:
 
 def _version(estimate: Estimate) -> int:
     """The oldest that can hold the model, so that the first release opens all that it can."""
-    return 2 if estimate.crossed or _options(estimate.method)["options"].keys() & _LATER_OPTIONS else 1
+    return (
+        2
+        if estimate.crossed or not estimate.blocks or _options(estimate.method)["options"].keys() & _LATER_OPTIONS
+        else 1
+    )
 
 
 def _columns(columns: Any) -> list[Any]:
@@ -106,10 +111,15 @@ def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
         "omitted": dataclasses.asdict(record.omitted),
         "arguments": record.arguments,
         "fitted_groups": record.fitted,
-        "digest": {name: value for name, value in vars(digest).items() if name != "fingerprint"},
+        "aliases": design.aliases,
+        "covariates": design.covariates,
+        "digest": {name: getattr(digest, name) for name in _DIGEST},
+        "fixed_variance": digest.fixed_variance,
         "fingerprint": digest.fingerprint and digest.fingerprint._asdict(),
     }
-    archive.write(Path(path), json.dumps(header, default=lambda value: value.tolist()).encode(), _arrays(record))
+    changes = {} if digest.fixed_cov_changes is None else {"fixed_cov_changes": digest.fixed_cov_changes}
+    text = json.dumps(header, default=lambda value: value.tolist())
+    archive.write(Path(path), text.encode(), _arrays(record) | changes)
 
 
 def read(path: str | os.PathLike) -> tuple[Record, Digest]:
@@ -123,9 +133,8 @@ def read(path: str | os.PathLike) -> tuple[Record, Digest]:
                 f"{path} has format version {header['version']}, and this mhglm reads up to {VERSION}. Upgrade mhglm."
             )
         record = _record(header, arrays)
-        _check(record)
-        sums = Fingerprint(**header["fingerprint"]) if header.get("fingerprint") else None
-        digest = Digest(**header["digest"], fingerprint=sums)
+        digest = _digest(header, arrays)
+        _check(record, digest)
         summarize_model(record, digest)  # It reads nearly every part.
         return record, digest
     except InputError:
@@ -146,6 +155,13 @@ def read(path: str | os.PathLike) -> tuple[Record, Digest]:
         raise InputError(f"{path} is not a saved mhglm model, or it is damaged: {error}.") from error
 
 
+def _digest(header: dict[str, Any], arrays: dict[str, Any]) -> Digest:
+    sums = Fingerprint(**header["fingerprint"]) if header.get("fingerprint") else None
+    variance = None if header.get("fixed_variance") is None else float(header["fixed_variance"])
+    changes = arrays.get("fixed_cov_changes")
+    return Digest(**header["digest"], fingerprint=sums, fixed_variance=variance, fixed_cov_changes=changes)
+
+
 def _design(header: dict[str, Any]) -> Design:
     def columns(stored: list[Any]) -> tuple[DesignColumn, ...]:
         return tuple(DesignColumn(name, tuple(map(tuple, parts))) for name, parts in stored)
@@ -161,6 +177,8 @@ def _design(header: dict[str, Any]) -> Design:
         columns(header["fixed"]),
         {f["name"]: RandomDesign(tuple(f["variables"]), columns(f["columns"]), tuple(f["blocks"])) for f in factors},
         tuple(header["collinear"]),
+        aliases=tuple(tuple(map(float, alias)) for alias in header.get("aliases", ())),
+        covariates={name: list(map(float, own)) for name, own in (header.get("covariates") or {}).items()},
     )
 
 
@@ -196,13 +214,15 @@ def _record(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
     return Record(design, hierarchy, estimate, effects, places, omitted, header["arguments"], fitted)
 
 
-def _check(record: Record) -> None:
+def _check(record: Record, digest: Digest) -> None:
     """That the parts fit together, so that a damaged file fails now and not in the middle of a prediction."""
     design, estimate = record.design, record.estimate
     p, r = len(design.estimated), record.path_width
     Status(int(estimate.status))
-    first: Any = record.effects[0].loadings
+    first: Any = record.effects[0].loadings if record.effects else None
     shapes: list[tuple[Any, tuple[int, ...]]] = [(estimate.fixed, (p,)), (estimate.fixed_cov, (p, p))]
+    shapes += [(alias, (len(design.fixed),)) for alias in design.aliases]
+    shapes += [(change, (p, p)) for change in (() if digest.fixed_cov_changes is None else digest.fixed_cov_changes)]
     levels = zip(record.hierarchy, record.effects, record.fitted_groups, strict=True)
     for k, (groups, effects, (_, summed)) in enumerate(levels):
         m, q = len(groups), len(design.random[groups.name].columns)
@@ -219,5 +239,7 @@ def _check(record: Record) -> None:
     if any(np.shape(array) != shape or not np.isfinite(array).all() for array, shape in shapes):
         raise ValueError("its arrays do not match its formula")
     columns = [*design.fixed, *(column for part in design.random.values() for column in part.columns)]
+    if len(design.formula.random) < len(design.random) or (design.formula.random and not design.random):
+        raise ValueError("its factors do not match its formula")
     if any(key not in design.formula.variables for column in columns for key, *_ in column.parts):
         raise ValueError("its columns do not match its formula")

@@ -16,6 +16,7 @@ from mhglm.model.record import Digest, Record
 from mhglm.pickling import stable_pickle
 
 _MOST_CORRELATED = 8  # Beyond this many fixed effects, their correlations are left to `vcov`.
+_FEW_GROUPS = 50  # With fewer, a z test at 5% can reject 6% of the time or more.
 _MOMENT_BIAS = (
     "For this family the moment estimator is biased, usually towards zero and often by many standard errors, "
     'unless the groups are large. method="refined" removes that bias.'
@@ -100,10 +101,12 @@ def _decimals(value: float, places: int) -> str:
 def _heading(record: Record) -> _Lines:
     family, method = record.estimate.family, record.estimate.method
     kind = "Linear mixed model" if family.is_linear else "Generalized linear mixed model"
+    kind = kind if record.hierarchy else kind.replace(" mixed", "")
+    is_exact = family.is_linear or not record.hierarchy
     integrated = exactness.is_by_quadrature(record.estimate)
     how = {
         "moments": "the method of moments",
-        "refined": "maximum likelihood" if family.is_linear or integrated else "approximate maximum likelihood",
+        "refined": "maximum likelihood" if is_exact or integrated else "approximate maximum likelihood",
     }
     if getattr(method, "reml", False):
         how["refined"] = "REML" if family.is_linear else "approximate REML"
@@ -114,7 +117,7 @@ def _heading(record: Record) -> _Lines:
     lines += [f" Family: {family.name} ({family.link})", f"Formula: {record.design.formula.text}"]
     if integrated:
         lines.insert(1, "Likelihood found by adaptive quadrature")
-    elif (error := record.estimate.approximation_error) is not None and not family.is_linear:
+    elif (error := record.estimate.approximation_error) is not None and not is_exact:
         lines.insert(1, f"Likelihood found by expectation propagation (error in standard errors: about {error:.2f})")
     if (noise := record.estimate.probe_error) is not None:
         of_loglik = "" if record.estimate.loglik_error is None else f"; in logLik: {record.estimate.loglik_error:.2g}"
@@ -140,7 +143,7 @@ def _random_effects(record: Record) -> _Grid:
         names.append(["Residual", ""])
         variances.append(float(record.estimate.dispersion))
         correlations.append([])
-    width = max(map(len, correlations))
+    width = max(map(len, correlations), default=0)
     parts = zip(names, _column(variances), _column(np.sqrt(variances)), correlations, strict=True)
     rows = [[*name, variance, deviation, *(row + [""] * width)[:width]] for name, variance, deviation, row in parts]
     return _Grid(
@@ -148,21 +151,17 @@ def _random_effects(record: Record) -> _Grid:
     )
 
 
-def _fixed_effects(record: Record) -> list[_Grid]:
-    table = intervals.parameter_table(record, None).iloc[: len(record.design.fixed)]
-    chances = ["<2e-16" if p < 2e-16 else f"{p:.3g}" if math.isfinite(p) else "NA" for p in table["p_value"]]
-    columns = (
-        table["term"],
-        _column(table["estimate"]),
-        _column(table["std_error"]),
-        [_decimals(z, 2) for z in table["statistic"]],
-        chances,
-    )
-    grids = [
-        _Grid(
-            "Fixed effects", ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], list(zip(*columns, strict=True)), 1
-        )
+def _fixed_effects(record: Record, df: np.ndarray | None) -> list[_Grid]:
+    table, t = intervals.parameter_table(record, None, df).iloc[: len(record.design.fixed)], "z" if df is None else "t"
+    columns = {"": table["term"], "Estimate": _column(table["estimate"]), "Std. Error": _column(table["std_error"])}
+    if df is not None:
+        columns["df"] = [_decimals(own, 1) for own in table["df"]]
+    columns[f"{t} value"] = [_decimals(own, 2) for own in table["statistic"]]
+    columns[f"Pr(>|{t}|)"] = [
+        "<2e-16" if p < 2e-16 else f"{p:.3g}" if math.isfinite(p) else "NA" for p in table["p_value"]
     ]
+    title = "Fixed effects" + ", with Satterthwaite's degrees of freedom" * (df is not None)
+    grids = [_Grid(title, list(columns), list(zip(*columns.values(), strict=True)), 1)]
     terms, cov = [column.name for column in record.design.estimated], np.asarray(record.estimate.fixed_cov)
     if 1 < len(terms) <= _MOST_CORRELATED:
         rows = [
@@ -176,7 +175,8 @@ def _fixed_effects(record: Record) -> list[_Grid]:
     return grids
 
 
-def _notes(record: Record) -> list[str]:
+def _notes(record: Record, offers_df: bool) -> list[str]:
+    fewest = min((count for count, _ in record.fitted_groups), default=record.nobs)
     notes = {
         f"Rows left out for missing values: {record.omitted.missing:,}.": record.omitted.missing,
         f"Rows left out for a weight of zero: {record.omitted.weightless:,}.": record.omitted.weightless,
@@ -185,6 +185,9 @@ def _notes(record: Record) -> list[str]:
             record.estimate.singular
         ),
         "Some groups' effects come from other rows, by `condition`. The parameters are the fit's.": record.fitted,
+        'With so few groups z tests are too bold. Use summary(df="satterthwaite"), or --df satterthwaite.': (
+            offers_df and bool(record.hierarchy) and fewest < _FEW_GROUPS
+        ),
         record.status.message: record.status != Status.OK,
         _MOMENT_BIAS: record.estimate.method.name == "moments" and not record.estimate.family.is_linear,
     }
@@ -192,7 +195,8 @@ def _notes(record: Record) -> list[str]:
     return [note for note, due in notes.items() if due] + ([caution] if caution else [])
 
 
-def summarize_model(record: Record, digest: Digest) -> Summary:
+def summarize_model(record: Record, digest: Digest, df: np.ndarray | None = None, offers_df: bool = False) -> Summary:
+    """`df` are the estimated fixed effects' degrees of freedom. Without them, it may offer them."""
     sections: list[_Grid | _Lines] = [_heading(record)]
     if record.loglik is not None:
         criteria = [f"{value:.1f}" for value in (record.aic, record.bic, record.loglik, -2 * record.loglik)]
@@ -212,15 +216,18 @@ def summarize_model(record: Record, digest: Digest) -> Summary:
             )
         )
     counts = [
-        f"Number of obs: {record.nobs}, groups: "
+        f"Number of obs: {record.nobs}"
+        + ", groups: " * bool(record.hierarchy)
         + "; ".join(
             f"{own.name}, {count}" for own, (count, _) in zip(record.hierarchy, record.fitted_groups, strict=True)
         )
     ]
     if record.estimate.shape is not None:
         counts.append(f"Shape of the negative binomial: {float(record.estimate.shape):.4g}")
-    sections += [_random_effects(record), _Lines(counts), *_fixed_effects(record)]
-    if notes := _notes(record):
+    if (variances := _random_effects(record)).rows:
+        sections.append(variances)
+    sections += [_Lines(counts), *_fixed_effects(record, df)]
+    if notes := _notes(record, offers_df and df is None):
         sections.append(_Lines(notes))
     summary = Summary("\n\n".join(section.text() for section in sections))
     summary.markup = "<div>" + "".join(section.markup() for section in sections) + "</div>"

@@ -59,6 +59,18 @@ def expected_information(
     return symmetric(information)
 
 
+def one_level_slopes(level: Level, combinations: Array, axes: Array, structure: Structure) -> tuple[Array, ...]:
+    """The derivatives by σ of `total`, `square` and `restriction`, since ∂(K G_z)/∂σ_l = -P E_l K G_z."""
+    units, reduced = structure.units(axes.dtype), einsum("ai,acm->icm", axes, level.reduced)
+    precision, scores = (
+        einsum("ibm,bj->ijm", reduced[:, : len(axes)], axes),
+        einsum("icm,ce->iem", reduced, combinations),
+    )
+    squares = (_kronecker(precision, product(part, transpose(part))) for part in (scores[:, :1], scores[:, 1:]))
+    of_total = -einsum("kij,icjd->kcd", units, einsum("icm,jdm->icjd", reduced, reduced))
+    return of_total, *(-2 * einsum("kab,abcd,lcd->kl", units, own, units) for own in squares)
+
+
 def _own_block(level: Level, posterior: Posterior, axes: Array, units: Array) -> Array:
     """For two parameters of this level: the sum of tr(E_k P E_l (P - 2 P S P)). With one level it is Σ P ⊗ P.
 

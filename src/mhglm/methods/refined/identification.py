@@ -25,7 +25,7 @@ def so_far(
     """The status, if the iteration has shown the model not to be identified."""
     exact = (converged | failed) & _fits_exactly(last.point, gram, model)
     problems = {Status.DISPERSION_UNIDENTIFIED: exact | _dispersion_vanishes(last, failed, model)}
-    if options.reml:
+    if options.reml and not options.is_pooled:
         problems[Status.COVARIANCE_UNIDENTIFIED] = converged & _fixed_span_random(last.evaluation, model)
     return worst_status(problems)
 

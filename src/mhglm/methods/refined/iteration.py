@@ -133,8 +133,9 @@ def terminate(state: State) -> Array:
 
 
 def _guess(model: OutlinedModel, options: Options) -> Parameters:
-    p = len(model.structure.fixed)
-    return guess(model)._replace(fixed_root=jnp.zeros((p, p), model.dtype) if options.reml else None)
+    p, point = len(model.structure.fixed), guess(model)
+    cov = jnp.zeros_like(point.cov) if options.is_pooled else point.cov
+    return point._replace(cov=cov, fixed_root=jnp.zeros((p, p), model.dtype) if options.reml else None)
 
 
 def _search_from(point: Parameters, watch: Guard, model: OutlinedModel, options: Options) -> Search:

@@ -160,7 +160,7 @@ def _conclusion(problem: Problem, solution: Solution) -> Outcome:
     outcome = _outcome(solution.shared, model.outline)
     if not options.nodes:
         return outcome
-    if model.family.is_linear:
+    if model.family.is_linear or options.is_pooled:
         return outcome._replace(approximation_error=np.zeros((), model.dtype))
     error, bound = skewness.consequences(solution.shared, model.outline, options)
     return observed_information.corrected(problem, solution, outcome._replace(approximation_error=error), bound)

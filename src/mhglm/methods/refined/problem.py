@@ -24,6 +24,7 @@ class Options(eqx.Module):
     tolerance: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     single_precision: bool = eqx.field(static=True, default=False)  # with few nodes in the first passes
+    is_pooled: bool = eqx.field(static=True, default=False)  # whether the covariance is held at zero
     inverter: Inverter | None = None  # for crossed factors
     starter: Iterative | None = None  # a cheaper one, to go most of the way
 

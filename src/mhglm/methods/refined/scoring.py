@@ -82,6 +82,7 @@ def propose(
 
     tolerance = tolerance_of(model, options)
     cov, information = _next_cov(point.cov, sums.moments, coordinates, new_dispersion, prior, tolerance, model)
+    cov = point.cov if options.is_pooled else cov
     proposal = Parameters(fit.fixed, cov, jnp.log(new_dispersion), theta, fit.root if options.reml else None)
     evaluation = Evaluation(loglik + model.totals.constant, fit.omega / dispersion, sums.moments, coordinates, *spread)
     return proposal, evaluation, _metric(evaluation, information, sums.rows, tolerance, model)

@@ -1,0 +1,144 @@
+"""Wald's tests of linear functions of the fixed effects, on Satterthwaite's degrees of freedom or infinitely many.
+
+A function is a row l over all fixed columns, those that were dropped as collinear too.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mhglm.errors import FitWarning, InputError
+from mhglm.families.base import Family
+from mhglm.formula.design import Design
+from mhglm.inference.levels import tails
+from mhglm.inference.multiplicity import adjusted
+from mhglm.methods.estimate import Estimate
+
+_ESTIMABLE = 1e-6  # of the terms of l'n, for a null vector n: what their rounding may leave of a sum of zero
+_DEPENDENT = 1e-7  # a singular value of rows of length 1
+
+
+def changes_for(df: Any, family: Family, find: Callable[[], np.ndarray | None]) -> np.ndarray | None:
+    """The `changes` of `Coefficients` that the argument `df` asks for. A model may lack them."""
+    if not (df is None or (isinstance(df, str) and df.lower() in ("auto", "satterthwaite"))):
+        raise InputError(f'`df` is {df!r:.60}. Use "satterthwaite", or None for normal tests.')
+    if df is None:
+        return None
+    if (changes := find()) is not None:
+        return changes
+    reason = "They are for Gaussian models."
+    if family.is_linear:
+        reason = "The model was saved without them, and must be fitted again; or rounding took its derivatives."
+    if df.lower() != "auto":
+        raise InputError(f"Satterthwaite's degrees of freedom cannot be had. {reason}")
+    if family.is_linear:
+        warnings.warn(f"The tests are normal ones, with no degrees of freedom. {reason}", FitWarning, stacklevel=4)
+    return None
+
+
+class JointTest(NamedTuple):
+    statistic: float  # F; or with infinite `den_df`, chi-square
+    df: int
+    den_df: float
+    p_value: float
+
+
+class Coefficients(NamedTuple):
+    """The estimated fixed effects, with all that their tests need."""
+
+    design: Design
+    estimate: Estimate
+    changes: np.ndarray | None  # of their covariance, as `methods.sensitivity` has them; None for normal tests
+
+    def estimated(self, rows: np.ndarray) -> np.ndarray:
+        return rows[:, [column.name not in self.design.collinear for column in self.design.fixed]]
+
+    def aliasing(self, rows: np.ndarray) -> np.ndarray:
+        """l'n for each null vector n of the fixed columns. It is zero if the data can estimate l."""
+        if len(self.design.aliases) != len(self.design.collinear):
+            raise InputError(
+                "This model is too old to hold how its dropped columns depend on the others. Fit it again."
+            )
+        null = np.reshape(self.design.aliases, (len(self.design.aliases), rows.shape[1])).T
+        return np.where(np.abs(rows @ null) > _ESTIMABLE * np.abs(rows) @ np.abs(null), rows @ null, 0)
+
+    def degrees_of_freedom(self, estimated: np.ndarray) -> np.ndarray:
+        """2 (l'V l)² over its variance, for rows over the estimated columns alone."""
+        if self.changes is None:
+            return np.full(len(estimated), np.inf)
+        with np.errstate(all="ignore"):
+            variances = np.sum(estimated @ np.asarray(self.estimate.fixed_cov) * estimated, axis=-1)
+            return 2 / np.sum((np.sum(estimated @ self.changes * estimated, axis=-1) / variances) ** 2, axis=0)
+
+    def each(
+        self, rows: np.ndarray, shift: Any, level: float, adjust: str | None = None, means: int = 0
+    ) -> pd.DataFrame:
+        """Tests l'β + shift = 0 for each row. To `adjust`, they are one family, of differences of so many means."""
+        estimable, own = ~self.aliasing(rows).any(axis=1), self.estimated(rows)
+        values = np.where(estimable, own @ np.asarray(self.estimate.fixed) + shift, np.nan)
+        errors = np.where(estimable, np.sqrt(np.sum(own @ np.asarray(self.estimate.fixed_cov) * own, axis=1)), np.nan)
+        df, statistics = (
+            np.where(errors > 0, self.degrees_of_freedom(own), np.nan),
+            values / np.where(errors > 0, errors, np.nan),
+        )
+        chances, quantiles = adjusted(statistics, df, 2 * tails(level)[0], adjust, means)
+        columns = {"estimate": values, "std_error": errors, "df": df, "statistic": statistics, "p_value": chances}
+        bounds = {"lower": values - quantiles * errors, "upper": values + quantiles * errors}
+        return pd.DataFrame(columns | bounds | {"estimable": estimable})
+
+    def jointly(self, rows: np.ndarray, shift: np.ndarray) -> JointTest:
+        """Tests L β + shift = 0, or as much of it as the data can estimate."""
+        from scipy import special
+        from scipy.linalg import null_space
+
+        if (aliasing := self.aliasing(rows)).any():
+            sizes = np.linalg.norm(aliasing, axis=0)
+            kept = null_space((aliasing / np.where(sizes > 0, sizes, 1)).T, _DEPENDENT).T
+            cancelled = np.abs(kept @ rows) <= _DEPENDENT * np.abs(kept).max(axis=1, keepdims=True, initial=0) * np.abs(
+                rows
+            ).max(axis=0)
+            rows, shift = np.where(cancelled, 0, kept @ rows), kept @ shift
+        cov = np.asarray(self.estimate.fixed_cov)
+        own, shift = _independent(self.estimated(rows), shift, np.sqrt(np.diag(cov)))
+        if not (count := len(own)):
+            return JointTest(np.nan, 0, np.nan, np.nan)
+        joint, values = own @ cov @ own.T, own @ np.asarray(self.estimate.fixed) + shift
+        errors = np.sqrt(np.diag(joint))
+        square = float(values / errors @ np.linalg.solve(joint / np.outer(errors, errors), values / errors))
+        if self.changes is None:
+            return JointTest(square, count, np.inf, float(special.chdtrc(count, square)))
+        den_df = _denominator(self.degrees_of_freedom(np.linalg.eigh(joint)[1].T @ own))
+        return JointTest(square / count, count, den_df, float(special.fdtrc(count, den_df, square / count)))
+
+
+def rank_of(rows: np.ndarray) -> int:
+    sizes = np.abs(rows).max(axis=0, initial=0)
+    return len(_independent(rows, np.zeros(len(rows)), 1 / np.where(sizes > 0, sizes, 1))[0])
+
+
+def _independent(rows: np.ndarray, shift: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Without the hypotheses that follow from earlier ones."""
+    kept: list[int] = []
+    basis, basis_shift = np.zeros((0, rows.shape[1])), np.zeros(0)
+    for k, (row, own) in enumerate(zip(rows * units, shift, strict=True)):
+        overlap = basis @ row
+        rest, rest_shift = row - overlap @ basis, own - overlap @ basis_shift
+        if (length := np.linalg.norm(rest)) > _DEPENDENT * np.linalg.norm(row):
+            kept.append(k)
+            basis, basis_shift = np.vstack([basis, rest / length]), np.append(basis_shift, rest_shift / length)
+        elif abs(rest_shift) > _ESTIMABLE * (abs(own) + np.abs(overlap) @ np.abs(basis_shift)):
+            raise InputError("The hypotheses contradict each other, so they cannot hold jointly.")
+    return rows[kept], shift[kept]
+
+
+def _denominator(degrees: np.ndarray) -> float:
+    """Of the F whose mean is that of the mean of independent squared t statistics with these degrees of freedom.
+
+    With 2 or fewer, a square has no mean. The result is then at most 2.
+    """
+    if degrees.min() <= 2:
+        return float(min(degrees.mean(), 2))
+    return float(2 + 1 / np.mean(1 / (degrees - 2)))

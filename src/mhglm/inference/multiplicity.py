@@ -1,0 +1,53 @@
+"""P-values and quantiles of t statistics: for each alone, or for a family by Tukey's or Holm's method."""
+
+import numpy as np
+
+_QUANTILE_NODES = 7  # Tukey's quantile takes a search for each df, but its log is smooth in 1 / df.
+_LEAST_TUKEY = 1e-9  # Below this, the range's tail is lost in its integral's error, and Bonferroni's bound is as close.
+
+
+def adjusted(
+    statistics: np.ndarray, df: np.ndarray, alpha: float, adjust: str | None, means: int
+) -> tuple[np.ndarray, ...]:
+    """Two-sided p-values, and the quantiles for intervals that miss with chance α. A NaN counts towards the family."""
+    from scipy import special
+
+    chances, known = 2 * special.stdtr(df, -np.abs(statistics)), np.isfinite(statistics)
+    if adjust is None or len(chances) == 1 or not known.any():
+        return chances, -special.stdtrit(df, alpha / 2)
+    quantiles = -special.stdtrit(df, alpha / (2 * len(chances)))  # Bonferroni's: Holm's steps have no intervals.
+    if adjust == "holm":
+        chances = _holm(chances)
+    else:
+        chances[known] = _tukey(statistics[known], df[known], means, bound=chances[known] * len(chances))
+        quantiles[known] = _tukey_quantiles(df[known], alpha, means)
+    return chances, quantiles
+
+
+def _holm(chances: np.ndarray) -> np.ndarray:
+    order = np.argsort(chances)  # NaN comes last.
+    stepped = np.maximum.accumulate(chances[order] * np.arange(len(chances), 0, -1))
+    return np.minimum(stepped, 1)[np.argsort(order)]
+
+
+def _tukey(statistics: np.ndarray, df: np.ndarray, means: int, bound: np.ndarray) -> np.ndarray:
+    from scipy.stats import studentized_range
+
+    chances, large = bound.copy(), bound > _LEAST_TUKEY
+    chances[large] = np.minimum(
+        studentized_range.sf(np.sqrt(2) * np.abs(statistics[large]), means, df[large]), bound[large]
+    )
+    return chances
+
+
+def _tukey_quantiles(df: np.ndarray, alpha: float, means: int) -> np.ndarray:
+    from scipy.stats import studentized_range
+
+    def log_quantile(inverse_df: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log(studentized_range.ppf(1 - alpha, means, 1 / inverse_df) / np.sqrt(2))
+
+    distinct, places = np.unique(np.round(1 / df, 7), return_inverse=True)
+    if len(distinct) <= _QUANTILE_NODES:
+        return np.exp(log_quantile(distinct))[places]
+    return np.exp(np.polynomial.Chebyshev.interpolate(log_quantile, _QUANTILE_NODES - 1, distinct[[0, -1]])(1 / df))
