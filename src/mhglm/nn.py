@@ -141,14 +141,11 @@ class HierarchicalHead(eqx.Module):
     def condition(self, data: Grouped) -> Estimate:
         """`mhglm.condition` at this head's parameters: the posteriors of the groups in `data`, and a `status`."""
         check_grouped(data)
-        if (
-            data.structure.nested
-            or data.structure.sizes != (len(self.cov_root),)
-            or len(data.structure.fixed) != len(self.fixed)
-        ):
+        structure = data.structure
+        if structure.nested or (len(structure.fixed), *structure.sizes) != (len(self.fixed), len(self.cov_root)):
             raise InputError(
                 f"The head takes one grouping factor, {len(self.fixed)} fixed columns and {len(self.cov_root)} random "
-                f"ones, but `data` has {len(data.structure.fixed)} and {', '.join(map(str, data.structure.sizes))}."
+                f"ones, but `data` has {len(structure.fixed)} and {', '.join(map(str, structure.sizes))}."
             )
         given = {"fixed": self.fixed, "random_cov": self.random_cov, "dispersion": self.dispersion, "shape": self.shape}
         return condition(data, self.family, **given, method=self.method)
@@ -189,12 +186,10 @@ class HierarchicalHead(eqx.Module):
             raise InputError(f"`x` has {m} groups, but `context` has {len(found.random)}.")
         used = np.ones((m * n, 1), bool) if mask is None else mask.reshape(m * n, 1)
         rows = x.reshape(m * n, x.shape[2])
-        columns = jnp.stack(
-            [jnp.asarray(column_of(own), found.fixed.dtype) for own in random_sources(rows, flat_columns(z, (m, n)))], 1
-        )
+        sources = random_sources(rows, flat_columns(z, (m, n)))
+        columns = jnp.stack([jnp.asarray(column_of(source), found.fixed.dtype) for source in sources], axis=1)
         offset = np.zeros((m, n), found.fixed.dtype) if offset is None else as_tensor(offset, "offset", (m, n))
         offset = jnp.where(used[:, 0], offset.ravel(), 1)  # Every link has a mean there.
-        values = found.predict(
-            jnp.where(used, rows, 0), jnp.where(used, columns, 0), np.arange(m).repeat(n), offset=offset, kind=kind
-        )
+        rows, columns = jnp.where(used, rows, 0), jnp.where(used, columns, 0)
+        values = found.predict(rows, columns, np.arange(m).repeat(n), offset=offset, kind=kind)
         return jnp.where(found.status == Status.OK.value, jnp.where(used[:, 0], values, 0), jnp.nan).reshape(m, n)

@@ -143,6 +143,14 @@ def test_what_cannot_be_estimated_gets_no_number():
     assert not model.marginal_means("f", at={"x": 0})["estimable"].any()
 
 
+def test_the_rounding_of_polynomial_contrasts_hides_nothing_that_can_be_estimated():
+    table = draw().assign(k=np.arange(150) % 7, copy=np.arange(150) % 7)
+    with pytest.warns(FitWarning):
+        model, plain = (mhglm.fit(f"y ~ f + ordered(k){more} + (1 | g)", table) for more in (" + ordered(copy)", ""))
+        np.testing.assert_allclose(model.anova().loc["f"], plain.anova().loc["f"], rtol=1e-4)
+    np.testing.assert_allclose(*(own.marginal_means("f")["estimate"] for own in (model, plain)), rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("hypothesis", "options", "message"),
     [

@@ -13,7 +13,7 @@ import pandas as pd
 from mhglm.errors import FitWarning
 from mhglm.formula.design import Design
 from mhglm.formula.terms import CodedTerm, Term, code
-from mhglm.inference.hypotheses import Coefficients, JointTest, rank_of
+from mhglm.inference.hypotheses import Coefficients, JointTest, rank_of, without_rounding
 from mhglm.inference.reports import Report
 
 
@@ -61,7 +61,7 @@ def _rows(design: Design, coded: CodedTerm) -> np.ndarray:
             else:
                 own.append(matrix[:, parts[key][2]] if key in parts else np.zeros(len(matrix)))
         columns.append(reduce(np.kron, own) * np.prod(others))
-    return np.column_stack(columns)
+    return without_rounding(np.column_stack(columns), 1)
 
 
 def _weights(design: Design, key: str, is_full: bool) -> np.ndarray:

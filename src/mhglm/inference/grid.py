@@ -4,7 +4,7 @@ A fixed column is a product over a few variables, so it is averaged over their a
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from mhglm.errors import InputError
 from mhglm.formula.covariates import offset_name
 from mhglm.formula.design import Design, Part
 from mhglm.formula.expressions import Evaluator
+from mhglm.inference.hypotheses import without_rounding
 from mhglm.io.columns import EXACT_INTEGERS, from_series
 from mhglm.io.labels import factorize, locate, spell
 from mhglm.io.table import OFFSET, Table
@@ -80,9 +81,8 @@ class Grid:
         chosen = list(map(self.axis, names))
         if len(set(chosen)) < len(chosen):
             raise InputError("A variable is named twice among the factors and `by`.")
-        labels = pd.MultiIndex.from_product([self.values[axis] for axis in chosen], names=list(names)).to_frame(
-            index=False
-        )
+        cells = pd.MultiIndex.from_product([self.values[axis] for axis in chosen], names=list(names))
+        labels = cells.to_frame(index=False)
         columns = [self._averaged(list(map(self._part, column.parts)), chosen) for column in self.design.fixed]
         offset = np.full(len(labels), self.design.typical.get(OFFSET, [0.0])[0])
         for key in self.design.formula.offsets:
@@ -107,24 +107,24 @@ class Grid:
     def _part(self, part: Part) -> _OnAxes:
         design, (key, _, j) = self.design, part
         if key in design.levels:
-            return _OnAxes(
-                [("factor", key)], design.coding(part)[design.levels[key].get_indexer(self.values["factor", key])]
-            )
-        axes: list[_Axis] = [("column", name) for name in design.formula.columns([key])]
-        cells = list(itertools.product(*(self.values[axis] for axis in axes)))
-        columns = {
-            name: from_series(pd.Series(own), name)
-            for (_, name), own in zip(axes, zip(*cells, strict=True), strict=True)
-        }
-        numbers = Evaluator(Table(columns, len(cells)), design.states, design.functions).numbers(
-            design.formula.variables[key]
-        )
-        return _OnAxes(axes, numbers.reshape(len(cells), -1)[:, j].reshape([len(self.values[axis]) for axis in axes]))
+            chosen = design.levels[key].get_indexer(self.values["factor", key])
+            return _OnAxes([("factor", key)], design.coding(part)[chosen])
+        names = design.formula.columns([key])
+        values = [self.values["column", name] for name in names]
+        cells = pd.DataFrame(itertools.product(*values), columns=pd.Index(names))
+        table = Table({name: from_series(pd.Series(cells[name]), name) for name in names}, len(cells))
+        numbers = Evaluator(table, design.states, design.functions).numbers(design.formula.variables[key])
+        shape = list(map(len, values))
+        return _OnAxes([("column", name) for name in names], numbers.reshape(len(cells), -1)[:, j].reshape(shape))
 
     def _averaged(self, parts: list[_OnAxes], chosen: list[_Axis]) -> np.ndarray:
         """The parts' product, averaged over all axes but the chosen ones."""
         parts = [*parts, *(_OnAxes([axis], np.ones(len(self.values[axis]))) for axis in chosen)]
         axes = list(dict.fromkeys([*chosen, *(axis for part in parts for axis in part.axes)]))
-        operands = [own for part in parts for own in (part.values, list(map(axes.index, part.axes)))]
         cells = np.prod([len(self.values[axis]) for axis in axes[len(chosen) :]])
-        return np.einsum(*operands, list(range(len(chosen)))).ravel() / cells
+
+        def mean(of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+            operands = [own for part in parts for own in (of(part.values), list(map(axes.index, part.axes)))]
+            return np.einsum(*operands, list(range(len(chosen)))).ravel() / cells
+
+        return without_rounding(mean(np.asarray), mean(np.abs))

@@ -18,7 +18,13 @@ from mhglm.inference.multiplicity import adjusted
 from mhglm.methods.estimate import Estimate
 
 _ESTIMABLE = 1e-6  # of the terms of l'n, for a null vector n: what their rounding may leave of a sum of zero
+_CANCELLED = 1e-11  # of the terms of a sum
 _DEPENDENT = 1e-7  # a singular value of rows of length 1
+
+
+def without_rounding(values: np.ndarray, sizes: Any) -> np.ndarray:
+    """Zero where terms of these sizes have cancelled. What rounding leaves of them could pass for a contrast."""
+    return np.where(np.abs(values) > _CANCELLED * sizes, values, 0)
 
 
 def changes_for(df: Any, family: Family, find: Callable[[], np.ndarray | None]) -> np.ndarray | None:
@@ -80,10 +86,8 @@ class Coefficients(NamedTuple):
         estimable, own = ~self.aliasing(rows).any(axis=1), self.estimated(rows)
         values = np.where(estimable, own @ np.asarray(self.estimate.fixed) + shift, np.nan)
         errors = np.where(estimable, np.sqrt(np.sum(own @ np.asarray(self.estimate.fixed_cov) * own, axis=1)), np.nan)
-        df, statistics = (
-            np.where(errors > 0, self.degrees_of_freedom(own), np.nan),
-            values / np.where(errors > 0, errors, np.nan),
-        )
+        df = np.where(errors > 0, self.degrees_of_freedom(own), np.nan)
+        statistics = values / np.where(errors > 0, errors, np.nan)
         chances, quantiles = adjusted(statistics, df, 2 * tails(level)[0], adjust, means)
         columns = {"estimate": values, "std_error": errors, "df": df, "statistic": statistics, "p_value": chances}
         bounds = {"lower": values - quantiles * errors, "upper": values + quantiles * errors}
@@ -97,10 +101,7 @@ class Coefficients(NamedTuple):
         if (aliasing := self.aliasing(rows)).any():
             sizes = np.linalg.norm(aliasing, axis=0)
             kept = null_space((aliasing / np.where(sizes > 0, sizes, 1)).T, _DEPENDENT).T
-            cancelled = np.abs(kept @ rows) <= _DEPENDENT * np.abs(kept).max(axis=1, keepdims=True, initial=0) * np.abs(
-                rows
-            ).max(axis=0)
-            rows, shift = np.where(cancelled, 0, kept @ rows), kept @ shift
+            rows, shift = without_rounding(kept @ rows, np.abs(rows).max(axis=0)), kept @ shift
         cov = np.asarray(self.estimate.fixed_cov)
         own, shift = _independent(self.estimated(rows), shift, np.sqrt(np.diag(cov)))
         if not (count := len(own)):

@@ -12,7 +12,7 @@ from mhglm.errors import InputError
 from mhglm.formula.design import Design
 from mhglm.formula.syntax import Call
 from mhglm.inference.grid import Grid, Means
-from mhglm.inference.hypotheses import Coefficients
+from mhglm.inference.hypotheses import Coefficients, without_rounding
 from mhglm.inference.reports import Report
 
 
@@ -84,7 +84,9 @@ def pairwise_differences(
     (first, second), tables = np.transpose(list(itertools.combinations(range(len(names)), 2))), []
     labels = [f"{names[i]} {'/' if scale else '-'} {names[j]}" for i, j in zip(first, second, strict=True)]
     for start in range(0, len(means.rows), len(names)):
-        rows, shift = (part[start + first] - part[start + second] for part in (means.rows, means.offset))
+        left, right = start + first, start + second
+        rows = without_rounding(means.rows[left] - means.rows[right], np.abs(means.rows[left]))
+        shift = means.offset[left] - means.offset[right]
         table = coefficients.each(rows, shift, level, adjust, len(names))
         table = _rescaled(table, scale and _exponential(scale.name, scale.log_base or 1))
         own = means.labels[by].iloc[[start] * len(labels)].reset_index(drop=True)

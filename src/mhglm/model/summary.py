@@ -185,7 +185,7 @@ def _notes(record: Record, offers_df: bool) -> list[str]:
             record.estimate.singular
         ),
         "Some groups' effects come from other rows, by `condition`. The parameters are the fit's.": record.fitted,
-        'With so few groups z tests are too bold. Use summary(df="satterthwaite"), or --df satterthwaite.': (
+        'With so few groups z tests are too bold. Use summary(df="satterthwaite") or --df satterthwaite, with REML.': (
             offers_df and bool(record.hierarchy) and fewest < _FEW_GROUPS
         ),
         record.status.message: record.status != Status.OK,
