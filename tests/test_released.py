@@ -98,7 +98,8 @@ def test_other_pickled_things():
     assert_same(dataclasses.replace(mhglm.estimate(old["data"]), approximation_error=None), old["estimate"])
     np.testing.assert_allclose(mhglm.combine(old["summaries"]).fixed, old["moments"], rtol=1e-10)
     for summary in (old["summary"], pickle.loads(pickle.dumps(old["summary"]))):
-        assert old["laplace"].summary() == summary and "<table>" in summary._repr_html_()
+        text, hint = old["laplace"].summary().rsplit("\n\n", 1)
+        assert text == summary and hint.startswith("With so few groups") and "<table>" in summary._repr_html_()
     assert old["status"] is mhglm.Status.REGULARIZED
     assert list(map(type, old["errors"])) == [mhglm.InputError, mhglm.ConvergenceError, mhglm.FitWarning]
     for function in old["functions"]:

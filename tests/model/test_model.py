@@ -158,10 +158,11 @@ def test_likelihood_ratio(sleepstudy, sleep_model):
     for other, message in (
         (mhglm.fit(SLEEP, sleepstudy[1:]), "different rows"),
         (mhglm.fit(SLEEP, sleepstudy, method="moments"), "no maximised likelihood"),
-        (mhglm.fit(SLEEP, sleepstudy, method=mhglm.Refined(reml=True)), "REML"),
     ):
         with pytest.raises(mhglm.InputError, match=message):
             mhglm.compare(small, other)
+    with pytest.warns(mhglm.FitWarning, match="refitted"):
+        assert mhglm.compare(small, mhglm.fit(SLEEP, sleepstudy, reml=True)).iloc[1].equals(test)
 
 
 def test_models_pickle(sleep_model):
