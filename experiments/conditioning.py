@@ -1,7 +1,6 @@
 """`condition` beside what it replaces: NUTS over all effects, a refit for a new user, and a pooled head."""
 
 import multiprocessing
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -23,12 +22,6 @@ SAMPLERS = "effects integrated out", "all effects, centred", "all effects, non-c
 PROGRAMS = "jit(estimate)", "jit(grad(condition))"
 MODELS = ("gaussian", 5, "integers"), ("gaussian", 15, "text"), ("binomial", 15, "integers")  # with rows a user
 CHAINS, WARMUP, DRAWS, USERS, ROUNDS, SEEDS = 4, 1000, 5000, 70_000, 5, 5
-
-
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
-    result = jax.block_until_ready(work())
-    return time.perf_counter() - began, result
 
 
 def joint_posterior(x: np.ndarray, y: np.ndarray, schools: np.ndarray, centred: bool) -> Callable[[Any], jax.Array]:
@@ -57,8 +50,8 @@ def sample(task: runs.Task, seed: int) -> dict[str, Any]:
         first = first, np.random.default_rng(seed).normal(0, 0.1, (rows[2].max() + 1, 2))
     keys = jax.random.split(jax.random.key(seed), CHAINS)
     run = jax.jit(lambda key: population_posterior.chain(log_density, first, key, task["warmup"], task["draws"]))
-    compiling, compiled = timed(lambda: run.lower(keys[0]).compile())
-    seconds, chains = timed(lambda: [compiled(key) for key in keys])
+    compiling, compiled = runs.timed(lambda: run.lower(keys[0]).compile())
+    seconds, chains = runs.timed(lambda: [compiled(key) for key in keys])
     positions, steps, divergent = jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
     values = jax.vmap(jax.vmap(Population.as_reported))(positions if marginal else positions[0])
     return {
@@ -87,9 +80,9 @@ def _compile(program: str, seed: int) -> list[float]:
     function, arguments = fit, (data.x[0], data.y[0], data.groups.ravel())
     if program != PROGRAMS[0]:
         function, arguments = jax.grad(loglik), ({"fixed": np.zeros(2), "random_cov": np.eye(2) / 2}, *arguments)
-    tracing, lowered = timed(lambda: jax.jit(function).lower(*arguments))
-    compiling, compiled = timed(lowered.compile)
-    return [tracing, compiling, float(np.median([timed(lambda: compiled(*arguments))[0] for _ in range(21)]))]
+    tracing, lowered = runs.timed(lambda: jax.jit(function).lower(*arguments))
+    compiling, compiled = runs.timed(lowered.compile)
+    return [tracing, compiling, float(np.median([runs.timed(lambda: compiled(*arguments))[0] for _ in range(21)]))]
 
 
 def compile_alone(task: runs.Task, seed: int) -> list[float]:
@@ -109,9 +102,11 @@ def new_user(task: runs.Task, seed: int) -> list[float]:
         return pd.DataFrame({"y": y, "x": x, "user": users if task["labels"] == "integers" else users.astype(str)})
 
     table, method = draw(rng.permutation(np.arange(count).repeat(task["rows"]))), mhglm.Refined(exact=False)
-    fits = [timed(lambda: mhglm.fit("y ~ x + (x | user)", table, task["family"], method)) for _ in range(1 + ROUNDS)]
+    fits = [
+        runs.timed(lambda: mhglm.fit("y ~ x + (x | user)", table, task["family"], method)) for _ in range(1 + ROUNDS)
+    ]
     newcomers, model = [draw(np.full(rng.integers(5, 100), count + k)) for k in range(22)], fits[0][1]
-    first, *later = (timed(lambda rows=rows: model.condition(rows))[0] for rows in newcomers)
+    first, *later = (runs.timed(lambda rows=rows: model.condition(rows))[0] for rows in newcomers)
     return [float(np.median([seconds for seconds, _ in fits[1:]])), first, float(np.median(later))]
 
 

@@ -1,9 +1,6 @@
 """How often a test of a cluster-level effect rejects a true hypothesis, and how long `anova` takes on large data."""
 
-import time
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,12 +34,6 @@ def rejections(task: runs.Task, seed: int) -> dict[str, float]:
     return dict(zip(("t, REML", "t, ML", "z, REML", "z, ML", "singular"), np.mean(found, axis=0), strict=True))
 
 
-def _seconds(work: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
-    result = work()
-    return time.perf_counter() - began, result
-
-
 def times(task: runs.Task, seed: int) -> list[float]:
     """Of the first fit and its `anova`, and the medians of later ones."""
     rng, rows, levels = np.random.default_rng(seed), task["rows"], task["levels"] * task["rows"] // ROWS
@@ -53,8 +44,8 @@ def times(task: runs.Task, seed: int) -> list[float]:
     table = table.assign(y=y, g=g, top=g // 20, item=item, f=pd.Categorical(rng.choice(list("abc"), rows)))
     found = []
     for _ in range(1 + ROUNDS):
-        fitting, model = _seconds(lambda: mhglm.fit(task["formula"], table, reml=True))
-        found.append([fitting, _seconds(model.anova)[0]])
+        fitting, model = runs.timed(lambda: mhglm.fit(task["formula"], table, reml=True))
+        found.append([fitting, runs.timed(model.anova)[0]])
     return [*found[0], *np.median(found[1:], axis=0)]
 
 

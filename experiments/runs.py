@@ -8,6 +8,7 @@ import math
 import os
 import platform
 import re
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -111,6 +112,15 @@ def compile_time() -> Iterator[Callable[[], float]]:
         yield covered
     finally:
         jax.monitoring.unregister_event_time_span_listener(note)
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds until its result is ready, and that result."""
+    import jax
+
+    began = time.perf_counter()
+    result = jax.block_until_ready(work())
+    return time.perf_counter() - began, result
 
 
 def machine() -> str:

@@ -10,8 +10,7 @@ import pandas as pd
 from mhglm.errors import ConvergenceError, FitWarning, Status
 from mhglm.formula.design import Design
 from mhglm.formula.nesting import Groups
-from mhglm.inference.levels import normal_quantile, tails
-from mhglm.inference.multiplicity import adjusted
+from mhglm.inference.levels import normal_quantile, t_p_value, t_quantile, tails
 from mhglm.inference.reports import Report
 from mhglm.methods.estimate import Estimate
 
@@ -90,7 +89,7 @@ def _correlation_interval(cov: np.ndarray, cov_cov: np.ndarray, i: int, j: int, 
 def analytic_intervals(fit: NamedFit, level: float, df: np.ndarray | None = None) -> np.ndarray:
     """In the order of `parameter_values`. `df` are the estimated fixed effects' degrees of freedom."""
     estimate = fit.estimate
-    quantile = normal_quantile(level) if df is None else adjusted(np.zeros(len(df)), df, 1 - level, None, 0)[1]
+    quantile = normal_quantile(level) if df is None else t_quantile(df, 1 - level)
     margin = quantile * np.sqrt(np.diag(estimate.fixed_cov))
     found = list(over_all_terms(fit, [estimate.fixed - margin, estimate.fixed + margin]).T)
     fitted_effects = 0.0
@@ -133,7 +132,7 @@ def parameter_table(fit: NamedFit, intervals: np.ndarray | None, df: np.ndarray 
     table["p_value"] = [math.erfc(abs(statistic) / math.sqrt(2)) for statistic in table["statistic"]]
     if df is not None:
         table.insert(table.columns.tolist().index("statistic"), "df", pd.Series(over_all_terms(fit, df)))
-        table["p_value"] = adjusted(table["statistic"].to_numpy(), table["df"].to_numpy(), 1, None, 0)[0]
+        table["p_value"] = t_p_value(table["statistic"].to_numpy(), table["df"].to_numpy())
     if intervals is not None:
         table["lower"], table["upper"] = intervals.T
     return table

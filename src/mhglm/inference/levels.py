@@ -1,7 +1,9 @@
-"""The coverage of an interval."""
+"""The coverage of an interval, and the quantiles and tails of normal and t statistics."""
 
 import numbers
 from statistics import NormalDist
+
+import numpy as np
 
 from mhglm.errors import InputError
 
@@ -14,3 +16,17 @@ def tails(level: float) -> tuple[float, float]:
 
 def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf(tails(level)[1])
+
+
+def t_quantile(df: np.ndarray, alpha: float) -> np.ndarray:
+    """The size that a t statistic passes with chance α."""
+    from scipy.special import stdtrit
+
+    return -stdtrit(df, alpha / 2)
+
+
+def t_p_value(statistics: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Two-sided."""
+    from scipy.special import stdtr
+
+    return 2 * stdtr(df, -np.abs(statistics))

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from mhglm.inference.levels import t_p_value, t_quantile
+
 _QUANTILE_NODES = 7  # Tukey's quantile takes a search for each df, but its log is smooth in 1 / df.
 _LEAST_TUKEY = 1e-9  # Below this, the range's tail is lost in its integral's error, and Bonferroni's bound is as close.
 
@@ -10,12 +12,10 @@ def adjusted(
     statistics: np.ndarray, df: np.ndarray, alpha: float, adjust: str | None, means: int
 ) -> tuple[np.ndarray, ...]:
     """Two-sided p-values, and the quantiles for intervals that miss with chance α. A NaN counts towards the family."""
-    from scipy import special
-
-    chances, known = 2 * special.stdtr(df, -np.abs(statistics)), np.isfinite(statistics)
+    chances, known = t_p_value(statistics, df), np.isfinite(statistics)
     if adjust is None or len(chances) == 1 or not known.any():
-        return chances, -special.stdtrit(df, alpha / 2)
-    quantiles = -special.stdtrit(df, alpha / (2 * len(chances)))  # Bonferroni's: Holm's steps have no intervals.
+        return chances, t_quantile(df, alpha)
+    quantiles = t_quantile(df, alpha / len(chances))  # Bonferroni's: Holm's steps have no intervals.
     if adjust == "holm":
         chances = _holm(chances)
     else:

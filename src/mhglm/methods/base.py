@@ -79,6 +79,12 @@ class Method(abc.ABC):
         return self
 
 
+def split_floats(primals: Any, tangents: Any) -> tuple[Any, Any, Any]:
+    """For a derivative's rule: the floating leaves, their tangents, and the rest, which `eqx.combine` puts back."""
+    floats, rest = eqx.partition(primals, eqx.is_inexact_array)
+    return floats, eqx.filter(tangents, jax.tree.map(eqx.is_inexact_array, primals)), rest
+
+
 def zeros_if_failed(status: Array, tangent: Any) -> Any:
     """A failed fit has no derivative. It gets zeros, so that under vmap it cannot spoil a shared gradient."""
     return jax.tree.map(lambda leaf: jnp.where(status <= Status.REGULARIZED, leaf, 0), tangent)

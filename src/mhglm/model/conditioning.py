@@ -86,8 +86,8 @@ def _longer(effects: Effects, size: int) -> Any:
 
 def _follow_parents(record: Record, effects: list[Any], level: int, codes: np.ndarray) -> None:
     """These groups keep their own effects under a parent that changed. Their paths now take the two as independent."""
-    own, parents, places = effects[level], np.asarray(record.hierarchy[level].parent)[codes], record.places[level]
+    own, parents = effects[level], np.asarray(record.hierarchy[level].parent)[codes]
     before = np.asarray(record.effects[level - 1].path_slope)[parents]
     own.path_slope[codes] += effects[level - 1].path_slope[parents] - before
-    placing = np.eye(own.path_var.shape[1])[:, places]
+    placing = record.to_path(level)
     own.path_var[codes] = path_var_of(record, effects, level - 1, parents) + placing @ own.var[codes] @ placing.T

@@ -18,7 +18,7 @@ from mhglm.methods.conditional.method import at_parameters
 from mhglm.methods.conditional.parameters import Given
 from mhglm.methods.refined.method import refined_like
 from mhglm.model.prediction import linear_predictor
-from mhglm.model.prediction_variance import own_slopes
+from mhglm.model.prediction_variance import on_path_columns, own_slopes
 from mhglm.model.record import Record, in_float64, on_host
 from mhglm.runtime import compilation
 from mhglm.runtime.tracing import Static
@@ -59,7 +59,7 @@ def effects_of(record: Record, batch: Batch) -> list[Computed]:
         x += np.einsum("ni,nip->np", z[level] * ~batch.free[level, :, None], own_slopes(record, level, held[level]))
     under_held = not record.estimate.crossed and levels[0] > 0
     if under_held:  # The slopes along the ancestors' columns carry their variance into the paths'.
-        x = np.column_stack([x, _on_shared_columns(record, z)])
+        x = np.column_stack([x, on_path_columns(record, len(x), z)])
 
     # With crossed factors, the rows of all held groups stand in one spare group, whose columns are zero.
     local = [
@@ -79,24 +79,17 @@ def effects_of(record: Record, batch: Batch) -> list[Computed]:
     return computed
 
 
-def _on_shared_columns(record: Record, z: Sequence[np.ndarray]) -> np.ndarray:
-    shared = np.zeros((len(z[0]), record.path_width))
-    for places, columns in zip(record.places, z, strict=True):
-        shared[:, places] = columns
-    return shared
-
-
 def path_var_of(record: Record, effects: Sequence[Any], level: int, codes: np.ndarray) -> np.ndarray:
     """Of these groups. The outermost level stores none, since its path is the group alone."""
     if level:
         return effects[level].path_var[codes]
-    placing = np.eye(record.path_width)[:, record.places[0]]
+    placing = record.to_path(0)
     return placing @ effects[0].var[codes] @ placing.T
 
 
 def _with_paths(record: Record, levels: list[int], depth: int, own: Any, ancestors: np.ndarray | None) -> Any:
     """From the free levels' own columns to those of the record's paths, with any held `ancestors`."""
-    placing = np.eye(record.path_width)[:, np.concatenate([record.places[level] for level in levels])]
+    placing = record.to_path(*levels)
     slope, q = placing @ own.path_slope, own.mean.shape[1]
     var = placing @ own.path_var @ placing.T if depth else placing[:, :q] @ own.var @ placing[:, :q].T
     if ancestors is None:

@@ -319,7 +319,7 @@ class Model:
             [251.4, 345.6]
         """
         check_kind(kind)
-        record, (factor, by) = self._record, map(means.as_names, (factor, by), ("factor", "by"))
+        record, factor, by = self._record, means.as_names(factor, "factor"), means.as_names(by, "by")
         grid = means.on_the_grid(record.design, "offset" in record.arguments, factor, by, at)
         scale = prediction.response_scale(record) if kind == "response" else None
         if pairwise:

@@ -60,10 +60,8 @@ def response_scale(record: Record) -> Scale | None:
 
 def response_label(record: Record) -> str:
     """On that scale."""
-    formula, is_undone = (
-        record.design.formula,
-        record.estimate.family.link == "identity" and transform_of(record.design),
-    )
+    formula = record.design.formula
+    is_undone = record.estimate.family.link == "identity" and transform_of(record.design)
     node: Any = formula.variables[formula.response[0]]
     return title(node.operands[0]) if is_undone else response_name(formula)
 

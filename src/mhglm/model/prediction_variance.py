@@ -3,6 +3,7 @@
 Given β, the row's random part has a posterior variance, and a mean that moves with β. A new group has its prior.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,11 +47,17 @@ def _quadratic(z: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return np.einsum("...i,...ij,...j->...", z, cov, z)
 
 
+def on_path_columns(record: Record, rows: int, z: Sequence[np.ndarray]) -> np.ndarray:
+    """The random columns of nested levels from the outermost in, with those that they share taken once."""
+    shared = np.zeros((rows, record.path_width))
+    for places, columns in zip(record.places, z, strict=False):
+        shared[:, places] = columns
+    return shared
+
+
 def _add_paths(record: Record, factors: list[_Factor], variance: np.ndarray, gradient: np.ndarray) -> None:
     """For nested factors from the outermost in: the summed effects of a row's known groups."""
-    shared = np.zeros((len(variance), record.path_width))
-    for level, z, _ in factors:
-        shared[:, record.places[level]] = z
+    shared = on_path_columns(record, len(variance), [factor.z for factor in factors])
     known_levels = sum((factor.codes >= 0 for factor in factors), np.zeros(len(variance), int))
     for level, z, codes in factors:
         effects, deepest = record.effects[level], known_levels == level + 1

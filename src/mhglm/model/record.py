@@ -98,6 +98,10 @@ class Record:
         """r, the number of columns that are random at some level."""
         return 1 + max(map(max, self.places), default=0)
 
+    def to_path(self, *levels: int) -> np.ndarray:
+        """The matrix that adds these levels' effects, side by side, into those r columns."""
+        return np.eye(self.path_width)[:, np.concatenate([self.places[level] for level in levels])]
+
     @property
     def family(self) -> Family:
         """With the fitted shape, if it has one."""

@@ -49,11 +49,8 @@ def _options(value: Any) -> dict[str, Any]:
 
 def _version(estimate: Estimate) -> int:
     """The oldest that can hold the model, so that the first release opens all that it can."""
-    return (
-        2
-        if estimate.crossed or not estimate.blocks or _options(estimate.method)["options"].keys() & _LATER_OPTIONS
-        else 1
-    )
+    has_later_options = _options(estimate.method)["options"].keys() & _LATER_OPTIONS
+    return 2 if estimate.crossed or not estimate.blocks or has_later_options else 1
 
 
 def _columns(columns: Any) -> list[Any]:

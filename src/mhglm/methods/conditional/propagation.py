@@ -22,6 +22,7 @@ from mhglm.linalg.anderson import History
 from mhglm.lmm.interface import Sites
 from mhglm.lmm.model import Parameters, WorkingModel
 from mhglm.lmm.whitening import whiten
+from mhglm.methods.base import split_floats
 from mhglm.methods.conditional.linear import Solved, solve
 from mhglm.methods.conditional.parameters import least_variance
 from mhglm.methods.refined import acceleration, crossed_passes, passes, stopping
@@ -112,9 +113,8 @@ def _step(problem: Problem, point: Parameters, last: _State) -> _State:
 
 
 def _begin(shard: Shard, theta: Array, model: WorkingModel) -> tuple[History, None]:
-    return anderson.begin(
-        own_sites(whiten(shard, model), theta, model), jnp.zeros((2, shard.tree.slots), model.dtype)
-    ), None
+    sites = own_sites(whiten(shard, model), theta, model)
+    return anderson.begin(sites, jnp.zeros((2, shard.tree.slots), model.dtype)), None
 
 
 def _mixed(history: History, coefficients: Array) -> tuple[Sites, None]:
@@ -141,8 +141,7 @@ settle = jax.custom_jvp(_iterate)
 @settle.defjvp
 def _(primals: tuple[Problem, Parameters], tangents: tuple) -> tuple[Settled, Settled]:
     settled = keeping_its_rule(settle)(*primals)
-    inputs, rest = eqx.partition(primals, eqx.is_inexact_array)
-    d_inputs = eqx.filter(tangents, jax.tree.map(eqx.is_inexact_array, primals))
+    inputs, d_inputs, rest = split_floats(primals, tangents)
 
     def one_pass(inputs: tuple[Problem, Parameters], sites: Local) -> tuple[Local]:
         return (_plain_pass(*eqx.combine(inputs, rest), sites, settled.warm)[0],)

@@ -16,7 +16,7 @@ from mhglm.errors import Status, worst_status
 from mhglm.linalg.dense import dot, epsilon
 from mhglm.linalg.factorizations import at_least, eigh, symmetric_root
 from mhglm.lmm.model import Parameters, WorkingModel
-from mhglm.methods.base import Fitted, zeros_if_failed
+from mhglm.methods.base import Fitted, split_floats, zeros_if_failed
 from mhglm.methods.conditional.outcome import outcome_at
 from mhglm.methods.conditional.parameters import least_variance
 from mhglm.methods.exact import passes
@@ -104,8 +104,7 @@ _differentiable_climb = jax.custom_jvp(_climb)
 def _(primals: tuple[Engine, Parameters, WorkingModel], tangents: tuple) -> tuple[_Climb, _Climb]:
     """No integral depends on where the nodes stand, so its derivatives are those of one pass with the nodes held."""
     found = keeping_its_rule(_differentiable_climb)(*primals)
-    inputs, rest = eqx.partition(primals, eqx.is_inexact_array)
-    d_inputs = eqx.filter(tangents, jax.tree.map(eqx.is_inexact_array, primals))
+    inputs, d_inputs, rest = split_floats(primals, tangents)
     held, floors = jax.lax.stop_gradient(found.groups), least_variance(*primals)
 
     def one_pass(inputs: tuple[Engine, Parameters, WorkingModel]) -> tuple[Local, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mhglm.linalg.dense import dot
-from mhglm.methods.base import zeros_if_failed
+from mhglm.methods.base import split_floats, zeros_if_failed
 from mhglm.methods.exact import newton, passes, search
 from mhglm.methods.exact.passes import PassSums
 from mhglm.methods.exact.point import Point
@@ -24,8 +24,7 @@ differentiable_solve = jax.custom_jvp(search.solve)
 @differentiable_solve.defjvp
 def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solution]:
     solution, (*_, model, options) = differentiable_solve(*primals), primals[0]
-    inputs, rest = eqx.partition(primals[0], eqx.is_inexact_array)
-    d_inputs = eqx.filter(tangents[0], jax.tree.map(eqx.is_inexact_array, primals[0]))
+    inputs, d_inputs, rest = split_floats(primals[0], tangents[0])
     point, prior = solution.point, (solution.caveat > 0).astype(model.dtype)
     masked = partial(zeros_if_failed, solution.status)
 

@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from mhglm.linalg.gmres import solve_by_gmres
 from mhglm.lmm.model import Parameters
-from mhglm.methods.base import zeros_if_failed
+from mhglm.methods.base import split_floats, zeros_if_failed
 from mhglm.methods.refined import crossed_passes, iteration, passes
 from mhglm.methods.refined.iteration import Solution
 from mhglm.methods.refined.problem import Problem
@@ -36,8 +36,7 @@ differentiable_solve = jax.custom_jvp(iteration.solve)
 @differentiable_solve.defjvp
 def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solution]:
     solution = differentiable_solve(*primals)
-    inputs, rest = eqx.partition(primals[0], eqx.is_inexact_array)
-    d_inputs = eqx.filter(tangents[0], jax.tree.map(eqx.is_inexact_array, primals[0]))
+    inputs, d_inputs, rest = split_floats(primals[0], tangents[0])
     point = solution.parameters, solution.sites
     masked = partial(zeros_if_failed, solution.status)
 
