@@ -1,13 +1,16 @@
-"""The likelihood of a model with a random intercept, on a fine grid. It shares no code with mhglm."""
+"""The likelihood of a model with one or two random effects, on a fine grid. It shares no code with mhglm."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special, stats
 
 _ZOOMS, _ZOOM_POINTS, _POINTS = 4, 33, 241
 _REACH, _DEPTH = 12.0, 36.0  # prior standard deviations; and how far under its peak a log integrand counts
+# A sum of intercepts is followed for so many of its standard deviations, rounded up to a multiple of that reach.
+_SUM_DEVIATIONS, _SUM_REACH, _SUM_POINTS = 5, 10.0, 601
+_PLANE_REACH, _PLANE_POINTS = 5.5, 37  # in prior standard deviations
 
 
 def _gamma(y: np.ndarray, eta: np.ndarray, dispersion: float) -> np.ndarray:
@@ -71,6 +74,35 @@ class Intercepts(NamedTuple):
         effects, weights = point[self.x.shape[1]] * grid, special.softmax(heights, axis=1)
         mean = np.sum(weights * effects, axis=1)
         return mean, np.sum(weights * (effects - mean[:, None]) ** 2, axis=1)
+
+
+RowDensities = Callable[[np.ndarray], np.ndarray]  # the log of each row's, from (rows, points) values of η
+
+
+def _sums_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ values
+
+
+def nested_loglik(densities: RowDensities, eta: np.ndarray, levels: list[np.ndarray], deviations: np.ndarray) -> float:
+    """Of random intercepts, the outermost first. A row sees only their sum, so each level is a convolution."""
+    reach = _SUM_REACH * np.ceil(_SUM_DEVIATIONS * np.linalg.norm(deviations) / _SUM_REACH)
+    grid, spacing = np.linspace(-reach, reach, _SUM_POINTS, retstep=True)
+    heights, rows = densities(eta[:, None] + grid), np.arange(len(eta))
+    for codes, deviation in zip(levels[::-1], deviations[::-1], strict=True):
+        heights, rows = _sums_by(codes[rows], heights), rows[np.unique(codes[rows], return_index=True)[1]]
+        peaks, prior = heights.max(axis=1, keepdims=True), stats.norm.pdf(grid[:, None], grid, abs(deviation))
+        heights = peaks + np.log(np.exp(heights - peaks) @ prior * spacing + np.finfo(float).tiny)
+    return heights[:, _SUM_POINTS // 2].sum()
+
+
+def slopes_loglik(
+    densities: RowDensities, eta: np.ndarray, z: np.ndarray, codes: np.ndarray, root: np.ndarray
+) -> float:
+    """Of two random columns in small groups, whose covariance is root·root'."""
+    line, spacing = np.linspace(-_PLANE_REACH, _PLANE_REACH, _PLANE_POINTS, retstep=True)
+    grid = np.reshape(np.meshgrid(line, line), (2, -1))
+    heights = _sums_by(codes, densities(eta[:, None] + z @ root @ grid)) + stats.norm.logpdf(grid).sum(axis=0)
+    return np.sum(special.logsumexp(heights, axis=1) + 2 * np.log(spacing))
 
 
 def newton_step(loglik: Callable[[np.ndarray], float], point: np.ndarray, step: float = 1e-3) -> tuple[np.ndarray, ...]:

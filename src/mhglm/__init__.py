@@ -17,10 +17,13 @@ from mhglm.data.tensors import group_padded
 from mhglm.data.tiles import Grouped
 from mhglm.errors import ConvergenceError, FitWarning, InputError, Status
 from mhglm.families.base import Family
+from mhglm.families.beta import Beta
 from mhglm.families.binomial import Binomial, QuasiBinomial
 from mhglm.families.counts import NegativeBinomial, Poisson, QuasiPoisson
 from mhglm.families.gaussian import Gaussian
+from mhglm.families.ordinal import Ordinal
 from mhglm.families.positive import Gamma, InverseGaussian
+from mhglm.families.zero_inflated import ZeroInflated
 from mhglm.methods.base import Method
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.moments.method import Moments
@@ -36,6 +39,7 @@ if TYPE_CHECKING:
     from mhglm.model.summary import Summary
 
 __all__ = [
+    "Beta",
     "Binomial",
     "ConvergenceError",
     "Estimate",
@@ -50,6 +54,7 @@ __all__ = [
     "Model",
     "Moments",
     "NegativeBinomial",
+    "Ordinal",
     "Poisson",
     "QuasiBinomial",
     "QuasiPoisson",
@@ -57,6 +62,7 @@ __all__ = [
     "Status",
     "Summaries",
     "Summary",
+    "ZeroInflated",
     "baselines",
     "bootstrap",
     "combine",

@@ -3,17 +3,19 @@
 import argparse
 import contextlib
 import json
+import math
 import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
 from mhglm.arrays.method_names import METHOD_NAMES, as_method
 from mhglm.errors import ConvergenceError, FitWarning, InputError
+from mhglm.families.base import Family
 from mhglm.families.names import FAMILIES, as_family
+from mhglm.families.ordinal import Ordinal
 from mhglm.methods.refined.method import Refined
 from mhglm.version import __version__
 
@@ -91,6 +93,7 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("formula", metavar="FORMULA", help='as in lme4: "y ~ x + (x | group)"')
     fit.add_argument("--family", default="gaussian", metavar="F", help=f"{', '.join(FAMILIES)}; default: gaussian")
     fit.add_argument("--link", help="default: the family's first")
+    fit.add_argument("--dispersion", type=float, metavar="VALUE", help="a known one; default: estimated")
     fit.add_argument("--method", default="refined", metavar="M", help=f"{', '.join(METHOD_NAMES)}; default: refined")
     fit.add_argument("--reml", action="store_true", help="restricted maximum likelihood")
     fit.add_argument(
@@ -109,7 +112,9 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
 def _add_predict_arguments(predict: argparse.ArgumentParser) -> None:
     predict.add_argument("model", metavar="MODEL")
     predict.add_argument("file", metavar="FILE", help=_TABLE)
-    predict.add_argument("--kind", choices=("response", "link"), default="response", help="default: response")
+    predict.add_argument(
+        "--kind", choices=("response", "link", "probabilities"), default="response", help="default: response"
+    )
     effects = predict.add_mutually_exclusive_group()
     effects.add_argument("--no-random", action="store_true", help="use the fixed effects alone")
     effects.add_argument(
@@ -128,7 +133,7 @@ def _add_summary_arguments(summary: argparse.ArgumentParser) -> None:
 
 def _as_json(model: "Model", df: str | None) -> str:
     def plain(values: Any) -> Any:
-        return {name: None if value != value else value for name, value in values.items()}
+        return {name: value if math.isfinite(value) else None for name, value in values.items()}
 
     fixed = model.fixef()
     facts = ("formula", "nobs", "num_dropped", "dispersion", "shape", "loglik", "aic", "bic", "singular")
@@ -145,25 +150,39 @@ def _as_json(model: "Model", df: str | None) -> str:
         "random_cov": {name: cov.to_dict() for name, cov in model.random_cov().items()},
         "num_groups": {name: len(effects) for name, effects in model.ranef().items()},
     }
+    table = model.tidy()
+    of_thresholds = table[table["effect"] == "threshold"].set_index("term")
+    result |= {
+        "zero_probability": model.zero_probability,
+        "thresholds": plain(of_thresholds["estimate"]) or None,
+        "threshold_std_error": plain(of_thresholds["std_error"]) or None,
+    }
     if df:
         tests = model.tidy(df=df).iloc[: len(fixed)].set_index("term")
         result |= {"df": plain(tests["df"]), "p_value": plain(tests["p_value"])}
     return json.dumps(result, indent=2, allow_nan=False)
 
 
+def _family(args: argparse.Namespace) -> Family:
+    options = {"link": args.link} if args.link else {}
+    if args.dispersion is not None:
+        if not (family := as_family(args.family)).has_dispersion:
+            raise InputError(f"The {family.name} family has no dispersion. Leave out --dispersion.")
+        options["dispersion"] = args.dispersion
+    return as_family(args.family, **options)
+
+
 def _fit(args: argparse.Namespace) -> None:
     from mhglm.fitting import fit_in_scope
 
-    family, method = as_family(args.family), as_method(args.method)
-    if args.link:
-        family = replace(family, link=args.link)
+    family, method = _family(args), as_method(args.method)
     options = {"reml": args.reml or None, "exact": args.exact, "solver": args.solver, "probes": args.probes}
     if given := {name: value for name, value in options.items() if value is not None}:
         if not isinstance(method, Refined):
             raise InputError(f"--{next(iter(given))} goes only with --method refined.")
         method = Refined(**given)
     if args.df and not family.is_linear:
-        raise InputError("--df goes only with --family gaussian.")
+        raise InputError("--df goes only with --family gaussian, and its identity link.")
     if args.save:
         # Checked first, so that a long fit is not lost.
         target = Path(args.save).expanduser().resolve()
@@ -203,11 +222,15 @@ def _anova(args: argparse.Namespace) -> None:
 def _predict(args: argparse.Namespace) -> None:
     import pandas as pd
 
+    from mhglm.formula.response import category_labels
     from mhglm.model.model import load
 
     model, given = load(args.model), (args.file, args.kind, args.random or not args.no_random)
     if args.interval is None:
-        table = pd.DataFrame({"estimate": model.predict(*given)})
+        values, labels = model.predict(*given), ["estimate"]
+        if isinstance(model.family, Ordinal) and args.kind == "probabilities":
+            labels = category_labels(model._record.design, model.family.categories)
+        table = pd.DataFrame(values, columns=pd.Index(list(map(_as_text, labels))))
     else:
         table = model.predict_interval(*given, level=args.interval)
     _print_csv(table)

@@ -48,6 +48,8 @@ class Status(enum.IntEnum):
     NEGATIVE_WEIGHT = 11
     NON_FINITE_INPUT = 12
     INVALID_PARAMETERS = 13
+    EMPTY_CATEGORY = 14
+    MEAN_OUT_OF_RANGE = 15
 
     @property
     def message(self) -> str:
@@ -77,11 +79,12 @@ _MESSAGES = {
     ),
     Status.DISPERSION_UNIDENTIFIED: (
         "The data cannot identify the dispersion: the groups' own effects fit every row exactly, or too nearly "
-        "for this precision. Use fewer random effects, data with more rows in a group, or float64."
+        "for this precision. Use fewer random effects, data with more rows in a group, or float64. If the rows' "
+        "variances are known, give the family `dispersion=1`, and their inverses as weights."
     ),
     Status.FIXED_UNIDENTIFIED: (
         "The data cannot identify the fixed effects: the columns of `x` are collinear, or outnumber the "
-        "rows. Remove the redundant columns."
+        "rows. Remove the redundant columns. An ordinal model's thresholds count as an intercept."
     ),
     Status.TOO_FEW_GROUPS: (
         "Fewer than two groups have a row of positive weight. Check `groups` and `weights`, or fit a model "
@@ -89,7 +92,9 @@ _MESSAGES = {
     ),
     Status.RESPONSE_OUT_OF_RANGE: (
         "`y` lies outside the family's range: binomial takes 0 to 1 (proportions, with the trials as "
-        "`weights`), counts are not negative, and gamma and inverse Gaussian responses are positive."
+        "`weights`), counts are not negative, gamma and inverse Gaussian responses are positive, and ordinal ones are "
+        "among the `categories`. Beta takes only values strictly between 0 and 1: move those of n rows inwards as "
+        "(y * (n - 1) + 0.5) / n, or use quasibinomial."
     ),
     Status.GROUPS_NOT_NESTED: (
         "An inner group of `groups` has rows in more than one outer group. If the factors are nested, give "
@@ -102,7 +107,15 @@ _MESSAGES = {
     ),
     Status.INVALID_PARAMETERS: (
         "The given parameters define no model. All must be finite, `random_cov` symmetric and positive semidefinite, "
-        "and `dispersion` and `shape` positive. One that the family fixes must have the family's value."
+        "`dispersion` and `shape` positive, `thresholds` rising, and `zero_probability` in [0, 1). One that the family "
+        "fixes must have the family's value."
+    ),
+    Status.EMPTY_CATEGORY: (
+        "One of the ordinal family's `categories` has no rows, so the data cannot place its thresholds. Leave it out."
+    ),
+    Status.MEAN_OUT_OF_RANGE: (
+        "Some rows' means reach the end of the family's range under this link: a rate of 0, or a probability of 1. Use "
+        "the family's default link, which keeps every mean in range."
     ),
 }
 

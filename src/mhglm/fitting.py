@@ -16,6 +16,7 @@ from mhglm.arrays.method_names import as_method
 from mhglm.errors import FitWarning, InputError, Status, raise_for
 from mhglm.families.base import Family
 from mhglm.families.names import as_family
+from mhglm.families.ordinal import Ordinal, with_categories_of
 from mhglm.formula import covariates, limits
 from mhglm.formula.collinearity import dependent_columns, triangular_factor, without_columns
 from mhglm.formula.design import Design, learn_design
@@ -23,12 +24,12 @@ from mhglm.formula.expressions import Evaluator
 from mhglm.formula.nesting import Groups, nest
 from mhglm.formula.overlap import without_held_terms
 from mhglm.formula.parsing import Formula, parse_formula
-from mhglm.formula.response import checked_response
+from mhglm.formula.response import checked_response, formula_for, with_response_in_order
 from mhglm.formula.rows import Omitted, apply_design, group_labels, require_rows, usable_rows, warn_of_rounded_groups
 from mhglm.formula.scope import find_constants, find_functions, with_constants
 from mhglm.io.reading import read_table
 from mhglm.methods import exactness
-from mhglm.methods.base import Method
+from mhglm.methods.base import Method, require_family
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.exactness import Found
 from mhglm.methods.refined.method import Refined
@@ -45,6 +46,7 @@ class _Source(Protocol):
     hierarchy: tuple[Groups, ...]
     omitted: Omitted
 
+    def responses(self) -> np.ndarray: ...
     def estimate(self, family: Family, method: Method) -> Found: ...
     def triangular_factor(self) -> np.ndarray: ...
     def drop_fixed(self, columns: list[int]) -> None: ...
@@ -70,8 +72,9 @@ def fit(
             With no random term it is the null model, which is fitted by maximum likelihood whatever the method.
         table: a pandas, polars, pyarrow or Dask table, a dict of columns, or the path of a file or of a
             folder of Parquet files; "-" is standard input.
-        family: "gaussian", "binomial", "poisson", "negative_binomial", "gamma", "inverse_gaussian", "quasibinomial"
-            or "quasipoisson"; or an object such as `Binomial(link="probit")`.
+        family: "gaussian", "binomial", "poisson", "negative_binomial", "gamma", "inverse_gaussian", "quasibinomial",
+            "quasipoisson", "ordinal", "beta", "zero_inflated_poisson" or "zero_inflated_negative_binomial"; or an
+            object such as `Binomial(link="probit")` or `Gaussian(dispersion=1)`.
         method: "refined", "moments", "laplace", "pql", "sgd" or "split"; or an object such as `Refined(reml=True)`.
         weights: prior weights, as a column's name or an array.
         offset: a known part of the linear predictor, likewise.
@@ -116,6 +119,9 @@ def fit_in_scope(
     scope: Mapping[str, Any], text: str, table: Any, family: Any, method: Any, weights: Any, offset: Any, progress: bool
 ) -> Model:
     formula, family, method = parse_formula(text), as_family(family), as_method(method)
+    formula = formula_for(formula, family.name)
+    if formula.random:
+        require_family(method, family)
     functions, constants = find_functions(formula, scope), find_constants(formula, scope)
     given = {name: value for name, value in (("weights", weights), ("offset", offset)) if value is not None}
     with (
@@ -165,6 +171,8 @@ def _open(
 def _estimate(source: _Source, family: Family, method: Method) -> Found:
     if left_out := source.omitted.caution:
         _warn(left_out)
+    if isinstance(family, Ordinal) and family.categories is None:
+        family = with_categories_of(family, source.responses())
 
     def attempt() -> Found:
         by = partial(source.estimate, family)
@@ -209,6 +217,7 @@ class _InMemory:
         require_rows(table.size, self.omitted)
         warn_of_rounded_groups(formula, table)
         self.design = without_held_terms(learn_design(formula, table, functions), stacklevel=5)
+        self.design = with_response_in_order(self.design, table, family.name)
         surveyed = covariates.survey(formula, Evaluator(table, self.design.states, functions), self.design.levels)
         self.design = replace(self.design, covariates=covariates.typical_values(surveyed))
         self.hierarchy, codes = nest(self.design, group_labels(self.design, table))
@@ -219,6 +228,9 @@ class _InMemory:
         if caution:
             warnings.warn(caution, FitWarning, stacklevel=5)
         self.training = Training(apply_design(self.design, table), codes, response, table.positions, whole.size)
+
+    def responses(self) -> np.ndarray:
+        return self.training.response.y
 
     def estimate(self, family: Family, method: Method) -> Found:
         return refitting.fit_rows(self.training, self.design, self.hierarchy, family, method)

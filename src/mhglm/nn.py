@@ -15,7 +15,10 @@ from mhglm.data.tensors import as_tensor, flat_columns, read_mask
 from mhglm.data.tiles import Grouped, check_grouped
 from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
+from mhglm.families.links import LINKS
 from mhglm.families.names import as_family
+from mhglm.families.ordinal import Ordinal
+from mhglm.families.parameters import Named
 from mhglm.linalg.dense import dot, epsilon
 from mhglm.linalg.factorizations import cholesky
 from mhglm.methods.base import Method
@@ -47,6 +50,9 @@ class HierarchicalHead(eqx.Module):
         fixed: β, which starts at zero.
         cov_root: a (q, q) matrix whose lower triangle L, within the `blocks`, gives Σ = L L'. Σ starts at I / q.
         log_dispersion, log_shape: they start at zero, and are None unless the family leaves them free.
+        free_thresholds: of an ordinal family, which must name its categories: the first threshold, and the logs of the
+            gaps between them. They start 1 apart, around zero.
+        logit_zero_probability: of a zero-inflated family; it starts at zero.
 
     Raises:
         InputError: for a bad argument.
@@ -67,6 +73,8 @@ class HierarchicalHead(eqx.Module):
     cov_root: Float[Array, "q q"]
     log_dispersion: Float[Array, ""] | None
     log_shape: Float[Array, ""] | None
+    free_thresholds: Float[Array, " categories-1"] | None
+    logit_zero_probability: Float[Array, ""] | None
     family: Family = eqx.field(static=True)
     method: Method = eqx.field(static=True)
     blocks: tuple[int, ...] = eqx.field(static=True)
@@ -93,8 +101,15 @@ class HierarchicalHead(eqx.Module):
             jnp.zeros(num_fixed, dtype),
             jnp.eye(num_random, dtype=dtype) / int(num_random) ** 0.5,
         )
-        self.log_dispersion = zero if self.family.has_dispersion else None
-        self.log_shape = zero if self.family.estimates_shape else None
+        self.log_dispersion = zero if self.family.estimates_dispersion else None
+        if isinstance(self.family, Ordinal) and self.family.categories is None:
+            raise InputError("A head must know its categories, as in mhglm.Ordinal(categories=range(1, 6)).")
+        own = self.family.own_parameters
+        self.log_shape = zero if "shape" in own.names else None
+        self.logit_zero_probability = zero if "zero_probability" in own.names else None
+        self.free_thresholds = None
+        if "thresholds" in own.names:
+            self.free_thresholds = jnp.zeros(own.size, dtype).at[0].set(-own.free / 2)
 
     @classmethod
     def from_estimate(cls, fit: Estimate) -> "HierarchicalHead":
@@ -117,9 +132,12 @@ class HierarchicalHead(eqx.Module):
         errors, variances = jnp.sqrt(jnp.abs(jnp.einsum("iiii->i", cov_cov))), jnp.diagonal(cov)
         margin = _OFF_THE_BOUNDARY * errors + _ROUNDING * len(cov) * epsilon(cov) * variances
         root = cholesky(cov + jnp.diag(jnp.maximum(margin, jnp.finfo(cov.dtype).tiny ** 0.5)))
-        logs = [jnp.log(fit.dispersion)] * fit.family.has_dispersion
-        logs += [] if head.log_shape is None or fit.shape is None else [jnp.log(fit.shape)]
-        return jax.tree.unflatten(jax.tree.structure(head), [fixed, root, *logs])
+        free = [jnp.log(fit.dispersion)] * fit.family.estimates_dispersion
+        free += [] if head.log_shape is None or fit.shape is None else [jnp.log(fit.shape)]
+        if fit.thresholds is not None:
+            free.append(jnp.concatenate([fit.thresholds[:1], jnp.log(jnp.diff(fit.thresholds))]))
+        free += [] if fit.zero_probability is None else [LINKS["logit"].of_mean(fit.zero_probability)]
+        return jax.tree.unflatten(jax.tree.structure(head), [fixed, root, *free])
 
     @property
     def random_cov(self) -> Array:
@@ -131,12 +149,25 @@ class HierarchicalHead(eqx.Module):
     @property
     def dispersion(self) -> Array:
         """The residual variance if Gaussian; 1 for a family without a dispersion."""
-        return jnp.ones((), self.fixed.dtype) if self.log_dispersion is None else jnp.exp(self.log_dispersion)
+        if self.log_dispersion is None:
+            return jnp.asarray(self.family.known_dispersion, self.fixed.dtype)
+        return jnp.exp(self.log_dispersion)
 
     @property
     def shape(self) -> Array | None:
-        """That of a negative binomial that leaves it free; otherwise None."""
+        """That of a negative binomial or a beta that leaves it free; otherwise None."""
         return None if self.log_shape is None else jnp.exp(self.log_shape)
+
+    @property
+    def thresholds(self) -> Array | None:
+        """Those of an ordinal family; otherwise None."""
+        free = self.free_thresholds
+        return None if free is None else jnp.cumsum(jnp.concatenate([free[:1], jnp.exp(free[1:])]))
+
+    @property
+    def zero_probability(self) -> Array | None:
+        """That of a zero-inflated family; otherwise None."""
+        return None if self.logit_zero_probability is None else jax.nn.sigmoid(self.logit_zero_probability)
 
     def condition(self, data: Grouped) -> Estimate:
         """`mhglm.condition` at this head's parameters: the posteriors of the groups in `data`, and a `status`."""
@@ -147,8 +178,8 @@ class HierarchicalHead(eqx.Module):
                 f"The head takes one grouping factor, {len(self.fixed)} fixed columns and {len(self.cov_root)} random "
                 f"ones, but `data` has {len(structure.fixed)} and {', '.join(map(str, structure.sizes))}."
             )
-        given = {"fixed": self.fixed, "random_cov": self.random_cov, "dispersion": self.dispersion, "shape": self.shape}
-        return condition(data, self.family, **given, method=self.method)
+        given = {"fixed": self.fixed, "random_cov": self.random_cov, "dispersion": self.dispersion}
+        return condition(data, self.family, **given, **Named.of(self)._asdict(), method=self.method)
 
     def negative_loglik(self, data: Grouped) -> Array:
         """The loss of a batch of groups: minus the sum of their marginal log-likelihoods.
@@ -172,10 +203,11 @@ class HierarchicalHead(eqx.Module):
         Args:
             x, z, mask, offset: the query rows of the m groups, as for `group_padded`.
             context: the same groups' known rows. A group without any gets the population's prediction.
-            kind: "response" for the mean, or "link" for the linear predictor.
+            kind: "response" for the mean, or "link" for the linear predictor; or an ordinal family's "probabilities".
 
         Returns:
-            (m, rows) values, with 0 in masked cells. Under `jit` they are NaN if `condition` failed.
+            (m, rows) values or (m, rows, categories) probabilities, with 0 in masked cells. Under `jit` they are NaN
+            if `condition` failed.
 
         Raises:
             InputError: if the shapes do not match; and as `condition` does.
@@ -189,7 +221,8 @@ class HierarchicalHead(eqx.Module):
         sources = random_sources(rows, flat_columns(z, (m, n)))
         columns = jnp.stack([jnp.asarray(column_of(source), found.fixed.dtype) for source in sources], axis=1)
         offset = np.zeros((m, n), found.fixed.dtype) if offset is None else as_tensor(offset, "offset", (m, n))
-        offset = jnp.where(used[:, 0], offset.ravel(), 1)  # Every link has a mean there.
+        offset = jnp.where(used[:, 0], offset.ravel(), self.family.functions.sign or 1)  # It has a mean.
         rows, columns = jnp.where(used, rows, 0), jnp.where(used, columns, 0)
         values = found.predict(rows, columns, np.arange(m).repeat(n), offset=offset, kind=kind)
-        return jnp.where(found.status == Status.OK.value, jnp.where(used[:, 0], values, 0), jnp.nan).reshape(m, n)
+        values = jnp.where(used if values.ndim > 1 else used[:, 0], values, 0).reshape(m, n, *values.shape[1:])
+        return jnp.where(found.status == Status.OK.value, values, jnp.nan)

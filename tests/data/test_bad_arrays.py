@@ -94,7 +94,7 @@ def test_bad_arguments(change, message):
         (lambda: mhglm.estimate(GOOD), "mhglm.group"),
         (lambda: mhglm.combine(mhglm.summarize(GOOD.grouped()), "refined"), "only the method"),
         (lambda: mhglm.summarize(GOOD.grouped(), "negative_binomial"), "known shape"),
-        (lambda: mhglm.Binomial(link="log"), "no link"),
+        (lambda: mhglm.Binomial(link="sqrt"), "no link"),
         (lambda: mhglm.NegativeBinomial(shape=0), "`shape`"),
         (lambda: mhglm.Moments(steps=0), "`steps`"),
         (lambda: mhglm.Moments(weighting="equal"), "`weighting`"),

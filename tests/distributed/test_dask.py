@@ -85,13 +85,14 @@ def test_the_default_cluster_keeps_arrays_in_files_and_leaves_none(table, folder
         (FORMULA.replace("kind", "I(2 * x) + kind"), {"family": "binomial"}),
         (FORMULA, {"family": "binomial", "method": "moments"}),
         ("y ~ x + (1 | school)", {"family": "binomial"}),
+        ("cut(score, c(-20, -1, 0, 3, 20)) ~ x + (1 | school)", {"family": "ordinal"}),
         (
             "score ~ poly(x, 2) + I(x - mean(x)) + bs(w, knots=1.5, degree=1) + relevel(kind, 'rare') + offset(x "
             "/ sd(x)) + (1 | school/room)",
             {"weights": "w"},
         ),
     ],
-    ids=["refined", "collinear", "moments", "exact", "nested"],
+    ids=["refined", "collinear", "moments", "exact", "ordinal", "nested"],
 )
 def test_two_worker_processes(formula, options, table, folder, client):
     found, expected = (mhglm.fit(formula, source, **options) for source in (dd.read_parquet(folder), table))

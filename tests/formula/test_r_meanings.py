@@ -60,7 +60,7 @@ def test_partitions_agree_on_the_same_matrices(stored):
     frame = dd.from_pandas(TABLE.sort_values("dose", ascending=False, ignore_index=True), 6)
     partitions, _ = partitions_of(frame, Wanted(formula.columns(formula.used)))
     with dask.config.set(scheduler="synchronous"):
-        design = agree(Reader(formula, {}, {}, {}), partitions)[1]
+        design = agree(Reader(formula, {}, {}, {}), partitions, "gaussian")[1]
     np.testing.assert_allclose(apply_design(design, rows_of(formula, TABLE)).x.T, stored["x"], atol=1e-8)
 
 

@@ -171,7 +171,7 @@ def in_memory(source):
 def through_dask(source):
     partitions, _ = partitions_of(source, Wanted(NAMES, FORMULA.label_columns()))
     with dask.config.set(scheduler="synchronous"):
-        reader, *agreed, _ = agree(Reader(FORMULA, {}, {}, {}), partitions)
+        reader, *agreed, _ = agree(Reader(FORMULA, {}, {}, {}), partitions, "gaussian")
         return *agreed, [reader.table(partition.compute())[0] for partition in partitions]
 
 

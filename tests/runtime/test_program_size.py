@@ -70,7 +70,7 @@ def test_the_count_of_operations(name, most):
 
 def test_a_fit_holds_each_step_once():
     uses = collections.Counter(equation.params.get("name") for equation in equations(traced("logistic").jaxpr))
-    steps = "_shard_totals _linear_model first_sites update_logistic_sites _both_passes _start _update _responses"
+    steps = "_shard_totals _linear_model first_sites update_binary_sites _both_passes _start _update _responses"
     assert {step: uses[step] for step in steps.split()} == dict.fromkeys(steps.split(), 1)
 
 

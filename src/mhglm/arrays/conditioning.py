@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from mhglm.arrays.estimation import raise_status
 from mhglm.arrays.method_names import as_method
+from mhglm.arrays.thresholds import with_categories
 from mhglm.data.arguments import as_numbers, by_level
 from mhglm.data.products import combine_columns
 from mhglm.data.structure import Structure
@@ -18,6 +19,7 @@ from mhglm.data.tiles import Grouped, Shard, check_grouped
 from mhglm.errors import InputError, Status, worst_status
 from mhglm.families.base import Family
 from mhglm.families.names import as_family
+from mhglm.families.parameters import Named
 from mhglm.methods.base import Method, Specification, specify
 from mhglm.methods.conditional.method import at_parameters
 from mhglm.methods.conditional.parameters import Given
@@ -33,8 +35,10 @@ def condition(
     *,
     fixed: Any,
     random_cov: Any,
-    dispersion: Any = 1.0,
+    dispersion: Any = None,
     shape: Any = None,
+    thresholds: Any = None,
+    zero_probability: Any = None,
     method: str | Method = "refined",
     throw: bool | None = None,
 ) -> Estimate:
@@ -48,8 +52,9 @@ def condition(
         family: as for `estimate`.
         fixed: the (p,) fixed effects.
         random_cov: the (q, q) covariance of the random effects, which may be singular; for several factors, a list.
-        dispersion: the residual variance if Gaussian; 1 for a family without a dispersion.
-        shape: that of the negative binomial, unless the family holds it.
+        dispersion: the residual variance if Gaussian. By default it is the one that the family holds, or else 1.
+        shape: that of the negative binomial or the beta, unless the family holds it.
+        thresholds, zero_probability: those of an ordinal and of a zero-inflated family.
         method: a `Refined` without REML, for its other options.
         throw: whether a failure raises an error. By default it does wherever the status is known, and under `jit` or
             `vmap` it only sets `status` and makes `loglik` minus infinity, which a sampler rejects.
@@ -69,10 +74,13 @@ def condition(
         (-876.1, [3.0, 9.7])
     """
     family, dtype = as_family(family), check_grouped(data)
+    family = with_categories(family, data)
     specification = specify(_without_fixed(data.structure), family, conditional_method(method), "full")
     fixed = _parameter(fixed, "fixed", (len(data.structure.fixed),), dtype)
     covs = _covariances(random_cov, data.structure, dtype)
-    given = Given(covs, _parameter(dispersion, "dispersion", (), dtype), _shape(shape, family, dtype))
+    dispersion = (family.known_dispersion or 1.0) if dispersion is None else dispersion
+    own = _own_parameters(Named(thresholds, zero_probability, shape), family, dtype)
+    given = Given(covs, _parameter(dispersion, "dispersion", (), dtype), own)
     result = _conditioned(data, fixed, given, specification, Static(bool(throw)))
     return raise_status(result) if throw or (throw is None and not is_traced(result.status)) else result
 
@@ -101,12 +109,15 @@ def _covariances(random_cov: Any, structure: Structure, dtype: np.dtype) -> tupl
     return tuple(_parameter(cov, "random_cov", (q, q), dtype) for cov, q in zip(covs, structure.sizes, strict=True))
 
 
-def _shape(shape: Any, family: Family, dtype: np.dtype) -> Any:
-    if shape is None and family.estimates_shape:
-        raise InputError(f"The {family.name} family needs `shape`.")
-    if shape is not None and not (family.estimates_shape or hasattr(family, "shape")):
-        raise InputError(f"The {family.name} family has no shape. Leave out `shape`.")
-    return None if shape is None else _parameter(shape, "shape", (), dtype)
+def _own_parameters(given: Named, family: Family, dtype: np.dtype) -> Named:
+    own, found = family.own_parameters, []
+    for name, value in given._asdict().items():
+        if value is None and name in own.names:
+            raise InputError(f"The {family.name} family needs `{name}`.")
+        if value is not None and name not in own.names and not (name == "shape" and getattr(family, name, None)):
+            raise InputError(f"The {family.name} family has no {name}. Leave out `{name}`.")
+        found.append(None if value is None else _parameter(value, name, (own.size,) * (name == "thresholds"), dtype))
+    return Named(*found)
 
 
 def _without_fixed(structure: Structure) -> Structure:
@@ -118,8 +129,13 @@ def _conditioned(data: Grouped, fixed: Array, given: Given, specification: Speci
     structure, finite = data.structure, jnp.all(jnp.isfinite(fixed))
     coefficients = jnp.zeros(structure.width, fixed.dtype).at[np.array(structure.fixed, int)].set(fixed)
 
+    own, level = given.own, 0
+    if own.thresholds is not None:
+        level = jnp.nan_to_num(jnp.mean(own.thresholds), posinf=0, neginf=0)
+        given = given._replace(own=own._replace(thresholds=own.thresholds - level))
+
     def into_offset(shard: Shard) -> Shard:
-        eta = combine_columns(jnp.where(finite, coefficients, 0)[None], shard.columns)[0]
+        eta = combine_columns(jnp.where(finite, coefficients, 0)[None], shard.columns)[0] - level
         offset = eta if shard.offset is None else eta + shard.offset
         return shard._replace(columns=shard.columns[: structure.random_width], offset=offset)
 
@@ -129,4 +145,4 @@ def _conditioned(data: Grouped, fixed: Array, given: Given, specification: Speci
     found, _ = at_parameters(rest, given, specification, throw)
     covs = given.random_cov if structure.nested else given.random_cov[0]
     found = replace(found, fixed=fixed, fixed_cov=jnp.zeros(fixed.shape * 2, fixed.dtype), random_cov=covs)
-    return found if given.shape is None else replace(found, shape=given.shape)
+    return replace(found, **{name: value for name, value in own._asdict().items() if value is not None})

@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mhglm.arrays.method_names import as_method
+from mhglm.arrays.thresholds import with_categories, with_intercept, without_intercept
 from mhglm.data import layout
 from mhglm.data.padding import Used, pad
 from mhglm.data.tiles import Grouped, check_grouped, one_stack
@@ -20,7 +21,7 @@ from mhglm.families.base import Family
 from mhglm.families.names import as_family
 from mhglm.lmm.basis import standardize
 from mhglm.lmm.results import Effects
-from mhglm.methods.base import Method, Specification, specify
+from mhglm.methods.base import Method, Specification, require_family, specify
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.report import report, run, without_padding
 from mhglm.runtime import compilation
@@ -44,7 +45,7 @@ def estimate(
     """Fits a hierarchical model. It is a pure function, for `jit`, `vmap` and `grad`.
 
     Args:
-        data: what `group` returns.
+        data: what `group` returns. For an ordinal family, its `x` has no intercept.
         family: a name such as "binomial", or an object such as `Binomial(link="probit")`; `fit` lists them.
         method: a name such as "moments", or an object such as `Refined(reml=True)`.
         covariance: "full", "diagonal", or the sizes of the diagonal blocks; for several factors, one name or
@@ -75,6 +76,8 @@ def estimate(
     """
     family, method = as_family(family), as_method(method)
     check_grouped(data)
+    require_family(method, family)
+    family, data = with_categories(family, data), with_intercept(data, family)
     specification = specify(data.structure, family, method, covariance)
     if mesh is None:
         result, _ = fit_grouped(data, specification, throw)
@@ -82,6 +85,7 @@ def estimate(
         from mhglm.arrays.mesh import fit_on_mesh
 
         result = fit_on_mesh(data, specification, mesh, throw)
+    result = without_intercept(result)
     return raise_status(result) if throw else result
 
 

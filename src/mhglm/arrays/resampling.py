@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from mhglm.arrays.thresholds import with_intercept, without_intercept
 from mhglm.data.arguments import is_count
 from mhglm.data.products import combine_columns, linear_form
 from mhglm.data.structure import Structure
@@ -17,7 +18,7 @@ from mhglm.errors import InputError, Status, worst_status
 from mhglm.linalg.dense import dot, inner
 from mhglm.linalg.factorizations import square_root
 from mhglm.methods.base import Specification
-from mhglm.methods.estimate import Estimate
+from mhglm.methods.estimate import Estimate, fitted_family
 from mhglm.methods.report import run
 from mhglm.runtime import compilation
 from mhglm.runtime.batching import even_batches, unbatched
@@ -65,6 +66,20 @@ def bootstrap(
         or sum(fit.blocks) != len(structure.free)
     ):
         raise InputError("`fit` must be one estimate from `data`.")
+    return without_intercept(
+        resample(key, with_intercept(data, fit.family), _with_no_shift(fit), replicates, batch_size)
+    )
+
+
+def _with_no_shift(fit: Estimate) -> Estimate:
+    """An ordinal fit with an intercept of zero, which draws the same responses."""
+    return fit if fit.thresholds is None else replace(fit, fixed=jnp.pad(fit.fixed, (1, 0)))
+
+
+def resample(
+    key: PRNGKeyArray, data: Grouped, fit: Estimate, replicates: int, batch_size: int | None = None
+) -> Estimate:
+    """`bootstrap`, for a model as it is fitted."""
     for name, value in (("replicates", replicates), ("batch_size", 1 if batch_size is None else batch_size)):
         if not is_count(value):
             raise InputError(f"`{name}` is {value!r}. Use a positive integer.")
@@ -119,7 +134,7 @@ def _draw_responses(
 ) -> tuple[Array, Array]:
     """A shard's responses, and whether some row's predictor has no mean."""
     tree, live = shard.tree, shard.live
-    family = fit.family.with_parameters(fit.family.own_parameters.from_shape(fit.shape, shard.y.dtype))
+    family, link = fitted_family(fit), fit.family.functions
     eta = combine_columns(fit.fixed[None], shard.columns[np.array(structure.fixed, int)])[0]
     eta += 0 if shard.offset is None else shard.offset
     for level, codes in zip(structure.others, tree.crossed, strict=True):
@@ -129,7 +144,7 @@ def _draw_responses(
         for parents in tree.parents[depth:]:
             own = spread(own, parents)
         eta += linear_form(own, shard.columns[np.array(columns)], tree)
-    usable = live & (eta > 0) if family.functions.positive else live
+    usable = live & link.in_range(eta)
     weights = jnp.ones_like(eta) if shard.weights is None else jnp.where(live, shard.weights, 1)
-    y = family.sample(key, family.functions.mean(jnp.where(usable, eta, 1)), weights, fit.dispersion)
+    y = family.sample(key, link.mean(jnp.where(usable, eta, link.sign or 1)), weights, fit.dispersion)
     return jnp.where(usable, y, 1), jnp.any(live & ~usable)

@@ -29,6 +29,7 @@ class PQL(Method):
     max_steps: int = 500
     name: ClassVar = "pql"
     has_likelihood: ClassVar = False
+    takes_known_dispersion: ClassVar = True
     takes_padding: ClassVar = True
 
     def __post_init__(self) -> None:

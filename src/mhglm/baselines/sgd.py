@@ -157,7 +157,7 @@ def _as_table(shard: Shard, model: WorkingModel) -> tuple[_Table, None]:
 
 
 def _task(engine: Engine, model: WorkingModel, method: SGD) -> _Task:
-    if model.family.functions.positive:
+    if model.family.functions.sign:
         raise InputError(
             f"SGD cannot keep the predictor within the {model.family.link} link's range. Use the log link."
         )

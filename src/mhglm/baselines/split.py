@@ -13,6 +13,7 @@ from mhglm.baselines.laplace import Laplace
 from mhglm.data.arguments import Arguments, Source
 from mhglm.data.grouping import arrange
 from mhglm.data.tiles import one_stack
+from mhglm.families.parameters import Named
 from mhglm.linalg.dense import dot, einsum
 from mhglm.linalg.factorizations import upper_inverse
 from mhglm.lmm.model import Parameters, WorkingModel
@@ -65,8 +66,8 @@ class Split(Method):
         fits, present = _fit_subsets(engine, model, self)
         to_fixed, to_random = upper_inverse(basis.fixed_back), upper_inverse(basis.random_back)
         dispersion, cov, random = jnp.mean(fits.dispersion), *jax.tree.leaves((fits.random_cov, fits.random))
-        theta_of = partial(model.family.own_parameters.from_shape, dtype=model.dtype)
-        thetas = jax.vmap(theta_of, axis_size=self.subsets)(fits.shape)
+        theta_of = partial(model.family.own_parameters.from_named, dtype=model.dtype)
+        thetas = jax.vmap(theta_of, axis_size=self.subsets)(Named.of(fits))
         point = Parameters(
             dot(to_fixed, jnp.mean(fits.fixed, axis=0)) - basis.origin,
             model.structure.pack(dot(to_random, dot(jnp.mean(cov, axis=0), to_random.T))) / dispersion,

@@ -13,6 +13,7 @@ from mhglm.data import layout
 from mhglm.data.arguments import Arguments, column_of
 from mhglm.data.tiles import Shard, Tree
 from mhglm.errors import Status, worst_status
+from mhglm.runtime.tracing import is_traced
 
 
 def _tree(ancestors: Sequence[Array], sizes: Sequence[int]) -> tuple[Array, tuple, tuple]:
@@ -66,10 +67,12 @@ def gather(given: Arguments, index: Any, fill: Any, tree: Tree) -> tuple[Shard, 
     def take(values: Any, pad: int) -> Any:
         if values is None:
             return None
-        taken = jnp.take(jnp.asarray(values, given.dtype), index, axis=-1, mode="clip")
-        used = jnp.broadcast_to(live, taken.shape)
-        finite.append(jnp.all(jnp.isfinite(taken) | ~used))
-        return jnp.where(used & jnp.isfinite(taken), taken, pad)
+        # Known responses stay known, so that an ordinal family can count their categories.
+        xp: Any = jnp if is_traced((values, index, live)) or values is columns else np
+        taken = xp.take(xp.asarray(values, given.dtype), index, axis=-1, mode="clip")
+        used = xp.broadcast_to(live, taken.shape)
+        finite.append(xp.all(xp.isfinite(taken) | ~used))
+        return xp.where(used & xp.isfinite(taken), taken, pad)
 
     columns = jnp.stack([jnp.asarray(column_of(source), given.dtype) for source in given.sources])
     vectors = take(given.y, 1), take(given.weights, 0), take(given.offset, 0)

@@ -16,6 +16,7 @@ from mhglm.formula.covariates import Covariate, merged, survey, typical_values
 from mhglm.formula.design import Design, learn_design
 from mhglm.formula.nesting import Groups, nest
 from mhglm.formula.overlap import without_held_terms
+from mhglm.formula.response import with_response_in_order
 from mhglm.formula.rows import Omitted, group_labels, require_rows, warn_of_rounded_groups
 from mhglm.io.table import Table
 
@@ -64,7 +65,9 @@ def _merge_scans(reader: Reader, scans: list[_Scan]) -> _Scan:
     )
 
 
-def agree(reader: Reader, partitions: Sequence[Any]) -> tuple[Reader, Design, tuple[Groups, ...], Omitted, int]:
+def agree(
+    reader: Reader, partitions: Sequence[Any], family: str
+) -> tuple[Reader, Design, tuple[Groups, ...], Omitted, int]:
     """The reader with its transforms fitted, the design, the groups, the rows left out and the number used."""
     formula, states = reader.formula, learn_states(reader, partitions)
     reader = replace(reader, states=states)
@@ -74,5 +77,6 @@ def agree(reader: Reader, partitions: Sequence[Any]) -> tuple[Reader, Design, tu
     warn_of_rounded_groups(formula, scan.groups)
     learned = {key: state for key, state in states.items() if state != {"found": True}}
     design = without_held_terms(learn_design(formula, scan.examples, reader.functions, learned), stacklevel=7)
+    design = with_response_in_order(design, scan.examples, family)
     design = replace(design, covariates=typical_values(scan.covariates))
     return reader, design, nest(design, group_labels(design, scan.groups))[0], scan.omitted, scan.size

@@ -29,11 +29,12 @@ from mhglm.distributed.stored import Stored, map_stacks
 from mhglm.distributed.workers import Workers, some_client
 from mhglm.errors import FitWarning, InputError
 from mhglm.families.base import Family
+from mhglm.families.ordinal import MOST_CATEGORIES
 from mhglm.formula.collinearity import triangular_factor
 from mhglm.formula.design import Design
 from mhglm.formula.nesting import Groups, find_groups, is_crossed
 from mhglm.formula.parsing import Formula
-from mhglm.formula.response import Response, checked_response, fractional_counts, response_name
+from mhglm.formula.response import ORDINAL, Response, checked_response, fractional_counts, response_name
 from mhglm.formula.rows import apply_design, group_labels
 from mhglm.formula.scope import with_constants
 from mhglm.inference import fingerprint
@@ -124,6 +125,7 @@ def _describe(design: Design, factors: list[str], family: str, frame: pd.DataFra
     codes = {name: _column(frame, f"level {k}") for k, name in enumerate(factors)}
     return {
         "caution": fractional_counts(Response(y, weights), response_name(design.formula), family),
+        "responses": np.unique(y)[: MOST_CATEGORIES + 1] if family == ORDINAL else None,  # enough to be refused
         "sums": np.array([len(y), y.sum()] if weights is None else [weights.sum(), y @ weights]),
         "moments": [random_moments([_column(frame, _key(c)) for c in design.random[name].columns]) for name in factors],
         "fingerprint": fingerprint.fingerprint(y, weights, fixed, codes),
@@ -185,7 +187,7 @@ def _fixed_square(shard: Shard, coefficients: Any, centre: Any) -> tuple[None, A
 
 class _Partitioned:
     def __init__(self, client: Client, folder: str | None, partitions: list, reader: Reader, family: Family) -> None:
-        reader, self.design, self.hierarchy, self.omitted, self.size = agree(reader, partitions)
+        reader, self.design, self.hierarchy, self.omitted, self.size = agree(reader, partitions, family.name)
         encode = _Encoder(reader, self.design, family)
         self.sizes, self.weighted = [len(groups) for groups in self.hierarchy], "weights" in encode.empty
         self.levels = [list(map(_key, self.design.random[groups.name].columns)) for groups in self.hierarchy]
@@ -216,6 +218,9 @@ class _Partitioned:
 
     def _specification(self, family: Family, method: Method) -> Specification:
         return specify(self._columns()[1], family, method, covariance_of(self.design, self.hierarchy), paths=True)
+
+    def responses(self) -> np.ndarray:
+        return np.concatenate([facts["responses"] for facts in self.facts])
 
     def estimate(self, family: Family, method: Method) -> tuple[Estimate, list[Effects], Structure]:
         specification = self._specification(family, method)

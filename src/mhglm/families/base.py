@@ -1,8 +1,11 @@
 """What the fitting code needs from a response distribution."""
 
 import abc
+import copy
+import math
+import numbers
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +15,8 @@ from mhglm.errors import InputError
 from mhglm.families.calculus import with_slope, with_two_slopes
 from mhglm.families.links import LINKS, Link
 from mhglm.families.parameters import InverseShape, OwnParameters
+
+_Kind = TypeVar("_Kind", bound="Family")
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,8 @@ class Family(abc.ABC):
     links: ClassVar[tuple[str, ...]]
     has_dispersion: ClassVar[bool] = False
     has_likelihood: ClassVar[bool] = True
+    is_discrete: ClassVar[bool] = False
+    placeholder: ClassVar[float] = 1.0  # a response in the family's range, for the rows that are padding
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)  # Not a module: users write their families as plain dataclasses.
@@ -80,6 +87,22 @@ class Family(abc.ABC):
         """
         raise InputError(f"The {self.name} family has no distribution to draw from. Use one with a likelihood.")
 
+    def tails(self, y: Array, mean: Array, weights: Array, dispersion: Array) -> tuple[Array, Array]:
+        """P(Y ≤ y) and P(Y > y), for quantile residuals.
+
+        Raises:
+            InputError: if the family has no distribution.
+        """
+        raise InputError(f'The {self.name} family has no distribution function. Use kind="pearson".')
+
+    def preceding(self, y: Array, weights: Array) -> Array:
+        """The value just below each response, so that P(Y < y) = P(Y ≤ that)."""
+        return y
+
+    def expected_response(self, eta: Array) -> Array:
+        """The mean of the response. Elsewhere, `mean` is the link's inverse at `eta`, and the two seldom differ."""
+        return self.functions.mean(eta)
+
     def excess(self, precision: Array) -> Array:
         """What the saddlepoint form of the log density lacks, as a function of weight over dispersion."""
         return jnp.zeros_like(precision)
@@ -108,6 +131,36 @@ class Family(abc.ABC):
         return not (self.has_dispersion and self.has_likelihood)
 
     @property
+    def can_be_convex(self) -> bool:
+        """Whether the kernel may curve upwards, so that a row can widen a posterior."""
+        return self.has_dispersion and self.has_likelihood
+
+    @property
+    def has_units(self) -> bool:
+        """Whether what a row tells of η depends on the units of the response."""
+        return self.has_dispersion
+
+    @property
+    def edge(self) -> float | None:
+        """The response, if there is one, that is most likely where the link's range ends and the mean equals it."""
+        return None
+
+    def is_possible(self, y: Array, eta: Array) -> Any:
+        """Whether the row has a likelihood. At the `edge` it has one out of range too, so a fit can leave that."""
+        in_range = self.functions.in_range(eta)
+        return in_range if self.edge is None else in_range | (y == self.edge)
+
+    @property
+    def known_dispersion(self) -> float | None:
+        """φ, unless a fit estimates it. It is 1 for a family without a dispersion."""
+        return None if self.has_dispersion else 1.0
+
+    @property
+    def estimates_dispersion(self) -> bool:
+        """Whether a fit estimates φ."""
+        return self.known_dispersion is None
+
+    @property
     def estimates_shape(self) -> bool:
         """Whether a fit estimates the family's shape."""
         return False
@@ -131,14 +184,55 @@ class Family(abc.ABC):
 
     def information(self, eta: Array) -> Array:
         """The working weight of a row of weight 1."""
+        eta = self.functions.harmless(eta)
         return jnp.maximum(-self.derivatives(self.functions.mean(eta), eta)[2], 0)
+
+    def theta_information(self, theta: Array, y: Array, eta: Array, weights: Array) -> Array:
+        """Of all these rows, for the family at this θ. It sets only the size of steps, so an approximation will do.
+
+        For a shape it is Σ w (μ / (1 + α μ))² / 2, which is exact as α goes to 0.
+        """
+        if not len(theta):
+            return jnp.zeros((0, 0), theta.dtype)
+        mean = self.functions.mean(eta)
+        return jnp.sum(weights * (mean / (1 + theta[0] * mean)) ** 2).reshape(1, 1) / 2
 
     def pearson(self, y: Array, eta: Array) -> Array:
         """The squared Pearson residual of a row of weight 1."""
-        mean = self.functions.mean(eta)
-        return (y - mean) ** 2 / jnp.maximum(self.variance(mean), jnp.finfo(eta.dtype).tiny ** 0.4)
+        variance = self.variance(self.functions.mean(eta))
+        return (y - self.expected_response(eta)) ** 2 / jnp.maximum(variance, jnp.finfo(eta.dtype).tiny ** 0.4)
 
     def expected_deviance(self, weights: Array, dispersion: Array) -> Array:
         """Of a row with this weight, under this dispersion."""
         precision = weights / dispersion
         return dispersion * (1 + 2 * precision * with_slope(self.excess, precision)[1])
+
+
+def require_positive(value: Any, name: str) -> None:
+    """Of a parameter that is known, or None."""
+    if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+        raise InputError(f"`{name}` is {value!r}. Use a positive number, or None to estimate it.")
+
+
+class Shaped(Family):
+    """The base of the families with a field `shape`, which a fit estimates if it is None."""
+
+    shape: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self.shape, "shape")
+
+    @property
+    def estimates_shape(self) -> bool:
+        return self.shape is None
+
+    def at(self, overdispersion: Array) -> Self:
+        return self if self.shape is not None else with_values(self, shape=1 / overdispersion)
+
+
+def with_values(family: _Kind, **values: Any) -> _Kind:
+    """A copy for trial values, which may be traced. It must never be a static argument."""
+    trial = copy.copy(family)
+    vars(trial).update(values)
+    return trial

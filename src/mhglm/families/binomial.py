@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from mhglm.families.base import Family
-from mhglm.families.calculus import gammaln, xlogy
+from mhglm.families.calculus import beta_tails, gammaln, xlogy
+from mhglm.families.dispersion import Dispersed
+from mhglm.families.links import FOR_PROBABILITIES, Link, past_the_edge
 from mhglm.pickling import stable_pickle
 
 
@@ -18,7 +20,7 @@ class Binomial(Family):
     """0/1 outcomes, or proportions with the trials as weights.
 
     Args:
-        link: "logit", "probit" or "cloglog".
+        link: "logit", "probit", "cloglog" or "log".
 
     Raises:
         InputError: for any other link.
@@ -26,14 +28,24 @@ class Binomial(Family):
 
     link: str = "logit"
     name: ClassVar = "binomial"
-    links: ClassVar = ("logit", "probit", "cloglog")
+    links: ClassVar = ("logit", "probit", "cloglog", "log")
+    is_discrete: ClassVar = True
+
+    @property
+    def functions(self) -> Link:
+        return FOR_PROBABILITIES[self.link]
+
+    @property
+    def edge(self) -> float | None:
+        return 1.0 if self.link == "log" else None
 
     def kernel(self, y: Array, eta: Array) -> Array:
         link = self.functions
         assert link.log_complement
         if self.link == "logit":
             return y * eta + link.log_complement(eta)
-        return y * link.log_mean(eta) + (1 - y) * link.log_complement(eta)
+        kernel = y * link.log_mean(eta) + (1 - y) * link.log_complement(link.harmless(eta, y < 1))
+        return kernel - past_the_edge(eta) if link.sign else kernel
 
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
         if self.link != "logit":
@@ -65,22 +77,38 @@ class Binomial(Family):
     def sample(self, key: PRNGKeyArray, mean: Array, weights: Array, dispersion: Array) -> Array:
         if not self.has_likelihood:
             return super().sample(key, mean, weights, dispersion)
-        trials = jnp.maximum(jnp.round(weights), 1)
-        return jax.random.binomial(key, trials, mean, dtype=mean.dtype) / trials
+        return jax.random.binomial(key, _trials(weights), mean, dtype=mean.dtype) / _trials(weights)
+
+    def tails(self, y: Array, mean: Array, weights: Array, dispersion: Array) -> tuple[Array, Array]:
+        if not self.has_likelihood:
+            return super().tails(y, mean, weights, dispersion)
+        trials = _trials(weights)
+        successes = jnp.round(y * trials)
+        inner = jnp.clip(successes, 0, trials - 1)
+        upper, lower = beta_tails(inner + 1, trials - inner, mean, 1 - mean)
+        is_all = (successes >= trials).astype(mean.dtype)
+        return jnp.where(successes == inner, lower, is_all), jnp.where(successes == inner, upper, 1 - is_all)
+
+    def preceding(self, y: Array, weights: Array) -> Array:
+        return (jnp.round(y * _trials(weights)) - 1) / _trials(weights)
+
+
+def _trials(weights: Array) -> Array:
+    return jnp.maximum(jnp.round(weights), 1)
 
 
 @stable_pickle
 @dataclass(frozen=True)
-class QuasiBinomial(Binomial):
+class QuasiBinomial(Binomial, Dispersed):
     """Binomial means and variances, times a dispersion that Pearson's statistic estimates. It has no likelihood.
 
     Args:
-        link: "logit", "probit" or "cloglog".
+        link: "logit", "probit", "cloglog" or "log".
+        dispersion: a known positive number, or None to estimate it.
 
     Raises:
-        InputError: for any other link.
+        InputError: for any other link or dispersion.
     """
 
     name: ClassVar = "quasibinomial"
-    has_dispersion: ClassVar = True
     has_likelihood: ClassVar = False

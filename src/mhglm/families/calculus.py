@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 _Values = TypeVar("_Values")
+_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)  # of 1 / x, 1 / x³ and so on
+_SERIES_FROM = 8  # These terms then have all the digits of float64.
 
 
 def with_slope(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
@@ -38,12 +41,44 @@ def special(name: str) -> Callable[..., Array]:
 gammaln, xlogy = special("gammaln"), special("xlogy")
 
 
-def stirling_remainder(x: Array) -> Array:
-    """log Γ(x) less Stirling's formula, without the cancellation that a large x would bring."""
-    low, high = jnp.minimum(x, 13), jnp.maximum(x, 11) ** -2
-    direct = gammaln(low) - (low - 0.5) * jnp.log(low) + low - math.log(2 * math.pi) / 2
-    series = (1 / 12 - high * (1 / 360 - high * (1 / 1260 - high * (1 / 1680 - high / 1188)))) * jnp.sqrt(high)
-    return jnp.where(x < 12, direct, series)
+def stirling_remainder(x: Array, order: int = 0) -> Array:
+    """log Γ(x) less Stirling's formula, or a derivative of that, free of the cancellation that a large x brings."""
+    return _remainder(order, x)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
+def _remainder(order: int, x: Array) -> Array:
+    """By its series. A small x is first raised, through Γ(x + n) = Γ(x) Π (x + j)."""
+    is_small, low = x < _SERIES_FROM, jnp.minimum(x, _SERIES_FROM)
+    top = low + _SERIES_FROM
+    inverse, series = 1 / jnp.where(is_small, top, x), 0
+    for m, coefficient in reversed(list(enumerate(_SERIES))):
+        series = series * inverse**2 + coefficient * math.perm(2 * m + order, order)
+    if order == 0:
+        product = math.prod((low + j for j in range(2, _SERIES_FROM)), start=low + 1)
+        raising = (low + 0.5) * jnp.log(top / low) - _SERIES_FROM - jnp.log(product / top ** (_SERIES_FROM - 1))
+    else:
+        leading = jnp.log(low / top) if order == 1 else (top ** (1 - order) - low ** (1 - order)) / (order - 1)
+        steps = sum(((low + j) ** -order for j in range(1, _SERIES_FROM)), start=(low**-order + top**-order) / 2)
+        raising = math.factorial(order - 1) * (leading + steps)
+    return (-1) ** order * (series * inverse ** (order + 1) + jnp.where(is_small, raising, 0))
+
+
+@_remainder.defjvp
+def _(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The formula's own derivatives would double in length with each order, and those of `gammaln` are slow.
+    return _remainder(order, *primals), _remainder(order + 1, *primals) * tangents[0]
+
+
+def beta_tails(a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]:
+    """P(X ≤ x) and P(X > x), for a beta X. `rest` is 1 - x, with its own digits."""
+    return special("betainc")(a, b, x), special("betainc")(b, a, rest)
+
+
+def gamma_tails(shape: Array, x: Array) -> tuple[Array, Array]:
+    """The same for a gamma X of unit scale."""
+    return special("gammainc")(shape, x), special("gammaincc")(shape, x)
 
 
 def normal_constant(weights: Array) -> Array:

@@ -1,18 +1,16 @@
 """Counts."""
 
-import copy
-import math
-import numbers
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from mhglm.errors import InputError
-from mhglm.families.base import Family
-from mhglm.families.calculus import gammaln, stirling_remainder, xlogy
+from mhglm.families.base import Family, Shaped
+from mhglm.families.calculus import beta_tails, gamma_tails, gammaln, stirling_remainder, xlogy
+from mhglm.families.dispersion import Dispersed
+from mhglm.families.links import FOR_POSITIVE_MEANS, Link, past_the_edge
 from mhglm.pickling import stable_pickle
 
 
@@ -22,7 +20,7 @@ class Poisson(Family):
     """Counts with variance μ. A weight counts a row so many times; an exposure belongs in the offset.
 
     Args:
-        link: "log".
+        link: "log", "sqrt" or "identity".
 
     Raises:
         InputError: for any other link.
@@ -30,10 +28,29 @@ class Poisson(Family):
 
     link: str = "log"
     name: ClassVar = "poisson"
-    links: ClassVar = ("log",)
+    links: ClassVar = ("log", "sqrt", "identity")
+    is_discrete: ClassVar = True
+
+    @property
+    def functions(self) -> Link:
+        return FOR_POSITIVE_MEANS[self.link]
+
+    @property
+    def edge(self) -> float | None:
+        return None if self.link == "log" else 0.0
+
+    @property
+    def can_separate(self) -> bool:
+        return super().can_separate and self.link == "log"
+
+    @property
+    def has_units(self) -> bool:
+        return super().has_units or self.link != "log"
 
     def kernel(self, y: Array, eta: Array) -> Array:
-        return y * eta - self.functions.mean(eta)
+        link = self.functions
+        kernel = y * link.log_mean(link.harmless(eta, y > 0)) - link.mean(eta)
+        return kernel - past_the_edge(-eta) if link.sign else kernel
 
     def saturated(self, y: Array) -> Array:
         return xlogy(y, y) - y
@@ -55,27 +72,40 @@ class Poisson(Family):
             return super().sample(key, mean, weights, dispersion)
         return jax.random.poisson(key, mean).astype(mean.dtype)
 
+    def tails(self, y: Array, mean: Array, weights: Array, dispersion: Array) -> tuple[Array, Array]:
+        if not self.has_likelihood:
+            return super().tails(y, mean, weights, dispersion)
+        upper, lower = self._reaching(jnp.maximum(jnp.floor(y), 0) + 1, mean)
+        return jnp.where(y < 0, 0, lower), jnp.where(y < 0, 1, upper)
+
+    def preceding(self, y: Array, weights: Array) -> Array:
+        return y - 1
+
+    def _reaching(self, count: Array, mean: Array) -> tuple[Array, Array]:
+        """P(Y ≥ count) and P(Y < count)."""
+        return gamma_tails(count, mean)
+
 
 @stable_pickle
 @dataclass(frozen=True)
-class QuasiPoisson(Poisson):
+class QuasiPoisson(Poisson, Dispersed):
     """Poisson means and variances, times a dispersion that Pearson's statistic estimates. It has no likelihood.
 
     Args:
-        link: "log".
+        link: "log", "sqrt" or "identity".
+        dispersion: a known positive number, or None to estimate it.
 
     Raises:
-        InputError: for any other link.
+        InputError: for any other link or dispersion.
     """
 
     name: ClassVar = "quasipoisson"
-    has_dispersion: ClassVar = True
     has_likelihood: ClassVar = False
 
 
 @stable_pickle
 @dataclass(frozen=True)
-class NegativeBinomial(Poisson):
+class NegativeBinomial(Poisson, Shaped):
     """Counts with variance μ + μ² / shape.
 
     Args:
@@ -88,22 +118,7 @@ class NegativeBinomial(Poisson):
 
     shape: Any = None
     name: ClassVar = "negative_binomial"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.shape is not None and not (isinstance(self.shape, numbers.Real) and 0 < float(self.shape) < math.inf):
-            raise InputError(f"`shape` is {self.shape!r}. Use a positive number, or None to estimate it.")
-
-    @property
-    def estimates_shape(self) -> bool:
-        return self.shape is None
-
-    def at(self, overdispersion: Array) -> Self:
-        if self.shape is not None:
-            return self
-        trial = copy.copy(self)
-        object.__setattr__(trial, "shape", 1 / overdispersion)
-        return trial
+    links: ClassVar = ("log",)
 
     def kernel(self, y: Array, eta: Array) -> Array:
         return y * eta - (y + self.shape) * jnp.log1p(self.functions.mean(eta) / self.shape)
@@ -123,3 +138,7 @@ class NegativeBinomial(Poisson):
         first, second = jax.random.split(key)
         rate = mean * jax.random.gamma(first, self.shape, mean.shape, mean.dtype) / self.shape
         return super().sample(second, rate, weights, dispersion)
+
+    def _reaching(self, count: Array, mean: Array) -> tuple[Array, Array]:
+        shape = jnp.full_like(mean, self.shape)
+        return beta_tails(count, shape, mean / (mean + shape), shape / (mean + shape))

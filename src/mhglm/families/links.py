@@ -1,7 +1,7 @@
 """Link functions, by name."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,14 @@ class Link(NamedTuple):
     log_mean: _Map
     curvature_ratio: _Map  # the mean's second derivative over its first
     log_complement: _Map | None = None  # log(1 - mean), for probabilities
-    positive: bool = False  # whether only a positive predictor has a mean
+    sign: int = 0  # that a predictor must have, for its mean to lie in the family's range; 0 if any will do
+
+    def in_range(self, eta: Any) -> Any:
+        return self.sign * eta > 0 if self.sign else True
+
+    def harmless(self, eta: Array, usable: Any = None) -> Array:
+        """With a predictor that has a mean in place of any that is not usable: by default, not in range."""
+        return jnp.where(self.in_range(eta) if usable is None else usable, eta, self.sign) if self.sign else eta
 
 
 def _cloglog_log_mean(eta: Array) -> Array:
@@ -30,6 +37,19 @@ def _cloglog_log_mean(eta: Array) -> Array:
 def _capped_exp(eta: Array) -> Array:
     """Finite even when squared, so that a wild trial step gives a large number and not NaN."""
     return jnp.exp(jnp.minimum(eta, 0.4 * jnp.log(jnp.finfo(eta.dtype).max)))
+
+
+def log_one_minus_exp(x: Array) -> Array:
+    """For x < 0."""
+    return jnp.log(-jnp.expm1(x))
+
+
+def past_the_edge(distance: Array) -> Array:
+    """What the kernel of a row at the `edge` loses so far outside the link's range, and nothing inside.
+
+    Its own formula would rise there for ever. With this it is smooth, and a fit that leaves the range ends close by.
+    """
+    return jnp.maximum(distance, 0) ** 3 / 6
 
 
 LINKS = {
@@ -52,8 +72,12 @@ LINKS = {
         lambda eta: 1 - _capped_exp(eta),
         lambda eta: -_capped_exp(eta),
     ),
-    "inverse": Link(jnp.reciprocal, jnp.reciprocal, lambda eta: -jnp.log(eta), lambda eta: -2 / eta, positive=True),
+    "inverse": Link(jnp.reciprocal, jnp.reciprocal, lambda eta: -jnp.log(eta), lambda eta: -2 / eta, sign=1),
     "inverse_squared": Link(
-        lambda mu: mu**-2, jax.lax.rsqrt, lambda eta: -jnp.log(eta) / 2, lambda eta: -1.5 / eta, positive=True
+        lambda mu: mu**-2, jax.lax.rsqrt, lambda eta: -jnp.log(eta) / 2, lambda eta: -1.5 / eta, sign=1
     ),
+    "sqrt": Link(jnp.sqrt, jnp.square, lambda eta: 2 * jnp.log(eta), jnp.reciprocal, sign=1),
 }
+# Two of those take only half the line, where the mean is bounded.
+FOR_POSITIVE_MEANS = LINKS | {"identity": LINKS["identity"]._replace(sign=1)}
+FOR_PROBABILITIES = LINKS | {"log": LINKS["log"]._replace(log_complement=log_one_minus_exp, sign=-1)}

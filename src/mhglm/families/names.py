@@ -1,33 +1,58 @@
-"""The library's own families, by name."""
+"""The library's own families: by name, and what is known of them alone. A user's subclass may have another kernel."""
 
+from collections.abc import Callable
 from typing import Any
 
 from mhglm.errors import InputError
 from mhglm.families.base import Family
+from mhglm.families.beta import Beta
 from mhglm.families.binomial import Binomial, QuasiBinomial
 from mhglm.families.counts import NegativeBinomial, Poisson, QuasiPoisson
 from mhglm.families.gaussian import Gaussian
+from mhglm.families.ordinal import Ordinal
 from mhglm.families.positive import Gamma, InverseGaussian
+from mhglm.families.zero_inflated import ZeroInflated
 
-FAMILIES: dict[str, type[Family]] = {
-    family.name: family
-    for family in (Gaussian, Binomial, Poisson, Gamma, InverseGaussian, QuasiBinomial, QuasiPoisson, NegativeBinomial)
+_GLMS = Gaussian, Binomial, Poisson, Gamma, InverseGaussian, QuasiBinomial, QuasiPoisson, NegativeBinomial
+
+
+def _zero_inflated(counts: type[Poisson]) -> Callable[..., Family]:
+    return lambda **options: ZeroInflated(counts(**options))
+
+
+# Each takes the fields of its family, or for zero inflation those of the counts.
+FAMILIES: dict[str, Callable[..., Family]] = {
+    **{family.name: family for family in (*_GLMS, Ordinal, Beta)},
+    **{f"zero_inflated_{counts.name}": _zero_inflated(counts) for counts in (Poisson, NegativeBinomial)},
 }
 
 
+def is_built_in(family: Family) -> bool:
+    return type(family) in (*_GLMS, Ordinal, Beta, ZeroInflated)
+
+
 def is_log_concave(family: Family) -> bool:
-    """Whether the kernel is known to be concave in every real η. A user's subclass may have another kernel."""
-    return type(family) in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma) and not family.functions.positive
+    """Whether the kernel is known to be concave in every real η."""
+    known = type(family) in (Binomial, Poisson, NegativeBinomial, Gamma, Ordinal) and not family.functions.sign
+    return known or (type(family) is Gaussian and family.is_linear)
 
 
-def as_family(family: Any) -> Family:
+def fits_one_group(family: Family) -> bool:
+    """Whether Firth's fit of a group alone exists. It needs a GLM, and a mean that stays off the `edge`."""
+    if isinstance(family, Ordinal | Beta | ZeroInflated):
+        return False
+    return family.edge is None or not is_built_in(family)
+
+
+def as_family(family: Any, **options: Any) -> Family:
+    """`options` are for a name."""
     if isinstance(family, Family):
         return family
-    known = {name.replace("_", ""): cls for name, cls in FAMILIES.items()}
+    known = {name.replace("_", ""): make for name, make in FAMILIES.items()}
     found = known.get("".join(filter(str.isalpha, family.lower()))) if isinstance(family, str) else None
     if found is None:
         raise InputError(
             f"`family` is {family!r}. Use one of {', '.join(FAMILIES)}, or an object such as "
             'mhglm.Binomial(link="probit").'
         )
-    return found()  # pyright: ignore[reportCallIssue]
+    return found(**options)

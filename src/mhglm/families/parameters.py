@@ -1,13 +1,28 @@
 """θ, the vector of a family's own parameters: those besides the linear predictor and the dispersion."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from mhglm.linalg.dense import epsilon
+
+
+class Named(NamedTuple):
+    """θ, as an estimate reports it and as `condition` takes it."""
+
+    thresholds: Any = None
+    zero_probability: Any = None
+    shape: Any = None
+
+    @classmethod
+    def of(cls, holder: Any) -> "Named":
+        return cls._make(getattr(holder, name) for name in cls._fields)
+
+    def as_vector(self) -> Array:
+        return jnp.concatenate([jnp.ravel(value) for value in self if value is not None])
 
 
 @dataclass(frozen=True)
@@ -17,14 +32,26 @@ class OwnParameters:
     The score for θ needs no code here: it is the derivative of the family's `kernel` and `constant`.
     """
 
-    size = 0
+    # Whether θ trades off with the fixed effects even in large samples, so that all standard errors must be joint.
+    is_coupled = False
 
-    def start(self, dtype: np.dtype) -> Float[Array, " t"]:
-        return jnp.zeros(self.size, dtype)
+    @property
+    def size(self) -> int:
+        return len(self.names)
 
-    def information(self, theta: Array, mean: Array, weights: Array) -> Float[Array, "t t"]:
-        """Of all these rows. It sets only the size of the steps, so an approximation will do."""
-        return jnp.zeros((self.size, self.size), theta.dtype)
+    @property
+    def free(self) -> int:
+        """The size of its `root`."""
+        return self.size
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Its fields of `Named`."""
+        return ()
+
+    def start(self, shares: Array | None, dtype: np.dtype) -> Float[Array, " t"]:
+        """`shares` are those of an ordinal response's categories."""
+        return jnp.zeros(0, dtype)
 
     def limit_step(self, theta: Array, stepped: Array) -> Array:
         """Keeps a scoring step where it can be trusted."""
@@ -47,31 +74,39 @@ class OwnParameters:
     def from_root(self, root: Array) -> Array:
         return root
 
-    def from_shape(self, shape: Array | None, dtype: np.dtype) -> Any:
-        """θ, from the `shape` that an estimate reports. A host value stays on the host, and so keeps its precision."""
+    def named(self, theta: Array) -> Named:
+        return Named()
+
+    def from_named(self, named: Named, dtype: np.dtype) -> Any:
+        """A host value stays on the host, and so keeps its precision."""
         return np.zeros(0, dtype)
+
+
+def root_above(value: Array, least: float) -> Array:
+    """√(value - least), with a derivative of zero at the bound."""
+    above = value > least
+    return jnp.where(above, jnp.sqrt(jnp.where(above, value - least, 1)), 0)
 
 
 @dataclass(frozen=True)
 class InverseShape(OwnParameters):
     """θ = (α,), for counts of variance μ + α μ². The Poisson is at α = 0, where the shape 1 / α is infinite."""
 
-    size = 1
     _START = 0.2
     _MOST_FALL, _MOST_RISE = 8, 4  # factors, in one step
     _RISE_FROM_ZERO = 0.1  # A factor alone would take many steps to leave the Poisson.
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("shape",)
 
     @staticmethod
     def least(like: Array) -> float:
         """Below this α, the negative binomial cannot be told from the Poisson in floating point."""
         return 4 * epsilon(like) ** 0.5
 
-    def start(self, dtype: np.dtype) -> Array:
+    def start(self, shares: Array | None, dtype: np.dtype) -> Array:
         return jnp.full(1, self._START, dtype)
-
-    def information(self, theta: Array, mean: Array, weights: Array) -> Array:
-        """Σ w (μ / (1 + α μ))² / 2, which is exact as α goes to 0."""
-        return jnp.sum(weights * (mean / (1 + theta[0] * mean)) ** 2).reshape(1, 1) / 2
 
     def limit_step(self, theta: Array, stepped: Array) -> Array:
         stepped = jnp.clip(stepped, theta / self._MOST_FALL, self._MOST_RISE * theta + self._RISE_FROM_ZERO)
@@ -87,12 +122,13 @@ class InverseShape(OwnParameters):
         return jnp.exp(coordinates)
 
     def root(self, theta: Array) -> Array:
-        above = theta > self.least(theta)
-        return jnp.where(above, jnp.sqrt(jnp.where(above, theta - self.least(theta), 1)), 0)
+        return root_above(theta, self.least(theta))
 
     def from_root(self, root: Array) -> Array:
         return self.least(root) + root**2
 
-    def from_shape(self, shape: Array | None, dtype: np.dtype) -> Any:
-        assert shape is not None
-        return 1 / shape[None]
+    def named(self, theta: Array) -> Named:
+        return Named(shape=1 / theta[0])
+
+    def from_named(self, named: Named, dtype: np.dtype) -> Any:
+        return 1 / named.shape[None]

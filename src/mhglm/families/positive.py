@@ -7,29 +7,36 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from mhglm.families.base import Family
-from mhglm.families.calculus import normal_constant, stirling_remainder
+from mhglm.families.calculus import gamma_tails, normal_constant, special, stirling_remainder
+from mhglm.families.dispersion import Dispersed
+from mhglm.families.links import FOR_POSITIVE_MEANS, Link
 from mhglm.pickling import stable_pickle
 
 
 @stable_pickle
 @dataclass(frozen=True)
-class Gamma(Family):
+class Gamma(Dispersed):
     """A positive response with variance φμ².
 
     Args:
-        link: "log" or "inverse".
+        link: "log", "inverse" or "identity".
+        dispersion: a known positive number, or None to estimate it.
 
     Raises:
-        InputError: for any other link.
+        InputError: for any other link or dispersion.
     """
 
     link: str = "log"
     name: ClassVar = "gamma"
-    links: ClassVar = ("log", "inverse")
-    has_dispersion: ClassVar = True
+    links: ClassVar = ("log", "inverse", "identity")
+
+    @property
+    def functions(self) -> Link:
+        return FOR_POSITIVE_MEANS[self.link]
 
     def kernel(self, y: Array, eta: Array) -> Array:
+        if self.link == "identity":
+            return 1 - y / eta + jnp.log(y / eta)
         ratio = y * eta if self.link == "inverse" else y * self.functions.mean(-eta)
         return 1 - ratio + jnp.log(y) - self.functions.log_mean(eta)
 
@@ -50,23 +57,26 @@ class Gamma(Family):
         drawn = mean * jax.random.gamma(key, shape, mean.shape, mean.dtype) / shape
         return jnp.maximum(drawn, jnp.finfo(mean.dtype).tiny)
 
+    def tails(self, y: Array, mean: Array, weights: Array, dispersion: Array) -> tuple[Array, Array]:
+        return gamma_tails(weights / dispersion, weights / dispersion * y / mean)
+
 
 @stable_pickle
 @dataclass(frozen=True)
-class InverseGaussian(Family):
+class InverseGaussian(Dispersed):
     """A positive response with variance φμ³.
 
     Args:
         link: "log", "inverse" or "inverse_squared".
+        dispersion: a known positive number, or None to estimate it.
 
     Raises:
-        InputError: for any other link.
+        InputError: for any other link or dispersion.
     """
 
     link: str = "log"
     name: ClassVar = "inverse_gaussian"
     links: ClassVar = ("log", "inverse", "inverse_squared")
-    has_dispersion: ClassVar = True
 
     def kernel(self, y: Array, eta: Array) -> Array:
         return -((y / self.functions.mean(eta) - 1) ** 2) / (2 * y)
@@ -83,3 +93,9 @@ class InverseGaussian(Family):
     def sample(self, key: PRNGKeyArray, mean: Array, weights: Array, dispersion: Array) -> Array:
         shape = weights / dispersion
         return shape * jax.random.wald(key, mean / shape, mean.shape, mean.dtype)
+
+    def tails(self, y: Array, mean: Array, weights: Array, dispersion: Array) -> tuple[Array, Array]:
+        shape, normal = weights / dispersion, special("ndtr")
+        score, mirrored = (jnp.sqrt(shape / y) * (y / mean + side) for side in (-1, 1))
+        reflection = jnp.exp(2 * shape / mean + special("log_ndtr")(-mirrored))
+        return normal(score) + reflection, jnp.maximum(normal(-score) - reflection, 0)

@@ -1,6 +1,6 @@
-"""The response and the weights of a fit, from numbers, two labels or `cbind(successes, failures)`."""
+"""The response and the weights of a fit, from numbers, labels or `cbind(successes, failures)`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,10 @@ from mhglm.io.table import WEIGHTS, Table
 from mhglm.pickling import stable_pickle
 
 BINOMIAL = ("binomial", "quasibinomial")
-COUNTS = ("poisson", "negative_binomial")
+COUNTS = ("poisson", "negative_binomial", "zero_inflated_poisson", "zero_inflated_negative_binomial")
+ORDINAL = "ordinal"
+COUNTING_ROWS = (*COUNTS, ORDINAL, "beta")  # Their weights leave a row's distribution alone.
+_NEITHER = 'It must hold numbers, or exactly two labels. For ordered ones, use the family "ordinal".'
 
 
 @stable_pickle
@@ -59,21 +62,62 @@ def read_response(design: Design, table: Table, family: str) -> Response:
         successes, total = trials(formula, evaluator)
         return Response(successes / total, total if weights is None else total * weights)
     levels = design.levels.get(key)
-    if levels is not None and len(levels) == 2 and family in BINOMIAL:
+    if levels is not None and (family == ORDINAL or (len(levels) == 2 and family in BINOMIAL)):
         factor = evaluator.factor(formula.variables[key])
         outcomes = locate(levels, factor.levels, name)[factor.codes]
         if (unknown := outcomes < 0).any():
-            label, (failure, success) = spell(factor.levels)[factor.codes[unknown.argmax()]], spell(levels)
-            where = table.row(unknown.argmax())
+            label, where = spell(factor.levels)[factor.codes[unknown.argmax()]], table.row(unknown.argmax())
+            *others, last = map(repr, spell(levels))
             raise InputError(
-                f"`{name}` is {label!r} in {where}, but the fit's responses are {failure!r} and {success!r}."
+                f"`{name}` is {label!r} in {where}, but the fit's responses are {', '.join(others)} and {last}."
             )
-        return Response(outcomes.astype(float), weights)
-    if levels is not None and not np.isfinite(np.asarray(pd.to_numeric(levels, errors="coerce"), float)).any():
-        listed = f"{', '.join(map(repr, spell(levels[:5])))}{' ...' * (len(levels) > 5)}"
-        remedy = "Use the binomial family." if len(levels) == 2 else "It must hold numbers, or exactly two labels."
-        raise InputError(f"The response `{name}` holds the labels {listed}. {remedy}")
+        return Response(_scores(levels)[outcomes] if family == ORDINAL else outcomes.astype(float), weights)
+    if levels is not None and not np.isfinite(_numbers(levels)).any():
+        remedy = "Use the binomial family." if len(levels) == 2 else _NEITHER
+        raise InputError(f"The response `{name}` holds the labels {_some(levels)}. {remedy}")
     return Response(np.array(evaluator.vector(formula.variables[key])), weights)
+
+
+def _numbers(levels: pd.Index) -> np.ndarray:
+    return np.asarray(pd.to_numeric(levels, errors="coerce"), float)
+
+
+def _some(levels: pd.Index) -> str:
+    return f"{', '.join(map(repr, spell(levels[:5])))}{' ...' * (len(levels) > 5)}"
+
+
+def _scores(levels: pd.Index) -> np.ndarray:
+    """Of ordered labels: their own values if they are rising numbers, and otherwise 1, 2, 3 and so on."""
+    numbers = _numbers(levels)
+    return numbers if np.isfinite(numbers).all() and (np.diff(numbers) > 0).all() else np.arange(1.0, len(levels) + 1)
+
+
+def formula_for(formula: Formula, family: str) -> Formula:
+    """An ordinal model is fitted with an intercept, whatever the formula says: its thresholds stand for one."""
+    return replace(formula, fixed=((), *formula.fixed)) if family == ORDINAL and () not in formula.fixed else formula
+
+
+def with_response_in_order(design: Design, table: Table, family: str) -> Design:
+    """An ordinal response keeps labels that have an order. Any others must be numbers, and are read as such."""
+    formula, key = design.formula, design.formula.response[0]
+    if family != ORDINAL or (levels := design.levels.get(key)) is None:
+        return design
+    if Evaluator(table, design.states, design.functions).factor(formula.variables[key]).ordered:
+        return design
+    if not np.isfinite(_numbers(levels)).all():
+        name = response_name(formula)
+        raise InputError(
+            f"The response `{name}` holds the labels {_some(levels)}, which have no order. Give it from the lowest up, "
+            f"as in `ordered({name}, levels=c('low', 'middle', 'high')) ~ ...`, or make the column an ordered "
+            "categorical."
+        )
+    return replace(design, levels={other: own for other, own in design.levels.items() if other != key})
+
+
+def category_labels(design: Design, categories: tuple[float, ...]) -> list[str]:
+    if (levels := design.levels.get(design.formula.response[0])) is not None:
+        return spell(levels)
+    return [repr(category).removesuffix(".0") for category in categories]
 
 
 def fractional_counts(response: Response, name: str, family: str) -> str | None:

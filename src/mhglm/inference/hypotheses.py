@@ -111,7 +111,10 @@ class Coefficients(NamedTuple):
         square = float(values / errors @ np.linalg.solve(joint / np.outer(errors, errors), values / errors))
         if self.changes is None:
             return JointTest(square, count, np.inf, float(special.chdtrc(count, square)))
-        den_df = _denominator(self.degrees_of_freedom(np.linalg.eigh(joint)[1].T @ own))
+        degrees = self.degrees_of_freedom(np.linalg.eigh(joint)[1].T @ own)
+        if np.isinf(degrees).all():  # No variance was estimated.
+            return JointTest(square / count, count, np.inf, float(special.chdtrc(count, square)))
+        den_df = _denominator(degrees)
         return JointTest(square / count, count, den_df, float(special.fdtrc(count, den_df, square / count)))
 
 

@@ -1,5 +1,6 @@
 """The parameters of a fit as one table, with their intervals."""
 
+import itertools
 import math
 import warnings
 from typing import Any, Protocol
@@ -10,11 +11,13 @@ import pandas as pd
 from mhglm.errors import ConvergenceError, FitWarning, Status
 from mhglm.formula.design import Design
 from mhglm.formula.nesting import Groups
+from mhglm.formula.response import category_labels
 from mhglm.inference.levels import normal_quantile, t_p_value, t_quantile, tails
 from mhglm.inference.reports import Report
 from mhglm.methods.estimate import Estimate
 
 _Label = tuple[str, str, str]  # the kind of parameter, its grouping factor, and its term
+_AT_THE_BOUND = 1e-7  # of a probability or an inverse shape: above the least that a fit gives either
 
 
 class NamedFit(Protocol):
@@ -57,11 +60,44 @@ def parameter_values(fit: NamedFit, estimate: Estimate) -> dict[_Label, np.ndarr
             values["sd", groups.name, name] = np.sqrt(cov[..., j, j])
         for i, j in part.correlated_pairs:
             values["cor", groups.name, f"{part.names[i]}, {part.names[j]}"] = correlation(cov, i, j)
-    if estimate.family.has_dispersion:
+    if estimate.family.estimates_dispersion:
         values["sd", "Residual", ""] = np.sqrt(estimate.dispersion)
-    if estimate.family.estimates_shape:
-        values["shape", "", ""] = np.asarray(estimate.shape)
-    return values
+    if estimate.thresholds is not None:
+        names = threshold_names(fit.design, estimate.family)
+        values |= {("threshold", "", name): np.asarray(estimate.thresholds)[..., k] for k, name in enumerate(names)}
+    own = (name for name in estimate.family.own_parameters.names if name != "thresholds")
+    return values | {(name, "", ""): np.asarray(getattr(estimate, name)) for name in own}
+
+
+def threshold_names(design: Design, family: Any) -> list[str]:
+    return list(map("|".join, itertools.pairwise(category_labels(design, family.categories))))
+
+
+def own_errors(estimate: Estimate) -> np.ndarray:
+    """Of the family's own parameters. Where a fit has none, or one is on its boundary, only the bootstrap tells."""
+    if estimate.joint_cov is None:
+        return np.full(estimate.family.own_parameters.size, np.nan)
+    errors = np.sqrt(np.diag(estimate.joint_cov))[len(estimate.fixed) :]
+    if estimate.zero_probability is not None:
+        inverses = [estimate.zero_probability, 1 / (estimate.shape or 1)][: len(errors)]
+        errors[np.less(inverses, _AT_THE_BOUND)] = np.nan
+    return errors
+
+
+def _own_intervals(estimate: Estimate, level: float) -> list[np.ndarray]:
+    """Wald's: of a threshold, of a probability's logit, and of a shape's log."""
+    margins = own_errors(estimate)[:, None] * [-1, 1] * normal_quantile(level)
+    if estimate.thresholds is not None:
+        return list(np.asarray(estimate.thresholds)[:, None] + margins)
+    found = []
+    with np.errstate(all="ignore"):
+        for name, margin in zip(estimate.family.own_parameters.names, margins, strict=True):
+            value = float(getattr(estimate, name))
+            if name == "shape":
+                found.append(value * np.exp(margin / value))
+            else:
+                found.append(1 / (1 + (1 - value) / value * np.exp(-margin / (value * (1 - value)))))
+    return found
 
 
 def _deviation_interval(variance: float, error: float, groups: float, level: float) -> np.ndarray:
@@ -102,11 +138,10 @@ def analytic_intervals(fit: NamedFit, level: float, df: np.ndarray | None = None
         ]
         scale = np.outer(*[np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))] * 2)
         fitted_effects += np.sum(np.linalg.pinv(cov / scale, 1e-10) * (count * cov - var) / scale)
-    if estimate.family.has_dispersion:
+    if estimate.family.estimates_dispersion:
         free, dispersion = max(int(estimate.nobs) - fitted_effects, 1), float(estimate.dispersion)
         found.append(_deviation_interval(dispersion, dispersion * np.sqrt(2 / free), free, level))
-    if estimate.family.estimates_shape:
-        found.append(np.full(2, np.nan))  # Only the bootstrap gives one.
+    found += _own_intervals(estimate, level)
     return np.reshape(found, (len(found), 2))
 
 
@@ -133,6 +168,8 @@ def parameter_table(fit: NamedFit, intervals: np.ndarray | None, df: np.ndarray 
     if df is not None:
         table.insert(table.columns.tolist().index("statistic"), "df", pd.Series(over_all_terms(fit, df)))
         table["p_value"] = t_p_value(table["statistic"].to_numpy(), table["df"].to_numpy())
+    own = own_errors(fit.estimate)
+    table.loc[len(table) - len(own) :, "std_error"] = own
     if intervals is not None:
         table["lower"], table["upper"] = intervals.T
     return table

@@ -25,6 +25,8 @@ def read_arrow(table: pa.Table | pa.RecordBatch, wanted: Wanted, written: pa.Sch
         column = from_arrow(table.column(k), name, from_pandas or from_polars or from_r or _is_ordered(field.type))
         # Parquet keeps a dictionary only of text, so other categories come back as plain values.
         columns[name] = as_factor(column) if from_pandas or pa.types.is_dictionary(field.type) else column
+        if from_polars or getattr(field.type, "ordered", False):
+            columns[name] = replace(as_factor(column), ordered=True)
     return Table(columns, table.num_rows)
 
 
@@ -43,7 +45,7 @@ def from_arrow(array: Any, name: str, chosen_order: bool = False) -> Column:
     """`chosen_order` says that someone chose the order of a dictionary. Others are in order of appearance."""
     kind = array.type
     if pa.types.is_dictionary(kind):
-        return _factor(array, name, chosen_order or _is_ordered(kind))
+        return replace(_factor(array, name, chosen_order or _is_ordered(kind)), ordered=kind.ordered)
     if pa.types.is_null(kind):
         array = array.cast(pa.float64())
     elif pa.types.is_string_view(kind):

@@ -22,6 +22,7 @@ class Factor:
     levels: pd.Index
     declared: bool = True  # False for plain text, which may be numbers that were not read as such
     contrast: str = "treatment"
+    ordered: bool = False  # whether someone said that the levels rise, as an ordinal response needs
 
     def reorder(self, order: np.ndarray) -> "Factor":
         """Keep the levels at these positions, in this order. Rows of other levels become missing."""
@@ -38,7 +39,9 @@ class Factor:
 def factorize(values: pd.Series | np.ndarray, declared: bool = True) -> Factor:
     """A categorical keeps the order of its levels; other labels are sorted."""
     if isinstance(values, pd.Series) and isinstance(values.dtype, pd.CategoricalDtype):
-        return _distinct(Factor(values.cat.codes.to_numpy(), _plain(values.cat.categories)))
+        return _distinct(
+            Factor(values.cat.codes.to_numpy(), _plain(values.cat.categories), ordered=bool(values.cat.ordered))
+        )
     # Arrow hashes text without the interpreter lock, so a long column is shared among threads.
     pieces = cores() if len(values) >= _SHARED_ROWS and getattr(values.dtype, "storage", "") == "pyarrow" else 1
     step = max(-(-len(values) // pieces), 1)
@@ -69,7 +72,8 @@ def concatenate(parts: Sequence[Factor]) -> Factor:
     merged = factorize(stacked, declared)
     own = np.split(merged.codes, np.cumsum([len(part.levels) for part in parts[:-1]]))
     codes = [np.append(table, np.int32(-1))[part.codes] for table, part in zip(own, parts, strict=True)]
-    merged = replace(merged, codes=np.concatenate(codes))
+    ordered = all(part.ordered for part in parts if len(part.levels))
+    merged = replace(merged, codes=np.concatenate(codes), ordered=ordered)
     return merged.reorder(_agreed_order(own, len(merged.levels))) if declared else merged
 
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from mhglm.errors import InputError
 from mhglm.io.arrow import from_arrow, read_arrow
-from mhglm.io.columns import EXACT_INTEGERS, Column, from_series, length, take
+from mhglm.io.columns import EXACT_INTEGERS, Column, as_factor, from_series, length, take
 from mhglm.io.names import Wanted
 from mhglm.io.table import OFFSET, WEIGHTS, Table
 
@@ -88,7 +88,9 @@ def _column(values: Any, name: str, size: int) -> Column:
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return from_arrow(values, name)
     if hasattr(values, "to_arrow"):
-        return from_arrow(values.to_arrow(), name, chosen_order=type(values.dtype).__name__ == "Enum")
+        is_enum = type(values.dtype).__name__ == "Enum"
+        column = from_arrow(values.to_arrow(), name, chosen_order=is_enum)
+        return replace(as_factor(column), ordered=True) if is_enum else column
     series = _series(values, name, size)
     if isinstance(series.dtype, pd.ArrowDtype):
         return from_arrow(pa.array(series.array), name)

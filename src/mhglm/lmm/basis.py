@@ -17,6 +17,7 @@ from mhglm.errors import Status, worst_status
 from mhglm.families.base import Family
 from mhglm.linalg.dense import dot, epsilon, identity, with_ridge
 from mhglm.linalg.factorizations import inverse_root, is_degenerate, lower_inverse, qr_upper, upper_inverse
+from mhglm.lmm.categories import with_shares
 from mhglm.lmm.model import Basis, DataTotals, LinearModel, WorkingModel
 from mhglm.lmm.totals import data_totals, row_information
 from mhglm.runtime import compilation
@@ -36,7 +37,7 @@ class _Given(NamedTuple):
     structure: Static
     used: Used
     is_linear: Any
-    has_dispersion: Any
+    has_units: Any
     status: Array
 
 
@@ -50,9 +51,7 @@ def standardize(
     engine: Engine, structure: Structure, family: Family, status: Array, dtype: np.dtype, used: Used | None = None
 ) -> WorkingModel:
     """A Gram matrix squares the condition number, so ill-conditioned columns get a second round."""
-    given = _Given(
-        Static(structure), used or Used(), np.bool_(family.is_linear), np.bool_(family.has_dispersion), status
-    )
+    given = _Given(Static(structure), used or Used(), np.bool_(family.is_linear), np.bool_(family.has_units), status)
 
     def one_round(transform: Any, norms: Any) -> _Round:
         totals = data_totals(engine, structure, family, transform)
@@ -63,11 +62,11 @@ def standardize(
 
     unit, no_norms = np.eye(structure.width, dtype=dtype), np.full(structure.width, -1, dtype)
     if not isinstance(engine, Traced):
-        return if_needed(one_round(None, no_norms)).model.of_family(family)
+        return with_shares(engine, if_needed(one_round(None, no_norms)).model.of_family(family))
     # As a loop, so that the program holds one round.
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_round, unit, no_norms).model)
     start = _Round(replace(empty, basis=empty.basis._replace(transform=unit)), no_norms, np.True_)
-    return engine.repeat(2, if_needed, start).model.of_family(family)
+    return with_shares(engine, engine.repeat(2, if_needed, start).model.of_family(family))
 
 
 @compilation.jit_light
@@ -104,7 +103,7 @@ def _linear_model(totals: DataTotals, earlier: Any, norms: Array, given: _Given)
     }
     lost_digits = jnp.any(added < epsilon(gram) ** 0.25 * norms)  # a quarter of them
     status = jnp.maximum(given.status, worst_status(problems))
-    model = LinearModel(structure, given.used, basis, totals, row_information(totals, given.has_dispersion), status)
+    model = LinearModel(structure, given.used, basis, totals, row_information(totals, given.has_units), status)
     return _Round(model, norms, ~second_round & lost_digits)
 
 

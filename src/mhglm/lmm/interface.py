@@ -77,6 +77,10 @@ class Solver(eqx.Module):
         """How the rows' posterior, which has this mean, responds to a change."""
 
     @abc.abstractmethod
+    def marginal_products(self, rows: Rows, tau: Array, cov: Array) -> Float[Array, "columns columns"]:
+        """F' V⁻¹ F for the rows' columns F, which may go on past the model's."""
+
+    @abc.abstractmethod
     def between_groups(self, information: Any, cov: Array) -> Float[Array, "width+1 width+1"]:
         """F' T Z Σ Z' T F for the columns F and T = diag τ: what the effects add to the covariance of F' T y."""
 

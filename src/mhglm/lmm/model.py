@@ -25,7 +25,7 @@ class DataTotals(NamedTuple):
 
     gram: Float[Array, "width width+1"]  # the last column holds the products with the response
     weight: Array
-    curvature: Array  # the working weights at the rows' own responses; without a dispersion, `weight`
+    curvature: Array  # the working weights at the rows' own responses; for a family without units, `weight`
     constant: Array  # of the log-likelihood
     nobs: Array
     rejected: Array  # responses outside the family's range
@@ -75,7 +75,7 @@ class LinearModel(eqx.Module):
         return LinearModel(*self._linear_fields())
 
     def of_family(self, family: Family) -> "WorkingModel":
-        return WorkingModel(*self._linear_fields(), traits=traits_of(family), family=family)
+        return WorkingModel(*self._linear_fields(), shares=None, traits=traits_of(family), family=family)
 
     def _linear_fields(self) -> list[Any]:
         return [getattr(self, field.name) for field in fields(LinearModel)]
@@ -112,11 +112,17 @@ class LinearModel(eqx.Module):
 class OutlinedModel(LinearModel):
     """What the steps on the sums know of a fit. Families with the same traits share their programs."""
 
+    shares: Array | None  # of the rows' weight in each category of an ordinal response
     traits: Traits = eqx.field(static=True)
 
     @property
+    def plain_dispersion(self) -> Array:
+        """φ if it is known, and otherwise 1."""
+        return jnp.asarray(self.traits.known_dispersion or 1, self.dtype)
+
+    @property
     def outline(self) -> "OutlinedModel":
-        return OutlinedModel(*self._linear_fields(), traits=self.traits)
+        return OutlinedModel(*self._linear_fields(), shares=self.shares, traits=self.traits)
 
 
 class WorkingModel(OutlinedModel):

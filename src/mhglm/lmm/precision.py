@@ -3,6 +3,7 @@
 import numpy as np
 
 from mhglm.data.tiles import Shard
+from mhglm.families.ordinal import Ordinal
 from mhglm.lmm.model import WorkingModel
 from mhglm.lmm.whitening import Whitened, whiten
 from mhglm.runtime.engines import Engine, Traced
@@ -12,15 +13,17 @@ _LARGEST_SHARD = 1 << 14  # rows, and so the most in a group: a larger one would
 
 
 def is_plain_logistic(model: WorkingModel) -> bool:
-    """Single trials under the logit: the commonest model, and one whose terms are all bounded."""
-    return model.family.name == "binomial" and model.family.link == "logit" and not model.structure.weighted
+    """Single trials or ratings under the logit: the commonest models, and ones whose terms are all bounded."""
+    is_categorical = model.family.name == "binomial" or type(model.family) is Ordinal
+    return is_categorical and model.family.link == "logit" and not model.structure.weighted
 
 
 def allows_single(engine: Engine, model: WorkingModel) -> bool:
     """For the costliest loops. A trace does not know the number of rows."""
     if not is_plain_logistic(model) or isinstance(engine, Traced) or model.dtype != np.float64:
         return False
-    return int(model.totals.nobs) > _FEWEST_NARROWED_ROWS
+    categories = np.array(getattr(model.family, "categories", ()), np.float32)  # Rounding must leave them apart.
+    return int(model.totals.nobs) > _FEWEST_NARROWED_ROWS and len(np.unique(categories)) == len(categories)
 
 
 def can_narrow(shard: Shard) -> bool:

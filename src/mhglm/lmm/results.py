@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
     approximation_error: Array | None = None  # in standard errors, if the method can tell
     probe_error: Array | None = None  # the part of that which is due to the iterative solver's probes
     loglik_error: Array | None = None  # the standard deviation that they give `loglik`
+    joint_cov: Float[Array, "p+t p+t"] | None = None  # of β and θ, if they are coupled
 
 
 @stable_pickle
@@ -55,8 +56,8 @@ def covariance_of_parameters(
     information, diagonal = sums.profiled(nobs, traits), jnp.diagonal(sums.information)
     ridge = jnp.where(is_unidentified(information, diagonal), diagonal + jnp.finfo(cov.dtype).tiny ** 0.25, 0)
     unit = 2 * inverse(with_ridge(information, ridge))
-    if not traits.has_dispersion:
-        return dot(coordinates.out, dot(unit, coordinates.out.T))
+    if not traits.estimates_dispersion:
+        return dispersion**2 * dot(coordinates.out, dot(unit, coordinates.out.T))
     scaled = coordinates.out - jnp.outer(cov, sums.trace) / nobs
     return dispersion**2 * (dot(scaled, dot(unit, scaled.T)) + 2 * jnp.outer(cov, cov) / nobs)
 

@@ -40,5 +40,5 @@ def scale_columns(engine: Engine, structure: Structure, family: Family, status: 
         Status.RESPONSE_OUT_OF_RANGE: totals.rejected > 0,
     }
     status = jnp.maximum(status, worst_status(problems))
-    information = row_information(totals, family.has_dispersion)
+    information = row_information(totals, family.has_units)
     return LinearModel(structure, Used(), basis, totals, information, status).of_family(family)

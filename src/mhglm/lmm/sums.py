@@ -32,7 +32,7 @@ class MomentSums(NamedTuple):
 
     def profiled(self, nobs: Array, traits: Traits) -> Array:
         """The `information` that is left if the dispersion is unknown."""
-        if not traits.has_dispersion:
+        if not traits.estimates_dispersion:
             return self.information
         return self.information - jnp.outer(self.trace, self.trace) / nobs
 

@@ -25,9 +25,9 @@ def data_totals(engine: Engine, structure: Structure, family: Family, transform:
     return totals._replace(groups=_all_groups(totals.groups, counts, Static(structure.crossing.primary)))
 
 
-def row_information(totals: DataTotals, has_dispersion: Array | bool) -> Array:
+def row_information(totals: DataTotals, has_units: Array | bool) -> Array:
     mean = totals.curvature / jnp.maximum(totals.nobs, 1).astype(totals.curvature.dtype)
-    return jax.lax.stop_gradient(jnp.where(has_dispersion & (mean > 0), mean, 1))
+    return jax.lax.stop_gradient(jnp.where(has_units & (mean > 0), mean, 1))
 
 
 @compilation.jit_heavy
@@ -38,7 +38,7 @@ def _shard_totals(shard: Shard, transform: Array | None, weighted: Static, famil
     weight = curvature = jnp.sum(rows.weights)
     constant = jnp.zeros((), gram.dtype)
     weights = rows.safe_weights if weighted.value else jnp.ones_like(rows.y)
-    if family.has_dispersion:
+    if family.has_units:
         eta = family.functions.of_mean(family.start_mean(rows.y, weights))
         curvature = rows.total(rows.weights * family.information(eta))
     single_trials = family.name == "binomial" and not weighted.value  # Their constant is zero.

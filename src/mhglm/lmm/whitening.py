@@ -24,7 +24,7 @@ def rows_of(shard: Shard, transform: Array | None, family: Family) -> Rows:
     weights = shard.filled.astype(shard.y.dtype) if shard.weights is None else shard.weights
     offset = jnp.zeros((), shard.y.dtype) if shard.offset is None else shard.offset
     columns = shard.columns if transform is None else combine_lower(transform, shard.columns)
-    return Rows(columns, jnp.where(family.accepts(shard.y), shard.y, 1), weights, offset, shard.tree)
+    return Rows(columns, jnp.where(family.accepts(shard.y), shard.y, family.placeholder), weights, offset, shard.tree)
 
 
 @compilation.jit_heavy

@@ -16,6 +16,7 @@ from mhglm.data.structure import Structure
 from mhglm.data.tiles import Shard
 from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
+from mhglm.families.names import fits_one_group
 from mhglm.lmm.interface import Information, Sites
 from mhglm.lmm.model import WorkingModel
 from mhglm.lmm.results import Effects, Outcome
@@ -64,6 +65,8 @@ class Method(abc.ABC):
     takes_mesh: ClassVar[bool] = True
     takes_nesting: ClassVar[bool] = True
     takes_crossing: ClassVar[bool] = False
+    takes_any_family: ClassVar[bool] = False  # or only those that can fit one group alone
+    takes_known_dispersion: ClassVar[bool] = False
     takes_padding: ClassVar[bool] = False  # whether it can fit a model with spare columns
     needs_one_program: ClassVar[bool] = False  # whether it can run only on the `Traced` engine
 
@@ -128,9 +131,18 @@ def require_crossing(method: Method) -> None:
         raise InputError(f'The method "{method.name}" cannot fit crossed factors. Use "refined", the default.')
 
 
+def require_family(method: Method, family: Family) -> None:
+    if not (method.takes_any_family or fits_one_group(family)):
+        what = f"the {family.name} family" + f" with the {family.link} link" * (family.edge is not None)
+        raise InputError(f'The method "{method.name}" cannot fit {what}. Use "refined", the default.')
+    if family.has_dispersion and family.known_dispersion and not method.takes_known_dispersion:
+        raise InputError(f'The method "{method.name}" cannot take a known dispersion. Use "refined" or "moments".')
+
+
 def specify(
     structure: Structure, family: Family, method: Method, covariance: Any, paths: bool = False
 ) -> Specification:
+    require_family(method, family)
     if structure.crossing:
         require_crossing(method)
     if len(structure.random) > 1 and not method.takes_nesting:

@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 from mhglm.data.arguments import as_array, as_codes, by_level, column_of, random_sources
 from mhglm.errors import InputError
 from mhglm.families.base import Family
+from mhglm.families.ordinal import Ordinal
+from mhglm.families.parameters import Named
 from mhglm.linalg.dense import dot
 from mhglm.methods.base import Method
 from mhglm.methods.printing import describe
@@ -30,7 +32,10 @@ class Estimate(PublicModule):
         random_cov: the (q, q) covariance of the random effects.
         random_cov_cov: the (q, q, q, q) sampling covariance of `random_cov`'s entries.
         dispersion: the residual variance if Gaussian; 1 for a family without a dispersion.
-        shape: that of the negative binomial; None for other families.
+        shape: that of the negative binomial, or the beta's precision; None for other families.
+        thresholds, zero_probability: those of an ordinal and of a zero-inflated family; None for others.
+        joint_cov: for those two and the beta, the covariance of the fixed effects and then the family's estimated
+            `thresholds`, `zero_probability` and `shape`, in that order; None for other families.
         random, random_var: the (m, q) empirical Bayes means and their (m, q, q) covariances.
         loglik: the marginal log-likelihood, restricted under REML; None where there is no likelihood.
         status: a `Status` value. Above `Status.REGULARIZED`, the numbers mean nothing.
@@ -73,6 +78,9 @@ class Estimate(PublicModule):
     probe_error: Float[Array, ""] | None = None
     loglik_error: Float[Array, ""] | None = None
     crossed: bool = eqx.field(static=True, default=False)
+    thresholds: Float[Array, " categories-1"] | None = None
+    zero_probability: Float[Array, ""] | None = None
+    joint_cov: Float[Array, "p+t p+t"] | None = None
 
     def __repr__(self) -> str:
         return describe(self)
@@ -82,15 +90,16 @@ class Estimate(PublicModule):
 
         Args:
             x, z, groups, offset: as for `group`. The code -1 is a new group, whose random effects are zero.
-            kind: "response" or "link".
+            kind: "response" or "link". For an ordinal family the first is the expected score, and "probabilities"
+                gives those of the categories.
 
         Returns:
-            (n,) values.
+            (n,) values, or (n, categories) probabilities.
 
         Raises:
             InputError: if the shapes or the codes do not match the fit, or the estimate is a batch of fits.
         """
-        check_kind(kind)
+        check_kind(kind, self.family)
         if self.fixed.ndim != 1:
             raise InputError("This estimate is a batch of fits. Predict from it under jax.vmap.")
         x = as_array(x, "x", 2)
@@ -106,12 +115,28 @@ class Estimate(PublicModule):
             parts = [(self.random, z, groups)]
         for effects, columns, codes in parts:
             eta += _random_part(effects, random_sources(x, columns), as_codes(codes, len(x)))
-        return eta if kind == "link" else self.family.functions.mean(eta)
+        if kind == "link":
+            return eta
+        family: Any = fitted_family(self)
+        return family.probabilities(eta) if kind == "probabilities" else family.expected_response(eta)
 
 
-def check_kind(kind: str) -> None:
-    if kind not in ("response", "link"):
-        raise InputError(f'`kind` is {kind!r}. Use "response" or "link".')
+def theta_of(estimate: Estimate) -> Any:
+    return estimate.family.own_parameters.from_named(Named.of(estimate), estimate.fixed.dtype)
+
+
+def fitted_family(estimate: Estimate) -> Family:
+    """At the estimate's θ."""
+    return estimate.family.with_parameters(theta_of(estimate))
+
+
+def check_kind(kind: str, family: Family | None = None) -> None:
+    """Only a call that passes its family can give probabilities."""
+    has_categories = isinstance(family, Ordinal)
+    if kind not in ("response", "link", *["probabilities"] * has_categories):
+        raise InputError(
+            f'`kind` is {kind!r}. Use "response" or "link"' + (', or "probabilities".' if has_categories else ".")
+        )
 
 
 def _random_part(effects: Array, sources: list, codes: Any) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from mhglm.data.structure import Structure
 from mhglm.errors import Status
 from mhglm.families.base import Family
+from mhglm.families.zero_inflated import ZeroInflated
 from mhglm.lmm.results import Effects
 from mhglm.methods.base import Method
 from mhglm.methods.estimate import Estimate
@@ -14,6 +15,7 @@ from mhglm.methods.refined.method import Refined, obstacle
 
 # In standard errors. Under the first, the log-likelihood is also within a few tenths, as `compare` needs.
 NEGLIGIBLE, _MISLEADING = 0.02, 0.2
+_NEGLIGIBLE_WITH_ZEROS = 0.002  # A group of zeros can have two modes, which the estimate of the error does not see.
 _USUAL_NODES, _BEARABLE = 9, 3e7  # in each dimension; and rows times nodes, which take some ten seconds on two cores
 _PATIENCE = 30  # passes of expectation propagation: twice what it takes where it is accurate
 
@@ -43,7 +45,8 @@ def fit_as_needed(fit: Fit, method: Method, family: Family, levels: Structure) -
     first, effects, structure = fit(replace(method, max_steps=min(method.max_steps, _PATIENCE)))
     status, error = Status(int(first.status)), float(first.approximation_error or 0)
     unsettled = status in (Status.PARTLY_IDENTIFIED, Status.NOT_CONVERGED)
-    needed = unsettled or (status <= Status.REGULARIZED and error > NEGLIGIBLE)
+    negligible = _NEGLIGIBLE_WITH_ZEROS if isinstance(family, ZeroInflated) else NEGLIGIBLE
+    needed = unsettled or (status <= Status.REGULARIZED and error > negligible)
     if needed and int(first.nobs) * _USUAL_NODES ** sum(levels.sizes) <= _BEARABLE:
         exact = fit(replace(method, exact=True))
         if int(exact[0].status) <= Status.REGULARIZED:

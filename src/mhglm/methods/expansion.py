@@ -36,7 +36,7 @@ def expand(shard: Shard, means: Array, point: Parameters, model: WorkingModel) -
 def _sites_at(rows: Rows, means: Array, point: Parameters, model: WorkingModel) -> Sites:
     family = model.family.with_parameters(point.theta)
     mean = fixed_part(rows, point.fixed, model) + linear_form(means.T, random_columns(rows, model), rows.tree)
-    eta = jnp.where(rows.live, mean + rows.offset, 1)
+    eta = jnp.where(rows.live, mean + rows.offset, family.functions.sign or 1)
     tau = rows.weights * family.information(eta)
     return Sites(tau, tau * mean + rows.weights * family.derivatives(rows.y, eta)[1])
 

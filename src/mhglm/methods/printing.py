@@ -53,6 +53,7 @@ def _of_one_fit(estimate: Any) -> list[tuple[str, str]]:
     deviations = "; ".join(_values(np.sqrt(np.abs(np.diag(cov)))) for cov in covs)
     lines.append(("random s.d.", deviations + " (singular)" * bool(estimate.singular)))
     others = {"dispersion": estimate.dispersion if estimate.family.has_dispersion else None, "shape": estimate.shape}
+    others |= {"thresholds": estimate.thresholds, "extra zeros": estimate.zero_probability}
     lines += [(name, _values(value)) for name, value in others.items() if value is not None]
     if estimate.loglik is not None:
         error = float(estimate.approximation_error or 0)

@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from mhglm.data.padding import Used
 from mhglm.data.structure import Structure
 from mhglm.errors import Status, worst_status
+from mhglm.families.base import Family
 from mhglm.linalg.dense import dot, einsum, identity, symmetric
 from mhglm.lmm.basis import standardize
 from mhglm.lmm.model import LinearModel, WorkingModel
@@ -45,9 +47,13 @@ def report(
     outcome, family, paths = fitted.outcome, specification.family, Static(specification.paths)
     if not (family.has_likelihood and specification.method.has_likelihood):
         outcome = outcome._replace(loglik=None, approximation_error=None, loglik_error=None)
-    shape = _shape(outcome.theta, family) if hasattr(family, "shape") else None
-    outcome = outcome._replace(theta=None)  # Nothing else reads θ, and its size would choose between programs.
-    fields, empty = _population(outcome, shape, model.linear, paths)
+    if family.has_dispersion and family.known_dispersion:  # to the last digit, which its logarithm may have lost
+        outcome = outcome._replace(dispersion=model.dtype.type(family.known_dispersion))
+    own = {"shape": None}
+    if hasattr(family, "shape") or family.own_parameters.size:
+        own = _own_fields(outcome.theta, outcome.joint_cov, model.basis.fixed_back, family)
+    outcome = outcome._replace(theta=None, joint_cov=None)  # Their sizes would choose between programs.
+    fields, empty = _population(outcome, own, model.linear, paths)
     if isinstance(fitted, CrossedFitted):
         local, others = fitted.effects(outcome, paths.value)
         return (fields, empty, _finite(others)), engine.map(_finite_effects, [local])[0]
@@ -88,14 +94,19 @@ def _finite_effects(found: LevelEffects) -> tuple[LevelEffects, None]:
 
 
 @compilation.jit_light
-def _shape(theta: Array, family: Any) -> Array | None:
-    shape = family.with_parameters(theta).shape
-    return None if shape is None else jnp.asarray(shape, theta.dtype)
+def _own_fields(theta: Array, joint_cov: Array | None, fixed_back: Array, family: Family) -> dict[str, Any]:
+    """θ by name, with any known shape; and its covariance with the user's β."""
+    own, shape = family.own_parameters, getattr(family.with_parameters(theta), "shape", None)
+    fields = own.named(theta)._asdict() | {"shape": None if shape is None else jnp.asarray(shape, theta.dtype)}
+    if joint_cov is None:
+        return fields
+    back = block_diag(fixed_back, jax.jacfwd(lambda at: own.named(at).as_vector())(theta))
+    return fields | {"joint_cov": symmetric(dot(back, dot(joint_cov, back.T)))}
 
 
 @compilation.jit_light
 def _population(
-    outcome: Outcome, shape: Array | None, model: LinearModel, paths: Static
+    outcome: Outcome, own: dict[str, Any], model: LinearModel, paths: Static
 ) -> tuple[dict[str, Any], list[Effects]]:
     """The fields of the estimate that are not per group, and the effects of a group without rows."""
     structure, basis = model.structure, model.basis
@@ -107,7 +118,7 @@ def _population(
         "fixed_cov": symmetric(dot(basis.fixed_back, dot(outcome.fixed_cov, basis.fixed_back.T))),
         "random_cov": tuple(cov[span, span] for span in structure.spans),
         "dispersion": outcome.dispersion,
-        "shape": shape,
+        **own,
         "loglik": outcome.loglik,
         "approximation_error": outcome.approximation_error,
         "probe_error": outcome.probe_error,
@@ -158,8 +169,10 @@ def without_padding(found: tuple[Estimate, list[Effects]], structure: Structure)
         Effects(first(mean, None, q), first(var, None, q, q), first(path_var, None, r, r), first(slope, None, r, p))
         for (mean, var, path_var, slope, _), q in zip(effects, sizes, strict=True)
     ]
+    joint, spare = padded.joint_cov, slice(p, len(padded.fixed))
     estimate = replace(
         padded,
+        joint_cov=None if joint is None else np.delete(np.delete(joint, spare, axis=0), spare, axis=1),
         fixed=first(padded.fixed, p),
         fixed_cov=first(padded.fixed_cov, p, p),
         random_cov=by_level(map(first, padded.random_cov, sizes, sizes)),

@@ -132,18 +132,19 @@ def _changes(engine: Engine, model: WorkingModel, estimate: Estimate) -> np.ndar
     )
     tangents, curvature = _along_the_boundary(model, free, near.into @ cov, (base.square / dispersion + base.rest) / 2)
 
-    def with_dispersion(of_cov: np.ndarray, shared: np.ndarray) -> np.ndarray:
-        return np.block(
-            [[tangents @ of_cov @ tangents.T, tangents @ shared[:, None]], [tangents @ shared, degrees / 2]]
-        )
+    size = len(tangents) + model.traits.estimates_dispersion
 
-    information = with_dispersion(-hessian, base.square / dispersion / 2) + np.pad(curvature, (0, 1))
-    if estimate.method.name not in ("refined", "laplace") or np.linalg.eigvalsh(information)[0] <= 0:
+    def with_dispersion(of_cov: np.ndarray, shared: np.ndarray) -> np.ndarray:
+        blocks = [[tangents @ of_cov @ tangents.T, tangents @ shared[:, None]], [tangents @ shared, degrees / 2]]
+        return np.block(blocks)[:size, :size]
+
+    information = with_dispersion(-hessian, base.square / dispersion / 2) + np.pad(curvature, (0, size - len(tangents)))
+    if estimate.method.name not in ("refined", "laplace") or (np.linalg.eigvalsh(information) <= 0).any():
         # Away from a maximum the observed information means nothing, so the expected one stands in.
         information = with_dispersion(near.moments.information[np.ix_(free, free)] / 2, near.moments.trace[free] / 2)
     by_cov = -inverse @ np.tensordot(tangents, slopes.omega, 1) @ inverse
     (values, vectors), back = np.linalg.eigh(information), np.asarray(model.basis.fixed_back)[:p, :p]
-    changes = np.tensordot((vectors / np.sqrt(np.abs(values))).T, np.concatenate([by_cov, inverse[None]]), 1)
+    changes = np.tensordot((vectors / np.sqrt(np.abs(values))).T, np.concatenate([by_cov, inverse[None]])[:size], 1)
     return dispersion * back @ changes @ back.T
 
 

@@ -2,6 +2,7 @@
 
 A row has a *side* s of 1 if its likelihood rises for ever with η, as a success's does; of -1 if it does so as η falls;
 and otherwise of 0. The fixed effects separate the data if some direction moves rows, each only towards its side.
+An ordinal row counts as two: a success at its lower threshold, and a failure at its upper one.
 """
 
 from typing import Any, NamedTuple
@@ -9,19 +10,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from mhglm.data.padding import filled
 from mhglm.data.products import combine_columns, total_products
 from mhglm.data.tiles import Rows, Shard
 from mhglm.families.base import Family
+from mhglm.families.ordinal import Ordinal, interval_of, position_of
 from mhglm.linalg.dense import dot, epsilon
 from mhglm.linalg.factorizations import inverse
-from mhglm.lmm.model import LinearModel, WorkingModel
+from mhglm.lmm.model import WorkingModel
 from mhglm.lmm.whitening import whiten
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine
-from mhglm.runtime.tracing import host_or_traced
+from mhglm.runtime.tracing import Static, host_or_traced
 
 # The weak prior is normal, for predictors of unit scale on the link's scale.
 FIXED_PRIOR_SD = 2.5
@@ -44,9 +47,25 @@ def sides_of(y: Array, family: Family) -> Array:
     return (y == highest).astype(y.dtype) - (y == lowest).astype(y.dtype)
 
 
+def is_contrary(rows: Rows, eta: Array, family: Family) -> Array:
+    """Whether a row's η, less the offset, is not on its side of zero; or if it is ordinal, not in its category."""
+    own = eta - rows.offset
+    if isinstance(family, Ordinal):
+        lower, upper, has_lower, has_upper = interval_of(family, rows.y)
+        return (has_lower & (own <= lower)) | (has_upper & (own >= upper))
+    return sides_of(rows.y, family) * own <= 0
+
+
 def count_contrary(rows: Rows, eta: Array, family: Family) -> Array:
-    """The rows whose η, less the offset, is not on their side of zero. With none, the effects separate the data."""
-    return rows.total((sides_of(rows.y, family) * (eta - rows.offset) <= 0).astype(eta.dtype))
+    """With no such row, the effects separate the data."""
+    return rows.total(is_contrary(rows, eta, family).astype(eta.dtype))
+
+
+class _Columns(NamedTuple):
+    """The working columns, as combinations of the rows' own."""
+
+    basis: Float[Array, "width p"]
+    used: Array | None
 
 
 class _Search(NamedTuple):
@@ -75,33 +94,50 @@ def is_separated(engine: Engine, model: WorkingModel) -> Any:
     if not (model.traits.can_separate and model.structure.fixed):
         return np.False_
     model, shards = engine.constant(model), engine.constant(engine.shards)
+    columns = _Columns(model.basis.fixed, model.used.fixed)
+    if isinstance(model.family, Ordinal):
+        columns = _with_gaps(columns, Static(model.traits.own_parameters.free))
 
     def step(search: _Search) -> _Search:
-        _, sums = engine.map(_shard_sums, [shards], search.point, search.step, model)
-        return _newton_step(search, sums, model.linear)
+        _, sums = engine.map(_shard_sums, [shards], search.point, search.step, columns.basis, model)
+        return _newton_step(search, sums, columns)
 
-    found = engine.loop(lambda search: host_or_traced(search.running), step, _init(model.linear))
+    found = engine.loop(lambda search: host_or_traced(search.running), step, _init(columns, model.status))
     return ~host_or_traced(found.overlap)
 
 
 @compilation.jit_light
-def _init(model: LinearModel) -> _Search:
-    zeros, valid = jnp.zeros(len(model.structure.fixed), model.dtype), model.status == 0
+def _with_gaps(columns: _Columns, count: Static) -> _Columns:
+    """The thresholds after the first can move too."""
+    used = None if columns.used is None else jnp.pad(columns.used, (0, count.value), constant_values=True)
+    return _Columns(block_diag(columns.basis, jnp.eye(count.value, dtype=columns.basis.dtype)), used)
+
+
+@compilation.jit_light
+def _init(columns: _Columns, status: Array) -> _Search:
+    zeros, valid = jnp.zeros_like(columns.basis[0]), status == 0
     return _Search(zeros, zeros, jnp.zeros((), jnp.int32), ~valid, valid)
 
 
-def _shard_sums(shard: Shard, point: Array, step: Array, model: WorkingModel) -> tuple[None, _Sums]:
-    return None, _loss_sums(_with_sides(whiten(shard, model), model), point, step, model.linear)
+def _shard_sums(shard: Shard, point: Array, step: Array, basis: Array, model: WorkingModel) -> tuple[None, _Sums]:
+    return None, _loss_sums(_with_sides(whiten(shard, model), model), point, step, basis)
 
 
 @compilation.jit_light
 def _with_sides(rows: Rows, model: WorkingModel) -> Rows:
-    return rows._replace(y=sides_of(rows.y, model.family))
+    if not isinstance(family := model.family, Ordinal):
+        return rows._replace(y=sides_of(rows.y, family))
+    position, count, ones = position_of(family, rows.y), model.traits.own_parameters.size, jnp.ones_like(rows.y)
+    threshold = jnp.concatenate([position - 1, position], axis=-1)
+    moves = -(threshold[None] == jnp.arange(1, count, dtype=jnp.int32)[:, None, None]).astype(rows.y.dtype)
+    columns, exists = jnp.concatenate([jnp.tile(rows.columns, 2), moves]), (threshold >= 0) & (threshold < count)
+    weights = jnp.where(exists, jnp.tile(rows.weights, 2), 0)
+    return Rows(columns, jnp.concatenate([ones, -ones], axis=-1), weights, jnp.zeros((), ones.dtype), rows.tree)
 
 
 @compilation.jit_heavy
-def _loss_sums(rows: Rows, point: Array, step: Array, model: LinearModel) -> _Sums:
-    eta, move = combine_columns(dot(jnp.stack([point, step]), model.basis.fixed.T), rows.columns)
+def _loss_sums(rows: Rows, point: Array, step: Array, basis: Array) -> _Sums:
+    eta, move = combine_columns(dot(jnp.stack([point, step]), basis.T), rows.columns)
     side, has_side = rows.y, rows.y != 0
     weight = jax.nn.sigmoid(-side * eta)
     curvature = jnp.where(rows.live, jnp.where(has_side, weight * (1 - weight), 1), 0)
@@ -113,9 +149,9 @@ def _loss_sums(rows: Rows, point: Array, step: Array, model: LinearModel) -> _Su
 
 
 @compilation.jit_light
-def _newton_step(last: _Search, sums: _Sums, model: LinearModel) -> _Search:
-    products = dot(model.basis.fixed.T, sums.products)
-    hessian = filled(dot(products[:, :-1], model.basis.fixed), model.used.fixed)
+def _newton_step(last: _Search, sums: _Sums, columns: _Columns) -> _Search:
+    products = dot(columns.basis.T, sums.products)
+    hessian = filled(dot(products[:, :-1], columns.basis), columns.used)
     step = dot(inverse(hessian), products[:, -1])
     overlap = (last.steps > 0) & (sums.outweighed == 0)
     # The loss is flat along a separating direction, to the last digit, once the other rows' moves are this small.

@@ -40,7 +40,8 @@ def guess(model: OutlinedModel) -> Parameters:
     structure, dtype, p = model.structure, model.dtype, len(model.structure.fixed)
     variances = masked(jnp.ones(len(structure.free), dtype), model.used.random)
     cov = structure.pack(jnp.diag(variances)) / (jnp.sum(variances) * model.row_information)
-    return Parameters(jnp.zeros(p, dtype), cov, jnp.zeros((), dtype), model.traits.own_parameters.start(dtype))
+    theta = model.traits.own_parameters.start(model.shares, dtype)
+    return Parameters(jnp.zeros(p, dtype), cov, jnp.log(model.plain_dispersion), theta)
 
 
 def at_own_response(rows: Rows, family: Family) -> tuple[Array, Array]:
@@ -75,9 +76,9 @@ def first_step(point: Parameters, sums: MomentSums, model: OutlinedModel) -> Sta
 
 def _identification(sums: MomentSums, fixed: Array, model: OutlinedModel) -> tuple[Array, Array]:
     """The status, and a first dispersion."""
-    flat, dispersion = is_unidentified(sums.information), jnp.ones((), model.dtype)
+    flat, dispersion = is_unidentified(sums.information), model.plain_dispersion
     problems = {Status.COVARIANCE_UNIDENTIFIED: flat}
-    if model.traits.has_dispersion:
+    if model.traits.estimates_dispersion:
         square, eps = residual_square(sums.total, fixed, model), epsilon(fixed)
         rounding = _SUM_ROUNDING * eps * sums.total[-1, -1] + (RESIDUAL_ROUNDING * eps) ** 2 * model.origin_square
         exact = ~(square > rounding) | (model.nobs <= model.num_fixed)

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mhglm.errors import FitWarning, InputError, Status
+from mhglm.families.base import Family
+from mhglm.formula.response import COUNTS
 from mhglm.inference import fingerprint
 from mhglm.inference.reports import Report
 from mhglm.methods import exactness
@@ -91,8 +93,8 @@ def _test(small: Model, large: Model, boundary: bool | None) -> tuple[float, flo
 
 
 def _variances(model: Model) -> int:
-    """The negative binomial's overdispersion is one too."""
-    return sum(model._estimate.blocks) + model.family.estimates_shape
+    """The negative binomial's overdispersion is one too, and so is the probability of an extra zero."""
+    return sum(model._estimate.blocks) + model.family.estimates_shape + (model.zero_probability is not None)
 
 
 def _cautions(models: list[Model]) -> list[str]:
@@ -147,10 +149,19 @@ def _require_comparable(small: Model, large: Model) -> None:
         )
     if first and second and (what := fingerprint.difference(first, second)):
         raise InputError(f"The models were fitted to different {what}. Fit both to the same data.")
-    if small.family != large.family and {small.family.name, large.family.name} - {"poisson", "negative_binomial"}:
+    if not _are_related(small.family, large.family):
         raise InputError(
             "The models have different families or links, so neither contains the other. Compare their `aic`."
         )
+
+
+def _are_related(first: Family, second: Family) -> bool:
+    """Whether one is the other with a dispersion, a shape or a probability of zero held."""
+    names = {first.name, second.name}
+    if names <= set(COUNTS):
+        return first.link == second.link and names != {"negative_binomial", "zero_inflated_poisson"}
+    frees_one = first.estimates_dispersion != second.estimates_dispersion
+    return first == second or (frees_one and type(first) is type(second) and first.link == second.link)
 
 
 def _same_fixed_columns(small: Model, large: Model) -> bool:

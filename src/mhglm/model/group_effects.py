@@ -10,6 +10,7 @@ import numpy as np
 
 from mhglm.data.grouping import group
 from mhglm.errors import Status, raise_for
+from mhglm.families.parameters import Named
 from mhglm.formula.response import Response
 from mhglm.formula.rows import ModelMatrices
 from mhglm.lmm.results import Effects
@@ -113,7 +114,7 @@ def _posteriors(
     weights = np.ones(len(x)) if response.weights is None else response.weights
     rows = padded(x), [padded(own) for own in z], padded(response.y), [padded(own.astype(np.int32)) for own in codes]
     sizes = tuple(_padded_size(own.max() + 1, _FEWEST_GROUPS) for own in codes)
-    given = Given(tuple(estimate.random_cov[level] for level in levels), estimate.dispersion, estimate.shape)
+    given = Given(tuple(estimate.random_cov[level] for level in levels), estimate.dispersion, Named.of(estimate))
     setting = Static((sizes, estimate.crossed, estimate.family, refined_like(estimate.method)))
     with in_float64():
         status, effects = on_host(_in_one_program(rows, padded(weights), padded(offset), given, setting))

@@ -66,8 +66,20 @@ class Model:
 
     @property
     def shape(self) -> float | None:
-        """That of the negative binomial; None for other families."""
+        """That of the negative binomial, or the beta's precision; None for other families."""
         return _number(self._estimate.shape)
+
+    @property
+    def thresholds(self) -> pd.Series | None:
+        """Those of an ordinal model, by the categories that they part; `tidy` has their standard errors. Else None."""
+        if (values := self._shown.estimate.thresholds) is None:
+            return None
+        return pd.Series(np.array(values), intervals.threshold_names(self._record.design, self.family), name="estimate")
+
+    @property
+    def zero_probability(self) -> float | None:
+        """That of an extra zero, under `ZeroInflated`; None for other families."""
+        return _number(self._estimate.zero_probability)
 
     @property
     def nobs(self) -> int:
@@ -81,7 +93,7 @@ class Model:
 
     @property
     def num_parameters(self) -> int:
-        """The fixed effects, the free entries of the covariances, and any dispersion or estimated shape."""
+        """The fixed effects, the free entries of the covariances, and the family's estimated parameters."""
         return self._record.num_parameters
 
     @property
@@ -132,13 +144,14 @@ class Model:
 
     def fixef(self) -> pd.Series:
         """The fixed effects by term. A column that was dropped as collinear has NaN."""
-        terms = [column.name for column in self._record.design.fixed]
-        return pd.Series(intervals.over_all_terms(self._record, self._estimate.fixed), terms, name="estimate")
+        shown = self._shown
+        terms = [column.name for column in shown.design.fixed]
+        return pd.Series(intervals.over_all_terms(shown, shown.estimate.fixed), terms, name="estimate")
 
     def vcov(self) -> pd.DataFrame:
         """The covariance of the fixed effects, by term. A column that was dropped as collinear has NaN."""
-        terms = self.fixef().index
-        return pd.DataFrame(intervals.over_all_terms(self._record, self._estimate.fixed_cov, (0, 1)), terms, terms)
+        shown, terms = self._shown, self.fixef().index
+        return pd.DataFrame(intervals.over_all_terms(shown, shown.estimate.fixed_cov, (0, 1)), terms, terms)
 
     def random_cov(self) -> dict[str, pd.DataFrame]:
         """The covariance of the random effects: for each grouping factor, a frame of its terms by its terms."""
@@ -208,24 +221,25 @@ class Model:
             InputError: for a bad `level` or `df`, or a bootstrap without the rows or without a distribution.
             ConvergenceError: if every replicate failed. If some did, they are left out with a `FitWarning`.
         """
-        fixed = self.tidy(level, df=df, bootstrap=bootstrap, seed=seed).iloc[: len(self._record.design.fixed)]
+        fixed = self.tidy(level, df=df, bootstrap=bootstrap, seed=seed).iloc[: len(self._shown.design.fixed)]
         return pd.DataFrame(fixed[["lower", "upper"]]).set_axis(self.fixef().index)
 
     def tidy(self, level: float = 0.95, *, df: str | None = None, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
-        """Every fixed effect, standard deviation and correlation. Its errors are `confint`'s.
+        """Every fixed effect, standard deviation, correlation and family's parameter. Its errors are `confint`'s.
 
         Args:
             level, df, bootstrap, seed: as for `confint`.
 
         Returns:
             A row for each, with `effect`, `group`, `term`, `estimate`, `lower` and `upper`; and for the fixed effects
-            `std_error`, any `df`, `statistic` and `p_value`.
+            `std_error`, any `df`, `statistic` and `p_value`. Thresholds, a probability of zero and the beta's shape
+            have a `std_error` too.
         """
         tails(level)
-        record, degrees = self._record, self._degrees(df)
+        record, degrees = self._shown, self._degrees(df)
         if not bootstrap:
             return intervals.parameter_table(record, intervals.analytic_intervals(record, level, degrees), degrees)
-        replicates = refitting.replicates(record, require_training(self._rows, "The bootstrap"), bootstrap, seed)
+        replicates = refitting.replicates(self._record, require_training(self._rows, "The bootstrap"), bootstrap, seed)
         return intervals.parameter_table(record, intervals.bootstrap_intervals(record, replicates, level), degrees)
 
     def anova(self, *, df: str | None = "auto") -> pd.DataFrame:
@@ -302,7 +316,8 @@ class Model:
             pairwise: whether to give the means' differences instead, within each level of `by`.
             at: values for numeric columns, or the levels to use of factors, by name.
             kind: "link", or "response", which undoes the link or a response's `log` or `sqrt`. Differences on a log or
-                logit scale then become ratios.
+                logit scale then become ratios. An ordinal model has only latent means, less the mean threshold; those
+                of a zero-inflated one are of its counts.
             adjust: "tukey", "holm" or None, for the differences' p-values and intervals.
             level, df: as for `contrast`.
 
@@ -321,10 +336,10 @@ class Model:
         check_kind(kind)
         record, factor, by = self._record, means.as_names(factor, "factor"), means.as_names(by, "by")
         grid = means.on_the_grid(record.design, "offset" in record.arguments, factor, by, at)
-        scale = prediction.response_scale(record) if kind == "response" else None
+        scale = prediction.response_scale(record, pairwise) if kind == "response" else None
         if pairwise:
-            return means.pairwise_differences(self._coefficients(df), grid, by, level, adjust, scale)
-        return means.marginal_means(self._coefficients(df), grid, level, scale)
+            return means.pairwise_differences(self._coefficients(df, record), grid, by, level, adjust, scale)
+        return means.marginal_means(self._coefficients(df, record), grid, level, scale)
 
     def predict(
         self, new: Any = None, kind: str = "response", random: bool | Sequence[str] = True, *, offset: Any = None
@@ -333,13 +348,15 @@ class Model:
 
         Args:
             new: any table that `fit` takes; by default the fitted one.
-            kind: "response" for the mean, or "link" for the linear predictor.
+            kind: "response" for the mean, or "link" for the linear predictor. For an ordinal model the mean is the
+                expected score, with labels scored from 1, and "probabilities" gives those of the categories.
             random: whether to add the random effects; or the grouping factors whose effects to add, and the table then
                 needs no others. Those of a new group are zero.
             offset: a column's name or an array; by default the column that the fit used.
 
         Returns:
-            A value for each row, in order; NaN where a predictor is missing.
+            A value for each row, in order; NaN where a predictor is missing. Probabilities have a column for each
+            category, from the lowest up.
 
         Raises:
             InputError: if a column is absent, a factor has a new level, or there is neither `new` nor a fitted table.
@@ -349,10 +366,10 @@ class Model:
             >>> model.predict({"Days": [5, 5], "Subject": [308, 999]}).round().tolist()
             [352.0, 304.0]
         """
-        check_kind(kind)
+        check_kind(kind, self.family)
         rows = self._rows_for(new, random, offset)
         eta = prediction.linear_predictor(self._record, rows.rows, rows.codes)
-        return rows.aligned(eta if kind == "link" else prediction.response_mean(self._record, eta))
+        return rows.aligned(prediction.predicted(self._record, eta, kind))
 
     def predict_interval(
         self,
@@ -368,7 +385,7 @@ class Model:
         """`predict` with bounds, which are wider for a new group. Its errors are `predict`'s.
 
         Args:
-            new, kind, random, offset: as for `predict`.
+            new, kind, random, offset: as for `predict`, but with no probabilities.
             level: the coverage.
             observation: whether the interval is for a new response, and not for the row's mean.
             weights: of those responses; by default the weights or trials column of the fit.
@@ -382,8 +399,8 @@ class Model:
             raise InputError('An interval for an observation is on the scale of the response. Use kind="response".')
         record, rows = self._record, self._rows_for(new, random, offset, weights, observation)
         eta = prediction.linear_predictor(record, rows.rows, rows.codes)
-        variance = predictor_variance(record, rows.rows, rows.codes)
-        centre = eta if kind == "link" else prediction.response_mean(record, eta)
+        variance = predictor_variance(record, rows.rows, rows.codes, eta, kind)
+        centre = prediction.predicted(record, eta, kind)
         if observation:
             bounds = prediction.observation_bounds(record, eta, variance, rows.weights, level)
         else:
@@ -428,11 +445,13 @@ class Model:
         """
         return self.predict()
 
-    def residuals(self, kind: str = "response") -> np.ndarray:
+    def residuals(self, kind: str = "response", *, seed: int = 0) -> np.ndarray:
         """The residuals, given the random effects.
 
         Args:
-            kind: "response", "pearson" or "deviance".
+            kind: "response", "pearson", "deviance" or "quantile". Quantile residuals are about standard normal if the
+                model holds, for any family with a distribution. Those of a discrete response are randomized.
+            seed: of that randomization.
 
         Returns:
             An array that lines up like `fitted`.
@@ -441,7 +460,7 @@ class Model:
             InputError: if the model holds no rows, or for another `kind`.
         """
         training = require_training(self._rows, "Residuals")
-        return training.aligned(diagnostics.residuals(self._record, training, kind))
+        return training.aligned(diagnostics.residuals(self._record, training, kind, seed))
 
     def simulate(self, count: int = 1, *, seed: int = 0, new_effects: bool = True) -> np.ndarray:
         """Draws responses for the fitted rows.
@@ -486,7 +505,8 @@ class Model:
         except ModuleNotFoundError as error:
             raise ModuleNotFoundError("Plots need matplotlib. Install mhglm[plot].", name=error.name) from error
         if kind == "means":
-            table = self.marginal_means(names := means.as_names(factor, "factor"), by, at=at, kind="response")
+            names, scale = means.as_names(factor, "factor"), "response" if self.thresholds is None else "link"
+            table = self.marginal_means(names, by, at=at, kind=scale)
             return draw_means(table, names, means.as_names(by, "by"), prediction.response_label(self._record))
         if by is not None or at is not None:
             raise InputError('`by` and `at` go only with kind="means".')
@@ -509,6 +529,10 @@ class Model:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
+    @property
+    def _shown(self) -> Record:
+        return self._record.shown
+
     @cached_property
     def _digest(self) -> Digest:
         return self._rows if isinstance(self._rows, Digest) else diagnostics.digest(self._record, self._rows)
@@ -523,9 +547,9 @@ class Model:
             return self._rows.fixed_cov_changes
         return refitting.fixed_cov_changes(self._record, self._rows) if self._has_df else None
 
-    def _coefficients(self, df: str | None) -> Coefficients:
-        changes = changes_for(df, self.family, lambda: self._cov_changes)
-        return Coefficients(self._record.design, self._estimate, changes)
+    def _coefficients(self, df: str | None, record: Record | None = None) -> Coefficients:
+        record = record or self._shown
+        return Coefficients(record.design, record.estimate, changes_for(df, self.family, lambda: self._cov_changes))
 
     def _degrees(self, df: str | None) -> np.ndarray | None:
         """Of each estimated fixed effect."""

@@ -12,7 +12,7 @@ from mhglm.errors import FitWarning, InputError
 from mhglm.formula.design import Design
 from mhglm.formula.expressions import Evaluator
 from mhglm.formula.nesting import find_groups, some_factors
-from mhglm.formula.response import COUNTS, Response, checked_response
+from mhglm.formula.response import COUNTING_ROWS, Response, checked_response
 from mhglm.formula.rows import (
     ModelMatrices,
     apply_design,
@@ -123,8 +123,8 @@ def _label_columns(design: Design) -> set[str]:
 def _weight_factors(record: Record) -> list[Node]:
     """The expressions whose product was a row's weight in the fit: its `weights`, and the trials of `cbind`."""
     formula, factors = record.design.formula, []
-    if record.estimate.family.name in COUNTS:
-        return []  # Their weights count rows, and leave a row's distribution alone.
+    if record.estimate.family.name in COUNTING_ROWS:
+        return []
     if column := record.arguments.get("weights"):
         factors.append(Name(column))
     elif "weights" in record.arguments:

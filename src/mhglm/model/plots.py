@@ -15,6 +15,7 @@ from mhglm.arrays.summaries import summarize
 from mhglm.data.grouping import group
 from mhglm.errors import InputError
 from mhglm.families.counts import NegativeBinomial
+from mhglm.families.names import fits_one_group, is_built_in
 from mhglm.model import diagnostics
 from mhglm.model.prediction import linear_predictor, response_mean
 from mhglm.model.record import Digest, Record, Training, in_float64, require_training
@@ -170,8 +171,13 @@ def _quantiles(record: Record, factor: str) -> Figure:
 
 def _residuals(record: Record, training: Training) -> Figure:
     fitted = response_mean(record, linear_predictor(record, training.rows, training.codes_of(record.hierarchy)))
-    scaled = diagnostics.residuals(record, training, "pearson") / math.sqrt(record.estimate.dispersion)
-    figure, (left, right) = _panels(2, "Scaled Pearson residuals")
+    family = record.estimate.family
+    if family.is_discrete and family.has_likelihood and is_built_in(family):  # Pearson's would lie in stripes.
+        title, scaled = "Randomized quantile residuals", diagnostics.residuals(record, training, "quantile")
+    else:
+        title, scaled = "Scaled Pearson residuals", diagnostics.residuals(record, training, "pearson")
+    scaled /= math.sqrt(record.estimate.dispersion)
+    figure, (left, right) = _panels(2, title)
     _cloud(left, fitted, scaled)
     bins = _bins(np.argsort(fitted), min(50, 1 + len(fitted) // 25))
     left.axhline(0, color="0.3", linewidth=0.8)
@@ -188,6 +194,8 @@ def _own_effects(record: Record, training: Training, factor: str) -> np.ndarray:
     z, response = np.column_stack(training.rows.z_columns(factor)), training.response
     codes = list(training.codes_of(record.hierarchy).items())
     offset = linear_predictor(record, training.rows, dict(codes[:depth] + codes[depth + 1 :] * record.estimate.crossed))
+    if not fits_one_group(record.estimate.family):
+        raise InputError("The shrinkage plot fits each group alone, which this family or link does not allow.")
     shape = record.estimate.shape
     family = record.estimate.family if shape is None else NegativeBinomial(shape=float(shape))
     with in_float64():

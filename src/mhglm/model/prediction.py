@@ -4,21 +4,26 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from mhglm.errors import InputError
 from mhglm.families.base import Family
 from mhglm.families.calculus import with_slope
+from mhglm.families.names import is_built_in
 from mhglm.formula.response import response_name
 from mhglm.formula.rows import ModelMatrices
 from mhglm.formula.syntax import title
 from mhglm.inference.levels import normal_quantile, tails
 from mhglm.inference.means import Scale, transform_of
-from mhglm.model.record import Codes, Record, elementwise, in_float64, mean_of, row_blocks
+from mhglm.methods.estimate import theta_of
+from mhglm.model.record import Codes, Record, elementwise, in_float64, row_blocks
 from mhglm.runtime import compilation
 
 _DRAWS = 2000
-_LEAST_POSITIVE = 1e-300  # η, for an inverse link
+# How far inside a bounded link's range η is kept: for a bound, and as a share of its own value for a draw.
+_LEAST_MARGIN, _DRAWN_MARGIN = 1e-300, 1e-9
 
 
 def linear_predictor(
@@ -35,59 +40,102 @@ def linear_predictor(
     return eta
 
 
+def predicted(record: Record, eta: np.ndarray, kind: str) -> np.ndarray:
+    family: Any = record.family
+    if kind == "probabilities":
+        return elementwise(family.probabilities, eta, shape=(len(family.categories),))
+    return eta - record.hidden_intercept if kind == "link" else response_mean(record, eta)
+
+
 def response_mean(record: Record, eta: np.ndarray) -> np.ndarray:
-    family = record.estimate.family
-    if family.functions.positive and (eta <= 0).any():
+    family = record.family
+    _require_range(family, eta)
+    return eta if family.link == "identity" else elementwise(family.expected_response, eta)
+
+
+def _require_range(family: Family, eta: np.ndarray) -> None:
+    if count := np.count_nonzero(~np.asarray(family.functions.in_range(eta))):
+        side, other = ("less", "log") if family.functions.sign > 0 else ("more", "logit")
         raise InputError(
-            f"{np.count_nonzero(eta <= 0):,} rows have a linear predictor of zero or less, which has no mean under "
-            f'the {family.link} link. Use kind="link", or fit with the log link.'
+            f"{count:,} rows have a linear predictor of zero or {side}, which has no mean under the {family.link} "
+            f'link. Use kind="link", or fit with the {other} link.'
         )
-    return eta if family.link == "identity" else mean_of(family, eta)
 
 
-def response_scale(record: Record) -> Scale | None:
+def _kept_in_range(family: Family, eta: np.ndarray, margin: Any = _LEAST_MARGIN) -> np.ndarray:
+    sign = family.functions.sign
+    return sign * np.maximum(sign * eta, margin) if sign else eta
+
+
+def shifts_by_theta(record: Record, eta: np.ndarray) -> np.ndarray:
+    """For each row and entry of θ, the change of η that would move the row's mean as a unit change of that does."""
+    family, theta = record.estimate.family, theta_of(record.estimate)
+
+    def shifts(eta: Any) -> Any:
+        by_theta = jax.jacfwd(lambda own: family.with_parameters(own).expected_response(eta))(jnp.asarray(theta))
+        by_eta = with_slope(family.with_parameters(theta).expected_response, jnp.asarray(eta))[1]
+        return by_theta / jnp.where(by_eta > 0, by_eta, jnp.inf)[:, None]
+
+    return elementwise(shifts, eta, shape=theta.shape)
+
+
+def response_scale(record: Record, of_differences: bool = False) -> Scale | None:
     """The way from the link's scale to that of the data; None if they are the same."""
-    link, name = record.estimate.family.functions, record.estimate.family.link
+    family = record.estimate.family
+    link, name = family.functions, family.link
     if name == "identity":
         return transform_of(record.design)
+    if record.estimate.thresholds is not None and not of_differences:
+        raise InputError('The marginal means of an ordinal model are on its latent scale alone. Use kind="link".')
 
     def mean_and_slope(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        eta = np.maximum(eta, _LEAST_POSITIVE) if link.positive else eta
+        eta = _kept_in_range(family, eta)
         return elementwise(link.mean, eta), elementwise(lambda own: with_slope(link.mean, own)[1], eta)
 
     return Scale(name, mean_and_slope, 1 if name in ("log", "logit") else None)
 
 
 def response_label(record: Record) -> str:
-    """On that scale."""
+    """On the scale of a plot of its means."""
     formula = record.design.formula
+    if record.estimate.thresholds is not None:
+        return f"latent {response_name(formula)}"
     is_undone = record.estimate.family.link == "identity" and transform_of(record.design)
     node: Any = formula.variables[formula.response[0]]
     return title(node.operands[0]) if is_undone else response_name(formula)
 
 
-def draw_responses(
-    record: Record, mean: np.ndarray, weights: np.ndarray | None, rng: np.random.Generator
-) -> np.ndarray:
-    """A response for each mean. The rows are the last axis."""
-    estimate, family = record.estimate, record.family
-    given = mean, np.broadcast_to(1.0 if weights is None else weights, mean.shape), estimate.dispersion
+def draw_responses(record: Record, eta: np.ndarray, weights: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
+    """A response for each η. The rows are the last axis."""
+    estimate, family = record.estimate, record.estimate.family
+    _require_range(family, eta)
+    given = (
+        theta_of(estimate),
+        eta,
+        np.broadcast_to(1.0 if weights is None else weights, eta.shape),
+        estimate.dispersion,
+    )
     with in_float64():
         key = jax.random.key(rng.integers(2**31))
-        if type(family).__module__.startswith("mhglm."):
-            return np.asarray(_sample(family, key, given))
-        return np.asarray(family.sample(key, *map(jax.numpy.asarray, given)))  # A user's own need not be traceable.
+        if is_built_in(family):
+            return np.asarray(_compiled_sample(family, key, *given))
+        return np.asarray(_sample(family, key, *map(jnp.asarray, given)))  # A user's own need not be traceable.
 
 
-@compilation.jit_heavy
-def _sample(family: Family, key: jax.Array, given: tuple) -> jax.Array:
-    return family.sample(key, *given)
+def _sample(family: Family, key: Array, theta: Any, eta: Any, weights: Any, dispersion: Any) -> Array:
+    return family.with_parameters(theta).sample(key, family.functions.mean(eta), weights, dispersion)
+
+
+_compiled_sample = compilation.jit_heavy(_sample)
 
 
 def normal_bounds(record: Record, eta: np.ndarray, variance: np.ndarray, kind: str, level: float) -> np.ndarray:
     """η ± z √variance, as (2, rows), on the scale that `kind` names."""
     bounds = eta + np.array([[-1], [1]]) * normal_quantile(level) * np.sqrt(variance)
-    return bounds if kind == "link" else np.sort([_mean_bound(record, bound) for bound in bounds], axis=0)
+    if kind == "link":
+        return bounds - record.hidden_intercept
+    # Beyond the link's range a bound is the end of the mean's, which under an inverse link is vast.
+    return np.sort([response_mean(record, _kept_in_range(record.estimate.family, bound)) for bound in bounds], axis=0)
 
 
 def observation_bounds(
@@ -111,14 +159,7 @@ def _response_quantiles(
     normals = rng.standard_normal((_DRAWS // 2, 1))
     for block in row_blocks(len(eta), _DRAWS):
         drawn = eta[block] + np.sqrt(variance[block]) * np.concatenate([normals, -normals])
-        if record.estimate.family.functions.positive:
-            drawn = np.maximum(drawn, 1e-9 * eta[block])
-        mean = response_mean(record, drawn.ravel()).reshape(drawn.shape)
-        responses = draw_responses(record, mean, weights[block], rng)
+        drawn = _kept_in_range(record.estimate.family, drawn, _DRAWN_MARGIN * np.abs(eta[block]))
+        responses = draw_responses(record, drawn, weights[block], rng)
         out[:, block] = np.quantile(responses, shares, axis=0, method="inverted_cdf")
     return out
-
-
-def _mean_bound(record: Record, eta: np.ndarray) -> np.ndarray:
-    """The mean at an end of an interval, which is vast beyond an inverse link's range."""
-    return response_mean(record, np.maximum(eta, _LEAST_POSITIVE) if record.estimate.family.functions.positive else eta)

@@ -10,6 +10,7 @@ import numpy as np
 
 from mhglm.errors import InputError
 from mhglm.formula.rows import ModelMatrices
+from mhglm.model.prediction import shifts_by_theta
 from mhglm.model.record import Codes, Record, row_blocks
 
 
@@ -21,7 +22,8 @@ class _Factor(NamedTuple):
     codes: np.ndarray
 
 
-def predictor_variance(record: Record, rows: ModelMatrices, codes: Codes) -> np.ndarray:
+def predictor_variance(record: Record, rows: ModelMatrices, codes: Codes, eta: np.ndarray, kind: str) -> np.ndarray:
+    """For a mean that depends on the family's own parameters, their uncertainty counts too, on the scale of η."""
     estimate, levels = record.estimate, [k for k, groups in enumerate(record.hierarchy) if groups.name in codes]
     is_path = not estimate.crossed and levels == list(range(len(levels)))
     if not (is_path or estimate.crossed or len(levels) == 1):
@@ -39,7 +41,12 @@ def predictor_variance(record: Record, rows: ModelMatrices, codes: Codes) -> np.
         (_add_paths if is_path else _add_groups)(record, factors, out, gradient)
         for level, z, own in factors:
             out[own < 0] += _quadratic(z[own < 0], np.asarray(estimate.random_cov[level]))
-        out += np.sum((gradient @ np.asarray(estimate.fixed_cov)) * gradient, axis=1)
+        cov = estimate.fixed_cov
+        if kind == "response" and estimate.joint_cov is not None:
+            gradient, cov = np.hstack([gradient, shifts_by_theta(record, eta[block])]), estimate.joint_cov
+        elif kind == "link" and estimate.thresholds is not None:
+            gradient[:, 0] -= 1  # the hidden intercept's
+        out += np.sum((gradient @ np.asarray(cov)) * gradient, axis=1)
     return np.maximum(variance, 0)
 
 

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
+from mhglm.arrays.thresholds import without_intercept
 from mhglm.data.grouping import group
 from mhglm.data.tiles import Grouped
 from mhglm.errors import InputError, Status
@@ -20,7 +21,7 @@ from mhglm.formula.response import Response
 from mhglm.formula.rows import ModelMatrices, Omitted
 from mhglm.inference.fingerprint import Fingerprint
 from mhglm.lmm.results import Effects
-from mhglm.methods.estimate import Estimate
+from mhglm.methods.estimate import Estimate, fitted_family
 from mhglm.pickling import stable_pickle
 from mhglm.runtime.forking import refuse_after_fork
 
@@ -104,9 +105,21 @@ class Record:
 
     @property
     def family(self) -> Family:
-        """With the fitted shape, if it has one."""
-        family = self.estimate.family
-        return family.with_parameters(family.own_parameters.from_shape(self.estimate.shape, np.dtype(float)))
+        """At its fitted parameters."""
+        return fitted_family(self.estimate)
+
+    @property
+    def shown(self) -> "Record":
+        """For reports of the parameters. An ordinal model is held as it was fitted, and shown with no intercept."""
+        if self.estimate.thresholds is None:
+            return self
+        aliases = tuple(alias[1:] for alias in self.design.aliases)
+        design = replace(self.design, fixed=self.design.fixed[1:], aliases=aliases)
+        return replace(self, design=design, estimate=without_intercept(self.estimate))
+
+    @property
+    def hidden_intercept(self) -> float:
+        return 0.0 if self.estimate.thresholds is None else float(self.estimate.fixed[0])
 
     @property
     def nobs(self) -> int:
@@ -119,7 +132,7 @@ class Record:
     @property
     def num_parameters(self) -> int:
         family, covariances = self.estimate.family, sum(size * (size + 1) // 2 for size in self.estimate.blocks)
-        return len(self.estimate.fixed) + covariances + family.has_dispersion + family.own_parameters.size
+        return len(self.estimate.fixed) + covariances + family.estimates_dispersion + family.own_parameters.free
 
     @property
     def loglik(self) -> float | None:
@@ -180,15 +193,14 @@ def on_host(tree: Any) -> Any:
     return jax.tree.map(np.asarray, tree)
 
 
-def mean_of(family: Any, eta: np.ndarray) -> np.ndarray:
-    return elementwise(family.functions.mean, eta)
+def elementwise(function: Any, *arrays: Any, shape: tuple[int, ...] = ()) -> np.ndarray:
+    """A JAX function of float64 vectors, in blocks of one size so that it compiles once for any length.
 
-
-def elementwise(function: Any, *arrays: Any) -> np.ndarray:
-    """A JAX function of float64 vectors, in blocks of one size so that it compiles once for any length."""
+    `shape` is that of its value for one row.
+    """
     size = len(arrays[0])
     block = 1 << 10 if size <= 1 << 13 else 1 << 16
-    out = np.empty(size)
+    out = np.empty((size, *shape))
     with in_float64():
         for start in range(0, size, block):
             parts = [np.asarray(array[start : start + block], float) for array in arrays]

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from mhglm.arrays.estimation import fit_grouped, in_python
-from mhglm.arrays.resampling import bootstrap
+from mhglm.arrays.resampling import resample
+from mhglm.arrays.thresholds import without_intercept
 from mhglm.data.grouping import group
 from mhglm.data.structure import Structure
 from mhglm.errors import InputError, Status, raise_for
@@ -71,11 +72,12 @@ def by_maximum_likelihood(record: Record, training: Training) -> Record:
 
 
 def replicates(record: Record, training: Training, count: int, seed: int) -> Estimate:
-    """Of the parametric bootstrap."""
+    """Of the parametric bootstrap, as they are shown."""
     if not record.hierarchy:
         raise InputError("The bootstrap needs a model with random effects.")
     with in_float64():
-        return on_host(bootstrap(jax.random.key(seed), training.grouped(record.hierarchy), record.estimate, count))
+        found = resample(jax.random.key(seed), training.grouped(record.hierarchy), record.estimate, count)
+    return without_intercept(on_host(found))
 
 
 def fixed_cov_changes(record: Record, training: Training) -> np.ndarray | None:
@@ -83,7 +85,9 @@ def fixed_cov_changes(record: Record, training: Training) -> np.ndarray | None:
     estimate = record.estimate
     if not record.hierarchy:  # The dispersion is a scaled chi-square.
         degrees = record.nobs - len(estimate.fixed) * getattr(estimate.method, "reml", False)
-        return np.asarray(estimate.fixed_cov)[None] * np.sqrt(2 / degrees)
+        return (
+            np.asarray(estimate.fixed_cov)[None] * np.sqrt(2 / max(degrees, 1)) * estimate.family.estimates_dispersion
+        )
     with in_float64():
         data = training.grouped(record.hierarchy)
         specification = specify(

@@ -17,10 +17,13 @@ import numpy as np
 
 from mhglm.arrays.method_names import METHOD_NAMES, method_class
 from mhglm.errors import InputError, Status
-from mhglm.families.names import FAMILIES
+from mhglm.families.names import FAMILIES, is_built_in
+from mhglm.families.parameters import Named
+from mhglm.families.zero_inflated import ZeroInflated
 from mhglm.formula.design import Design, DesignColumn, RandomDesign
 from mhglm.formula.nesting import Groups
 from mhglm.formula.parsing import parse_formula
+from mhglm.formula.response import formula_for
 from mhglm.formula.rows import Omitted
 from mhglm.formula.scope import constants_of, find_functions, with_constants
 from mhglm.inference.fingerprint import Fingerprint
@@ -35,12 +38,20 @@ from mhglm.version import __version__
 FORMAT, VERSION = "mhglm-model", 2
 _SCALARS = ("dispersion", "shape", "loglik", "status", "singular", "nobs", "steps")
 _LATER_SCALARS = ("approximation_error", "probe_error", "loglik_error")  # A file may lack them.
+_OF_FAMILY = ("thresholds", "zero_probability", "joint_cov")  # arrays that only some families have
 _DIGEST = ("mean_response", "random_moments", "residual_quartiles")  # A reader of version 1 refuses any more.
-_LATER_OPTIONS = ("exact", "solver", "probes")  # of a method, which a reader of version 1 would refuse
+_LATER_OPTIONS = ("exact", "solver", "probes", "dispersion")  # which a reader of version 1 would refuse
+_FIRST_LINKS = {
+    "gaussian": ("identity",),
+    "gamma": ("log", "inverse"),
+    "inverse_gaussian": ("log", "inverse", "inverse_squared"),
+    **dict.fromkeys(("binomial", "quasibinomial"), ("logit", "probit", "cloglog")),
+    **dict.fromkeys(("poisson", "quasipoisson", "negative_binomial"), ("log",)),
+}
 
 
 def _options(value: Any) -> dict[str, Any]:
-    given = dataclasses.asdict(value).items()
+    given = dataclasses.asdict(value.counts if isinstance(value, ZeroInflated) else value).items()
     return {
         "name": value.name,
         "options": {name: own for name, own in given if own is not None or name not in _LATER_OPTIONS},
@@ -49,8 +60,11 @@ def _options(value: Any) -> dict[str, Any]:
 
 def _version(estimate: Estimate) -> int:
     """The oldest that can hold the model, so that the first release opens all that it can."""
-    has_later_options = _options(estimate.method)["options"].keys() & _LATER_OPTIONS
-    return 2 if estimate.crossed or not estimate.blocks or has_later_options else 1
+    has_later_options = any(
+        _options(own)["options"].keys() & _LATER_OPTIONS for own in (estimate.method, estimate.family)
+    )
+    is_later_family = estimate.family.link not in _FIRST_LINKS.get(estimate.family.name, ())
+    return 2 if estimate.crossed or not estimate.blocks or has_later_options or is_later_family else 1
 
 
 def _columns(columns: Any) -> list[Any]:
@@ -72,6 +86,7 @@ def _factor(design: Design, groups: Groups, places: tuple[int, ...]) -> dict[str
 def _arrays(record: Record) -> dict[str, Any]:
     estimate = record.estimate
     arrays: dict[str, Any] = {"fixed": estimate.fixed, "fixed_cov": estimate.fixed_cov}
+    arrays |= {name: value for name in _OF_FAMILY if (value := getattr(estimate, name)) is not None}
     for k, (groups, effects) in enumerate(zip(record.hierarchy, record.effects, strict=True)):
         own = effects._asdict() | {"members": groups.members, "parent": groups.parent}
         own |= {"cov": estimate.random_cov[k], "cov_cov": estimate.random_cov_cov[k]}
@@ -87,7 +102,7 @@ def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
             "Compute that term as a column and fit again, or pickle the model."
         )
     family, method = estimate.family, estimate.method
-    if FAMILIES.get(family.name) is not type(family) or method.name not in METHOD_NAMES:
+    if not is_built_in(family) or method.name not in METHOD_NAMES:
         raise InputError("A saved model can name only mhglm's own families and methods. Pickle this one.")
     header = {
         "format": FORMAT,
@@ -163,7 +178,8 @@ def _design(header: dict[str, Any]) -> Design:
     def columns(stored: list[Any]) -> tuple[DesignColumn, ...]:
         return tuple(DesignColumn(name, tuple(map(tuple, parts))) for name, parts in stored)
 
-    formula = with_constants(parse_formula(header["formula"], saved=True), header.get("constants", {}))
+    formula = formula_for(parse_formula(header["formula"], saved=True), header["family"]["name"])
+    formula = with_constants(formula, header.get("constants", {}))
     factors = header["factors"]
     find_functions(formula, {})
     return Design(
@@ -195,7 +211,7 @@ def _record(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
     scalars = {name: header["scalars"][name] for name in _SCALARS}
     scalars |= {name: header["scalars"].get(name) for name in _LATER_SCALARS}
     fields: dict[str, Any] = {name: None if value is None else np.array(value) for name, value in scalars.items()}
-    fields |= {name: arrays[name] for name in ("fixed", "fixed_cov")}
+    fields |= {name: arrays[name] for name in ("fixed", "fixed_cov")} | {name: arrays.get(name) for name in _OF_FAMILY}
     stored_as = {"random_cov": "cov", "random_cov_cov": "cov_cov", "random": "mean", "random_var": "var"}
     fields |= {name: tuple(arrays[f"{k}/{key}"] for k in levels) for name, key in stored_as.items()}
     estimate = Estimate(
@@ -218,6 +234,7 @@ def _check(record: Record, digest: Digest) -> None:
     Status(int(estimate.status))
     first: Any = record.effects[0].loadings if record.effects else None
     shapes: list[tuple[Any, tuple[int, ...]]] = [(estimate.fixed, (p,)), (estimate.fixed_cov, (p, p))]
+    shapes += _shapes_of_theta(estimate)
     shapes += [(alias, (len(design.fixed),)) for alias in design.aliases]
     shapes += [(change, (p, p)) for change in (() if digest.fixed_cov_changes is None else digest.fixed_cov_changes)]
     levels = zip(record.hierarchy, record.effects, record.fitted_groups, strict=True)
@@ -240,3 +257,14 @@ def _check(record: Record, digest: Digest) -> None:
         raise ValueError("its factors do not match its formula")
     if any(key not in design.formula.variables for column in columns for key, *_ in column.parts):
         raise ValueError("its columns do not match its formula")
+
+
+def _shapes_of_theta(estimate: Estimate) -> list[tuple[Any, tuple[int, ...]]]:
+    own, named = estimate.family.own_parameters, Named.of(estimate)
+    if any(getattr(named, name) is not None and name not in own.names for name in _OF_FAMILY[:-1]):
+        raise ValueError("its parameters do not match its family")
+    is_rising = named.thresholds is None or (np.diff(named.thresholds) > 0).all()
+    if not (is_rising and 0 <= (named.zero_probability or 0) < 1):
+        raise ValueError("its family's parameters are out of range")
+    shapes = [(getattr(named, name), (own.size,) * (name == "thresholds")) for name in own.names]
+    return shapes + [(estimate.joint_cov, (len(estimate.fixed) + own.size,) * 2)] * own.is_coupled

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mhglm.errors import Status
+from mhglm.families.beta import Beta
 from mhglm.formula.response import response_name, success_label
 from mhglm.inference import intervals
 from mhglm.methods import exactness
+from mhglm.methods.estimate import Estimate
 from mhglm.model.record import Digest, Record
 from mhglm.pickling import stable_pickle
 
@@ -95,12 +97,13 @@ def _column(values: Any, digits: int = 4) -> list[str]:
 
 
 def _decimals(value: float, places: int) -> str:
-    return f"{value:.{places}f}" if math.isfinite(value) else "NA"
+    return "NA" if math.isnan(value) else f"{value:.{places}f}"
 
 
 def _heading(record: Record) -> _Lines:
     family, method = record.estimate.family, record.estimate.method
     kind = "Linear mixed model" if family.is_linear else "Generalized linear mixed model"
+    kind = kind if record.estimate.thresholds is None else "Cumulative link mixed model"
     kind = kind if record.hierarchy else kind.replace(" mixed", "")
     is_exact = family.is_linear or not record.hierarchy
     integrated = exactness.is_by_quadrature(record.estimate)
@@ -140,7 +143,7 @@ def _random_effects(record: Record) -> _Grid:
                 [_decimals(float(intervals.correlation(cov, i, j)), 2) * free[i] for i in range(j) if any(free)]
             )
     if record.estimate.family.has_dispersion:
-        names.append(["Residual", ""])
+        names.append(["Residual", "" if record.estimate.family.estimates_dispersion else "(known)"])
         variances.append(float(record.estimate.dispersion))
         correlations.append([])
     width = max(map(len, correlations), default=0)
@@ -173,6 +176,25 @@ def _fixed_effects(record: Record, df: np.ndarray | None) -> list[_Grid]:
         ]
         grids.append(_Grid("Correlation of fixed effects", ["", *(term[:12] for term in terms[:-1])], rows, 1))
     return grids
+
+
+def _thresholds(record: Record) -> list[_Grid]:
+    if (values := record.estimate.thresholds) is None:
+        return []
+    names = intervals.threshold_names(record.design, record.estimate.family)
+    rows = zip(names, _column(values), _column(intervals.own_errors(record.estimate)), strict=True)
+    return [_Grid("Thresholds", ["", "Estimate", "Std. Error"], list(rows), 1)]
+
+
+def _own_parameters(estimate: Estimate) -> list[str]:
+    shape = "Shape of the " + ("beta, its precision" if isinstance(estimate.family, Beta) else "negative binomial")
+    titles = {"zero_probability": "Probability of an extra zero", "shape": shape}
+    errors, lines = dict(zip(estimate.family.own_parameters.names, intervals.own_errors(estimate), strict=False)), []
+    for name, title in titles.items():
+        if (value := getattr(estimate, name)) is not None:
+            error = errors.get(name, math.nan)
+            lines.append(f"{title}: {float(value):.4g}" + f" (standard error {error:.4g})" * math.isfinite(error))
+    return lines
 
 
 def _notes(record: Record, offers_df: bool) -> list[str]:
@@ -222,11 +244,13 @@ def summarize_model(record: Record, digest: Digest, df: np.ndarray | None = None
             f"{own.name}, {count}" for own, (count, _) in zip(record.hierarchy, record.fitted_groups, strict=True)
         )
     ]
-    if record.estimate.shape is not None:
-        counts.append(f"Shape of the negative binomial: {float(record.estimate.shape):.4g}")
     if (variances := _random_effects(record)).rows:
         sections.append(variances)
-    sections += [_Lines(counts), *_fixed_effects(record, df)]
+    sections += [
+        _Lines(counts + _own_parameters(record.estimate)),
+        *_fixed_effects(record.shown, df),
+        *_thresholds(record.shown),
+    ]
     if notes := _notes(record, offers_df and df is None):
         sections.append(_Lines(notes))
     summary = Summary("\n\n".join(section.text() for section in sections))

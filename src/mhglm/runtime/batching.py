@@ -1,10 +1,11 @@
 """`vmap` in batches that fit a CPU's cache. A batch also ends with its own slowest replicate, not that of all."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
 from jaxtyping import Array
@@ -43,7 +44,13 @@ def in_batches(compute: Callable[[], Result], most: int) -> Result:
         found = mapped(inputs) if count <= most else unbatched(jax.lax.map(one_batch, even_batches(count, most)), count)
         return found, [True] * len(found)
 
+    def with_tangents(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[list[Array], list[Array]]:
+        found, changes = jax.jvp(function, primals, tangents)
+        # vmap must find every result batched, as the rule above has it; even a constant, such as a known dispersion.
+        tie = reduce(jnp.logical_or, (jnp.any(jnp.ravel(value)[:0].astype(bool)) for value in primals[0]), False)
+        return [jnp.where(tie, value, value) if jnp.ndim(value) == 0 else value for value in found], changes
+
     # `custom_vmap` has no reverse mode of its own.
     differentiable = jax.custom_jvp(batched)
-    differentiable.defjvp(partial(jax.jvp, function))
+    differentiable.defjvp(with_tangents)
     return jax.tree.unflatten(jax.tree.structure(shapes), differentiable(list(jaxpr.consts)))

@@ -56,14 +56,14 @@ def factor(state: State | None, x: Any, levels: Any = None, labels: Any = None, 
     if levels is not None:
         if not (levels := as_levels(levels)).is_unique:
             raise ValueError("`levels` repeats a label")
-        result = _with_levels(result, levels, "`levels` lacks")
+        result = replace(_with_levels(result, levels, "`levels` lacks"), ordered=True)
     elif labels is not None and state is not None:
         result = _with_learned_levels(state, result)
     if labels is not None:
         if np.size(labels) == 1 and len(result.levels) > 1:
             labels = [f"{spell(as_levels(labels))[0]}{k + 1}" for k in range(len(result.levels))]
         result = _relabelled(result, labels)
-    return replace(result, contrast="poly") if ordered else result
+    return replace(result, contrast="poly", ordered=True) if ordered else result
 
 
 def ordered(state: State | None, x: Any, levels: Any = None, labels: Any = None) -> Factor:
@@ -194,7 +194,7 @@ def _cut(
     spellings = ([f"{b:.{digits}g}" for b in breaks] for digits in range(int(dig_lab or (3 if is_count else 12)), 18))
     spelt = next((names for names in spellings if len(set(names)) == len(names)), list(map(repr, breaks.tolist())))
     names = pd.Index([f"{a}{spelt[i]},{spelt[i + 1]}{b}" for i, (a, b) in enumerate(ends)])
-    result = Factor(codes, names, contrast="poly" if ordered_result else "treatment")
+    result = Factor(codes, names, contrast="poly" if ordered_result else "treatment", ordered=True)
     return result if labels is None else _relabelled(result, labels)
 
 

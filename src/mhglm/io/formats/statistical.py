@@ -28,7 +28,17 @@ _MARKS = {
     "R": rb"RD[AX][23]\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n",
 }
 _STATA_EPOCH, _R_EPOCH = np.datetime64("1960-01-01"), np.datetime64("1970-01-01")
-_R_CLASSES = ("data.frame", "factor", "Date", "POSIXct", "POSIXlt", "difftime", "integer64", "haven_labelled")
+_R_CLASSES = (
+    "ordered",
+    "data.frame",
+    "factor",
+    "Date",
+    "POSIXct",
+    "POSIXlt",
+    "difftime",
+    "integer64",
+    "haven_labelled",
+)
 _R_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 
 
@@ -81,7 +91,7 @@ def _column(values: Any, name: str, value_labels: Mapping[Any, str] | None = Non
     counts = collections.Counter(texts)
     texts = [f"{text} ({code})" if counts[text] > 1 else text for text, code in zip(texts, codes, strict=True)]
     # With some codes unlabelled it may be a measurement, such as an age with 99 for "refused".
-    return replace(coded, levels=pd.Index(texts), declared=is_complete)
+    return replace(coded, levels=pd.Index(texts), declared=is_complete, ordered=True)
 
 
 def _read_stata(content: bytes, wanted: Wanted) -> Table:
@@ -159,10 +169,11 @@ def _from_r(vector: Any, name: str) -> Column:
     if not hasattr(values, "shape") or values.size != len(values):
         raise InputError(f"`{name}` is a list, a matrix or a POSIXlt time in R. Make it a plain vector.")
     series = _plain_vector(values)
-    if kind == "factor":
+    if kind in ("factor", "ordered"):
         levels = factorize(np.asarray(attributes["levels"], dtype=object))
         levels = levels.reorder(pd.unique(levels.codes[levels.codes >= 0]))
-        return replace(levels, codes=np.append(-1, levels.codes)[series.fillna(0).to_numpy(int)])
+        codes = np.append(-1, levels.codes)[series.fillna(0).to_numpy(int)]
+        return replace(levels, codes=codes, ordered=kind == "ordered")
     if kind == "integer64":
         integers = np.array(series, np.float64).view(np.int64)
         return pd.Series(pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min))

@@ -95,7 +95,7 @@ def working_variates(
     return reduce_columns(views, kept, jnp.concatenate([*columns, residual[..., None]], axis=-1))[2]
 
 
-def average_information(products: Array, sums: MomentSums, has_dispersion: bool, model: LinearModel) -> Array:
+def average_information(products: Array, sums: MomentSums, estimates_dispersion: bool, model: LinearModel) -> Array:
     """From the products in V⁻¹ of the working variates, which have φ times the information as their expectation.
 
     Far from the maximum, a is larger or smaller than the model expects, and steps would be short or wild. So each
@@ -103,14 +103,14 @@ def average_information(products: Array, sums: MomentSums, has_dispersion: bool,
     """
     order, structure = users_order(model), model.structure
     information, with_residual = products[order][:, order], products[order, -1]
-    if has_dispersion:
+    if estimates_dispersion:
         information -= jnp.outer(with_residual, with_residual) / jnp.where(products[-1, -1] > 0, products[-1, -1], 1)
     found, expected = (jnp.diagonal(structure.unpack(part)) for part in (sums.square, sums.trace))
     usable = (found > epsilon(found) ** 2 * products[-1, -1] / model.nobs * expected) & (expected > 0)
     ratio = jnp.where(usable, expected / jnp.where(usable, found, 1), 1) ** 0.25
     scale = ratio[structure.entries[0]] * ratio[structure.entries[1]]
     profiled = symmetric(information) * scale[None] * scale[:, None]
-    return profiled + jnp.outer(sums.trace, sums.trace) / model.nobs if has_dispersion else profiled
+    return profiled + jnp.outer(sums.trace, sums.trace) / model.nobs if estimates_dispersion else profiled
 
 
 def packed(matrices: Sequence[Float[Array, "q q"]], model: LinearModel) -> Float[Array, " k"]:

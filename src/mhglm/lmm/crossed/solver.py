@@ -179,5 +179,5 @@ def _moment_sums(
         return sums._replace(information=information.expected_information(parts, covariance, blocks, model))
     products = parts[0] - dot(parts[1].T, solution)
     return sums._replace(
-        information=information.average_information(products, sums, model.traits.has_dispersion, model)
+        information=information.average_information(products, sums, model.traits.estimates_dispersion, model)
     )

@@ -81,6 +81,10 @@ class NestedSolver(Solver):
 
         return respond
 
+    def marginal_products(self, rows: Rows, tau: Array, cov: Array) -> Array:
+        products = self.information(rows, Sites(tau, jnp.zeros_like(tau)), Static(False))
+        return _marginal_total(products, upward_pass(products.cross, rows.tree, priors(cov, self.model)))[:-1, :-1]
+
     def between_groups(self, information: GroupProducts, cov: Array) -> Array:
         covs = priors(cov, self.model)
         # With no prior variance, `reduced` is each group's G_z itself.
@@ -100,15 +104,12 @@ class NestedSolver(Solver):
         axes = dot(model.basis.random, root_at(cov, model))
         levels = upward_pass(products.cross, tree, priors(cov, model))
         posteriors = downward_pass(levels, tree, residuals(fixed, fixed_root, model))
-        top = jnp.sum(levels[0].reduced, axis=-1)
-        corner = products.total[len(top) :, len(top) :] - reduce(jnp.add, (level.explained for level in levels))
         square, restriction, trace = score_parts(levels, posteriors, axes, model.structure)
         information = filled(
             expected_information(levels, posteriors, tree, axes, model.structure), model.used.parameters
         )
-        sums = MomentSums(
-            symmetric(_bordered(top, corner)), total_logdet(levels), square, restriction, trace, information
-        )
+        total = _marginal_total(products, levels)
+        sums = MomentSums(total, total_logdet(levels), square, restriction, trace, information)
         return sums, _summed_effects(posteriors)
 
     def _random_products(self, rows: Rows, tau: Array, residual: Array) -> Array:
@@ -120,6 +121,13 @@ class NestedSolver(Solver):
     def _condition(self, cross: Array, tree: Tree, cov: Array) -> tuple[list[Level], list[Posterior]]:
         levels = upward_pass(cross, tree, priors(cov, self.model))
         return levels, downward_pass(levels, tree, jnp.eye(cross.shape[1], dtype=cross.dtype)[:, -1:])
+
+
+def _marginal_total(products: GroupProducts, levels: Sequence[Level]) -> Array:
+    """The products in V⁻¹."""
+    top = jnp.sum(levels[0].reduced, axis=-1)
+    corner = products.total[len(top) :, len(top) :] - reduce(jnp.add, (level.explained for level in levels))
+    return symmetric(_bordered(top, corner))
 
 
 def _summed_effects(posteriors: Sequence[Posterior]) -> tuple[Array, Array]:

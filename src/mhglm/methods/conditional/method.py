@@ -23,6 +23,7 @@ from mhglm.methods.conditional.outcome import outcome_at
 from mhglm.methods.conditional.parameters import Given, in_working_coordinates
 from mhglm.methods.conditional.quadrature import along_eigenvectors, integrate
 from mhglm.methods.estimate import Estimate
+from mhglm.methods.quadrature.density import status_of_range
 from mhglm.methods.refined import crossed_passes
 from mhglm.methods.refined.accuracy.skewness import error_and_information
 from mhglm.methods.refined.method import Refined, options_of, prepared
@@ -68,7 +69,8 @@ def _on_sites(problem: Problem, point: Parameters) -> Fitted | CrossedFitted:
         settled = propagation.settle(problem, point)
         solved = propagation.evaluate(problem, point, settled)
         loglik = propagated_loglik(solved.sums, jnp.exp(point.log_dispersion))
-        outcome = outcome_at(point, loglik, settled.status, settled.steps, model)
+        status = jnp.maximum(settled.status, status_of_range(solved.sums.rows and solved.sums.rows.outside))
+        outcome = outcome_at(point, loglik, status, settled.steps, model)
         outcome = outcome._replace(approximation_error=_error_of_sites(solved, point, model))
         system = solved.system and crossed_passes.system_at(problem, settled.sites, point.cov, settled.warm)
         nested = partial(Fitted, effects_of=site_effects, local=[problem.data, settled.sites])

@@ -13,7 +13,8 @@ from mhglm.lmm.results import Outcome
 def outcome_at(point: Parameters, loglik: Array, status: Any, steps: Any, model: LinearModel) -> Outcome:
     """The parameters are known, so they have no variance. `loglik` lacks the constant among the totals."""
     loglik += model.totals.constant
-    status = jnp.maximum(jnp.maximum(model.status, status), worst_status({Status.NOT_CONVERGED: ~jnp.isfinite(loglik)}))
+    status = jnp.maximum(status, worst_status({Status.NOT_CONVERGED: ~jnp.isfinite(loglik)}))
+    status = jnp.where(model.status > 0, model.status, status)
     return Outcome(
         fixed=point.fixed,
         fixed_cov=jnp.zeros(point.fixed.shape * 2, model.dtype),

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from mhglm.data.tiles import Shard
 from mhglm.errors import Status, worst_status
 from mhglm.families.base import Family
+from mhglm.families.parameters import Named
 from mhglm.linalg.dense import epsilon, identity, symmetric
 from mhglm.linalg.factorizations import at_least, eigh
 from mhglm.lmm.coordinates import group_noise
@@ -19,6 +20,7 @@ from mhglm.lmm.model import Parameters, WorkingModel
 from mhglm.lmm.whitening import whiten
 from mhglm.methods.start import own_sites
 from mhglm.runtime.engines import Engine
+from mhglm.runtime.tracing import choose
 
 _INDEFINITE = 1e-5  # of the largest eigenvalue: what single precision may leave of a zero one
 _ASYMMETRIC = 1e-2  # of the largest entry: far over a finite difference, and under a Cholesky factor given in error
@@ -33,7 +35,7 @@ class Given(NamedTuple):
 
     random_cov: tuple[Float[Array, "q q"], ...]
     dispersion: Array
-    shape: Array | None
+    own: Named  # Thresholds have a mean of zero.
 
 
 def in_working_coordinates(given: Given, model: WorkingModel) -> tuple[Parameters, WorkingModel]:
@@ -43,8 +45,8 @@ def in_working_coordinates(given: Given, model: WorkingModel) -> tuple[Parameter
         cov * jnp.outer(units[span], units[span]) for cov, span in zip(given.random_cov, structure.spans, strict=True)
     ]
     valid = jnp.all(jnp.stack([*map(_is_covariance, covs), *_suit(given, family)]))
-    dispersion = jnp.where(valid & family.has_dispersion, given.dispersion, 1)
-    shape = None if given.shape is None else jnp.where(valid, given.shape, 1)
+    dispersion = jnp.where(valid & family.estimates_dispersion, given.dispersion, model.plain_dispersion)
+    own = choose(valid, given.own, _harmless(given.own))
 
     def working(cov: Array, noise: Array) -> Array:
         cov = jnp.where(valid, symmetric(cov) / dispersion, identity(cov))
@@ -52,9 +54,16 @@ def in_working_coordinates(given: Given, model: WorkingModel) -> tuple[Parameter
         return at_least(cov, 2 * least_eigenvalue(cov, noise) if structure.crossing else 0)
 
     cov = structure.pack(block_diag(*map(working, covs, group_noise(model))))
-    theta = jnp.asarray(family.own_parameters.from_shape(shape, model.dtype))
+    theta = jnp.asarray(family.own_parameters.from_named(own, model.dtype))
     status = jnp.maximum(model.status, worst_status({Status.INVALID_PARAMETERS: ~valid}))
     return Parameters(model.basis.origin, cov, jnp.log(dispersion), theta), replace(model, status=status)
+
+
+def _harmless(like: Named) -> Named:
+    """Each entry is positive and under 1, and they rise."""
+    return jax.tree.map(
+        lambda own: jnp.arange(1, own.size + 1, dtype=own.dtype).reshape(own.shape) / (own.size + 1), like
+    )
 
 
 def _is_covariance(cov: Array) -> Array:
@@ -65,13 +74,18 @@ def _is_covariance(cov: Array) -> Array:
 
 
 def _suit(given: Given, family: Family) -> list[Array]:
-    """Whether the dispersion, and any shape, are values that the family can have."""
+    """Whether the dispersion and θ are values that the family can have."""
 
     def allowed(value: Array, known: float | None) -> Array:
         return (value > 0) & jnp.isfinite(value) if known is None else jnp.abs(value / known - 1) < _KNOWN_ROUNDING
 
-    of_shape = [] if given.shape is None else [allowed(given.shape, getattr(family, "shape", None))]
-    return [allowed(given.dispersion, None if family.has_dispersion else 1), *of_shape]
+    tests = Named(
+        thresholds=lambda own: jnp.all(jnp.isfinite(own)) & jnp.all(jnp.diff(own) > 0),
+        zero_probability=lambda own: (own >= 0) & (own < 1),
+        shape=lambda own: allowed(own, getattr(family, "shape", None)),
+    )
+    of_theta = [test(value) for test, value in zip(tests, given.own, strict=True) if value is not None]
+    return [allowed(given.dispersion, family.known_dispersion), *of_theta]
 
 
 def least_variance(engine: Engine, point: Parameters, model: WorkingModel) -> Float[Array, " levels"]:

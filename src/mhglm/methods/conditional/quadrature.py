@@ -23,7 +23,7 @@ from mhglm.methods.exact import passes
 from mhglm.methods.exact.method import posterior_effects
 from mhglm.methods.exact.point import Point
 from mhglm.methods.exact.search import LOGLIK_ROUNDING, MOST_WAITS
-from mhglm.methods.quadrature.density import nuisance_of
+from mhglm.methods.quadrature.density import nuisance_of, status_of_range
 from mhglm.methods.quadrature.rules import ladder_for
 from mhglm.runtime.engines import Engine, Local
 from mhglm.runtime.tracing import choose, keeping_its_rule
@@ -42,10 +42,11 @@ class _Climb(NamedTuple):
     waits: Array  # passes on this rung with misplaced nodes
     steps: Array
     running: Array
+    of_range: Array  # the status that the rows' means call for
 
     @property
     def status(self) -> Array:
-        return worst_status({Status.NOT_CONVERGED: ~jnp.isfinite(self.loglik + self.gap)})
+        return jnp.maximum(worst_status({Status.NOT_CONVERGED: ~jnp.isfinite(self.loglik + self.gap)}), self.of_range)
 
 
 def integrate(engine: Engine, point: Parameters, model: WorkingModel) -> Fitted:
@@ -87,13 +88,15 @@ def _climb(engine: Engine, parameters: Parameters, model: WorkingModel) -> _Clim
         agree = gap <= _AGREEMENT[dimensions] * jnp.sqrt(model.num_groups[0]) + LOGLIK_ROUNDING * sums.rounding
         running = ~agree & (last.rung < ladder_for(dimensions).top)
         rung = last.rung + running.astype(jnp.int32)
-        climbed = _Climb(None, sums.loglik, jnp.where(agree, 0, gap), rung, zero, last.steps + 1, running)
+        of_range = zero + status_of_range(sums.outside)
+        climbed = _Climb(None, sums.loglik, jnp.where(agree, 0, gap), rung, zero, last.steps + 1, running, of_range)
         waited = last._replace(groups=None, waits=last.waits + 1, steps=last.steps + 1)
         return choose((sums.misplaced > 0) & (last.waits < MOST_WAITS), waited, climbed)._replace(groups=groups)
 
     zero, unknown = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, model.dtype)
     groups, _ = engine.map(passes.no_groups, [engine.shards], levels, model.linear)
-    first = _Climb(groups, unknown, unknown, zero + _FIRST_RUNG.get(dimensions, 0), zero, zero, jnp.ones((), bool))
+    rung = zero + _FIRST_RUNG.get(dimensions, 0)
+    first = _Climb(groups, unknown, unknown, rung, zero, zero, jnp.ones((), bool), zero)
     return engine.loop(lambda state: state.running, step, first)
 
 
@@ -116,7 +119,7 @@ def _(primals: tuple[Engine, Parameters, WorkingModel], tangents: tuple) -> tupl
     masked = partial(zeros_if_failed, found.status)
     d_groups, d_loglik = masked(jax.jvp(one_pass, (inputs,), (masked(d_inputs),))[1])
     none: Any = np.zeros((), jax.dtypes.float0)
-    return found, _Climb(d_groups, d_loglik, jnp.zeros_like(found.gap), none, none, none, none)
+    return found, _Climb(d_groups, d_loglik, jnp.zeros_like(found.gap), *[none] * 5)
 
 
 def _off_the_boundary(parameters: Parameters, floors: Array, model: WorkingModel) -> Parameters:

@@ -25,7 +25,7 @@ from mhglm.methods.exact.point import embedding
 from mhglm.methods.exact.problem import Options, Problem
 from mhglm.methods.exact.search import Solution
 from mhglm.methods.expansion import expand, expected_covariances
-from mhglm.methods.quadrature.density import dispersion_and_theta
+from mhglm.methods.quadrature.density import dispersion_and_theta, joint_with_theta
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Traced
 from mhglm.runtime.tracing import Static, host_or_traced
@@ -96,6 +96,7 @@ def _outcome(solution: Solution, levels: Structure, model: OutlinedModel) -> tup
         status=solution.status,
         steps=solution.steps,
         approximation_error=solution.error,
+        joint_cov=joint_with_theta(joint, p, theta, model),
     )
     return outcome, Parameters(point.fixed, cov, log_dispersion, theta), is_singular(cov, model)
 

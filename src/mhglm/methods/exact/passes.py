@@ -20,7 +20,7 @@ from mhglm.methods.exact.integrals import Correction, Curvature, Integrator, Mea
 from mhglm.methods.exact.integrand import Design, design_at
 from mhglm.methods.exact.placement import Placement, find_modes, place, root_columns
 from mhglm.methods.exact.point import Point
-from mhglm.methods.quadrature.density import remainder, row_terms
+from mhglm.methods.quadrature.density import count_outside, dispersion_and_theta, remainder, row_terms
 from mhglm.methods.separation import count_contrary
 from mhglm.runtime import compilation
 
@@ -52,6 +52,7 @@ class PassSums(NamedTuple):
     rounding: Array  # ε times the size of those of the log-likelihood
     misplaced: Array  # groups of an outer level whose nodes missed their posterior
     contrary: Array  # as `count_contrary` gives, at the modes
+    outside: Array | None = None  # as `count_outside` gives, likewise
 
 
 @compilation.jit_heavy
@@ -147,8 +148,9 @@ def _integrate(
     score += jnp.pad(of_rest + jnp.sum(reference.by_nuisance, axis=(1, 2)), (location, 0))
     information, scale = -variance - jnp.pad(rest_twice, (location, 0)), jnp.diagonal(variance)
     rounding = epsilon(eta) * (jnp.sum(jnp.abs(terms.value)) + jnp.abs(loglik))
-    contrary = count_contrary(rows._replace(offset=design.offset), eta, model.family)
-    return means, curvature, PassSums(loglik, score, information, scale, rounding, jnp.zeros_like(loglik), contrary)
+    family = model.family.with_parameters(dispersion_and_theta(nuisance, model)[1])
+    counts = count_contrary(rows._replace(offset=design.offset), eta, family), count_outside(rows, eta, family, model)
+    return means, curvature, PassSums(loglik, score, information, scale, rounding, jnp.zeros_like(loglik), *counts)
 
 
 @compilation.jit_heavy

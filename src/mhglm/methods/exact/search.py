@@ -16,7 +16,7 @@ from mhglm.methods.exact.newton import Directions
 from mhglm.methods.exact.passes import PassSums
 from mhglm.methods.exact.point import Point, embedding
 from mhglm.methods.exact.problem import Options, Problem
-from mhglm.methods.quadrature.density import nuisance_of
+from mhglm.methods.quadrature.density import nuisance_of, status_of_range
 from mhglm.methods.separation import is_separated
 from mhglm.methods.start import Start, find_start
 from mhglm.runtime import compilation
@@ -72,10 +72,10 @@ def solve(problem: Problem) -> Solution:
     first = _init(find_start(engine, model), is_separated(engine, model), model.outline, options)
     state = first, engine.map(passes.no_groups, [data], options.levels, model.linear)[0]
     search, groups = engine.loop(lambda state: host_or_traced(state[0].running), partial(_step, problem), state)
-    point, sums = _final(search.accepted, model.outline, options)
+    point, sums, status = _final(search.accepted, search.status, model.outline, options)
     groups, _ = engine.map(passes.after_last_step, [groups], search.accepted.point, point, options.levels)
     rule = search.rule
-    return Solution(point, groups, sums, rule.rung, search.caveat, search.status, search.steps, rule.error)
+    return Solution(point, groups, sums, rule.rung, search.caveat, status, search.steps, rule.error)
 
 
 def _step(problem: Problem, state: tuple[Search, Local]) -> tuple[Search, Local]:
@@ -93,7 +93,7 @@ def _init(start: Start, separated: Array, model: OutlinedModel, options: Options
     point = Point(fixed, levels.pack(root), nuisance_of(start.point, model))
 
     zero, count, ones = jnp.zeros((), model.dtype), jnp.zeros((), jnp.int32), jnp.ones_like(point.as_vector())
-    sums = PassSums(zero, 0 * ones, jnp.diag(ones), ones, zero, zero, zero)
+    sums = PassSums(zero, 0 * ones, jnp.diag(ones), ones, zero, zero, zero, zero if model.traits.has_edge else None)
     accepted = Accepted(point, zero, 0 * ones, Directions(0 * jnp.diag(ones), zero, zero), sums)
     caveat = worst_status({Status.PARTLY_IDENTIFIED: start.partly_identified, Status.REGULARIZED: separated})
     rule, running = climbing.first_rule(model), start.status == 0
@@ -163,7 +163,8 @@ def _with_verdict(
     restart = astray & free & (search.steps < options.max_steps) & model.traits.can_separate
     separated = unbounded & (last.sums.contrary == 0)
     caveat = worst_status({Status.PARTLY_IDENTIFIED: restart, Status.REGULARIZED: restart & separated})
-    problems = {Status.NOT_CONVERGED: ~converged, Status.DISPERSION_UNIDENTIFIED: flat & ~restart}
+    unidentified = Status.DISPERSION_UNIDENTIFIED if len(search.point.nuisance) else Status.COVARIANCE_UNIDENTIFIED
+    problems = {Status.NOT_CONVERGED: ~converged, unidentified: flat & ~restart}
     return search._replace(
         point=choose(restart, search.origin, search.point),
         rule=choose(restart, climbing.first_rule(model), search.rule),
@@ -175,7 +176,7 @@ def _with_verdict(
 
 
 @compilation.jit_light
-def _final(last: Accepted, model: OutlinedModel, options: Options) -> tuple[Point, PassSums]:
+def _final(last: Accepted, status: Array, model: OutlinedModel, options: Options) -> tuple[Point, PassSums, Array]:
     """After the last step. The search only approaches a zero of S, so one within the tolerance is made exact."""
     step = newton.step_within(jnp.asarray(_SMALL_STEP, model.dtype), last.directions, last.point, model)
     point, levels = last.point.moved(step), options.levels
@@ -185,4 +186,5 @@ def _final(last: Accepted, model: OutlinedModel, options: Options) -> tuple[Poin
     zeros = jnp.where(values**2 * information < tolerance**2, values, 0)
     root = point.root - levels.pack(dot(vectors * zeros[None], vectors.T))
     gain = dot(last.sums.score, step) / 2
-    return point._replace(root=root), last.sums._replace(loglik=last.sums.loglik + gain)
+    status = jnp.where(model.status > 0, status, jnp.maximum(status, status_of_range(last.sums.outside)))
+    return point._replace(root=root), last.sums._replace(loglik=last.sums.loglik + gain), status

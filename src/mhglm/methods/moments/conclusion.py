@@ -80,7 +80,7 @@ def _with_rows(
     rows, family = whiten(shard, model), model.family.with_parameters(theta)
     sums, mean = solver_for(model).moment_sums_and_means(reduced.information, rows, match.fixed, match.cov)
     eta, weights = mean + rows.offset, rows.safe_weights
-    if family.functions.positive:
+    if family.functions.sign > 0:
         eta = jnp.maximum(eta, epsilon(eta) * family.functions.of_mean(rows.y))
     terms = weights * family.kernel(rows.y, eta) / dispersion
     terms += family.excess(weights / dispersion) - jnp.log(dispersion) / 2
@@ -111,7 +111,7 @@ def _outcome(
     cov_cov = covariance_of_parameters(sums, coordinates, cov, dispersion, nobs, traits_of(family))
     problems = {
         Status.COVARIANCE_UNIDENTIFIED: match.unidentified,
-        Status.DISPERSION_UNIDENTIFIED: noise_is_lost(cov, model) & ~match.unidentified & family.has_dispersion,
+        Status.DISPERSION_UNIDENTIFIED: noise_is_lost(cov, model) & ~match.unidentified & family.estimates_dispersion,
     }
     status = jnp.maximum(pooled.status, worst_status(problems))
     return Outcome(match.fixed, dispersion * match.unit_cov, cov, cov_cov, dispersion, theta, loglik, status, None)

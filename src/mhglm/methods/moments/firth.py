@@ -4,7 +4,7 @@ For a group with the columns F₀, the rows' log-likelihoods ℓ, their leverage
 
     Σ f₀ (ℓ' + φ h μ'' / (2 μ')) = 0
 
-A family with a dispersion in its likelihood estimates φ for each group too, as the last unknown. The formulas are
+If the likelihood has an unknown dispersion, each group estimates φ too, as its last unknown. The formulas are
 written for one tile or one group and mapped over the shard; `data.products` leads from the ones to the others.
 """
 
@@ -40,8 +40,8 @@ class GroupData(NamedTuple):
     family: Family
 
     @property
-    def has_dispersion(self) -> bool:
-        return self.family.has_dispersion and self.family.has_likelihood
+    def estimates_dispersion(self) -> bool:
+        return self.family.estimates_dispersion and self.family.has_likelihood
 
     def products(self, weights: Array, other: Array | None) -> Float[Array, "rank products slots"]:
         """Each group's F₀' diag(weights) F₀, and then F₀' other."""
@@ -52,24 +52,24 @@ class GroupData(NamedTuple):
         """The linear predictor, made harmless where it has no mean, and the groups in which that happened."""
         rows = self.rows
         eta = linear_form(unknowns[: len(self.spare)], rows.columns, rows.tree) + rows.offset
-        if not self.family.functions.positive:
+        if not (link := self.family.functions).sign:
             return eta, jnp.zeros(rows.tree.slots, bool)
-        return jnp.where(eta > 0, eta, 1), rows.by_group((eta <= 0).astype(eta.dtype)) > 0
+        return link.harmless(eta), rows.by_group((~link.in_range(eta)).astype(eta.dtype)) > 0
 
 
 def first_guess(data: GroupData) -> Float[Array, "unknowns slots"]:
     """Weighted least squares on the linked responses, as `glm` starts."""
     rows, family = data.rows, data.family.with_parameters(data.theta)
     mean = family.start_mean(rows.y, rows.safe_weights)
-    if family.functions.positive:
-        # Only a constant predictor is sure to be positive in every row.
+    if family.functions.sign:
+        # Only a constant predictor is sure to be in range in every row.
         total = rows.by_group(rows.weights)
         average = jnp.where(total > 0, rows.by_group(rows.weights * mean) / jnp.where(total > 0, total, 1), 1)
         mean = jnp.broadcast_to(spread(average, rows.tree.owner)[:, None], mean.shape)
     eta = family.functions.of_mean(mean)
     weights = rows.weights * family.information(eta)
     guess, _ = each_group(_solve)(data.products(weights, weights * (eta - rows.offset)), data.spare)
-    return jnp.pad(guess, ((0, int(data.has_dispersion)), (0, 0)))
+    return jnp.pad(guess, ((0, int(data.estimates_dispersion)), (0, 0)))
 
 
 def newton_step(data: GroupData, unknowns: Array, steps: Array) -> tuple[Float[Array, "unknowns slots"], Array]:
@@ -81,9 +81,12 @@ def newton_step(data: GroupData, unknowns: Array, steps: Array) -> tuple[Float[A
     leverage = working * quadratic_form(inverses, rows.columns, rows.tree)
 
     unit, dispersion_step, by_tile = 1, None, None
-    if data.has_dispersion:
+    if data.estimates_dispersion:
         unit, dispersion_step = _dispersion_steps(data, unknowns[-1], -2 * rows.weights * family.kernel(rows.y, eta))
         by_tile = spread(jnp.where(steps <= ADJUSTED_STEPS, unknowns[-1] * unit, 0), rows.tree.owner)
+    elif family.has_dispersion and family.has_likelihood:
+        unit = family.known_dispersion or 1
+        by_tile = jnp.full(len(eta), unit, eta.dtype)
 
     score, curvature = each_tile(partial(_modified_score, family))(
         rows.y, rows.weights, eta, working, leverage, by_tile

@@ -70,6 +70,7 @@ class Moments(Method):
     steps: int = 2
     psd: str = "shrink"
     name: ClassVar = "moments"
+    takes_known_dispersion: ClassVar = True
 
     def __post_init__(self) -> None:
         require_choice(self, "weighting", "semi", "weighted", "unweighted")
@@ -138,8 +139,8 @@ def combine_fits(engine: Engine, stage: FirstStage, model: WorkingModel, family:
 @compilation.jit_light
 def _pool(total: Array, tally: Tally, model: WorkingModel, family: Family) -> Pooled:
     """Step 2: φ̂ = Σ (n - r) φ̂ᵢ / Σ (n - r), for groups of n rows and rank r with Pearson's estimates φ̂ᵢ."""
-    dispersion, exact = jnp.ones((), total.dtype), jnp.zeros((), bool)
-    if family.has_dispersion:
+    dispersion, exact = jnp.asarray(family.known_dispersion or 1, total.dtype), jnp.zeros((), bool)
+    if family.estimates_dispersion:
         free = (tally.nobs - tally.rank).astype(total.dtype)
         rounding = (RESIDUAL_ROUNDING * epsilon(total)) ** 2 * (total[-1, -1] + model.origin_square)
         exact = (free <= 0) | ~(tally.pearson > rounding)

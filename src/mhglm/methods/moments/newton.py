@@ -80,9 +80,9 @@ def _advance(data: GroupData, search: _Search, step: Array, square: Array) -> _S
     active = ~done & (search.backtracks < _MOST_BACKTRACKS) & (search.steps < _MOST_STEPS)
 
     move = _secant_move(search, step, done)
-    if not data.family.functions.positive:  # An inverse link's predictor has no natural scale.
+    if not data.family.functions.sign:  # A bounded link's predictor has no natural scale.
         move *= jnp.minimum(1, _LONGEST_MOVE * jax.lax.rsqrt(inner(move, move)))
-    starts_again = (search.steps == ADJUSTED_STEPS) & ~done & data.has_dispersion
+    starts_again = (search.steps == ADJUSTED_STEPS) & ~done & data.estimates_dispersion
     forward = search._replace(
         point=jnp.where(starts_again, search.start, search.point + move),
         base=search.point,

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 from mhglm.data.tiles import Grouped, Shard, Tree, check_grouped, engine_for
 from mhglm.errors import InputError, Status, raise_for
 from mhglm.families.base import Family
+from mhglm.families.names import fits_one_group
 from mhglm.linalg.dense import dot, einsum
 from mhglm.linalg.factorizations import lower_inverse
 from mhglm.lmm.basis import standardize
@@ -63,6 +64,8 @@ def summarize_groups(data: Grouped, family: Family) -> Summaries:
         raise InputError(
             'Crossed groups share rows, so they cannot be summarised apart. Use `estimate` with "refined".'
         )
+    if not fits_one_group(family):
+        raise InputError(f'A group alone cannot be fitted with {family!r}. Use `estimate` with "refined".')
     if family.own_parameters.size:
         raise InputError("Summaries need a known shape, to agree with each other. Pass NegativeBinomial(shape=...).")
     engine = engine_for(data)

@@ -49,8 +49,8 @@ class _Groups(NamedTuple):
     def row_terms(self, effects: Array) -> tuple[Array, Array, Array]:
         """Each row's weighted log-likelihood kernel, its slope, and minus its curvature."""
         rows, family, eta = self.rows, self.point.family(self.model), self.predictor(effects)
-        valid = eta > 0 if family.functions.positive else True
-        kernel, slope, curvature = family.derivatives(rows.y, jnp.where(valid, eta, 1))
+        valid = family.is_possible(rows.y, eta)
+        kernel, slope, curvature = family.derivatives(rows.y, family.functions.harmless(eta, valid))
         precision = rows.weights * jnp.exp(-self.point.log_dispersion)
         return (
             precision * jnp.where(valid, kernel, _IMPOSSIBLE),

@@ -49,14 +49,15 @@ def tilt(
     deviation = deviation_of(variance)
     precision, tau = rows.weights / dispersion, sites.tau / dispersion
     site_slope, centre = sites.nu / dispersion - tau * mean, mean + rows.offset
-    positive = family.functions.positive
-    reference = precision * family.kernel(rows.y, jnp.where(centre > 0, centre, 1) if positive else centre)
+    link = family.functions
+    reference = precision * family.kernel(rows.y, link.harmless(centre, family.is_possible(rows.y, centre)))
 
     def term(position: Array, weight: Array) -> tuple[Array, Any]:
         shift = position * deviation
         eta = centre + shift
-        if positive:
-            weight, eta = jnp.where(eta > 0, weight, 0), jnp.where(eta > 0, eta, 1)
+        if link.sign:
+            possible = family.is_possible(rows.y, eta)
+            weight, eta = jnp.where(possible, weight, 0), link.harmless(eta, possible)
         kernel, slope, curvature = family.derivatives(rows.y, eta)
         exponent = precision * kernel - reference + shift * (tau * shift / 2 - site_slope)
         weight = weight * jnp.exp(jnp.minimum(exponent, LARGEST_EXPONENT))

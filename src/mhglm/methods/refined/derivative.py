@@ -76,6 +76,4 @@ def _plain_pass(problem: Problem, point: _Point, caveat: Array, warm: Array | No
     else:
         sites, sums = engine.map(passes.plain_pass, [data, sites], parameters, model, options)
     proposal, evaluation, _ = propose(parameters, sums, caveat > 0, model, options)
-    if not model.family.has_dispersion:  # The pass hands it on, which would make the system singular.
-        proposal = proposal._replace(log_dispersion=jnp.zeros_like(proposal.log_dispersion))
     return (proposal, sites), evaluation

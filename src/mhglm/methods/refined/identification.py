@@ -32,15 +32,15 @@ def so_far(
 
 def _fits_exactly(point: Parameters, gram: Array, model: OutlinedModel) -> Array | bool:
     """Whether the dispersion is no more than the rounding of a row's deviance."""
-    if model.traits.is_linear or not model.traits.has_dispersion:
+    if model.traits.is_linear or not model.traits.estimates_dispersion:
         return False
-    size = gram[-1, -1] if model.traits.positive else model.totals.curvature
+    size = gram[-1, -1] if model.traits.is_bounded else model.totals.curvature
     return jnp.exp(point.log_dispersion) * model.nobs < _DEVIANCE_ROUNDING * epsilon(size) * size
 
 
 def _dispersion_vanishes(last: Accepted, failed: Array, model: OutlinedModel) -> Array | bool:
     """If the likelihood is greatest at φ = 0, Σ / φ grows until the effects use up every row, or rounding ends it."""
-    if model.traits.can_separate:
+    if model.traits.can_separate or not model.traits.estimates_dispersion:
         return False
     cov, found, eps = last.point.cov, last.evaluation, epsilon(last.point.cov)
     fitted_effects = dot(dot(found.coordinates.into, cov), found.sums.trace)  # tr(V⁻¹ Z Σ Z')

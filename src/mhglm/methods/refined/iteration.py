@@ -14,6 +14,7 @@ from mhglm.errors import Status, worst_status
 from mhglm.lmm.crossed.solver import FixedChoice
 from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel
 from mhglm.lmm.sums import MomentSums, solve_fixed
+from mhglm.methods.quadrature.density import status_of_range
 from mhglm.methods.refined import acceleration, backtracking, crossed_passes, guard, identification, passes, stopping
 from mhglm.methods.refined.acceleration import Acceleration
 from mhglm.methods.refined.backtracking import Accepted
@@ -210,7 +211,10 @@ def _update(
 
     following = choose(rejected, backtracking.shorter_step(accepted), extrapolated)
     search = last._replace(point=following, accepted=accepted, acceleration=mixing, progress=progress)
-    return _with_verdict(search, sums.gram, converged, trouble, model, options)
+    search = _with_verdict(search, sums.gram, converged, trouble, model, options)
+    if sums.rows is None or sums.rows.outside is None:
+        return search
+    return search._replace(status=jnp.maximum(search.status, status_of_range(sums.rows.outside)))
 
 
 def _with_verdict(

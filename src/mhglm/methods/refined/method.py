@@ -84,6 +84,8 @@ class Refined(Method):
     name: ClassVar = "refined"
     takes_crossing: ClassVar = True
     takes_padding: ClassVar = True
+    takes_any_family: ClassVar = True
+    takes_known_dispersion: ClassVar = True
 
     def __post_init__(self) -> None:
         require_choice(self, "reml", False, True)
@@ -160,9 +162,11 @@ def _conclusion(problem: Problem, solution: Solution) -> Outcome:
     outcome = _outcome(solution.shared, model.outline)
     if not options.nodes:
         return outcome
-    if model.family.is_linear or options.is_pooled:
-        return outcome._replace(approximation_error=np.zeros((), model.dtype))
-    error, bound = skewness.consequences(solution.shared, model.outline, options)
+    error = bound = np.zeros((), model.dtype)
+    if not (model.family.is_linear or options.is_pooled):
+        error, bound = skewness.consequences(solution.shared, model.outline, options)
+    elif not model.traits.own_parameters.is_coupled:
+        return outcome._replace(approximation_error=error)
     return observed_information.corrected(problem, solution, outcome._replace(approximation_error=error), bound)
 
 

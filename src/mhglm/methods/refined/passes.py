@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mhglm.data.tiles import Rows, Shard
+from mhglm.families.ordinal import Ordinal
 from mhglm.linalg import anderson
 from mhglm.linalg.anderson import History
 from mhglm.lmm import precision
@@ -16,7 +17,8 @@ from mhglm.lmm.model import LinearModel, Parameters, WorkingModel
 from mhglm.lmm.solvers import information_of, solver_for
 from mhglm.lmm.sums import MomentSums
 from mhglm.lmm.whitening import Whitened, whiten
-from mhglm.methods.refined.logistic import update_logistic_sites
+from mhglm.methods.refined.logit.binary import update_binary_sites
+from mhglm.methods.refined.logit.ordinal import update_ordinal_sites
 from mhglm.methods.refined.problem import Options
 from mhglm.methods.refined.sites import RowSums, SiteUpdate, first_sites, update_sites
 from mhglm.runtime import compilation
@@ -107,8 +109,11 @@ def moved_sites(
     model: WorkingModel,
     options: Options,
 ) -> SiteUpdate:
+    how = controls.damping, controls.few_nodes, model, options
     if options.nodes and precision.is_plain_logistic(model):
-        return update_logistic_sites(rows, sites, posterior, controls.damping, controls.few_nodes, model, options)
+        if isinstance(model.family, Ordinal):
+            return update_ordinal_sites(rows, sites, posterior, point.theta, *how)
+        return update_binary_sites(rows, sites, posterior, *how)
     return update_sites(rows, sites, posterior, point, controls.damping, model, options)
 
 

@@ -95,10 +95,12 @@ def fixed_ridge(point: Parameters, prior: Array, model: OutlinedModel) -> Array:
 
 
 def _profiled(sums: MomentSums, fixed: Array, restricted: Any, model: OutlinedModel) -> tuple[Array, Array]:
-    """For a linear model: φ = r' V⁻¹ r / N, or over N - p for REML; and the log-likelihood there."""
+    """For a linear model: φ = r' V⁻¹ r / N, or over N - p for REML, unless it is known; and the log-likelihood."""
     free, square = jnp.maximum(model.nobs - restricted, 1), residual_square(sums.total, fixed, model)
-    dispersion = jnp.where(square > 0, square / free, 1)
-    return dispersion, -(model.nobs * jnp.log(dispersion) + free + sums.logdet) / 2
+    dispersion, misfit = jnp.where(square > 0, square / free, 1), free
+    if not model.traits.estimates_dispersion:
+        dispersion, misfit = model.plain_dispersion, square / model.plain_dispersion
+    return dispersion, -(model.nobs * jnp.log(dispersion) + misfit + sums.logdet) / 2
 
 
 def propagated_loglik(sums: PassSums, dispersion: Array) -> Array:
@@ -118,9 +120,9 @@ def _next_dispersion(
     point: Parameters, rows: RowSums, sums: MomentSums, coordinates: Coordinates, restricted: Any, model: OutlinedModel
 ) -> Array:
     """(misfit + u' Σ⁻¹ u) / degrees of freedom, which for Gaussian rows is r' V⁻¹ r / N."""
+    if not model.traits.estimates_dispersion:
+        return model.plain_dispersion
     dispersion = jnp.exp(point.log_dispersion)
-    if not model.traits.has_dispersion:
-        return dispersion
     prior_square = dot(dot(coordinates.into, point.cov), sums.square)
     matched = (rows.misfit + prior_square) / jnp.maximum(rows.degrees - restricted, 1)
     return jnp.clip(matched, dispersion / _MOST_DISPERSION_CHANGE, dispersion * _MOST_DISPERSION_CHANGE)

@@ -13,15 +13,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from mhglm.data.tiles import Rows
 from mhglm.families.base import Family
-from mhglm.families.calculus import with_slope
+from mhglm.families.calculus import with_partials, with_slope
+from mhglm.families.names import is_log_concave
 from mhglm.linalg.dense import epsilon
 from mhglm.lmm.interface import RowPosterior, Sites
 from mhglm.lmm.model import Parameters, WorkingModel
+from mhglm.methods.quadrature.density import count_outside
 from mhglm.methods.quadrature.tilted import Node, deviation_of, tilt
 from mhglm.methods.refined.problem import Options
 from mhglm.methods.separation import count_contrary
@@ -49,6 +50,7 @@ class RowSums(NamedTuple):
     weighted_variance: Array  # Σ τ v² / φ
     skewness: Array  # Σ κ² τ v² / φ, for κ = ℓ‴ / ℓ″: it bounds the squares of the posteriors' skewnesses
     contrary: Array  # as `count_contrary` gives
+    outside: Array | None = None  # as `count_outside` gives
 
 
 class SiteUpdate(NamedTuple):
@@ -75,13 +77,13 @@ class _Marginals(NamedTuple):
         return self.base.with_parameters(self.theta)
 
     @property
-    def in_range(self) -> Array | bool:
-        return self.mean + self.rows.offset > 0 if self.base.functions.positive else True
+    def is_possible(self) -> Array | bool:
+        return self.base.is_possible(self.rows.y, self.mean + self.rows.offset)
 
     @property
     def eta(self) -> Array:
-        """The mean with the offset, made harmless outside the link's range."""
-        return jnp.where(self.in_range, self.mean + self.rows.offset, 1)
+        """The mean with the offset, made harmless where the row has no likelihood."""
+        return self.base.functions.harmless(self.mean + self.rows.offset, self.is_possible)
 
 
 class _Statistics(NamedTuple):
@@ -96,6 +98,7 @@ def first_sites(rows: Rows, theta: Array, model: WorkingModel) -> SiteUpdate:
     """Each row's likelihood, expanded about its own response. With no posterior yet, the rest is zero."""
     zero = jnp.zeros((), model.dtype)
     sums = RowSums(zero, zero, zero, jnp.zeros_like(theta), jnp.zeros(theta.shape * 2, model.dtype), *[zero] * 4)
+    sums = sums._replace(outside=None if model.family.edge is None else zero)
     return SiteUpdate(own_sites(rows, theta, model), jnp.zeros((2, rows.tree.slots), model.dtype), sums, (zero, zero))
 
 
@@ -117,21 +120,21 @@ def update_sites(
     )
     by_deviance = base.has_dispersion and base.has_likelihood and options.nodes > 0
 
-    new, slope = _expanded_at_mean(at, cautious=options.nodes > 0 and not base.functions.positive)
+    new, slope = _expanded_at_mean(at, cautious=options.nodes > 0 and not base.functions.sign)
     loglik, statistics = jnp.zeros_like(rows.y), _statistics(at, at.eta, at.family.kernel(rows.y, at.eta), by_deviance)
     if options.nodes:
         loglik, matched, tilted = _matched(at, options.nodes, by_deviance)
         near = is_near(slope - (sites.nu - sites.tau * at.mean), at.variance, dispersion)
         new, statistics = choose(near, (matched, tilted), (new, statistics))
-    if base.functions.positive:
-        new = choose(at.in_range, new, _back_into_range(at))
+    if base.functions.sign:
+        new = choose(at.is_possible, new, _back_into_range(at))
 
     def changes() -> Sites:
         return Sites(jnp.where(rows.live, new.tau - sites.tau, 0), jnp.where(rows.live, new.nu - sites.nu, 0))
 
     new, residual = move_sites(rows, sites, materialized(changes, rows.tree.owner), at.mean, at.variance, damping)
     prior = posterior.prior_square, posterior.logdet
-    return SiteUpdate(new, residual / dispersion, _row_sums(at, loglik, statistics), prior)
+    return SiteUpdate(new, residual / dispersion, _row_sums(at, loglik, statistics, model), prior)
 
 
 def _expanded_at_mean(at: _Marginals, cautious: bool) -> tuple[Sites, Array]:
@@ -155,7 +158,7 @@ def _matched(at: _Marginals, nodes: int, by_deviance: bool) -> tuple[Array, Site
         at.rows, at.sites, at.mean, variance, dispersion, at.family, nodes, integrands
     )
     # A likelihood that is not log-concave needs sites of negative precision, but not enough to outweigh the rest.
-    least = -_MOST_NEGATIVE * dispersion / deviation_of(variance) ** 2 if by_deviance else 0
+    least = -_MOST_NEGATIVE * dispersion / deviation_of(variance) ** 2 if at.base.can_be_convex else 0
     new_tau = jnp.maximum(matched_precision(tau, second - first**2, variance, dispersion), least)
     tilted_mean = at.mean + variance * first
     return loglik, Sites(new_tau, nu + (new_tau - tau) * tilted_mean + dispersion * first), statistics
@@ -194,17 +197,16 @@ def move_sites(
 
 def _theta_slopes(at: _Marginals, function: Callable[[Family], Array]) -> tuple[Array, ...]:
     """The derivatives of a function of the family by each entry of θ."""
-    units = np.eye(len(at.theta), dtype=at.theta.dtype)
-    return tuple(
-        jax.jvp(lambda theta: function(at.base.with_parameters(theta)), (at.theta,), (unit,))[1] for unit in units
-    )
+    if not len(at.theta):
+        return ()
+    return tuple(with_partials(lambda theta: function(at.base.with_parameters(theta)), at.theta)[1])
 
 
 def _statistics(at: _Marginals, eta: Array, kernel: Array, by_deviance: bool) -> _Statistics:
     return _Statistics(kernel if by_deviance else None, _theta_slopes(at, lambda family: family.kernel(at.rows.y, eta)))
 
 
-def _row_sums(at: _Marginals, loglik: Array, statistics: _Statistics) -> RowSums:
+def _row_sums(at: _Marginals, loglik: Array, statistics: _Statistics, model: WorkingModel) -> RowSums:
     rows, family, dispersion, weights = at.rows, at.family, at.dispersion, at.rows.safe_weights
     leverage = at.sites.tau * at.variance / dispersion
     misfit = degrees = jnp.zeros((), rows.y.dtype)
@@ -222,14 +224,15 @@ def _row_sums(at: _Marginals, loglik: Array, statistics: _Statistics) -> RowSums
         score = jnp.stack(
             [rows.total(weights * of_kernel / dispersion + of_constant) for of_kernel, of_constant in slopes]
         )
-    information = at.base.own_parameters.information(at.theta, family.functions.mean(at.eta), rows.weights)
+    information = family.theta_information(at.theta, rows.y, at.eta, rows.weights)
     weighted = leverage * at.variance
     spread = rows.total(leverage), rows.total(weighted), rows.total(weighted * _asymmetry(at) ** 2)
-    contrary = count_contrary(rows, at.eta, family)
-    return RowSums(rows.total(loglik), misfit, degrees, score, information, *spread, contrary)
+    counts = count_contrary(rows, at.eta, family), count_outside(rows, at.mean + rows.offset, family, model)
+    return RowSums(rows.total(loglik), misfit, degrees, score, information, *spread, *counts)
 
 
 def _asymmetry(at: _Marginals) -> Array:
-    """κ, at each row's posterior mean."""
+    """κ, at each row's posterior mean. It is bounded under the logit; elsewhere the information is a floor for ℓ″."""
     second, third = with_slope(lambda eta: at.family.derivatives(at.rows.y, eta)[2], at.eta)
-    return third / (jnp.maximum(jnp.abs(second), at.family.information(at.eta)) + epsilon(second) ** 2)
+    floor = 0 if at.base.link == "logit" and is_log_concave(at.base) else at.family.information(at.eta)
+    return third / (jnp.maximum(jnp.abs(second), floor) + epsilon(second) ** 2)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mhglm.lmm.model import OutlinedModel
-from mhglm.methods.refined.logistic import few_nodes_suffice
+from mhglm.methods.refined.logit.tilting import few_nodes_suffice
 from mhglm.methods.refined.problem import Options
 
 _PROGRESS = 0.9  # A step is a new shortest one if it is under this share of the last such.

@@ -92,8 +92,10 @@ def _with_score(plan: _Plan, point: Parameters, sums: PassSums, model: OutlinedM
     assert rows is not None
     omega, right = normal_equations(moments.total, model)
     of_cov = dot(moments.square / dispersion - moments.trace, coordinates_at(point.cov, model).into) / 2
-    of_dispersion = [(rows.misfit / dispersion + rows.leverage - rows.degrees)[None] / 2] * model.traits.has_dispersion
-    root = plan.points[plan.done, plan.points.shape[1] - len(point.theta) :]
+    of_dispersion = [
+        (rows.misfit / dispersion + rows.leverage - rows.degrees)[None] / 2
+    ] * model.traits.estimates_dispersion
+    root = plan.points[plan.done, plan.points.shape[1] - model.traits.own_parameters.free :]
     (of_root,) = jax.vjp(model.traits.own_parameters.from_root, root)[1](rows.theta_score)
     score = jnp.concatenate(
         [(right - dot(omega, point.fixed)) / dispersion, of_cov / dispersion, *of_dispersion, of_root]

@@ -7,7 +7,7 @@ All here is on the scale of the data: the parameters are β, φσ and the nuisan
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from mhglm.data.padding import masked
 from mhglm.data.tiles import Rows, Shard
 from mhglm.families.calculus import with_partials
 from mhglm.linalg.dense import dot, epsilon, identity, inner, symmetric, with_ridge
-from mhglm.linalg.factorizations import inverse, is_degenerate, positive_projector
+from mhglm.linalg.factorizations import definite_inverse, inverse, is_degenerate, positive_projector
 from mhglm.lmm import cone
 from mhglm.lmm.interface import RowPosterior, Sites
 from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel
@@ -27,11 +27,12 @@ from mhglm.lmm.results import Outcome, is_singular
 from mhglm.lmm.solvers import solver_for
 from mhglm.lmm.sums import normal_equations
 from mhglm.lmm.whitening import fixed_part, whiten
-from mhglm.methods.quadrature.density import nuisance_of, remainder, row_terms
+from mhglm.methods.quadrature.density import joint_with_theta, nuisance_of, remainder, row_terms
 from mhglm.methods.quadrature.tilted import Node, tilt
 from mhglm.methods.refined.accuracy.differences import differenced_information
 from mhglm.methods.refined.accuracy.directions import probes_of
 from mhglm.methods.refined.iteration import Solution
+from mhglm.methods.refined.logit.thresholds import joint_covariance
 from mhglm.methods.refined.problem import Options, Problem
 from mhglm.methods.separation import COV_PRIOR_SD, FIXED_PRIOR_SD
 from mhglm.runtime import compilation
@@ -43,11 +44,19 @@ _FLAT = 1e-4  # An observed information with so small an eigenvalue, over its di
 _FADING = 0.007, 0.01  # Over these bounds on the change of a standard error, the correction fades in.
 
 
-def corrected(problem: Problem, solution: Solution, outcome: Outcome, bound: Array) -> Outcome:
+class _Covariances(NamedTuple):
+    """As in `Outcome`."""
+
+    fixed_cov: Array
+    cov_cov: Array
+    joint_cov: Array | None
+
+
+def corrected(problem: Problem, solution: Solution, outcome: Outcome, bound: Any) -> Outcome:
     """From the outcome with the expected information, and a bound on the relative change of a standard error."""
     engine, _, model, options = problem
 
-    def from_observed() -> tuple[Array, Array]:
+    def from_observed() -> _Covariances:
         if model.structure.crossing:
             probed = differenced_information(problem, solution)
         else:
@@ -55,9 +64,16 @@ def corrected(problem: Problem, solution: Solution, outcome: Outcome, bound: Arr
             _, probed = engine.map(_probed_information, local, solution.parameters, model, options)
         return _blend(probed, expected, solution.shared, bound, model.outline)
 
-    expected = outcome.fixed_cov, outcome.cov_cov
-    fixed_cov, cov_cov = engine.when(host_or_traced(bound) > _FADING[0], from_observed, expected)
-    return outcome._replace(fixed_cov=fixed_cov, cov_cov=cov_cov if model.family.has_likelihood else outcome.cov_cov)
+    expected, matters = _Covariances(outcome.fixed_cov, outcome.cov_cov, None), host_or_traced(bound) > _FADING[0]
+    if not model.traits.own_parameters.is_coupled:
+        found = engine.when(matters, from_observed, expected)
+    elif options.single_precision and not (matters or model.structure.crossing or solution.caveat):
+        joint, p = joint_covariance(problem, solution.sites, solution.parameters), len(outcome.fixed)
+        found = _Covariances(np.asarray(joint)[:p, :p], outcome.cov_cov, joint)  # pyright: ignore[reportArgumentType]
+    else:
+        found = from_observed()
+    outcome = outcome._replace(fixed_cov=found.fixed_cov, joint_cov=found.joint_cov)
+    return outcome._replace(cov_cov=found.cov_cov) if model.family.has_likelihood else outcome
 
 
 class _Cumulants(NamedTuple):
@@ -193,8 +209,8 @@ def _completed(probed: Array, solution: Solution, nuisances: int, model: LinearM
 
 @compilation.jit_light
 def _blend(
-    probed: Array, expected: tuple[Array, Array], solution: Solution, bound: Array, model: OutlinedModel
-) -> tuple[Array, Array]:
+    probed: Array, expected: _Covariances, solution: Solution, bound: Array, model: OutlinedModel
+) -> _Covariances:
     """From the expected covariances to the observed ones, smoothly, so that they keep a derivative."""
     structure, cov, p = model.structure, solution.parameters.cov, len(solution.parameters.fixed)
     nuisances, of_cov = probed.shape[1] - p - len(cov), slice(p, p + len(cov))
@@ -202,15 +218,23 @@ def _blend(
     observed = with_ridge(_completed(probed, solution, nuisances, model), jnp.where(solution.caveat > 0, prior, 0))
     # On the boundary only the face that holds the estimate is free. So is no dispersion that Pearson's statistic gave.
     face = cone.congruence(positive_projector(structure.unpack(cov)), structure)
-    estimated = np.arange(nuisances) >= (model.traits.has_dispersion and model.traits.can_separate)
+    estimated = np.arange(nuisances) >= (model.traits.estimates_dispersion and model.traits.can_separate)
     free = block_diag(
         jnp.diag(masked(jnp.ones(p, cov.dtype), model.used.fixed)), face, np.diag(estimated).astype(cov.dtype)
     )
     observed = dot(free, dot(observed, free)) + (identity(free) - free) * jnp.max(jnp.diagonal(observed))
-    flat = is_degenerate(observed, jnp.abs(jnp.diagonal(observed)), _FLAT)
-    joint = inverse(jnp.where(flat, identity(observed), observed))
-
-    share = jnp.clip((bound - _FADING[0]) / (_FADING[1] - _FADING[0]), 0, 1)
-    share = jnp.where(flat, 0, share**2 * (3 - 2 * share))
-    (fixed_cov, cov_cov), cov_share = expected, jnp.where(is_singular(cov, model), 0, share)
-    return fixed_cov + share * (joint[:p, :p] - fixed_cov), cov_cov + cov_share * (joint[of_cov, of_cov] - cov_cov)
+    if model.traits.own_parameters.is_coupled:  # The expected ones take θ as known, so they are of no use.
+        size = jnp.abs(jnp.diagonal(observed)) + 1
+        scales = jnp.sqrt(size[None] * size[:, None])
+        joint, share = definite_inverse(observed / scales) / scales, jnp.ones_like(bound)
+    else:
+        flat = is_degenerate(observed, jnp.abs(jnp.diagonal(observed)), _FLAT)
+        joint = inverse(jnp.where(flat, identity(observed), observed))
+        share = jnp.clip((bound - _FADING[0]) / (_FADING[1] - _FADING[0]), 0, 1)
+        share = jnp.where(flat, 0, share**2 * (3 - 2 * share))
+    (fixed_cov, cov_cov, _), cov_share = expected, jnp.where(is_singular(cov, model), 0, share)
+    return _Covariances(
+        fixed_cov + share * (joint[:p, :p] - fixed_cov),
+        cov_cov + cov_share * (joint[of_cov, of_cov] - cov_cov),
+        joint_with_theta(joint, p, solution.parameters.theta, model),
+    )

@@ -1,0 +1,256 @@
+"""Ordered categories, by a cumulative link: P(y ≤ category k) = F(t_k - η).
+
+The thresholds t take the place of an intercept. A fit keeps the intercept and holds their mean at zero, so that their
+common level is solved for with the random effects, as any fixed effect is. `arrays.thresholds` goes from one form to
+the other.
+"""
+
+import math
+import numbers
+import operator
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mhglm.errors import InputError
+from mhglm.families.base import Family, with_values
+from mhglm.families.calculus import with_slope
+from mhglm.families.links import LINKS, Link, log_one_minus_exp
+from mhglm.families.parameters import Named, OwnParameters
+from mhglm.pickling import stable_pickle
+
+MOST_CATEGORIES = 50  # The standard errors take time in proportion to the square of their number.
+_OUTER_WIDTH = 2.0  # that stands for the infinite one of the first and the last category
+
+
+@dataclass(frozen=True)
+class Thresholds(OwnParameters):
+    """θ = t. With their mean at zero, the gaps between them are what is free."""
+
+    count: int
+    link: str
+    is_coupled = True
+    _MOST_CHANGE = 4  # of a gap in one step, as a factor
+
+    @property
+    def size(self) -> int:
+        return self.count
+
+    @property
+    def free(self) -> int:
+        return self.count - 1
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("thresholds",)
+
+    def start(self, shares: Array | None, dtype: np.dtype) -> Array:
+        """Those of a model with no effects."""
+        assert shares is not None
+        return _with_gaps(jnp.diff(LINKS[self.link].of_mean(jnp.cumsum(shares)[:-1])))
+
+    def limit_step(self, theta: Array, stepped: Array) -> Array:
+        """The step's common shift is left to the intercept."""
+        gaps = jnp.diff(theta)
+        return _with_gaps(jnp.clip(jnp.diff(stepped), gaps / self._MOST_CHANGE, gaps * self._MOST_CHANGE))
+
+    def limit_extrapolation(self, theta: Array, extrapolated: Array) -> Array:
+        return _with_gaps(jnp.maximum(jnp.diff(extrapolated), jnp.diff(theta) / 2))
+
+    def root(self, theta: Array) -> Array:
+        return jnp.log(jnp.diff(theta))
+
+    def from_root(self, root: Array) -> Array:
+        return _with_gaps(jnp.exp(root))
+
+    def named(self, theta: Array) -> Named:
+        return Named(thresholds=theta)
+
+    def from_named(self, named: Named, dtype: np.dtype) -> Any:
+        return named.thresholds
+
+
+def _with_gaps(gaps: Array) -> Array:
+    thresholds = jnp.cumsum(jnp.pad(gaps, (1, 0)))
+    return thresholds - jnp.mean(thresholds)
+
+
+class Interval(NamedTuple):
+    """Between the thresholds of each row's category. An end that it lacks has a finite stand-in."""
+
+    lower: Array
+    upper: Array
+    has_lower: Array
+    has_upper: Array
+
+
+@stable_pickle
+@dataclass(frozen=True)
+class Ordinal(Family):
+    """Ordered categories, such as ratings: P(y ≤ category k) = F(threshold k - η), for the link's inverse F.
+
+    The thresholds take the place of an intercept. A weight counts a row so many times.
+
+    Args:
+        link: "logit", "probit" or "cloglog".
+        categories: the 2 to 50 numbers that the response takes, in rising order, such as `range(1, 6)`. By default
+            they are those that occur, so they must be given where the response is traced.
+
+    Raises:
+        InputError: for any other link or categories.
+
+    Example:
+        >>> slow = sleepstudy.assign(grade=np.digitize(sleepstudy["Reaction"], [275, 325]))
+        >>> mhglm.fit("grade ~ Days + (1 | Subject)", slow, "ordinal").thresholds.round(1).to_dict()
+        {'0|1': 2.7, '1|2': 6.1}
+    """
+
+    link: str = "logit"
+    categories: Any = None
+    name: ClassVar = "ordinal"
+    links: ClassVar = ("logit", "probit", "cloglog")
+    is_discrete: ClassVar = True
+    thresholds: ClassVar[Any] = None  # Only the copy from `with_parameters` has them.
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.categories is None:
+            return
+        given = np.asarray(list(self.categories)).tolist() if isinstance(self.categories, Iterable) else []
+        are_numbers = all(isinstance(value, numbers.Real) and math.isfinite(value) for value in given)
+        if not (2 <= len(given) <= MOST_CATEGORIES and are_numbers and all(map(operator.lt, given, given[1:]))):
+            raise InputError(
+                f"`categories` is {self.categories!r:.60}. Use the 2 to {MOST_CATEGORIES} numbers that the response "
+                "takes, in rising order, such as range(1, 6)."
+            )
+        object.__setattr__(self, "categories", tuple(map(float, given)))
+
+    @property
+    def functions(self) -> Link:
+        """The family's "mean" is that of the latent response, η itself."""
+        return LINKS["identity"]
+
+    @property
+    def own_parameters(self) -> OwnParameters:
+        return Thresholds(len(self.categories) - 1, self.link)
+
+    def with_parameters(self, theta: Array) -> Self:
+        return with_values(self, thresholds=theta)
+
+    def accepts(self, y: Array) -> Array:
+        if self.categories is None:
+            return np.broadcast_to(True, y.shape)  # pyright: ignore[reportReturnType]
+        return reduce(operator.or_, (y == category for category in self.categories))
+
+    def kernel(self, y: Array, eta: Array) -> Array:
+        lower, upper, has_lower, has_upper = interval_of(self, y)
+        return _LOG_CHANCE[self.link](Interval(lower - eta, upper - eta, has_lower, has_upper), upper - lower)
+
+    def constant(self, y: Array, weights: Array) -> Array:
+        return jnp.zeros_like(y)
+
+    def start_mean(self, y: Array, weights: Array) -> Array:
+        """The η that suits an inner category best."""
+        lower, upper, _, _ = interval_of(self, y)
+        if self.link != "cloglog":
+            return (lower + upper) / 2
+        return upper + log_one_minus_exp(lower - upper) - jnp.log(upper - lower)
+
+    def saturated(self, y: Array) -> Array:
+        _, _, has_lower, has_upper = interval_of(self, y)
+        return jnp.where(has_lower & has_upper, self.kernel(y, self.start_mean(y, jnp.ones_like(y))), 0)
+
+    def probabilities(self, eta: Array) -> Float[Array, "... categories"]:
+        """Of every category at each `eta`, along a new last axis."""
+        return jnp.exp(self.kernel(self._along_last(eta), eta[..., None]))
+
+    def expected_response(self, eta: Array) -> Array:
+        return jnp.sum(self.probabilities(eta) * self._along_last(eta), axis=-1)
+
+    def variance(self, mean: Array) -> Array:
+        distance = self._along_last(mean) - self.expected_response(mean)[..., None]
+        return jnp.sum(self.probabilities(mean) * distance**2, axis=-1)
+
+    def information(self, eta: Array) -> Array:
+        """Σ P (∂ log P / ∂η)² over the categories."""
+        logs, slopes = with_slope(lambda own: self.kernel(self._along_last(eta), own[..., None]), eta)
+        return jnp.sum(jnp.exp(logs) * slopes * slopes, axis=-1)
+
+    def theta_information(self, theta: Array, y: Array, eta: Array, weights: Array) -> Array:
+        """The observed one, since the kernel is concave in the thresholds."""
+        return -jax.hessian(lambda own: jnp.sum(weights * self.with_parameters(own).kernel(y, eta)))(theta)
+
+    def sample(self, key: PRNGKeyArray, mean: Array, weights: Array, dispersion: Array) -> Array:
+        uniform, categories = jax.random.uniform(key, mean.shape, mean.dtype), jnp.asarray(self.categories, mean.dtype)
+        latent = mean + LINKS[self.link].of_mean(uniform)
+        return categories[jnp.searchsorted(jnp.asarray(self.thresholds, mean.dtype), latent)]
+
+    def tails(self, y: Array, mean: Array, weights: Array, dispersion: Array) -> tuple[Array, Array]:
+        chances, is_above = self.probabilities(mean), self._along_last(mean) > y[..., None]
+        return jnp.sum(chances, axis=-1, where=~is_above), jnp.sum(chances, axis=-1, where=is_above)
+
+    def preceding(self, y: Array, weights: Array) -> Array:
+        return jnp.asarray((-math.inf, *self.categories), y.dtype)[position_of(self, y)]
+
+    def _along_last(self, like: Array) -> Array:
+        return jnp.asarray(self.categories, like.dtype).reshape((1,) * like.ndim + (-1,))
+
+
+def with_categories_of(family: Ordinal, y: np.ndarray) -> Ordinal:
+    """With these responses' distinct values."""
+    distinct = np.unique(y)
+    if len(distinct) < 2:
+        raise InputError("An ordinal response needs at least two categories, but every row has the same.")
+    if len(distinct) > MOST_CATEGORIES:
+        raise InputError(
+            f"An ordinal response can have {MOST_CATEGORIES} categories, but this one has more. Merge some, as "
+            "with `cut`, or use a continuous family."
+        )
+    return replace(family, categories=distinct)
+
+
+def position_of(family: Ordinal, y: Array) -> Array:
+    """Of each response among the categories, from 0."""
+    return reduce(operator.add, ((y >= category).astype(jnp.int32) for category in family.categories[1:]))
+
+
+def interval_of(family: Ordinal, y: Array) -> Interval:
+    inner, position = jnp.asarray(family.thresholds, y.dtype), position_of(family, y)
+    ends = jnp.concatenate([inner[:1] - _OUTER_WIDTH, inner, inner[-1:] + _OUTER_WIDTH])
+    return Interval(ends[position], ends[position + 1], position > 0, position < len(inner))
+
+
+# log(F(b) - F(a)) for the ends a and b of an interval of this width, with all its digits in both tails.
+
+
+def _logistic(ends: Interval, width: Array) -> Array:
+    """F(b) - F(a) = F(b)·F(-a)·(1 - exp(a - b))."""
+    below = jnp.where(ends.has_upper, jax.nn.log_sigmoid(ends.upper), 0)
+    above = jnp.where(ends.has_lower, jax.nn.log_sigmoid(-ends.lower), 0)
+    return below + above + jnp.where(ends.has_lower & ends.has_upper, log_one_minus_exp(-width), 0)
+
+
+def _normal(ends: Interval, width: Array) -> Array:
+    """An interval in the upper tail is turned into the lower one."""
+    turned, log_cdf = ends.has_lower & (~ends.has_upper | (ends.lower + ends.upper > 0)), LINKS["probit"].log_mean
+    near = jnp.where(turned, -ends.lower, ends.upper)
+    is_inner = ends.has_lower & ends.has_upper
+    share = jnp.where(is_inner, log_cdf(near - width) - log_cdf(near), -1)
+    return log_cdf(near) + jnp.where(is_inner, log_one_minus_exp(share), 0)
+
+
+def _extreme_value(ends: Interval, width: Array) -> Array:
+    """F(b) - F(a) = (1 - F(a))·F(log(exp(b) - exp(a)))."""
+    link = LINKS["cloglog"]
+    assert link.log_complement
+    within = link.log_mean(ends.upper + jnp.where(ends.has_lower, log_one_minus_exp(-width), 0))
+    return jnp.where(ends.has_lower, link.log_complement(ends.lower), 0) + jnp.where(ends.has_upper, within, 0)
+
+
+_LOG_CHANCE = {"logit": _logistic, "probit": _normal, "cloglog": _extreme_value}
