@@ -17,11 +17,12 @@ TERMS = ("action", "children", "comedy", "popularity", "previous")
 FORMULA = "liked ~ {0} + ({0} | user)".format(" + ".join(TERMS))
 # The paper has no crossed factors, so it lets `popularity` stand in for these.
 WITH_MOVIES = f"{FORMULA} + (1 | movie)"
+OF_STARS = FORMULA.replace("liked", "stars")
+LIKED_STARS = 4
 
 _GENRES = ("Action", "Children", "Comedy", "Drama")
 _RATING_COLUMNS = ["userId", "movieId", "rating", "timestamp"]
 _MOVIE_COLUMNS = ["movieId", "genres"]
-_LIKED_STARS = 4
 _RECENT_RATINGS = 30
 
 
@@ -34,7 +35,7 @@ def load(folder: Path | None = None) -> pd.DataFrame:
 
 
 def predictors(ratings: pd.DataFrame, movies: pd.DataFrame) -> pd.DataFrame:
-    """A row for each rating: `user`, `movie`, `liked` (4 stars or more) and the five `TERMS`.
+    """A row for each rating: `user`, `movie`, `stars`, `liked` (4 stars or more) and the five `TERMS`.
 
     - `action`, `children`, `comedy`: the movie's share in that genre less its share in drama. The four genre
       effects then sum to zero, and drama's is minus the sum of these three.
@@ -44,12 +45,13 @@ def predictors(ratings: pd.DataFrame, movies: pd.DataFrame) -> pd.DataFrame:
     Only strictly earlier ratings count. Users often send several in one second, in an unknown order.
     """
     user, movie, time = (ratings[name].to_numpy() for name in ("userId", "movieId", "timestamp"))
-    liked = ratings["rating"].to_numpy() >= _LIKED_STARS
+    stars = ratings["rating"].to_numpy()
+    liked = stars >= LIKED_STARS
     likes, count = _recent_likes(movie, time, user, liked, _RECENT_RATINGS)
     previous, _ = _recent_likes(user, time, movie, liked, 1)
     columns = (*_genre_codes(movie, movies).T, np.log((likes + 0.5) / (count - likes + 0.5)), previous)
     terms = dict(zip(TERMS, columns, strict=True))
-    return pd.DataFrame({"user": user, "movie": movie, "liked": liked.astype(float), **terms})
+    return pd.DataFrame({"user": user, "movie": movie, "stars": stars, "liked": liked.astype(float), **terms})
 
 
 def split(table: pd.DataFrame, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:

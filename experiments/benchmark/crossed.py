@@ -17,6 +17,8 @@ ARRAYS, PEERS = "mhglm refined crossed", ("gpboost", "glmm")
 _PEER_LIMIT, _MARGIN = 600, 1.2  # Seconds. Only the faster peer counts, so the second is stopped soon after the first.
 _FAMILIES = {"linear": "gaussian", "logistic": "binomial"}
 
+HEADER = ("case", "contestant", "first call", "of it, compilation", "warm", "GB", "gap")
+
 Results = dict[str, dict[str, Any]]
 
 
@@ -52,14 +54,16 @@ def measure(case: Case, seed: int) -> Results:
     return {who: median_of(each) if len(each) > 1 else each[0] for who, each in rounds.items()}
 
 
+def against_target(title: str, value: float, target: float, at_least: bool) -> list[str]:
+    met = value >= target if at_least else value <= target
+    return [title, runs.number(value), f"at {'least' if at_least else 'most'} {target}", "met" if met else "missed"]
+
+
 def ratios(results: dict[str, Results]) -> list[list[str]]:
     lines = []
 
     def add(title: str, value: float, target: float, at_least: bool) -> None:
-        met = value >= target if at_least else value <= target
-        lines.append(
-            [title, runs.number(value), f"at {'least' if at_least else 'most'} {target}", "met" if met else "missed"]
-        )
+        lines.append(against_target(title, value, target, at_least))
 
     for case, target in {"InstEval": 1, "linear 1e6": 10, "logistic 1e6": 20}.items():
         times = {who: own["warm"] for who, own in results.get(case, {}).items() if "warm" in own}
@@ -81,14 +85,14 @@ def ratios(results: dict[str, Results]) -> list[list[str]]:
     return lines
 
 
-def _line(case: str, who: str, result: dict[str, Any], ours: dict[str, Any]) -> list[str]:
+def line(case: str, who: str, result: dict[str, Any], ours: dict[str, Any]) -> list[str]:
     remark = " (stopped)" * result.get("stopped", False) + (
         f" (failed: {result['error']})" if "error" in result else ""
     )
     cells = [
         runs.number(result[name]) if name in result else "" for name in ("first", "compile_seconds", "warm", "memory")
     ]
-    is_comparable = who in PEERS and "fixed" in result and "fixed" in ours
+    is_comparable = not who.startswith("mhglm") and "fixed" in result and "fixed" in ours
     gap = f"{np.abs(np.subtract(result['fixed'], ours['fixed']) / ours['se']).max():.3f}" if is_comparable else ""
     return [case, who.split()[0] + remark, *cells, gap]
 
@@ -108,13 +112,12 @@ def main(argv: list[str] | None = None) -> None:
         f"From `python -m experiments.benchmark.crossed` on {runs.machine()}, at commit "
         f"{', '.join(dict.fromkeys(record['commit'] for record in records))}. Peers: {peers}.\n\n"
     )
-    lines = [_line(case, who, own, each.get(ARRAYS, {})) for case, each in results.items() for who, own in each.items()]
+    lines = [line(case, who, own, each.get(ARRAYS, {})) for case, each in results.items() for who, own in each.items()]
     runs.write_text(
         runs.output_folder(args) / "crossed-speed.md",
         f"# Speed with crossed factors\n\n{origin}Every model has two fixed effects and two random intercepts. "
         "Times are seconds, and those of a peer that was stopped are lower bounds. A gap is the largest distance of a "
-        "fixed effect from mhglm's, in standard errors.\n\n"
-        + runs.markdown_table(["case", "contestant", "first call", "of it, compilation", "warm", "GB", "gap"], lines),
+        "fixed effect from mhglm's, in standard errors.\n\n" + runs.markdown_table(HEADER, lines),
     )
     runs.publish(
         args, "crossed.md", "crossed-ratios", origin + runs.markdown_table(["", "ratio", "target", ""], ratios(results))

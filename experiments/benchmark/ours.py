@@ -37,7 +37,10 @@ def with_compile_time(fit: Fit) -> Fit:
 def _arrays(folder: Path, method: str, dtype: type = np.float64, **options: Any) -> Fit:
     data = read(folder)
     x, y = data.x[0].astype(dtype, copy=False), data.y[0].astype(dtype, copy=False)
-    z, groups, num_groups = ([tuple(range(data.q))] * len(data.groups[0]), list(data.groups[0]), data.num_groups)
+    random: tuple[Any, ...] = tuple(range(data.q))
+    if data.family == "ordinal":  # The thresholds take the fixed intercept's place.
+        x, random = x[:, 1:].copy(), (x[:, 0].copy(), *random[:-1])
+    z, groups, num_groups = [random] * len(data.groups[0]), list(data.groups[0]), data.num_groups
     if len(groups) == 1:
         z, groups, num_groups = z[0], groups[0], num_groups[0]
     family = data.family

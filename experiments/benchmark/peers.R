@@ -22,7 +22,15 @@ read_frames <- function() {
   })
 }
 
+fit_ordinal <- function(frame) {
+  frame$y <- ordered(frame$y)
+  fit <- clmm(model, data = frame)
+  errors <- tryCatch(sqrt(diag(vcov(fit)))[names(fit$beta)], error = function(failure) NaN * fit$beta)
+  list(fixed = unname(fit$beta), se = unname(errors), converged = fit$optRes$convergence == 0)
+}
+
 fit_one <- function(frame) {
+  if (peer == "ordinal") return(fit_ordinal(frame))
   fit <- if (peer == "mbest") {
     mbest::mhglm(model, data = frame, family = about$family)
   } else if (about$family == "gaussian") {

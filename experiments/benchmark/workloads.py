@@ -11,6 +11,7 @@ from ..runs import ROOT, forgo_cache
 from .data import Data, write, write_description
 
 _ROWS_PER_USER = 143
+_STAR_THRESHOLDS = (-2.6, -1.4, 0, 1.8)  # Four or five stars are then the logistic workload's "liked".
 _BLOCK_ROWS, _FILES_PER_BLOCK = 10**7, 10
 
 
@@ -19,8 +20,12 @@ def ratings(family: str, rows: int, seed: int) -> Data:
 
     from mhglm import simulate
 
-    sample = simulate.ratings(jax.random.key(seed), round(rows / _ROWS_PER_USER), family=family)
+    key, users = jax.random.key(seed), round(rows / _ROWS_PER_USER)
+    sample = simulate.ratings(key, users, family="binomial" if family == "ordinal" else family)
     x, y, groups = map(np.asarray, (sample.x, sample.y, sample.groups))
+    if family == "ordinal":
+        eta = np.einsum("nk,nk->n", x, (sample.fixed + sample.random)[groups])
+        y = 1.0 + np.digitize(np.random.default_rng(seed).logistic(eta), _STAR_THRESHOLDS)
     return Data(x[None], y[None], groups[None, None], 6, family)
 
 

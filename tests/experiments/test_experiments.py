@@ -16,8 +16,9 @@ from experiments import (
 )
 from experiments.benchmark import __main__ as benchmark
 from experiments.benchmark import crossed as crossed_speed
-from experiments.benchmark import tricks
+from experiments.benchmark import ordinal, tricks
 from experiments.benchmark.race import race
+from experiments.families import __main__ as families
 
 
 @pytest.mark.parametrize(
@@ -28,6 +29,8 @@ from experiments.benchmark.race import race
         (conditioning, [], "conditioning", ["| `jit(grad(condition))` |", "| all effects, centred |", "| pooled |"]),
         (crossed, [], "crossed", ["| mlmRev/ScotsSec |", "| gaussian |"]),
         (crossed_speed, [], "crossed-speed", ["| linear 1e6 | mhglm |"]),
+        (families, [], "families", ["| HSAUR/BCG |", "| known variances |"]),
+        (ordinal, [], "ordinal-speed", ["| ordinal 1,000 | mhglm |"]),
         (inference, [], "inference", ["| 0.2 |", "| 50,000 |"]),
         (accuracy, [], "accuracy", ["0.000 / 0.0% / 0.0%"]),
         (sweep, [], "sweep", ["| all | 2 | 2 | 0 | 0 |"]),

@@ -43,7 +43,7 @@ def test_predictors_match_their_definition(ratings):
         share = (sum(recent) + 0.5) / (len(recent) + 1)
         own = [False] + [row.rating >= 4 for row in past if row.userId == now.userId]
         terms = [*GENRE_CODES[now.movieId], np.log(share / (1 - share)), own[-1]]
-        wanted.append([now.userId, now.movieId, now.rating >= 4, *terms])
+        wanted.append([now.userId, now.movieId, now.rating, now.rating >= 4, *terms])
     np.testing.assert_allclose(movielens_data.predictors(ratings, MOVIES), wanted, atol=1e-12)
 
 
