@@ -155,7 +155,8 @@ def test_a_fits_own_parameters_give_its_effects_and_likelihood(make, family, tol
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_the_sites_settle_far_from_any_fit(family):
     data = draw(family).grouped()
-    for shift, scale in ((8, 1), (-8, 1), (5, 1e-4), (-5, 1e-4), (0, 25), (3, 100)):
+    wide = [(shift + nudge, 100) for shift in (3, 0, -3) for nudge in (0, 1e-6, 1e-3, 0.1)]  # not by luck of rounding
+    for shift, scale in ((8, 1), (-8, 1), (5, 1e-4), (-5, 1e-4), (0, 25), *wide):
         found = mhglm.condition(data, family, fixed=FIXED + np.array([shift, 0, 0]), random_cov=scale * COV)
         assert found.status == Status.OK and all(np.isfinite(leaf).all() for leaf in floats(found))
 

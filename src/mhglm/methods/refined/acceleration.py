@@ -18,6 +18,9 @@ _DAMPING_FACTOR, _MOST_DAMPING = 0.6, 0.2  # each time that the iteration is stu
 # dispersion by a half, and use coefficients that add up to half of _LARGEST_MIX.
 _LONGEST_LEAP, _LARGEST_MIX = 0.5, 100
 _SMALL_COV = 0.01  # of one row's noise: the size of a covariance that is nearly zero
+# Once the sites alone have been stuck, a step of over so many posterior standard deviations is not mixed. That can
+# throw a group of zero counts far up the exponential, from where it comes back by one unit a pass.
+_LONGEST_MIXED_STEP = 0.3
 
 
 class Acceleration(NamedTuple):
@@ -81,7 +84,9 @@ def extrapolate_sites(state: Acceleration, site_products: Array, stuck: Array) -
     """`extrapolate`, where the parameters are given."""
     state = _remixed(state, site_products, stuck, rejected=jnp.zeros_like(stuck))
     leap = jnp.sum(jnp.abs(state.coefficients)) / _LARGEST_MIX
-    return state._replace(coefficients=state.coefficients / jnp.maximum(leap / _LONGEST_LEAP, 1))
+    is_wild = (state.damping < 1) & (site_products[0, 0] > _LONGEST_MIXED_STEP**2)
+    coefficients = state.coefficients / jnp.maximum(leap / _LONGEST_LEAP, 1)
+    return state._replace(coefficients=jnp.where(is_wild, 0, coefficients))
 
 
 def _remixed(state: Acceleration, products: Array, stuck: Array, rejected: Array) -> Acceleration:
