@@ -48,7 +48,8 @@ class Gaps(NamedTuple):
 
 def _term_key(name: str) -> frozenset[str]:
     """The same for R's name of a term and ours."""
-    return frozenset(re.sub(r"\[T\.(.*?)\]", r"\1", name).replace("(Intercept)", "Intercept").split(":"))
+    name = re.sub(r"\[(?:T\.)?(.*?)\]", r"\1", name).replace("(Intercept)", "Intercept").replace("**", "^")
+    return frozenset(part.removesuffix("TRUE") for part in name.replace(" ", "").split(":"))
 
 
 def _as_stored(model: Any) -> dict[str, Any]:

@@ -1,52 +1,84 @@
-"""Runs the ```python blocks of each page in order, in one namespace. A ```py block is not run."""
+"""The examples of the README and the manual run, and print and draw what the pages show."""
 
+import inspect
 import re
-import textwrap
-from pathlib import Path
+from decimal import Decimal
 
 import jax
-import matplotlib
 import pytest
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^[ ]*```python[ ]*\n(.*?)^[ ]*```[ ]*$", re.MULTILINE | re.DOTALL)
+import mhglm
+from experiments import pages, runs
+
 LINK = re.compile(r"\]\((?![a-z]+:|#)([^)#\s]+)[^)]*\)")
 CODE = re.compile(r"```.*?```|`[^`\n]*`", re.DOTALL)
+DECIMAL = re.compile(r"(-?\d+\.\d+(?:e-\d+)?)")
 
 
-def python_blocks(text):
-    """Each block, after as many empty lines as make a traceback point into the page."""
-    for match in BLOCK.finditer(text):
-        yield "\n" * text.count("\n", 0, match.start(1)) + textwrap.dedent(match[1])
+def name_of(page):
+    return page.relative_to(runs.ROOT).as_posix()
 
 
-def test_blocks_keep_their_line_numbers():
+def links_of(page):
+    return LINK.findall(CODE.sub("", page.read_text(encoding="utf-8")))
+
+
+def reads_the_same(shown, printed):
+    """Another CPU may round a last digit the other way."""
+    shown, printed = (DECIMAL.split(" ".join(text.split())) for text in (shown, printed))
+    numbers = zip(map(Decimal, shown[1::2]), map(Decimal, printed[1::2]), strict=True)
+    return shown[::2] == printed[::2] and all(abs(a - b) <= Decimal(10) ** a.as_tuple().exponent for a, b in numbers)
+
+
+def test_outputs_may_differ_only_in_a_last_digit():
+    assert reads_the_same("a  1.25 3.22e-12 7", "a 1.26 3.21e-12 7")
+    for other in ("a 1.27 3.22e-12 7", "a 1.25 3.22e-11 7", "a 1.25 3.22e-12 8", "b 1.25 3.22e-12 7", "a 1.25 7"):
+        assert not reads_the_same("a 1.25 3.22e-12 7", other)
+
+
+def test_examples_keep_their_line_numbers():
     page = "# Title\n```python\na = 1\n```\n```py\nskipped\n```\n- item\n  ```python\n  b = 2\n  ```\n"
-    assert list(python_blocks(page)) == ["\n" * 2 + "a = 1\n", "\n" * 9 + "b = 2\n"]
+    assert pages.examples(page) == [("\n" * 2 + "a = 1\n", None), ("\n" * 9 + "b = 2\n", None)]
 
 
-@pytest.fixture
-def restored_precision():
-    before = jax.config.jax_enable_x64
-    yield
-    jax.config.update("jax_enable_x64", before)
+def test_a_refresh_replaces_each_output_and_nothing_else(tmp_path):
+    page = (
+        "```python\na = 1\nprint(a)\n```\n\n```text\n{}```\n\nThen\n\n```python\nprint(a + 1)\n```\n\n```text\n{}```\n"
+    )
+    (path := tmp_path / "page.md").write_text(page.format("", "old\nlines\n"))
+    pages.refresh(path)
+    assert path.read_text() == page.format("1\n", "2\n")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch, restored_precision):
-    matplotlib.use("Agg")
-    monkeypatch.chdir(tmp_path)
-    jax.config.update("jax_enable_x64", False)  # As in a reader's new interpreter.
-    namespace = {"__name__": "__main__"}
-    blocks = list(python_blocks(text := page.read_text(encoding="utf-8")))
-    assert len(blocks) == text.count("```python")
+@pytest.mark.filterwarnings("error::mhglm.FitWarning")
+@pytest.mark.parametrize("page", [page for page in pages.PAGES if "```python" in page.read_text("utf-8")], ids=name_of)
+def test_examples_run(page, tmp_path):
+    text = page.read_text(encoding="utf-8")
+    assert len(pages.examples(text)) == text.count("```python")
     with jax.numpy_dtype_promotion("standard" if "import optax" in text else "strict"):  # Its Adam needs that.
-        for block in blocks:
-            exec(compile(block, str(page), "exec"), namespace)
+        outputs = pages.run(page, tmp_path)
+    assert len(outputs) == text.count("```text")
+    assert [printed for place, printed in outputs if not reads_the_same(text[place], printed)] == []
+    shown = {link.rpartition("/")[2] for link in links_of(page) if "figures/" in link}
+    assert shown == {figure.name for figure in tmp_path.glob("*.png")}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", pages.PAGES, ids=name_of)
 def test_links_lead_to_files(page):
-    prose = CODE.sub("", page.read_text(encoding="utf-8"))
-    assert [link for link in LINK.findall(prose) if not (page.parent / link).exists()] == []
+    assert [link for link in links_of(page) if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    text = (runs.ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    listed = [
+        f"{module}.{name}"
+        for module, rows in re.findall(r"^\| in `([\w.]+)` .*\n((?:\|.*\n)+)", text, re.MULTILINE)
+        for row in rows.splitlines()
+        for name in re.findall(r"`(\w+)`", row.split(" | ")[0])
+    ]
+    assert sorted(listed) == sorted(
+        f"{module.__name__}.{name}"
+        for module in (mhglm, mhglm.baselines, mhglm.nn, mhglm.simulate)
+        for name in module.__all__
+        if not inspect.ismodule(getattr(module, name))
+    )

@@ -93,7 +93,7 @@ def fit(
         FitWarning: of rows or columns that were left out, of estimates that rest on a weak prior, and of an
             approximate fit that may be over 0.2 standard errors from the exact one.
 
-    Example:
+    Examples:
         >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
         >>> model.fixef().round(2).to_dict()
         {'Intercept': 251.41, 'Days': 10.47}

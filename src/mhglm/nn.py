@@ -57,7 +57,7 @@ class HierarchicalHead(eqx.Module):
     Raises:
         InputError: for a bad argument.
 
-    Example:
+    Examples:
         >>> x = np.column_stack([np.ones(180), sleepstudy["Days"]]).reshape(18, 10, 2)
         >>> y = sleepstudy["Reaction"].to_numpy().reshape(18, 10)
         >>> data = mhglm.group_padded(x, x, y)

@@ -3,7 +3,7 @@
 import pytest
 
 from experiments import (
-    accuracy,
+    agreement,
     approximation,
     conditioning,
     coverage,
@@ -16,7 +16,7 @@ from experiments import (
 )
 from experiments.benchmark import __main__ as benchmark
 from experiments.benchmark import crossed as crossed_speed
-from experiments.benchmark import ordinal, tricks
+from experiments.benchmark import ordinal, stages, tricks
 from experiments.benchmark.race import race
 from experiments.families import __main__ as families
 
@@ -32,12 +32,13 @@ from experiments.families import __main__ as families
         (families, [], "families", ["| HSAUR/BCG |", "| known variances |"]),
         (ordinal, [], "ordinal-speed", ["| ordinal 1,000 | mhglm |"]),
         (inference, [], "inference", ["| 0.2 |", "| 50,000 |"]),
-        (accuracy, [], "accuracy", ["0.000 / 0.0% / 0.0%"]),
+        (agreement, [], "agreement", ["on public data, 2 match", "| `moments` | 0 of 1 | 1 |"]),
         (sweep, [], "sweep", ["| all | 2 | 2 | 0 | 0 |"]),
         (approximation, [], "approximation", ["in 2, both are `OK`"]),
         (theory, [], "theory", ["| 30 | 100.0 | unweighted |"]),
         (recommender, [], "recommender", ["| local |", "| drama |"]),
         (benchmark, [], "benchmark", ["| sleepstudy | mhglm refined table |"]),
+        (stages, [], "stages", ["% |\n| other passes"]),
         (tricks, [], "tricks", ["| `barrier` |"]),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -60,16 +60,16 @@ def test_a_commit_that_is_missing_has_no_source(tmp_path):
 @pytest.mark.parametrize(
     ("ours", "theirs", "ending"),
     [
-        ({"warm": 1}, {"warm": 4}, "| 1 | 9 | 4 | glmm | 4 | 3, met |"),
-        ({"warm": 2}, {"warm": 4}, "| glmm | 2 | 3, missed |"),
-        ({"warm": 1}, {"warm": 4, "stopped": True}, "| glmm | over 4 | 3, met |"),
-        ({"warm": 1, "converged": 0.5}, {"warm": 4}, "| 1 (50.00% converged) |"),
-        ({"warm": 1, "refused": 2}, {"warm": 4}, "| 1 (2 not fitted) | 9 | 4 | glmm |  | 3, not measured |"),
-        ({"error": "no memory"}, {"warm": 4}, "| (failed: no memory) | 9 | 4 | glmm |  | 3, not measured |"),
+        ({"first": 1}, {"first": 4}, "| 1 | 9 | 4 | glmm | 4 | 2, met |"),
+        ({"first": 4}, {"first": 6}, "| glmm | 1.5 | 2, missed |"),
+        ({"first": 1}, {"first": 4, "stopped": True}, "| glmm | over 4 | 2, met |"),
+        ({"first": 1, "converged": 0.5}, {"first": 4}, "| 1 (50.00% converged) |"),
+        ({"first": 1, "refused": 2}, {"first": 4}, "| 1 (2 not fitted) | 9 | 4 | glmm |  | 2, not measured |"),
+        ({"error": "no memory"}, {"first": 4}, "| (failed: no memory) | 9 | 4 | glmm |  | 2, not measured |"),
     ],
 )
 def test_a_row_says_whether_its_target_is_met(ours, theirs, ending):
-    assert ending in summary("replicates-1e3", {NOW: ours, FIRST: {"warm": 9}, "glmm": theirs})
+    assert ending in summary("replicates", {NOW: ours, FIRST: {"first": 9}, "glmm": theirs})
 
 
 def test_growth_is_the_most_in_each_fifth_of_the_models():
@@ -88,7 +88,7 @@ def test_cases_are_stored_as_they_end_and_mhglm_alone_is_kept_apart(monkeypatch,
 
     def run(*options):
         targets.main(["--output", str(tmp_path), *options])
-        return (tmp_path / "target-ratios.md").read_text(encoding="utf-8")
+        return (tmp_path / "targets.md").read_text(encoding="utf-8")
 
     monkeypatch.setattr(targets, "measure", measure)
     monkeypatch.setattr(targets, "extract", lambda commit, folder: folder)
@@ -98,9 +98,9 @@ def test_cases_are_stored_as_they_end_and_mhglm_alone_is_kept_apart(monkeypatch,
     assert "fit | 1 | 12 |" in run("--so-far")
     again = run("--only", "jit")
     assert "fit | 3 | 12 |" in again and "`jit(vmap)` | 2 | 12 |" in again and "not yet run: published, grad," in again
-    assert run("--only", "linear", "--alone") == again
-    assert raced == [[NOW, FIRST]] * 3 + [[NOW] * 3]
-    assert "| linear |" in (tmp_path / "targets-alone.md").read_text(encoding="utf-8")
+    assert run("--only", "replicates", "--alone") == again
+    assert raced == [[NOW, FIRST]] * 3 + [[NOW]]
+    assert "| replicates |" in (tmp_path / "targets-alone.md").read_text(encoding="utf-8")
 
 
 def test_the_varied_models_all_differ():

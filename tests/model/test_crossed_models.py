@@ -13,12 +13,14 @@ from dense import Dense, draw_crossed, random_design
 from support import REFERENCE, assert_same_model
 
 import mhglm
+from experiments import published
 from mhglm import cli
 from mhglm.data import crossing
 
 FORMULA = "y ~ a + b + (a | item) + (b | user) + (1 | kind)"
 COLUMNS = {"item": ["one", "a"], "user": ["one", "b"], "kind": ["one"]}
-PUBLISHED = json.loads((REFERENCE / "crossed.json").read_text())
+HARD = ("(verbal | primary)", "Block:dilut", "(mode | id)", "nfatal", "(1 | tch)")  # one of each kind
+PUBLISHED = [next(entry for entry in published.MODELS if part in entry["formula"]) for part in HARD]
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-"""mhglm against its first release and its fastest peers. Run it on a quiet machine."""
+"""The time to a first result, against the first release and the fastest peer. Run it on a quiet machine."""
 
 import argparse
 import compileall
@@ -32,7 +32,7 @@ def main(argv: list[str] | None = None) -> None:
             # As an installation has it, so that no import is timed with Python's compiler.
             for source in set(sources.values()):
                 compileall.compile_dir(source, quiet=2)
-            present = [who for who in case.turns if who in sources or (who != FIRST and is_installed(who))]
+            present = [who for who in case.contestants if who in sources or (who != FIRST and is_installed(who))]
             turns = [who for who in present if who in (NOW, FILLED) or not args.alone]
             return {"commit": commit, "machine": runs.machine(), "results": measure(case, turns, sources, args.seed)}
 
@@ -45,11 +45,9 @@ def write(study: str, args: argparse.Namespace) -> None:
     """Reports every case that is complete, in this run or an earlier one."""
     done = runs.stored(study, [{"case": name} for name in CASES], args)
     records = {task["case"]: record for task, record in done}
-    summary, page = report.summary(records), report.page(records)
-    print(page, summary, sep="\n")
+    page = report.page(records)
+    print(page)
     runs.write_text(runs.output_folder(args) / f"{study}.md", page)
-    if not args.alone:
-        runs.publish(args, "speed.md", "target-ratios", summary)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """Runs the contestants of one case, each with its own copy of mhglm and its own cache."""
 
-import collections
 import io
 import subprocess
 import tempfile
@@ -12,7 +11,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ...runs import ROOT
-from ..race import Worker, median_of, race
+from ..race import Worker, race
 from ..setups import Setup
 from ..workloads import draw_in_a_process
 from .cases import FILLED, LIMIT, NOW, Case
@@ -22,7 +21,7 @@ Result = dict[str, Any]
 
 def measure(case: Case, turns: list[str], sources: dict[str, Path], seed: int) -> dict[str, Result]:
     """`sources` has the folder of each contestant that is a copy of mhglm. The others are peers."""
-    rounds = collections.defaultdict(list)
+    results = {}
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         if case.workload:
@@ -32,10 +31,10 @@ def measure(case: Case, turns: list[str], sources: dict[str, Path], seed: int) -
             setup = Setup(folder / "cache" if shares_cache else None, source=sources.get(who))
             work = case.work.format(seed=seed) if who in sources else who
             if case.models:
-                rounds[who].append(series(work, folder, setup, case.models))
+                results[who] = series(work, folder, setup, case.models)
             else:
-                rounds[who].append(race(work, folder, LIMIT, setup, once=not case.warm))
-    return {who: median_of(each) if len(each) > 1 else each[0] for who, each in rounds.items()}
+                results[who] = race(work, folder, LIMIT, setup, once=True)
+    return results
 
 
 def series(work: str, folder: Path, setup: Setup, count: int) -> Result:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ...published import UNCROSSED
 from ...runs import markdown_table, number
 from ..race import is_installed
 from .cases import CASES, FIRST, FIRST_COMMIT, NOW, ROWS, Row
 from .measuring import Result
-from .published import MODELS
 
 Records = dict[str, dict[str, Any]]
 
@@ -37,11 +37,10 @@ def summary(records: Records) -> str:
 
 
 def page(records: Records) -> str:
-    measures = ("first", "compile_seconds", "warm", "process", "memory")
+    measures = ("first", "compile_seconds", "process", "memory")
     lines = [
         [
             case,
-            record["commit"],
             who + _remark(result),
             *(_cell(result, name) for name in measures),
             "" if who == NOW else _gap(result, record["results"][NOW]),
@@ -49,9 +48,13 @@ def page(records: Records) -> str:
         for case, record in records.items()
         for who, result in record["results"].items()
     ]
-    header = ["case", "run at", "contestant", "first call", "of it, compilation", "warm", "process", "GB", "gap"]
+    header = ["case", "contestant", "first call", "of it, compilation", "process", "GB", "gap"]
     parts = [
-        f"# Targets\n\n{_origin(records)}",
+        f"# Time to a first result\n\n{summary(records)}",
+        '## Every run\n\nEach contestant has a new process and empty caches, but "cache filled" follows mhglm\'s own run. '
+        "The traced programs fit 1,000 logistic rows in 50 groups, with a random intercept and slope; `vmap` is over "
+        "such replicates. The varied models are seeded, and differ in family, link, columns, levels, size, weights and "
+        "offsets. The first release fitted no model by quadrature, so it does less work on the published ones.\n",
         "For many models, the first call is the sum of their fits. A gap is the largest distance of a fixed effect "
         "from mhglm's, in standard errors.\n",
         markdown_table(header, lines),
@@ -94,11 +97,11 @@ def _gap(result: Result, ours: Result) -> str:
 def _target(row: Row, results: dict[str, Result]) -> list[str]:
     ours, first, theirs = (results.get(who, {}) for who in (row.ours, FIRST, row.against))
     shown = (ours, first, {} if row.against == FIRST else theirs)
-    line = [row.title, *((_cell(result, row.measure) + _remark(result)).strip() for result in shown), row.against]
+    line = [row.title, *((_cell(result, "first") + _remark(result)).strip() for result in shown), row.against]
     # A model that is refused costs no time, so it must not help to meet a target.
-    if row.measure not in ours or row.measure not in theirs or ours.get("stopped") or ours.get("refused"):
+    if "first" not in ours or "first" not in theirs or ours.get("stopped") or ours.get("refused"):
         return [*line, "", f"{row.target}, not measured"]
-    gain = theirs[row.measure] / ours[row.measure]
+    gain = theirs["first"] / ours["first"]
     verdict = "met" if gain >= row.target else "missed"
     return [*line, "over " * theirs.get("stopped", False) + number(gain), f"{row.target}, {verdict}"]
 
@@ -106,8 +109,13 @@ def _target(row: Row, results: dict[str, Result]) -> list[str]:
 def _each_model(results: dict[str, Result]) -> str:
     columns = [[fit.get("refused") or number(fit["seconds"]) for fit in each["models"]] for each in results.values()]
     lines = [
-        [model.data, f"`{model.formula}`", model.family, *(cells[at] if at < len(cells) else "" for cells in columns)]
-        for at, model in enumerate(MODELS[: max(map(len, columns))])
+        [
+            own["data"],
+            f"`{own['formula']}`",
+            own["family"],
+            *(cells[at] if at < len(cells) else "" for cells in columns),
+        ]
+        for at, own in enumerate(UNCROSSED[: max(map(len, columns))])
     ]
     return markdown_table(["data", "formula", "family", *results], lines)
 

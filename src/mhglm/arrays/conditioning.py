@@ -66,7 +66,7 @@ def condition(
         InputError: for a bad argument; and subject to `throw`, for parameters or responses that the model cannot have.
         ConvergenceError: subject to `throw`, if the posteriors were not found.
 
-    Example:
+    Examples:
         >>> x = np.column_stack([np.ones(180), sleepstudy["Days"]]).reshape(18, 10, 2)
         >>> data = mhglm.group_padded(x, (0, 1), sleepstudy["Reaction"].to_numpy().reshape(18, 10))
         >>> found = mhglm.condition(data, fixed=[250, 10], random_cov=[[600, 0], [0, 35]], dispersion=650)

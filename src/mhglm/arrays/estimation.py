@@ -66,7 +66,7 @@ def estimate(
     Warns:
         FitWarning: with `throw` and outside a trace, if the estimates rest on a weak prior.
 
-    Example:
+    Examples:
         >>> x = np.column_stack([np.ones(180), sleepstudy["Days"]])
         >>> subjects, _ = sleepstudy["Subject"].factorize()
         >>> def slope(y):

@@ -49,7 +49,7 @@ def bootstrap(
     Raises:
         InputError: if `fit` is not from `data`, a count is not positive, or the family has no distribution.
 
-    Example:
+    Examples:
         >>> import jax
         >>> x = np.column_stack([np.ones(180), sleepstudy["Days"]])
         >>> subjects, _ = sleepstudy["Subject"].factorize()

@@ -50,7 +50,7 @@ def summarize(data: Grouped, family: str | Family = "gaussian") -> Summaries:
         InputError: for an unknown family or shape, or a response outside the family's range. Under a trace, that
             last is left for `combine` to report.
 
-    Example:
+    Examples:
         >>> x, groups = np.column_stack([np.ones(6), [0.0, 1, 2, 5, 5, 7]]), np.array([0, 0, 0, 1, 1, 2])
         >>> mhglm.summarize(mhglm.group(x, (0,), np.arange(6.0), groups, 3)).rank.tolist()
         [2, 1, 1]

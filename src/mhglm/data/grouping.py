@@ -47,7 +47,7 @@ def group(
         InputError: for a wrong shape or type; a value that is not finite; a negative weight; a code out of range;
             or levels that are not nested, without `crossed`. Bad values that are traced set the fit's status instead.
 
-    Example:
+    Examples:
         >>> x = np.column_stack([np.ones(6), np.arange(6.0)])
         >>> mhglm.group(x, (0,), np.array([1.0, 2, 4, 3, 6, 5]), np.array([0, 1, 2, 0, 1, 2]), num_groups=3)
         Grouped(fixed columns: 2, groups: 3)

@@ -32,7 +32,7 @@ def group_padded(x: Any, z: Any, y: Any, mask: Any = None, weights: Any = None, 
         InputError: for a wrong shape or type; or, in a row, a value that is not finite or a negative weight. Bad values
             that are traced set the fit's status instead.
 
-    Example:
+    Examples:
         >>> x = np.column_stack([np.ones(180), sleepstudy["Days"]]).reshape(18, 10, 2)
         >>> y = sleepstudy["Reaction"].to_numpy().reshape(18, 10)
         >>> int(mhglm.estimate(mhglm.group_padded(x, (0, 1), y, mask=x[..., 1] >= 2)).nobs)

@@ -33,7 +33,7 @@ class Family(abc.ABC):
     Raises:
         InputError: if the family has no such link.
 
-    Example:
+    Examples:
         >>> import dataclasses
         >>> import jax.numpy as jnp
         >>> @dataclasses.dataclass(frozen=True)

@@ -105,7 +105,7 @@ class Ordinal(Family):
     Raises:
         InputError: for any other link or categories.
 
-    Example:
+    Examples:
         >>> slow = sleepstudy.assign(grade=np.digitize(sleepstudy["Reaction"], [275, 325]))
         >>> mhglm.fit("grade ~ Days + (1 | Subject)", slow, "ordinal").thresholds.round(1).to_dict()
         {'0|1': 2.7, '1|2': 6.1}

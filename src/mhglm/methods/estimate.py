@@ -50,7 +50,7 @@ class Estimate(PublicModule):
 
     For several factors, `random_cov`, `random_cov_cov`, `random` and `random_var` are tuples.
 
-    Example:
+    Examples:
         >>> x = np.column_stack([np.ones(180), sleepstudy["Days"]])
         >>> subjects, _ = sleepstudy["Subject"].factorize()
         >>> fit = mhglm.estimate(mhglm.group(x, (0, 1), sleepstudy["Reaction"], subjects, num_groups=18))

@@ -46,7 +46,7 @@ def compare(first: Model, second: Model, *more: Model, boundary: bool | None = N
         FitWarning: of models that were fitted again; and if a likelihood is approximate, noisy or under a prior, or
             the larger model's is the lower.
 
-    Example:
+    Examples:
         >>> intercepts = mhglm.fit("Reaction ~ Days + (1 | Subject)", sleepstudy)
         >>> slopes = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
         >>> round(float(mhglm.compare(intercepts, slopes)["statistic"].iloc[1]), 1)

@@ -35,7 +35,7 @@ class Model:
     A loaded model, and one fitted through Dask, holds no rows. It lacks `fitted`, `residuals`, `simulate`,
     the bootstrap, and the plots of residuals and shrinkage.
 
-    Example:
+    Examples:
         >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
         >>> model.ranef()["Subject"].loc[308].round(1).tolist()
         [2.8, 9.1]
@@ -256,7 +256,7 @@ class Model:
         Warns:
             FitWarning: if empty cells or collinear columns leave only part of a hypothesis to be tested.
 
-        Example:
+        Examples:
             >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, reml=True)
             >>> model.anova().loc["Days", ["statistic", "den_df"]].round(2).tolist()
             [45.85, 17.0]
@@ -289,7 +289,7 @@ class Model:
         Raises:
             InputError: if a hypothesis is not linear, or names no fixed effect.
 
-        Example:
+        Examples:
             >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, reml=True)
             >>> round(model.contrast("7 * Days = 50")["p_value"].item(), 3)
             0.046
@@ -328,7 +328,7 @@ class Model:
         Raises:
             InputError: if a name is not a variable of the fixed part.
 
-        Example:
+        Examples:
             >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, reml=True)
             >>> model.marginal_means("Days", at={"Days": [0, 9]})["estimate"].round(1).tolist()
             [251.4, 345.6]
@@ -361,7 +361,7 @@ class Model:
         Raises:
             InputError: if a column is absent, a factor has a new level, or there is neither `new` nor a fitted table.
 
-        Example:
+        Examples:
             >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
             >>> model.predict({"Days": [5, 5], "Subject": [308, 999]}).round().tolist()
             [352.0, 304.0]
@@ -429,7 +429,7 @@ class Model:
         Warns:
             FitWarning: of rows that were left out, and if `factor` had to be guessed.
 
-        Example:
+        Examples:
             >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
             >>> newcomer = {"Subject": 999, "Days": [0, 1, 2], "Reaction": [300.0, 330, 345]}
             >>> model.condition(newcomer).ranef()["Subject"].loc[999].round(1).tolist()
@@ -583,7 +583,7 @@ def load(path: str | os.PathLike) -> Model:
     Raises:
         InputError: if the file cannot be read, is damaged, or has a newer format.
 
-    Example:
+    Examples:
         >>> mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy).save("sleep.mhglm")
         >>> mhglm.load("sleep.mhglm").fixef().round(1).tolist()
         [251.4, 10.5]

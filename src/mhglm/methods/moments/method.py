@@ -60,7 +60,7 @@ class Moments(Method):
     Raises:
         InputError: for any other value.
 
-    Example:
+    Examples:
         >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, method=mhglm.Moments(psd="project"))
         >>> model.fixef().round(1).tolist()
         [251.4, 10.5]

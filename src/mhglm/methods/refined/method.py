@@ -68,7 +68,7 @@ class Refined(Method):
         InputError: for a value out of range. A fit raises it if `exact=True` meets more random columns, a quasi-family,
             crossed factors, or REML for a family other than the Gaussian; or if the direct solver lacks the memory.
 
-    Example:
+    Examples:
         >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, method=mhglm.Refined(reml=True))
         >>> round(model.loglik, 2)
         -871.81
