@@ -27,10 +27,9 @@ GROUPING, OTHER_PASSES, ON_SUMS = (
     "other passes: totals, products, likelihood and effects",
     "work on the sums, between the passes",
 )
-# By the module that defines a pass.
 _PASSES = {
-    "mhglm.methods.moments.group_fits": "fitting each group alone: the SVD and Firth's steps",
-    "mhglm.methods.refined.passes": "the passes that refine the fit",
+    "_reduce_shard": "fitting each group alone: the SVD and Firth's steps",
+    "accelerated_pass": "the passes of expectation propagation: products, quadrature and site updates",
 }
 _FITS_TIMED = 9
 
@@ -47,7 +46,7 @@ def shares(fit: Callable[[], Any]) -> dict[str, float]:
 
         return call
 
-    passes = timed(Threads.map, lambda _, function, *__: _PASSES.get(function.__module__, OTHER_PASSES))
+    passes = timed(Threads.map, lambda _, function, *__: _PASSES.get(function.__name__, OTHER_PASSES))
     with (
         mock.patch.object(Threads, "map", passes),
         mock.patch.object(mhglm, "group", timed(mhglm.group, lambda *_: GROUPING)),

@@ -51,7 +51,7 @@ def page(records: Records) -> str:
     header = ["case", "contestant", "first call", "of it, compilation", "process", "GB", "gap"]
     parts = [
         f"# Time to a first result\n\n{summary(records)}",
-        '## Every run\n\nEach contestant has a new process and empty caches, but "cache filled" follows mhglm\'s own run. '
+        "## Every run\n\nEach contestant has a new process and empty caches, but the one with its cache filled. "
         "The traced programs fit 1,000 logistic rows in 50 groups, with a random intercept and slope; `vmap` is over "
         "such replicates. The varied models are seeded, and differ in family, link, columns, levels, size, weights and "
         "offsets. The first release fitted no model by quadrature, so it does less work on the published ones.\n",
