@@ -116,7 +116,8 @@ def page(results: Results) -> str:
         "[stored references](../tests/reference/README.md#publishedjson) under mhglm's default settings.\n\n"
         "Gaps are written as three numbers, each the largest of its kind: in a fixed effect, in standard errors / in "
         "a standard error / in a covariance, over the product of its two standard deviations.\n\n"
-        f"{_overview(results)}\n{_against_exact(exact)}\n## The Gaussian and the crossed models\n\n"
+        f"{_overview(results)}\nA Laplace fit is itself approximate, so its limits are wider, and its log-likelihood "
+        f"is no test.\n\n{_against_exact(exact)}\n## The Gaussian and the crossed models\n\n"
         + runs.markdown_table(["data", "formula", "family", "mhglm's default"], others)
     )
 
