@@ -157,6 +157,7 @@ def test_fit_save_summary_and_predict(table, run, tmp_path):
     assert set(effects["group"]) == set(LABELS) - {"=1+1"} | {"'=1+1"}
 
 
+@pytest.mark.slow
 def test_the_command_keeps_its_compiled_programs(table, tmp_path):
     table.to_csv(tmp_path / "data.csv", index=False)
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "MHGLM_"))}

@@ -9,6 +9,8 @@ from scipy import stats
 import mhglm
 from examples import influence, learned_features, new_users, population_posterior, power
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def single_precision():

@@ -22,6 +22,7 @@ def trained(head, data):
     return unravel(optimize.minimize(lambda point: jax.tree.map(np.array, both(point)), start, jac=True, tol=1e-9).x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "drawn", "z", "covariance"),
     [

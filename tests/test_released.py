@@ -84,6 +84,7 @@ def test_pickled_models(name):
         check(f"pickled {name} residuals", model.residuals("pearson")[:5], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["linear", "nested", "counts"])
 def test_a_saved_model_takes_new_groups(name):
     """A copy of the table under new labels gets the effects that the first release gave the table."""
@@ -155,6 +156,7 @@ def test_a_family_of_ones_own():
     check("own family", mhglm.estimate(data, Geometric("log")).fixed, 0.02)
 
 
+@pytest.mark.slow
 def test_gradient():
     def slope(y):
         data = mhglm.group(X, [(0,), (0,)], y, [CODES // 3, CODES], [10, 30])
@@ -163,6 +165,7 @@ def test_gradient():
     check("gradient", jax.jit(jax.grad(slope))(Y)[:5], 1e-7)
 
 
+@pytest.mark.slow
 def test_command_line(tmp_path):
     TABLE.to_csv(tmp_path / "table.csv", index=False)
     arguments = "fit", tmp_path / "table.csv", "y ~ x + (x | g)", "--reml", "--json", "--no-progress"

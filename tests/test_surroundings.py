@@ -106,6 +106,7 @@ in_a_child("mhglm.fit('y ~ (1 | g)', table)", "mhglm.estimate(data)", "mhglm.sum
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows a fork that came before the import")
 @pytest.mark.parametrize("imported", ["before", "after"])
 def test_a_fork_is_refused_only_where_jax_would_hang(imported, saved):

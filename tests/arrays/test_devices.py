@@ -14,6 +14,8 @@ import mhglm
 from mhglm.arrays import mesh as devices
 from mhglm.data.tiles import one_stack
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def mesh():

@@ -10,6 +10,7 @@ from support import Data, approx, assert_same, compiling_nothing, draw, errors
 import mhglm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "method"), [("gaussian", "refined"), ("binomial", "moments"), ("binomial", "refined")]
 )
@@ -40,6 +41,7 @@ def test_a_second_eager_fit_of_similar_data_compiles_nothing(caplog, uncached):
         smaller.fit("binomial")
 
 
+@pytest.mark.slow
 def test_summaries_and_known_data_go_through_jit():
     data = draw()
     expected = data.fit(method="moments")
@@ -47,6 +49,7 @@ def test_summaries_and_known_data_go_through_jit():
     assert_same(jax.jit(lambda: data.fit(method="moments"))(), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "method"), [("binomial", "moments"), ("binomial", "refined")])
 def test_fit_and_gradient_lower_for_accelerators_in_float32(family, method):
     def loss(x, y, groups):
@@ -64,6 +67,7 @@ def test_fit_and_gradient_lower_for_accelerators_in_float32(family, method):
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.slow
 def test_bootstrap_matches_the_standard_errors_whatever_the_batch():
     data = draw()
     grouped, fit = data.grouped(), data.fit()

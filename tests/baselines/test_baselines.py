@@ -11,6 +11,8 @@ import mhglm
 from experiments import reference
 from mhglm.baselines import PQL, SGD, Laplace, Split, choose_penalty, global_glm, per_group_glm
 
+pytestmark = pytest.mark.slow
+
 MIXED = pd.DataFrame(PEERS["mixed"])
 SINGLE = [entry for entry in reference.entries() if "/" not in entry["formula"] and "HSAUR3" not in entry["data"]]
 CASES = [(entry, kind) for entry in SINGLE for kind in ("laplace", "ml") if kind in entry]

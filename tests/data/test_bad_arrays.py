@@ -43,6 +43,7 @@ def traced(method, x, y, groups, weights, offset):
     return Data(x, (0, 1), y, groups, weights, offset).fit("gamma", method, throw=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["moments", "refined"])
 @pytest.mark.parametrize("case", BAD_VALUES)
 def test_bad_values(case, method):
@@ -54,6 +55,7 @@ def test_bad_values(case, method):
     assert all(np.isfinite(leaf).all() for leaf in floats(found))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gamma", mhglm.Gamma("inverse"), "quasipoisson"], ids=str)
 def test_a_constant_response_leaves_no_dispersion_however_it_rounds(family):
     for value in 0.3 + 1.7 * np.arange(12):
@@ -118,6 +120,7 @@ def test_throw_under_jit_raises_at_run_time():
         jax.block_until_ready(jax.jit(lambda y: data._replace(y=y).fit(method="moments").fixed)(data.y * np.nan))
 
 
+@pytest.mark.slow
 def test_prediction():
     data = draw("binomial")
     fit = data.fit("binomial")
@@ -130,6 +133,7 @@ def test_prediction():
         fit.predict(data.x, data.z, data.groups + len(SIZES))
 
 
+@pytest.mark.slow
 def test_import_is_light_and_no_setting_changes():
     script = """
 import sys, jax

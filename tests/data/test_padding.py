@@ -13,6 +13,8 @@ from mhglm.data.padding import pad
 from mhglm.families.names import as_family
 from mhglm.methods.base import specify
 
+pytestmark = pytest.mark.slow
+
 
 def with_columns(family, p, z):
     data = draw(family)

@@ -23,6 +23,7 @@ def test_earlier_calls_change_no_tile(earlier):
         np.testing.assert_array_equal(before, after, strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [SGD(penalty=1.0, epochs=2), Split(subsets=2)], ids=["sgd", "split"])
 def test_a_seeded_fit_follows_its_seed(method):
     grouped(20_000, 3)

@@ -34,6 +34,7 @@ def test_z_may_be_a_tensor_or_mix_indices_with_columns():
         assert_same(mhglm.condition(mhglm.group_padded(**tensors | {"z": z}), **GIVEN), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "fitted"), [("gaussian", True), ("binomial", False)])
 def test_masked_cells_change_no_value_and_no_gradient(family, fitted):
     def value(tensors, mask):
@@ -71,6 +72,7 @@ def test_any_shape_gives_the_closed_form_for_an_intercept(shape, masked, seed):
     assert int(found.nobs) == used.sum() and (found.nobs > 0 or found.loglik == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["moments", "laplace", "split"])
 def test_a_few_long_groups_with_gaps(method):
     rng = np.random.default_rng(0)
@@ -81,6 +83,7 @@ def test_a_few_long_groups_with_gaps(method):
     np.testing.assert_allclose(found.fixed + found.random.mean(axis=0), expected.fixed, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_draws_no_response_for_a_masked_cell():
     data = mhglm.group_padded(**padded(draw()))
     fit = mhglm.estimate(data, method="moments")

@@ -19,7 +19,7 @@ from mhglm.distributed import stored
 from mhglm.inference import fingerprint
 from mhglm.runtime import progress
 
-pytestmark = pytest.mark.filterwarnings("ignore::mhglm.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mhglm.FitWarning")]
 FORMULA = "y ~ scale(x) + kind + (scale(x) | school)"
 
 

@@ -20,6 +20,8 @@ from experiments.benchmark import ordinal, stages, tricks
 from experiments.benchmark.race import race
 from experiments.families import __main__ as families
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("study", "arguments", "page", "lines"),
@@ -38,7 +40,7 @@ from experiments.families import __main__ as families
         (theory, [], "theory", ["| 30 | 100.0 | unweighted |"]),
         (recommender, [], "recommender", ["| local |", "| drama |"]),
         (benchmark, [], "benchmark", ["| sleepstudy | mhglm refined table |"]),
-        (stages, [], "stages", ["% |\n| other passes"]),
+        (stages, [], "stages", ["% |\n| work on the sums"]),
         (tricks, [], "tricks", ["| `barrier` |"]),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

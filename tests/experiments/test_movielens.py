@@ -99,6 +99,7 @@ def test_a_wrong_folder_ends_with_one_line(tmp_path, capsys):
     assert re.fullmatch(".* holds neither ratings.csv .*\n", capsys.readouterr().err)
 
 
+@pytest.mark.slow
 def test_demo_predicts_real_ratings_better_with_users_own_effects(capsys):
     assert movielens.main([]) == 0
     printed = capsys.readouterr().out

@@ -62,6 +62,7 @@ def test_tails(response):
         np.testing.assert_allclose([lower, upper], [expected, 1 - expected], atol=1e-9)
 
 
+@pytest.mark.slow
 @every_response
 def test_moments_information_and_draws(response):
     family, (y, eta, ones, dispersion) = family_of(response), rows(response, 40_000, 0.4)

@@ -73,6 +73,7 @@ FITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_holding_the_estimate_changes_no_other_and_its_units_change_nothing(name):
     kind, family, method, z = FITS[name]

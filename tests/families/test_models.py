@@ -34,6 +34,7 @@ def at_the_estimates(model, response):
     return response._replace(**{name: np.asarray(value) for name, value in own.items() if value is not None})
 
 
+@pytest.mark.slow
 def test_quantile_residuals_lie_within_their_rows_step_and_are_normal(case):
     model, table, response = case
     response, y, eta = at_the_estimates(model, response), table["y"].to_numpy(), model.predict(kind="link")
@@ -54,6 +55,7 @@ def test_other_residuals_and_the_plots(case):
     assert 0 < model.icc().item() < 1 and 0 < model.r_squared()["marginal"] < model.r_squared()["conditional"] < 1
 
 
+@pytest.mark.slow
 def test_simulated_responses_and_their_intervals(case):
     model, table, response = case
     drawn = model.simulate(20, new_effects=False)
@@ -65,6 +67,7 @@ def test_simulated_responses_and_their_intervals(case):
     assert (cdf(upper) - cdf(lower - step) > 0.88).all() and (cdf(upper - step) - cdf(lower) < 0.94).all()
 
 
+@pytest.mark.slow
 def test_a_known_group_is_found_again_from_its_rows(case):
     model, table, _ = case
     found = model.condition(table[table["g"] == 3].assign(g=99))

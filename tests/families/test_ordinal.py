@@ -105,6 +105,7 @@ def test_there_is_no_intercept_whatever_the_formula(wine, model):
     assert "Thresholds" in model.summary() and "\nIntercept" not in model.summary()
 
 
+@pytest.mark.slow
 def test_arrays_give_the_tables_fit(wine, model):
     x, z, y, judges = arrays(wine)
     found = mhglm.estimate(mhglm.group(x, z, y, judges, 9), "ordinal")
@@ -162,6 +163,7 @@ def test_the_command_line_names_the_categories(graded, model, tmp_path, capsys):
     np.testing.assert_allclose(np.loadtxt(lines, delimiter=","), model.predict(kind="probabilities"))
 
 
+@pytest.mark.slow
 def test_the_short_cuts_of_a_large_fit_change_little():
     rng, rows = np.random.default_rng(0), 210_000
     codes, x = rng.integers(300, size=rows), rng.normal(size=(rows, 1))

@@ -18,6 +18,7 @@ def table():
     return pd.DataFrame({"g": groups, "x": rng.uniform(-1, 1, 600), "u": rng.normal(size=30)[groups]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exact", [None, False], ids=["quadrature", "sites"])
 @pytest.mark.parametrize("family", [mhglm.Poisson("identity"), mhglm.Poisson("sqrt"), mhglm.Binomial("log")], ids=str)
 def test_a_fit_whose_means_leave_their_range_is_an_error(family, exact, table):

@@ -6,6 +6,8 @@ from support import approx
 
 from experiments.families import agreement
 
+pytestmark = pytest.mark.slow
+
 # Each new family, link and random part compiles afresh, so these stand for the rest, which the study fits.
 CHOSEN = {
     "ordinal": ("ordinal/wine", "multgee/arthritis", "lme4/VerbAgg"),

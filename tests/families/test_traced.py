@@ -12,6 +12,8 @@ from experiments.families.coverage import DESIGNS
 from mhglm import InputError, Status
 from mhglm.families.parameters import Named
 
+pytestmark = pytest.mark.slow
+
 GROUPS = np.arange(360) % 24
 ORDINAL = mhglm.Ordinal(categories=range(1, 6))
 FAMILIES = {

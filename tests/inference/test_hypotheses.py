@@ -31,6 +31,7 @@ def model():
     return mhglm.fit("y ~ f * h + x + (x | g)", data=draw(), reml=True)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 999))
 def test_type_three_tests_do_not_depend_on_the_coding(seed):
     table = draw(seed)
@@ -51,6 +52,7 @@ def test_a_balanced_trial_has_the_textbook_degrees_of_freedom_in_any_units(seed,
     assert model.anova()["den_df"].tolist() == pytest.approx([4, 23], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "tolerance"), [("direct", 1e-4), ("iterative", 0.03)])
 def test_crossed_degrees_of_freedom_match_dense_algebra(solver, tolerance):
     x, _, y, (first, second, _) = draw_crossed()

@@ -192,6 +192,7 @@ def described(design, hierarchy, omitted, tables):
     return ([c.name for c in design.fixed], list(hierarchy[0].levels[0]), omitted), rows[rows[:, 1].argsort()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @settings(max_examples=6)
 @given(st.integers(0, 10**6))

@@ -38,11 +38,13 @@ def one_krylov_vector(patch_traced):
     return lambda throw, y: data._replace(y=y).fit(throw=throw).random_cov[0, 0]
 
 
+@pytest.mark.slow
 def test_an_unconverged_gradient_is_an_error(one_krylov_vector):
     with pytest.raises(RuntimeError, match="derivative did not converge"):
         jax.block_until_ready(jax.grad(one_krylov_vector, 1)(True, draw().y))
 
 
+@pytest.mark.slow
 def test_without_throw_an_unconverged_derivative_is_nan(one_krylov_vector):
     y = draw().y
     value, tangent = jax.jvp(lambda y: one_krylov_vector(False, y), (y,), (np.cos(y),))

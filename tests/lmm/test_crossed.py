@@ -64,6 +64,7 @@ def test_the_direct_solver_is_exact(reml):
 traced_fit = jax.jit(jax.vmap(functools.partial(fit, weights=WEIGHTS)))
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**31), st.tuples(*[st.sampled_from([0, 0.1, 1, 10])] * 3))
 def test_any_variances_under_jit_and_vmap(seed, deviations):
     """With zeros the maximum is on the boundary. The second replicate has a bad code, and spoils only itself."""
@@ -81,6 +82,7 @@ def test_the_iterative_solver_is_exact_with_a_probe_for_each_effect():
     assert found.probe_error < 1e-3 and found.loglik_error == 0
 
 
+@pytest.mark.slow
 def test_few_probes_are_reproducible_and_report_their_error():
     """In so small a model, where one factor holds another, that error is large."""
     x, _, y, groups = draw_crossed()
@@ -93,6 +95,7 @@ def test_few_probes_are_reproducible_and_report_their_error():
     assert found.approximation_error > found.probe_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "gamma", "negative_binomial"])
 def test_nested_factors_that_are_declared_crossed_get_the_nested_fit(family):
     """Its observed information comes from derivatives, and the crossed one from differences."""
@@ -111,6 +114,7 @@ def test_nested_factors_that_are_declared_crossed_get_the_nested_fit(family):
     np.testing.assert_allclose(cov_errors(found), cov_errors(expected), rtol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "method", "deviations"),
     [("gaussian", "refined", (0.8, 0, 0)), ("poisson", EVERY_PROBE, (0.4, 0.4, 0.4))],
@@ -130,6 +134,7 @@ def test_gradients_match_differences(family, method, deviations):
     assert np.sum(gradient * direction) == approx(difference, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_mesh_gives_the_same_fit_and_passes_only_vectors():
     x, _, y, groups = draw_crossed()
     mesh = jax.make_mesh((4,), ("a",))
@@ -139,6 +144,7 @@ def test_a_mesh_gives_the_same_fit_and_passes_only_vectors():
     assert "all_gather" not in program and max(np.prod(np.array(own.split(","), int)) for own in summed) == 22 * 10
 
 
+@pytest.mark.slow
 def test_float32():
     x, _, y, groups = draw_crossed()
     found, expected = (fit(x.astype(dtype), y.astype(dtype), groups) for dtype in (np.float32, float))
@@ -147,6 +153,7 @@ def test_float32():
     assert np.abs((np.asarray(found.fixed) - np.asarray(expected.fixed)) / errors(expected)).max() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 @pytest.mark.parametrize("small", [True, False])
 def test_factors_that_cannot_be_told_apart(solver, small, monkeypatch):

@@ -51,6 +51,7 @@ def test_refined_finds_the_maximum(dtype, deviation, tolerance):
     assert found.loglik == approx(loglik, abs=20 * tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["refined", "moments"])
 def test_single_precision_is_right_or_says_that_it_is_not(method):
     for seed in range(3):

@@ -37,6 +37,7 @@ def test_every_output_agrees_with_dense_algebra(method):
         np.testing.assert_allclose([fit.random_cov_cov[k][i, j, i, j] for k, i, j in entries], expected[:-1], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_moments_are_consistent_at_every_level():
     losses = []
     for tops in (30, 3000):
@@ -48,6 +49,7 @@ def test_moments_are_consistent_at_every_level():
     assert (np.array(losses[1]) < np.array(losses[0]) / 15).all()
 
 
+@pytest.mark.slow
 def test_nested_logistic_recovers_the_truth():
     x, eta, _, groups, sizes = draw_nested(3000)
     y = np.random.default_rng(1).logistic(size=len(eta)) < eta
@@ -57,6 +59,7 @@ def test_nested_logistic_recovers_the_truth():
         np.testing.assert_allclose(found, cov, atol=0.12)
 
 
+@pytest.mark.slow
 def test_traced_codes_and_gradients():
     x, _, y, groups, sizes = draw_nested(8)
 
@@ -76,6 +79,7 @@ def test_traced_codes_and_gradients():
         fit(y, crossed)
 
 
+@pytest.mark.slow
 def test_nested_summaries_prediction_and_refusals():
     x, _, y, groups, sizes = draw_nested(8)
     data = mhglm.group(x, NESTED_Z, y, groups, num_groups=sizes)

@@ -8,6 +8,8 @@ import mhglm
 from mhglm import Status
 from mhglm.lmm import precision
 
+pytestmark = pytest.mark.slow
+
 ROWS = 210_000  # just enough, so the tolerance is at its tightest
 
 

@@ -8,6 +8,8 @@ from support import SIZES, Data, draw, floats
 
 import mhglm
 
+pytestmark = pytest.mark.slow
+
 
 def inputs_of(family, seed=0, deviations=(0.9, 0.7)):
     """With empty, one-row and rank-deficient groups, and rows of padding."""

@@ -12,6 +12,8 @@ from support import SIZES, Data, approx, assert_same, draw, errors
 import mhglm
 from mhglm.arrays import estimation
 
+pytestmark = pytest.mark.slow
+
 seeds = st.integers(0, 10_000)
 fits = pytest.mark.parametrize(
     ("family", "method"), [(f, m) for f in ("gaussian", "binomial") for m in ("moments", "refined")]

@@ -29,6 +29,7 @@ def fitted(name, method):
     return mhglm.fit(ENTRIES[name]["formula"], table, ENTRIES[name]["family"], method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", names(lambda entry: "moments" in entry))
 def test_moments_match_mbest(name):
     gap = reference.gaps(fitted(name, "moments"), ENTRIES[name]["moments"])
@@ -61,6 +62,7 @@ def test_refined_matches_glmer_with_25_nodes(name):
     assert gap.fixed < 0.01 and gap.se < 0.01 and gap.cov < 0.01
 
 
+@pytest.mark.slow
 def test_nested_poisson_matches_a_converged_laplace_fit():
     model, expected = fitted("lme4/grouseticks", "refined"), PEERS["grouseticks"]
     assert expected["loglik"] > ENTRIES["lme4/grouseticks"]["laplace"]["loglik"]  # glmer stopped short.
@@ -71,6 +73,7 @@ def test_nested_poisson_matches_a_converged_laplace_fit():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", names(is_single))
 def test_float32_is_near_float64(name):
     model = fitted(name, "refined")

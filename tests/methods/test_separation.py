@@ -20,6 +20,7 @@ def is_separable(x, sides):
     return -best.fun > 1e-7
 
 
+@pytest.mark.slow
 @hypothesis.settings(max_examples=40)
 @hypothesis.given(st.integers(0, 10**6), st.sampled_from(["binomial", "poisson"]), st.sampled_from([1, 3, 12]))
 def test_the_verdict_is_that_of_a_linear_program(seed, family, strength):
@@ -51,6 +52,7 @@ FITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEPARATIONS)
 @pytest.mark.parametrize("fit", FITS)
 def test_separation_gives_finite_estimates_and_a_warning(fit, name):
@@ -62,6 +64,7 @@ def test_separation_gives_finite_estimates_and_a_warning(fit, name):
     assert np.abs(found.fixed).max() < 15 and found.random_cov.max() < 15 and 0 < errors(found).max() < 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit", ["exact", "sites", "laplace"])
 def test_two_rows_of_overlap_leave_a_finite_maximum(fit):
     data, (z, method) = draw("binomial"), FITS[fit]

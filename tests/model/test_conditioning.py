@@ -98,6 +98,7 @@ def test_new_labels_take_the_kind_of_the_known_ones_if_they_can(sleep_model, lab
     np.testing.assert_allclose(model.predict(rows), plain.predict(rows.assign(Subject=[999, 309])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "source", "family", "options"),
     [
@@ -124,6 +125,7 @@ def nested():
     return mhglm.fit("y ~ x + (1 | top) + (x | middle) + (1 | low)", table), table
 
 
+@pytest.mark.slow
 def test_new_nested_groups_are_as_if_the_fit_had_held_them(nested):
     """Exactly so for a whole new tree; under known ancestors, these are held and their variance is passed down."""
     model, table = nested
@@ -148,6 +150,7 @@ def test_new_nested_groups_are_as_if_the_fit_had_held_them(nested):
         pd.testing.assert_frame_equal(found.ranef()[name][: len(model.ranef()[name])], model.ranef()[name])
 
 
+@pytest.mark.slow
 def test_factor_names_the_outermost_level_to_compute_afresh(nested, tmp_path):
     model, table = nested
     whole = model.condition(table, "top")
@@ -215,6 +218,7 @@ def test_a_user_is_computed_with_the_items_held(crossed, user):
     assert np.all(half_width(found, rows) < half_width(model, rows.assign(user=100)))
 
 
+@pytest.mark.slow
 def test_a_new_item_is_computed_with_its_new_user(crossed, tmp_path):
     model, table = crossed
     rows = table[:12].assign(user=100, item=[*table["item"][:9], 200, 200, 201])
@@ -229,6 +233,7 @@ def test_a_new_item_is_computed_with_its_new_user(crossed, tmp_path):
     pd.testing.assert_frame_equal(found.ranef()["item"][:-2], model.ranef()["item"], check_exact=True)
 
 
+@pytest.mark.slow
 def test_of_crossed_factors_one_is_named_or_guessed_aloud(crossed):
     model, table = crossed
     rows = table[table["user"] < 2].assign(y=9.0)

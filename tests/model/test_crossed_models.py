@@ -41,6 +41,7 @@ def new(table):
     return rows.assign(**{name: rows[name].where(np.arange(8) >> k & 1 == 0, 99) for k, name in enumerate(COLUMNS)})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mhglm.FitWarning")
 @pytest.mark.parametrize("case", PUBLISHED, ids=lambda case: case["data"])
 def test_published_models(case):
@@ -56,6 +57,7 @@ def test_published_models(case):
         assert found.loglik == pytest.approx(case["loglik"], abs=6e-3) and found.approximation_error == 0
 
 
+@pytest.mark.slow
 def test_the_iterative_solver_on_factors_that_are_nearly_nested():
     case = PUBLISHED[-1]
     table, method = (
@@ -99,6 +101,7 @@ def variances(interval):
     return ((interval["upper"] - interval["estimate"]) / 1.959963984540054) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factors", [list(COLUMNS), ["user"], ["kind", "user"], []])
 def test_intervals_for_any_mix_of_levels_and_factors(factors, model, table, new):
     mean, variance = dense_intervals(model, table, new, factors)
@@ -149,6 +152,7 @@ def test_format_version_2_opens_for_good(new):
     assert loaded.probe_error == expected["probe_error"] and loaded.method.solver == "iterative"
 
 
+@pytest.mark.slow
 def test_simulation_the_bootstrap_and_plots(model, table):
     draws, cov = model.simulate(2000), {name: own.to_numpy() for name, own in model.random_cov().items()}
     rows = table[:12]

@@ -52,6 +52,7 @@ def test_a_zero_variance_has_an_interval_from_zero():
     assert row["estimate"] == row["lower"] == 0 and 2 < row["upper"] < 4
 
 
+@pytest.mark.slow
 def test_bootstrap_intervals_of_a_nested_model(pastes):
     wald, drawn = pastes[1].tidy(), pastes[1].tidy(bootstrap=400)
     assert drawn.loc[1, "lower"] == wald.loc[1, "lower"] == 0  # Near the boundary the upper ends differ.
@@ -176,6 +177,7 @@ def test_progress_goes_to_standard_error(sleepstudy, capsys):
     assert out == "" and "passes" in err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["effects", "pairs", "qq", "shrinkage", "residuals"])
 def test_plots_stay_light_with_many_groups(kind, sleep_model, pastes, crowd):
     import matplotlib.pyplot as plt

@@ -32,6 +32,7 @@ def saved(tmp_path_factory):
     return model, path
 
 
+@pytest.mark.slow
 def test_another_process_predicts_identically(saved, tmp_path):
     model, path = saved
     new = table().head(50).assign(x=lambda frame: frame["x"] * 1.3, part=[2**60, 5] * 25)

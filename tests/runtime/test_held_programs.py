@@ -34,6 +34,7 @@ def nesting(x):
     return -kernels(x)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not MAPS.exists(), reason="counts Linux's memory maps")
 @pytest.mark.parametrize("call", [nesting, jax.vmap(nesting)], ids=["outermost", "under vmap"])
 def test_memory_maps_level_off(call, monkeypatch):

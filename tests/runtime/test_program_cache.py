@@ -67,6 +67,7 @@ def compiled_anew(function=triple):
     return bool(names)
 
 
+@pytest.mark.slow
 def test_a_second_process_traces_nothing_and_a_damaged_file_is_replaced(tmp_path):
     """With JAX's own cache on too, which must not stand in for a program that is to be stored."""
 

@@ -50,6 +50,7 @@ def test_long_text_columns_get_sorted_levels_and_keep_their_gaps(monkeypatch):
     assert list(found.levels) == list(levels)
 
 
+@pytest.mark.slow
 def test_a_first_fit_compiles_its_programs_in_the_background_and_not_again(uncached):
     data, compilers = draw(), []
     draw().fit(method="moments")  # for what a process compiles only once

@@ -60,6 +60,7 @@ def test_nested_factors_are_a_dense_normal():
     assert_matches_dense(found, y - x @ fixed, designs, covs, 1.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 def test_crossed_factors_are_a_dense_normal(solver):
     x, _, y, groups = draw_crossed()
@@ -82,6 +83,7 @@ def test_one_row_is_enough_even_if_its_columns_are_equal():
     assert_matches_dense(found, 2 - FIXED.sum(keepdims=True), [np.array([[0, 0, 1.0, 1]])], [COV], 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "family", "drawn", "other"),
     [
@@ -140,6 +142,7 @@ def _fitted_cases():
     yield "crossed", lambda: binary(*draw_crossed(), CROSSED_Z, CROSSED_SIZES, crossed=True), "binomial", 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "family", "tolerance"), [pytest.param(*rest, id=name) for name, *rest in _fitted_cases()]
 )
@@ -152,6 +155,7 @@ def test_a_fits_own_parameters_give_its_effects_and_likelihood(make, family, tol
             np.testing.assert_allclose(a, b, rtol=0, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_the_sites_settle_far_from_any_fit(family):
     data = draw(family).grouped()
@@ -178,6 +182,7 @@ def test_invalid_parameters_are_refused(change):
         mhglm.condition(draw().grouped(), **{"fixed": FIXED, "random_cov": COV} | change)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_under_a_trace_a_failure_has_no_likelihood_and_spoils_no_other(family):
     data, good = draw(family).grouped(), {"fixed": FIXED, "random_cov": COV, "dispersion": 1.0}
@@ -233,6 +238,7 @@ def test_a_parameter_that_the_family_fixes_must_have_its_value():
             mhglm.condition(data, family, **given, **change)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "z"), [("gaussian", (0, 1)), ("binomial", (0, 1)), ("binomial", (0,))])
 def test_it_lowers_for_accelerators_and_is_accurate_in_float32(family, z):
     def loss(fixed, cov, x, y, groups):

@@ -14,6 +14,8 @@ from support import NESTED_Z, SIZES, draw, draw_nested
 import mhglm
 from mhglm import Refined
 
+pytestmark = pytest.mark.slow
+
 STEP = 1e-5
 
 

@@ -119,6 +119,7 @@ def test_nested_intercepts():
         )
 
 
+@pytest.mark.slow
 def test_the_nodes_find_an_outer_group_of_many_small_ones():
     """Its joint mode is many standard deviations from its posterior. With so many rows it is nearly a fixed effect."""
     rng, inner = np.random.default_rng(0), np.arange(2400) // 2
@@ -163,6 +164,7 @@ PUBLISHED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_published_models(name):
     formula, family, loglik, variances = PUBLISHED[name]
@@ -194,6 +196,7 @@ def test_one_binary_row_a_group_is_only_partly_identified():
         assert mhglm.estimate(data, mhglm.Binomial("probit")).status == Status.PARTLY_IDENTIFIED
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_a_mesh_give_the_eager_fit():
     """The replicates end on different rules."""
     sets = [draw("binomial", 0, (deviation, 0))._replace(z=(0,)) for deviation in (0, 1, 5)]
@@ -208,6 +211,7 @@ def test_jit_vmap_and_a_mesh_give_the_eager_fit():
     assert_same(sets[2].fit("binomial", mesh=jax.make_mesh((4,), ("a",))), fit(sets[2].y))
 
 
+@pytest.mark.slow
 def test_a_large_logistic_fit_loses_nothing_in_single_precision():
     rng, groups = np.random.default_rng(0), np.arange(210_000) // 3
     x = np.column_stack([np.ones(len(groups)), rng.normal(size=len(groups))])

@@ -44,6 +44,7 @@ def test_the_repairs_differ_only_outside_the_cone():
     assert np.linalg.eigvalsh(shrunk.random_cov)[0] > -1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", PEERS["firth"], ids=lambda stored: f"{stored['family']}-{stored['link']}")
 def test_group_fits_agree_with_brglm2(stored):
     table = {name: np.array(values) for name, values in stored["data"].items()}
@@ -55,6 +56,7 @@ def test_group_fits_agree_with_brglm2(stored):
         np.testing.assert_allclose(root.T @ root, fit["information"], rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "weighting"), [("gaussian", "semi"), ("gaussian", "unweighted"), ("binomial", "semi")]
 )

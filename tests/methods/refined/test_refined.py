@@ -17,6 +17,7 @@ from mhglm.methods.refined.accuracy import directions
 MIXED = pd.DataFrame(PEERS["mixed"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stored", [*PEERS["laplace"], PEERS["restricted"]], ids=lambda stored: f"{stored['family']}-{stored['link']}"
 )
@@ -31,6 +32,7 @@ def test_other_families_agree_with_glmmtmb(stored):
     assert model.loglik == approx(stored["loglik"], abs=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family", [mhglm.Gamma("inverse"), mhglm.InverseGaussian("inverse_squared"), mhglm.InverseGaussian("log")], ids=str
 )
@@ -61,6 +63,7 @@ def test_positive_responses_reach_the_maximum_that_integration_finds(family, exa
     assert -best.fun - loglik(*map(float, ours)) < 0.005
 
 
+@pytest.mark.slow
 def test_one_probe_for_many_fixed_effects_gives_the_standard_errors_of_all_directions(patch_traced):
     rng, groups = np.random.default_rng(0), np.arange(3000) % 750
     x = np.column_stack([np.ones(3000), rng.normal(size=(3000, 9))])
@@ -109,6 +112,7 @@ def test_a_partly_identified_covariance_gets_a_prior_and_a_warning():
         assert data.fit("binomial").status == Status.PARTLY_IDENTIFIED
 
 
+@pytest.mark.slow
 def test_the_papers_smallest_simulation_stays_finite():
     for seed in range(4):
         sample = jax.tree.map(np.asarray, mhglm.simulate.logistic(jax.random.key(seed), 100))
@@ -119,6 +123,7 @@ def test_the_papers_smallest_simulation_stays_finite():
         assert np.abs(found.fixed).max() < 20
 
 
+@pytest.mark.slow
 def test_a_dispersion_that_vanishes_is_never_reported_as_a_fit():
     statuses = set()
     for seed in range(30):
