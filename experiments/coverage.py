@@ -18,6 +18,7 @@ DESIGNS = {
     "logistic, large groups": ("binomial", 100, (1.0, 0.5)),
     "Poisson": ("poisson", 10, (0.7, 0.3)),
 }
+TALLY_HEADER = ("intercept", "row predictor", "group predictor", "not OK")
 
 
 def replicates(task: runs.Task, seed: int) -> dict[str, Any]:
@@ -41,6 +42,12 @@ def replicates(task: runs.Task, seed: int) -> dict[str, Any]:
     return found
 
 
+def tally(rows: np.ndarray) -> list[object]:
+    """From each replicate's status and whether its intervals cover. A failed fit counts as a miss."""
+    covered = (rows[:, 1:] * (rows[:, :1] <= mhglm.Status.REGULARIZED)).mean(axis=0)
+    return [*(f"{share:.1%}" for share in covered), np.count_nonzero(rows[:, 0])]
+
+
 def main(argv: list[str] | None = None) -> None:
     args = runs.parser(__doc__).parse_args(argv)
     designs, batches, count = (["linear"], 1, 20) if args.quick else (list(DESIGNS), 1000 // BATCH, BATCH)
@@ -51,20 +58,9 @@ def main(argv: list[str] | None = None) -> None:
     for design in designs:
         mine = [next(results) for _ in range(batches)]
         for method in ("refined", "moments"):
-            rows = np.concatenate([batch[method] for batch in mine])
-            covered = (rows[:, 1:] * (rows[:, :1] <= mhglm.Status.REGULARIZED)).mean(axis=0)
-            _, size, deviations = DESIGNS[design]
-            lines.append(
-                [
-                    design,
-                    size,
-                    ", ".join(map(str, deviations)),
-                    method,
-                    *(f"{share:.1%}" for share in covered),
-                    int(np.sum(rows[:, 0] > 0)),
-                ]
-            )
-    header = ["model", "rows a group", "random sd", "method", "intercept", "row predictor", "group predictor", "not OK"]
+            rows, (_, size, deviations) = np.concatenate([batch[method] for batch in mine]), DESIGNS[design]
+            lines.append([design, size, ", ".join(map(str, deviations)), method, *tally(rows)])
+    header = ["model", "rows a group", "random sd", "method", *TALLY_HEADER]
     runs.write_text(
         runs.output_folder(args) / "coverage.md",
         f"# Coverage of 95% intervals\n\n`python -m experiments.coverage`: {batches * count:,} replicates of each "

@@ -5,9 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-import mhglm
-
 from .. import runs
+from ..coverage import TALLY_HEADER, tally
 from . import agreement, coverage
 
 _REPLICATES, _BATCH = 500, 100
@@ -42,9 +41,8 @@ def main(argv: list[str] | None = None) -> None:
         drawn = np.reshape(runs.run("families-coverage", tasks, _coverage, args), (len(designs), -1, 4))
     lines = []
     for name, own in zip(designs, drawn, strict=True):
-        design, covered = coverage.DESIGNS[name], (own[:, 1:] * (own[:, :1] <= mhglm.Status.REGULARIZED)).mean(axis=0)
-        shares = (f"{share:.1%}" for share in covered)
-        lines.append([name, design.rows, ", ".join(map(str, design.deviations)), *shares, np.count_nonzero(own[:, 0])])
+        design = coverage.DESIGNS[name]
+        lines.append([name, design.rows, ", ".join(map(str, design.deviations)), *tally(own)])
     runs.write_text(
         runs.output_folder(args) / "families.md",
         "# Families against independent answers\n\nFrom `python -m experiments.families`.\n\n## Agreement\n\n"
@@ -56,9 +54,7 @@ def main(argv: list[str] | None = None) -> None:
         + f"\n## Coverage of 95% intervals\n\n{batches * count} replicates of each model, with {coverage.GROUPS} "
         "groups. An ordinal model's lowest threshold stands for the intercept. A failed fit counts as a miss. At 500 "
         "replicates a share near 95% has a standard error of 1 point.\n\n"
-        + runs.markdown_table(
-            ["model", "rows a group", "random sd", "intercept", "row predictor", "group predictor", "not OK"], lines
-        ),
+        + runs.markdown_table(["model", "rows a group", "random sd", *TALLY_HEADER], lines),
     )
 
 
