@@ -22,6 +22,7 @@ _WARM_TURNS, _MOST_WARM_SECONDS = 25, 40
 _UNCACHED = Setup(runs.NO_CACHE)
 _WORKLOADS = {name: case[:3] for name, case in CASES.items()}
 _WORKLOADS |= {f"crossed {name}": case.workload for name, case in CROSSED_CASES.items()}
+_WORKLOADS["ordinal 1e6"] = ("ratings", "ordinal", 10**6)
 
 
 class Trick(NamedTuple):
@@ -40,7 +41,7 @@ TRICKS = {
     "barrier": Trick("does so for the values of each group", "twelve random"),
     "fused_sums": Trick("takes many sums over a tile in one loop", "logistic 1e6"),
     "summed_by_tile": Trick("fuses gathers with their sum over a tile", "crossed linear 1e6", contestant=CROSSED),
-    "as_pair": Trick("gets two results from one loop", "logistic 1e6"),
+    "as_pair": Trick("gets two results from one loop", "ordinal 1e6"),
     "logistic": Trick("writes out the site update for the logit", "replicates", contestant="mhglm refined vmap"),
     "single_precision": Trick("does a large logistic fit's work on rows in float32", "logistic 1e6"),
 }
