@@ -1,0 +1,44 @@
+"""Among large counts, a group of zeros has two modes: its mean is tiny, or its zeros are all extra."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+from support import approx
+
+import mhglm
+from mhglm.methods.exactness import NEGLIGIBLE
+
+pytestmark = pytest.mark.slow
+
+FORMULA = "y ~ x + (x | g)"
+
+
+def group_loglik(model, rows):
+    """The trapezoid rule on the whitened effects, and again on the box that holds the mass."""
+    root, pi = np.linalg.cholesky(model.random_cov()["g"]), model.zero_probability
+    x, y = np.c_[np.ones(len(rows)), rows["x"]], rows[["y"]].to_numpy()
+    low, high, points = np.full(2, -7.0), np.full(2, 7.0), np.array([1201, 121])
+    for _ in range(2):
+        spacing = (high - low) / (points - 1)
+        grid = np.reshape(np.meshgrid(*map(np.linspace, low, high, points)), (2, -1))
+        eta = x @ (model.fixef().to_numpy()[:, None] + root @ grid)
+        counts = np.log1p(-pi) + y * eta - np.exp(eta) - special.gammaln(y + 1)
+        heights = np.where(y == 0, np.logaddexp(np.log(pi), counts), counts).sum(0) + stats.norm.logpdf(grid).sum(0)
+        held = grid[:, heights > heights.max() - 30]
+        low, high = held.min(1) - spacing, held.max(1) + spacing
+    return special.logsumexp(heights) + np.log(spacing).sum()
+
+
+def test_the_default_is_exact_where_the_sites_understate_their_error():
+    rng, groups = np.random.default_rng(46), np.arange(180) % 60
+    x, effects = rng.uniform(-1, 1, 180), rng.normal(size=(60, 2))[groups] * [1.5, 0.4]
+    y = rng.poisson(np.exp(4 + 0.5 * x + effects[:, 0] + effects[:, 1] * x)) * (rng.random(180) > 0.1)
+    table = pd.DataFrame({"g": groups, "x": x, "y": y})
+
+    model = mhglm.fit(FORMULA, table, mhglm.ZeroInflated())
+    assert model.loglik == approx(sum(group_loglik(model, rows) for _, rows in table.groupby("g")), abs=0.01)
+
+    sites = mhglm.fit(FORMULA, table, mhglm.ZeroInflated(), mhglm.Refined(exact=False))
+    true_error = np.max(np.abs(sites.fixef() - model.fixef()) / np.sqrt(np.diag(model.vcov())))
+    assert sites.approximation_error < NEGLIGIBLE and true_error > 20 * sites.approximation_error
