@@ -7,25 +7,30 @@ from scipy import special, stats
 from support import approx
 
 import mhglm
+from experiments.families.distributions import Response
 from mhglm.methods.exactness import NEGLIGIBLE
 
 pytestmark = pytest.mark.slow
 
 FORMULA = "y ~ x + (x | g)"
+REACH, DEPTH = 7.0, 30  # prior standard deviations; and how far under its peak a log integrand counts
 
 
 def group_loglik(model, rows):
-    """The trapezoid rule on the whitened effects, and again on the box that holds the mass."""
-    root, pi = np.linalg.cholesky(model.random_cov()["g"]), model.zero_probability
+    """The trapezoid rule on the whitened effects, and again on the box that holds the mass.
+
+    Large counts make peaks too narrow for the fixed grid of `brute_force.slopes_loglik`.
+    """
+    root = np.linalg.cholesky(model.random_cov()["g"])
+    response = Response("zero_inflated_poisson", "log", zero_probability=model.zero_probability)
     x, y = np.c_[np.ones(len(rows)), rows["x"]], rows[["y"]].to_numpy()
-    low, high, points = np.full(2, -7.0), np.full(2, 7.0), np.array([1201, 121])
+    low, high, points = np.full(2, -REACH), np.full(2, REACH), np.array([1201, 121])
     for _ in range(2):
         spacing = (high - low) / (points - 1)
         grid = np.reshape(np.meshgrid(*map(np.linspace, low, high, points)), (2, -1))
         eta = x @ (model.fixef().to_numpy()[:, None] + root @ grid)
-        counts = np.log1p(-pi) + y * eta - np.exp(eta) - special.gammaln(y + 1)
-        heights = np.where(y == 0, np.logaddexp(np.log(pi), counts), counts).sum(0) + stats.norm.logpdf(grid).sum(0)
-        held = grid[:, heights > heights.max() - 30]
+        heights = response.log_density(y, eta).sum(0) + stats.norm.logpdf(grid).sum(0)
+        held = grid[:, heights > heights.max() - DEPTH]
         low, high = held.min(1) - spacing, held.max(1) + spacing
     return special.logsumexp(heights) + np.log(spacing).sum()
 
