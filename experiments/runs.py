@@ -123,12 +123,15 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def machine() -> str:
     cpu = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     chip = re.sub(r"\((R|TM)\)", "", name[1]) if name else platform.machine()
-    return f"{cores} core{'s' * (cores > 1)} ({chip}), JAX {metadata.version('jax')}"
+    return f"{cores()} core{'s' * (cores() > 1)} ({chip}), JAX {metadata.version('jax')}"
 
 
 def number(value: float) -> str:

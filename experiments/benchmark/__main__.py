@@ -8,7 +8,7 @@ from typing import Any
 
 from .. import runs
 from . import report
-from .cases import CACHED, CASES, DEVICE, OWN_LIMIT, QUICK, ROUNDS, TABLE
+from .cases import CACHED, CASES, OWN_LIMIT, QUICK, ROUNDS, TABLE
 from .race import is_installed, median_of, race
 from .setups import Setup
 from .workloads import draw_in_a_process
@@ -19,18 +19,13 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument(
         "--only", nargs="+", metavar="CASE", choices=CASES, help="these cases, written to benchmark-part.md"
     )
-    parser.add_argument(
-        "--device",
-        action="store_true",
-        help="mhglm alone, on the device that JAX finds, written to benchmark-device.md",
-    )
     parser.add_argument("--so-far", action="store_true", help="run nothing; report the cases that are complete")
     args = parser.parse_args(argv)
-    cases = QUICK if args.quick else DEVICE if args.device else CASES
+    cases = QUICK if args.quick else CASES
     cases = {name: case for name, case in cases.items() if not args.only or name in args.only}
     names = dict.fromkeys(name for case in cases.values() for name in case.contestants)
     absent = [name for name in names if not is_installed(name)]
-    study = "benchmark-device" if args.device else "benchmark"
+    study = "benchmark"
     tasks = [
         {"case": name, "workload": list(case[:3]), "contestant": who} | ({"round": turn} if turn else {})
         for name, case in cases.items()
@@ -67,9 +62,7 @@ def main(argv: list[str] | None = None) -> None:
         rounds[task["case"], task["contestant"]].append(result)
     results = {key: median_of(each) for key, each in rounds.items()}
     path = runs.output_folder(args) / f"{study}{'-part' * bool(args.only)}.md"
-    ratios, every_run = report.pages(
-        results, cases, absent, path, "python -m experiments.benchmark" + " --device" * args.device
-    )
+    ratios, every_run = report.pages(results, cases, absent, path, "python -m experiments.benchmark")
     if unfinished:
         ratios += f"\nCases not yet run: {', '.join(unfinished)}.\n"
     runs.write_text(path, every_run)

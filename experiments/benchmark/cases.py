@@ -51,10 +51,6 @@ CASES = {
     "parquet 1e8": Case("parquet", "binomial", 10**8, ("mhglm refined dask",)),
 }
 QUICK = {"sleepstudy": Case("sleepstudy", "gaussian", 180, (TABLE, "statsmodels"))}
-DEVICE = {
-    name: Case("ratings", "binomial", rows, (*OURS, "mhglm refined float32"))
-    for name, rows in (("logistic 1e6", 10**6), ("logistic 1e7", 10**7))
-} | {"replicates": CASES["replicates"]._replace(contestants=("mhglm refined vmap",))}
 
 
 class Ratio(NamedTuple):

@@ -41,36 +41,36 @@ def sleepstudy(family: str, rows: int, seed: int) -> Data:
 def small_groups(family: str, rows: int, seed: int) -> Data:
     """2.5 rows a group on average, and a random intercept."""
     rng = np.random.default_rng(seed)
-    return _draw(rng, family, [_codes(rng, rows, rows * 2 // 5)], p=3, q=1)
+    return draw(rng, family, [codes(rng, rows, rows * 2 // 5)], p=3, q=1)
 
 
 def wide(family: str, rows: int, seed: int) -> Data:
     """50 fixed and 2 random columns, and 10 rows a group on average."""
     rng = np.random.default_rng(seed)
-    return _draw(rng, family, [_codes(rng, rows, rows // 10)], p=50, q=2)
+    return draw(rng, family, [codes(rng, rows, rows // 10)], p=50, q=2)
 
 
 def twelve_random(family: str, rows: int, seed: int) -> Data:
     """12 columns, all fixed and all random."""
     rng = np.random.default_rng(seed)
-    return _draw(rng, family, [_codes(rng, rows, rows // _ROWS_PER_USER)], p=12, q=12)
+    return draw(rng, family, [codes(rng, rows, rows // _ROWS_PER_USER)], p=12, q=12)
 
 
 def one_giant(family: str, rows: int, seed: int) -> Data:
     """One group has half of the rows; the others have 100 on average."""
     rng = np.random.default_rng(seed)
-    codes = np.r_[np.zeros(rows - rows // 2, int), 1 + _codes(rng, rows // 2, rows // 200)]
-    return _draw(rng, family, [rng.permutation(codes)], p=6, q=3)
+    groups = np.r_[np.zeros(rows - rows // 2, int), 1 + codes(rng, rows // 2, rows // 200)]
+    return draw(rng, family, [rng.permutation(groups)], p=6, q=3)
 
 
 def nested(family: str, rows: int, seed: int) -> Data:
     """Three levels, each with an intercept and a slope: on average 25 rows a class, 8 classes a school and 5
     schools a district."""
     rng = np.random.default_rng(seed)
-    classes = _codes(rng, rows, rows // 25)
-    schools = _codes(rng, rows // 25, rows // 200)[classes]
-    districts = _codes(rng, rows // 200, rows // 1000)[schools]
-    return _draw(rng, family, [districts, schools, classes], p=3, q=2)
+    classes = codes(rng, rows, rows // 25)
+    schools = codes(rng, rows // 25, rows // 200)[classes]
+    districts = codes(rng, rows // 200, rows // 1000)[schools]
+    return draw(rng, family, [districts, schools, classes], p=3, q=2)
 
 
 def innermost(family: str, rows: int, seed: int) -> Data:
@@ -86,7 +86,7 @@ def crossed(family: str, rows: int, seed: int) -> Data:
     for size, spread in ((min(rows // 100, 10_000), 1.5), (min(rows // 20, 70_000), 1.0)):
         shares = rng.lognormal(0, spread, size)
         levels.append(np.unique(rng.choice(size, rows, p=shares / shares.sum()), return_inverse=True)[1])
-    return _draw(rng, family, levels, p=2, q=1)
+    return draw(rng, family, levels, p=2, q=1)
 
 
 def insteval(family: str, rows: int, seed: int) -> Data:
@@ -100,20 +100,20 @@ def insteval(family: str, rows: int, seed: int) -> Data:
 def small_crossed(family: str, rows: int, seed: int) -> Data:
     """10 groups crossed with 40."""
     rng = np.random.default_rng(seed)
-    return _draw(rng, family, [_codes(rng, rows, 10), _codes(rng, rows, 40)], p=2, q=1)
+    return draw(rng, family, [codes(rng, rows, 10), codes(rng, rows, 40)], p=2, q=1)
 
 
 def small_nested(family: str, rows: int, seed: int) -> Data:
     """10 groups that hold 40."""
     rng = np.random.default_rng(seed)
-    inner = _codes(rng, rows, 40)
-    return _draw(rng, family, [inner % 10, inner], p=2, q=1)
+    inner = codes(rng, rows, 40)
+    return draw(rng, family, [inner % 10, inner], p=2, q=1)
 
 
 def replicates(family: str, rows: int, seed: int) -> Data:
     """Replicates of 1,000 rows in 50 groups, each with its own sizes, with a random intercept and slope."""
     rng = np.random.default_rng(seed)
-    each = [_draw(rng, family, [_codes(rng, 1000, 50)], p=2, q=2) for _ in range(rows // 1000)]
+    each = [draw(rng, family, [codes(rng, 1000, 50)], p=2, q=2) for _ in range(rows // 1000)]
     x, y, groups = (np.concatenate([data[field] for data in each]) for field in range(3))
     return Data(x, y, groups, 2, family)
 
@@ -127,12 +127,12 @@ SHAPES: dict[str, Callable[[str, int, int], Data]] = {
 }
 
 
-def _codes(rng: np.random.Generator, rows: int, groups: int) -> np.ndarray:
+def codes(rng: np.random.Generator, rows: int, groups: int) -> np.ndarray:
     """Shuffled codes that leave no group empty."""
     return rng.permutation(np.r_[np.arange(groups), rng.integers(groups, size=rows - groups)])
 
 
-def _draw(rng: np.random.Generator, family: str, levels: list[np.ndarray], p: int, q: int) -> Data:
+def draw(rng: np.random.Generator, family: str, levels: list[np.ndarray], p: int, q: int) -> Data:
     """Normal predictors; random standard deviations of 0.8, then 0.4, shared out among the levels."""
     rows = len(levels[0])
     x = rng.standard_normal((rows, p))
@@ -140,9 +140,9 @@ def _draw(rng: np.random.Generator, family: str, levels: list[np.ndarray], p: in
     eta = x @ (np.cos(np.arange(p)) / np.sqrt(p))
     sd = np.r_[0.8, np.full(q - 1, 0.4)] / np.sqrt(len(levels))
     root = np.linalg.cholesky(0.2 * np.outer(sd, sd) + 0.8 * np.diag(sd**2))
-    for codes in levels:
-        effects = rng.standard_normal((codes.max() + 1, q)) @ root.T
-        eta += np.einsum("nk,nk->n", x[:, :q], effects[codes])
+    for groups in levels:
+        effects = rng.standard_normal((groups.max() + 1, q)) @ root.T
+        eta += np.einsum("nk,nk->n", x[:, :q], effects[groups])
     y = eta + rng.standard_normal(rows) if family == "gaussian" else 1.0 * (rng.logistic(size=rows) < eta)
     return Data(x[None], y[None], np.stack(levels)[None], q, family)
 

@@ -1,0 +1,1 @@
+"""mhglm on an accelerator: run on one, or compiled for one."""

@@ -1,0 +1,32 @@
+"""Runs one case, and prints its result as JSON. With no case, it describes the device and lists the cases."""
+
+import json
+import platform
+import sys
+from importlib import metadata
+from typing import Any
+
+import jax
+
+import mhglm
+
+from .. import runs
+from .checks import CHECKS, check
+from .timings import TIMINGS, timing
+
+
+def result_of(name: str | None) -> dict[str, Any]:
+    jax.config.update("jax_num_cpu_devices", 2)  # Without an accelerator, the second stands in for one.
+    cpu, spare = jax.local_devices(backend="cpu")
+    device = spare if jax.default_backend() == "cpu" else jax.local_devices()[0]
+    if name:
+        return (check if name in CHECKS else timing)(name, device, cpu)
+    versions = [f"Python {platform.python_version()}", f"mhglm {mhglm.__version__}"]
+    versions += [f"jaxlib {metadata.version('jaxlib')}", " ".join(device.client.platform_version.split())]
+    about = {"platform": device.platform, "kind": device.device_kind, "host": runs.machine(), "versions": versions}
+    timings = [name for name in TIMINGS if device != spare or TIMINGS[name].rows == 10**7]  # Shrunk, all are alike.
+    return about | {"checks": list(CHECKS), "timings": timings}
+
+
+if __name__ == "__main__":
+    print(json.dumps(result_of(sys.argv[1] if sys.argv[1:] else None)))
