@@ -157,7 +157,11 @@ def publish(args: argparse.Namespace, page: str, name: str, text: str) -> None:
     """Figures that a page of docs/ holds. A full run replaces its section `name`; any other writes `name`.md."""
     if output_folder(args) != ROOT / "results":
         write_text(output_folder(args) / f"{name}.md", text)
-        return
+    else:
+        replace_section(page, name, text)
+
+
+def replace_section(page: str, name: str, text: str) -> None:
     path, start, end = ROOT / "docs" / page, f"<!-- {name} -->\n", f"<!-- end of {name} -->"
     before, rest = path.read_text(encoding="utf-8").split(start)
     write_text(path, f"{before}{start}{text}\n{rest[rest.index(end) :]}")

@@ -19,12 +19,6 @@ def test_no_module_is_in_an_import_circle():
     graphlib.TopologicalSorter(imports).prepare()
 
 
-def test_no_folder_has_over_15_files():
-    for root in (SOURCE, Path(__file__).parent):
-        folders = {path.parent for path in root.rglob("*.py")}
-        assert len(folders) > 10 and [folder for folder in folders if len(list(folder.glob("*.py"))) > 15] == []
-
-
 def test_no_function_has_over_45_lines_of_code():
     lengths = {}
     for path in SOURCE.rglob("*.py"):

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 import mhglm
+from mhglm.runtime.devices import stand_in
 
 from .. import runs
 from .checks import CHECKS, check
@@ -20,7 +21,8 @@ def result_of(name: str | None) -> dict[str, Any]:
     cpu, spare = jax.local_devices(backend="cpu")
     device = spare if jax.default_backend() == "cpu" else jax.local_devices()[0]
     if name:
-        return (check if name in CHECKS else timing)(name, device, cpu)
+        with stand_in(spare):
+            return (check if name in CHECKS else timing)(name, device, cpu)
     versions = [f"Python {platform.python_version()}", f"mhglm {mhglm.__version__}"]
     versions += [f"jaxlib {metadata.version('jaxlib')}", " ".join(device.client.platform_version.split())]
     about = {"platform": device.platform, "kind": device.device_kind, "host": runs.machine(), "versions": versions}

@@ -35,7 +35,7 @@ from mhglm.methods.exactness import Found
 from mhglm.methods.refined.method import Refined
 from mhglm.model import refitting
 from mhglm.model.model import Model
-from mhglm.model.record import Digest, Record, Training, in_float64, on_host
+from mhglm.model.record import Digest, Record, Training, device_for, in_float64, on_host
 from mhglm.runtime import progress as passes
 
 
@@ -67,6 +67,8 @@ def fit(
 ) -> Model:
     """Fits a hierarchical model, in float64 whatever JAX's setting.
 
+    It runs on the CPU, unless JAX has a GPU and either the table has a million rows or `jax.default_device` names it.
+
     Args:
         formula: as in lme4, such as "y ~ x + (x | group)". It is code: it may use your own functions and constants.
             With no random term it is the null model, which is fitted by maximum likelihood whatever the method.
@@ -78,7 +80,7 @@ def fit(
         method: "refined", "moments", "laplace", "pql", "sgd" or "split"; or an object such as `Refined(reml=True)`.
         weights: prior weights, as a column's name or an array.
         offset: a known part of the linear predictor, likewise.
-        progress: whether to count the passes over the data on standard error.
+        progress: whether to count the passes over the data on standard error. A GPU does not report them.
         data: another name for `table`.
         reml: short for the method's own option.
 
@@ -124,12 +126,13 @@ def fit_in_scope(
         require_family(method, family)
     functions, constants = find_functions(formula, scope), find_constants(formula, scope)
     given = {name: value for name, value in (("weights", weights), ("offset", offset)) if value is not None}
-    with (
-        in_float64(),
-        _counting_passes(progress),
-        _open(formula, table, functions, constants, family, method, given) as source,
-    ):
-        estimate, effects, structure = _estimate(source, family, method)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(_counting_passes(progress))
+        with in_float64():
+            source = stack.enter_context(_open(formula, table, functions, constants, family, method, given))
+        with in_float64(device_for(len(source.responses())) if isinstance(source, _InMemory) else None):
+            estimate, effects, structure = _estimate(source, family, method)
+        stack.enter_context(in_float64())
         arguments = {name: value if isinstance(value, str) else None for name, value in given.items()}
         estimate, effects = on_host((estimate, tuple(effects)))
         record = Record(source.design, source.hierarchy, estimate, effects, structure.random, source.omitted, arguments)

@@ -90,8 +90,7 @@ def test_an_r_object_that_is_no_table(tmp_path):
         read_table(tmp_path / "data", ["y"])
 
 
-@pytest.mark.parametrize(("name", "library"), [("table.rds", "rdata"), ("table.zsav", "pyreadstat")])
-def test_a_missing_reader_names_the_extra(name, library, monkeypatch):
-    monkeypatch.setitem(sys.modules, library, None)
-    with pytest.raises(mhglm.InputError, match=rf"needs {library}. Install mhglm\[files\]"):
-        read_table(FILES / name, ["y"])
+def test_a_missing_reader_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "rdata", None)
+    with pytest.raises(mhglm.InputError, match=r"needs rdata. Install mhglm\[files\]"):
+        read_table(FILES / "table.rds", ["y"])

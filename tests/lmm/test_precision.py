@@ -1,5 +1,6 @@
 """Single precision and few nodes, which large logistic fits use, give the answer of double precision."""
 
+import jax
 import numpy as np
 import pytest
 from support import approx, errors
@@ -7,20 +8,24 @@ from support import approx, errors
 import mhglm
 from mhglm import Status
 from mhglm.lmm import precision
+from mhglm.methods.exact import search
+from mhglm.methods.moments import method as moments
+from mhglm.methods.refined import iteration
+from mhglm.runtime.devices import stand_in
 
 pytestmark = pytest.mark.slow
 
 ROWS = 210_000  # just enough, so the tolerance is at its tightest
 
 
-def draw(groups=2000, intercept=0.3, deviation=0.8, far_offset=False):
+def draw(groups=2000, intercept=0.3, deviation=0.8, far_offset=False, z=(0,)):
     """An intercept, an indicator, and a column that is constant in each group: rounding errors add up most so."""
     rng = np.random.default_rng(0)
     codes = rng.integers(groups, size=ROWS)
     x = np.column_stack([np.ones(ROWS), rng.random(ROWS) < 0.1, rng.normal(size=groups)[codes]])
     y = 1.0 * (rng.logistic(size=ROWS) < x @ [intercept, 0.5, -0.4] + rng.normal(0, deviation, groups)[codes])
     offset = 1e4 * x[:, 2] if far_offset else None
-    return mhglm.group(x, (0,), y, codes, num_groups=groups, offset=offset)
+    return mhglm.group(x, z, y, codes, num_groups=groups, offset=offset)
 
 
 @pytest.mark.parametrize(
@@ -37,11 +42,59 @@ def test_refined(design):
     found, exact = (
         mhglm.estimate(data, "binomial", mhglm.Refined(tolerance=tolerance), throw=False) for tolerance in (None, 1e-6)
     )
+    assert_as_exact(found, exact)
+
+
+def assert_as_exact(found, exact):
     assert found.status == exact.status == Status.OK
     assert np.abs((found.fixed - exact.fixed) / errors(exact)).max() < 2e-3
     np.testing.assert_allclose(errors(found), errors(exact), rtol=1e-3)
     np.testing.assert_allclose(found.random_cov, exact.random_cov, rtol=1e-3)
     assert found.loglik == approx(exact.loglik, abs=ROWS * 2.0**-23)
+
+
+@pytest.fixture
+def precisions(patch_traced):
+    """Those in which a traced program fits, as it runs."""
+    found, single_first = [], precision.single_first
+
+    def noting(engine, model, fit, has_failed):
+        def noted(chosen):
+            jax.debug.callback(lambda: found.append(chosen.name), ordered=True)
+            return fit(chosen)
+
+        return single_first(engine, model, noted, has_failed)
+
+    for module in (iteration, search, moments):
+        patch_traced(module, "single_first", noting)
+    return found
+
+
+@pytest.mark.parametrize(
+    ("design", "method", "expected"),
+    [
+        ({"groups": 18}, mhglm.Refined(), ["SINGLE"]),
+        ({"z": (0, 1)}, mhglm.Refined(), ["SINGLE"]),
+        ({"groups": 4}, mhglm.Refined(), ["DOUBLE"]),
+        ({}, mhglm.Moments(), ["SINGLE"]),
+    ],
+    ids=["quadrature", "sites", "giant groups", "moments"],
+)
+def test_in_one_program_on_an_accelerator(design, method, expected, precisions, monkeypatch):
+    with stand_in(last := jax.devices()[-1]), jax.default_device(last):
+        found = jax.block_until_ready(mhglm.estimate(draw(**design), "binomial", method))
+    jax.effects_barrier()
+    assert precisions == expected
+    monkeypatch.setattr(precision, "_FEWEST_NARROWED_ROWS", ROWS)
+    assert_as_exact(found, mhglm.estimate(draw(**design), "binomial", method))
+
+
+def test_under_jit_a_fit_that_does_not_converge_is_taken_up_in_double_precision(precisions):
+    data, method = draw(groups=18), mhglm.Refined(max_steps=2)
+    found = jax.block_until_ready(jax.jit(lambda data: mhglm.estimate(data, "binomial", method, throw=False))(data))
+    jax.effects_barrier()
+    assert precisions == ["SINGLE", "DOUBLE"] and found.status == Status.NOT_CONVERGED
+    np.testing.assert_allclose(found.fixed, mhglm.estimate(data, "binomial", method, throw=False).fixed, rtol=1e-10)
 
 
 def test_a_fit_that_does_not_converge_is_taken_up_in_double_precision():

@@ -62,7 +62,7 @@ def equations(jaxpr):
 
 @pytest.mark.parametrize(
     ("name", "most"),
-    [("linear", 3750), ("logistic", 7000), ("exact", 6000), ("crossed", 10_000), ("vmap", 8900), ("grad", 14_800)],
+    [("linear", 3750), ("logistic", 7000), ("exact", 5600), ("crossed", 10_000), ("vmap", 8900), ("grad", 14_800)],
 )
 def test_the_count_of_operations(name, most):
     assert 0.9 * most < sum(1 for _ in equations(traced(name).jaxpr)) <= most

@@ -26,6 +26,8 @@ from mhglm.methods.conditional.parameters import Given
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.refined.method import Refined
 from mhglm.runtime import compilation
+from mhglm.runtime.devices import where_the_data_are
+from mhglm.runtime.sharding import on_any_mesh
 from mhglm.runtime.tracing import Static, is_traced
 
 
@@ -124,6 +126,8 @@ def _without_fixed(structure: Structure) -> Structure:
     return replace(structure, fixed=())
 
 
+@where_the_data_are
+@on_any_mesh
 @compilation.jit_whole
 def _conditioned(data: Grouped, fixed: Array, given: Given, specification: Specification, throw: Static) -> Estimate:
     structure, finite = data.structure, jnp.all(jnp.isfinite(fixed))

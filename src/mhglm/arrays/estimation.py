@@ -15,7 +15,7 @@ from mhglm.arrays.method_names import as_method
 from mhglm.arrays.thresholds import with_categories, with_intercept, without_intercept
 from mhglm.data import layout
 from mhglm.data.padding import Used, pad
-from mhglm.data.tiles import Grouped, check_grouped, one_stack
+from mhglm.data.tiles import Grouped, check_grouped, one_stack, takes_one_program
 from mhglm.errors import Status, raise_for
 from mhglm.families.base import Family
 from mhglm.families.names import as_family
@@ -26,9 +26,11 @@ from mhglm.methods.estimate import Estimate
 from mhglm.methods.report import report, run, without_padding
 from mhglm.runtime import compilation
 from mhglm.runtime.batching import in_batches
-from mhglm.runtime.engines import Engine, InPython, Stepwise, Threads, Traced
+from mhglm.runtime.devices import on_accelerator, where_the_data_are
+from mhglm.runtime.engines import Engine, InPython, Stepwise, Streamed, Threads, Traced
 from mhglm.runtime.rehearsal import rehearse
-from mhglm.runtime.tracing import Static, inside_a_trace
+from mhglm.runtime.sharding import on_any_mesh
+from mhglm.runtime.tracing import Static, inside_a_trace, is_traced
 
 _EFFECTS_A_COLUMN = 8  # So many crossed effects add about as much to a pass as the stored columns cost.
 
@@ -56,10 +58,11 @@ def estimate(
             of crossed factors, those of the one with the most effects.
 
     Returns:
-        The estimates, in the precision of `data`.
+        The estimates, in the precision of `data` and on its device.
 
     Raises:
-        InputError: for a bad argument; and with `throw`, if the data cannot identify the model.
+        InputError: for a bad argument, or too little memory on an accelerator; and with `throw`, if the data
+            cannot identify the model.
         ConvergenceError: with `throw`, if the iteration did not converge. Under a trace, either comes at run time
             as JAX's runtime error.
 
@@ -77,22 +80,38 @@ def estimate(
     family, method = as_family(family), as_method(method)
     check_grouped(data)
     require_family(method, family)
-    family, data = with_categories(family, data), with_intercept(data, family)
-    specification = specify(data.structure, family, method, covariance)
-    if mesh is None:
-        result, _ = fit_grouped(data, specification, throw)
-    else:
-        from mhglm.arrays.mesh import fit_on_mesh
-
-        result = fit_on_mesh(data, specification, mesh, throw)
-    result = without_intercept(result)
+    result = _estimate(data, specify(data.structure, family, method, covariance), bool(throw), mesh)
     return raise_status(result) if throw else result
 
 
+@where_the_data_are
+def _estimate(data: Grouped, specification: Specification, throw: bool, mesh: Mesh | None) -> Estimate:
+    specification = replace(specification, family=with_categories(specification.family, data))
+    if mesh is not None or not takes_one_program(data):
+        return _as_shown(data, specification, Static(throw), mesh)
+    # Outside a trace the status is raised on the host, and there is no derivative that could fail.
+    return _shown_by_one_program(data, specification, Static(throw and inside_a_trace(data)), None)
+
+
+def _as_shown(data: Grouped, specification: Specification, throw: Static, mesh: Mesh | None) -> Estimate:
+    """An ordinal model is fitted with an intercept, and shown without one."""
+    data = with_intercept(data, specification.family)
+    specification = replace(specification, structure=replace(specification.structure, fixed=data.structure.fixed))
+    if mesh is None:
+        return without_intercept(fit_grouped(data, specification, throw.value)[0])
+    from mhglm.arrays.mesh import fit_on_mesh
+
+    return without_intercept(fit_on_mesh(data, specification, mesh, throw.value))
+
+
+_shown_by_one_program = on_any_mesh(compilation.jit_heavy(_as_shown))
+
+
 def fit_grouped(data: Grouped, specification: Specification, throw: bool = False) -> tuple[Estimate, list[Effects]]:
+    """On the default device."""
     if inside_a_trace(data):
         return _in_one_program(data, specification, Static(throw))
-    if specification.method.needs_one_program:
+    if specification.method.needs_one_program or takes_one_program(data):
         with compilation.outside_any_trace():
             return _in_one_program(data, specification, Static(False))
     with in_python(data, specification) as (engine, common, used):
@@ -104,6 +123,9 @@ def fit_grouped(data: Grouped, specification: Specification, throw: bool = False
 @contextlib.contextmanager
 def in_python(data: Grouped, specification: Specification) -> Iterator[tuple[InPython, Specification, Used | None]]:
     """The engine for known data. Small ones are padded to a common structure, which the specification then has."""
+    if on_accelerator():
+        yield Streamed(data.stacks), specification, None
+        return
     if specification.method.takes_padding and (padded := pad(data, specification.structure)):
         with compilation.outside_any_trace():
             yield Stepwise(padded.shards), specification.padded_to(padded.structure), padded.used
@@ -131,9 +153,14 @@ def _walk_through(data: Grouped, specification: Specification, used: Used | None
 
 def raise_status(result: Estimate) -> Estimate:
     try:
-        status = Status(int(result.status))
+        status = Status(int(result.status if is_traced(result.status) else jax.device_get(result.status)))
     except jax.errors.ConcretizationTypeError:
-        failed = result.status > Status.REGULARIZED
-        return eqx.branched_error_if(result, failed, result.status, [status.message for status in Status])
+        return _raising_when_run(result)
     raise_for(status)
     return result
+
+
+@on_any_mesh
+def _raising_when_run(result: Estimate) -> Estimate:
+    failed = result.status > Status.REGULARIZED
+    return eqx.branched_error_if(result, failed, result.status, [status.message for status in Status])

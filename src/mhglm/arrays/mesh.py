@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from mhglm.data import layout
+from mhglm.data import budget, layout
 from mhglm.data.crossing import Crossing
 from mhglm.data.tiles import Grouped, Shard, one_stack
 from mhglm.errors import InputError
@@ -20,8 +20,9 @@ from mhglm.methods.base import Specification
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.report import assemble, report
 from mhglm.runtime import compilation
+from mhglm.runtime.devices import on_accelerator, running_on
 from mhglm.runtime.engines import Traced
-from mhglm.runtime.tracing import Static, is_traced
+from mhglm.runtime.tracing import Static, is_staging, is_traced
 
 _AXIS = "groups"
 _SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
@@ -34,6 +35,11 @@ def fit_on_mesh(data: Grouped, specification: Specification, mesh: Any, throw: b
     if not (method := specification.method).takes_mesh:
         raise InputError(f'The method "{method.name}" runs on one device only. Leave out `mesh`.')
     line = Mesh(np.array(sorted(mesh.devices.flat, key=lambda device: device.process_index)), (_AXIS,))
+    with running_on(line.local_devices[0]):
+        return _fit_on_line(data, specification, line, throw)
+
+
+def _fit_on_line(data: Grouped, specification: Specification, line: Mesh, throw: bool) -> Estimate:
     shards, status, local = one_stack(data.stacks), data.status, len(line.local_devices)
     known = not is_traced((shards.fill, shards.tree))
     if line.is_multi_process:
@@ -48,6 +54,8 @@ def fit_on_mesh(data: Grouped, specification: Specification, mesh: Any, throw: b
     inputs: tuple[Any, Any] = shards, jnp.broadcast_to(status, (local,))
     if line.is_multi_process:
         inputs = _convert(inputs, line, _SPLIT, True)
+    elif not is_staging():  # They may be committed to one device, or too large for it.
+        inputs = jax.device_put(inputs, NamedSharding(line, _SPLIT))
     shards, status = inputs
     shared, by_shard = _program(
         shards, status, specification, Static(line), Static(throw and not line.is_multi_process)
@@ -117,20 +125,26 @@ def _balanced(shards: Shard, mesh: Mesh, crossing: Crossing | None = None) -> Sh
     """The same rows in new shards, of which each device gets a run with about its share of the rows."""
     census, positions = layout.census_of(shards)
     devices, (length,) = len(mesh.local_devices), _greatest(shards.y.shape[-1:], mesh)
-    shape = layout.choose_shape(census, shards.columns.shape[1], length, devices, crossing)
+    if on_accelerator():
+        size = layout.size_of([shards])
+        cut = budget.cut_for(size._replace(places=size.places / devices, tiles=size.tiles / devices))
+        shape = layout.even_shape(census, length, devices * cut.shards)
+    else:
+        shape = layout.choose_shape(census, shards.columns.shape[1], length, devices, crossing)
     tiles, *slots = _greatest([shape.tiles, *shape.slots], mesh)
     shape = layout.Shape(length, tiles, tuple(slots))
     (shards_each,) = _greatest([len(layout.place(census, shape, devices).fill) // devices], mesh)
     placement = layout.place(census, shape, devices, shards_each)
     index, live = layout.rows_at(placement, positions, length)
+    xp: Any = np if isinstance(shards.y, np.ndarray) and not is_traced(shards) else jnp  # as for streamed rows
 
     def take(values: Array | None, pad: int) -> Any:
-        return None if values is None else jnp.where(live, jnp.ravel(values)[index], pad)
+        return None if values is None else xp.where(live, xp.ravel(values)[index], pad)
 
-    columns = jnp.stack([take(shards.columns[:, j], 0) for j in range(shards.columns.shape[1])], axis=1)
+    columns = xp.stack([take(shards.columns[:, j], 0) for j in range(shards.columns.shape[1])], axis=1)
     vectors = take(shards.y, 1), take(shards.weights, 0), take(shards.offset, 0)
     tree = placement.tree._replace(crossed=tuple(take(codes, 0) for codes in shards.tree.crossed))
-    return Shard(columns, *vectors, jnp.asarray(placement.fill), tree)
+    return Shard(columns, *vectors, xp.asarray(placement.fill), tree)
 
 
 def _padded(shards: Shard, devices: int) -> Shard:

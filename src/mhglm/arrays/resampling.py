@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mhglm.arrays.thresholds import with_intercept, without_intercept
+from mhglm.data import layout
 from mhglm.data.arguments import is_count
 from mhglm.data.products import combine_columns, linear_form
 from mhglm.data.structure import Structure
@@ -22,11 +23,12 @@ from mhglm.methods.estimate import Estimate, fitted_family
 from mhglm.methods.report import run
 from mhglm.runtime import compilation
 from mhglm.runtime.batching import even_batches, unbatched
+from mhglm.runtime.devices import on_accelerator, where_the_data_are
 from mhglm.runtime.engines import Traced
-from mhglm.runtime.threads import in_threads, on_cpu
-from mhglm.runtime.tracing import inside_a_trace
-
-_BATCH_VALUES = 1 << 20  # of the replicates that are fitted at once, which bounds the memory
+from mhglm.runtime.segments import take
+from mhglm.runtime.sharding import on_any_mesh
+from mhglm.runtime.threads import in_threads
+from mhglm.runtime.tracing import Static, inside_a_trace
 
 
 def bootstrap(
@@ -40,7 +42,7 @@ def bootstrap(
         fit: one estimate from `data`.
         replicates: how many draws.
         batch_size: how many are fitted at once; by default one on each core of a CPU, and on an accelerator as
-            many as hold about a million values.
+            many as its memory has room for.
 
     Returns:
         An `Estimate` whose arrays have the replicates as their first axis; `random` and `random_var` are None. A failed
@@ -66,9 +68,21 @@ def bootstrap(
         or sum(fit.blocks) != len(structure.free)
     ):
         raise InputError("`fit` must be one estimate from `data`.")
-    return without_intercept(
-        resample(key, with_intercept(data, fit.family), _with_no_shift(fit), replicates, batch_size)
-    )
+    return _bootstrap(data, key, fit, replicates, batch_size)
+
+
+@where_the_data_are
+def _bootstrap(data: Grouped, key: PRNGKeyArray, fit: Estimate, replicates: int, batch_size: int | None) -> Estimate:
+    counts = _counts(data, replicates, batch_size)
+    in_one_program = inside_a_trace((key, data, fit)) or on_accelerator()
+    return (_shown_by_one_program if in_one_program else _as_shown)(key, data, fit, Static(counts))
+
+
+def _as_shown(key: PRNGKeyArray, data: Grouped, fit: Estimate, counts: Static) -> Estimate:
+    return without_intercept(resample(key, with_intercept(data, fit.family), _with_no_shift(fit), *counts.value))
+
+
+_shown_by_one_program = on_any_mesh(compilation.jit_heavy(_as_shown))
 
 
 def _with_no_shift(fit: Estimate) -> Estimate:
@@ -80,23 +94,28 @@ def resample(
     key: PRNGKeyArray, data: Grouped, fit: Estimate, replicates: int, batch_size: int | None = None
 ) -> Estimate:
     """`bootstrap`, for a model as it is fitted."""
-    for name, value in (("replicates", replicates), ("batch_size", 1 if batch_size is None else batch_size)):
-        if not is_count(value):
-            raise InputError(f"`{name}` is {value!r}. Use a positive integer.")
-    batches = even_batches(replicates, batch_size or _default_batch(data))
-    if inside_a_trace((key, data, fit)):
-        found = jax.lax.map(lambda numbers: _replicates(key, numbers, data, fit), batches)
-        return unbatched(found, replicates)
+    counts = _counts(data, replicates, batch_size)
+    if inside_a_trace((key, data, fit)) or on_accelerator():
+        return _in_one_program(key, data, fit, Static(counts))
     # One call for each batch, so the program serves any number of replicates, on all cores.
     key, data, fit = jax.device_put((key, data, fit))
-    parts = in_threads(lambda numbers: jax.device_get(_replicates(key, numbers, data, fit)), batches)
+    parts = in_threads(lambda numbers: jax.device_get(_replicates(key, numbers, data, fit)), even_batches(*counts))
     return jax.device_put(unbatched(jax.tree.map(lambda *leaves: np.stack(leaves), *parts), replicates))
 
 
-def _default_batch(data: Grouped) -> int:
-    """A CPU gains little from a batch, and compiles the program for a single fit much sooner."""
-    values = sum(stack.columns.size + stack.y.size for stack in data.stacks)
-    return 1 if on_cpu() else max(_BATCH_VALUES // values, 1)
+def _counts(data: Grouped, replicates: int, batch_size: int | None) -> tuple[int, int]:
+    """In all, and in a batch. A CPU gains little from a batch, and compiles a single fit much sooner."""
+    for name, value in (("replicates", replicates), ("batch_size", 1 if batch_size is None else batch_size)):
+        if not is_count(value):
+            raise InputError(f"`{name}` is {value!r}. Use a positive integer.")
+    batch_size = batch_size or (layout.replicates_at_once(data.stacks) if on_accelerator() else 1)
+    return int(replicates), int(min(batch_size, replicates))
+
+
+@compilation.jit_heavy
+def _in_one_program(key: PRNGKeyArray, data: Grouped, fit: Estimate, counts: Static) -> Estimate:
+    found = jax.lax.map(lambda numbers: _replicates(key, numbers, data, fit), even_batches(*counts.value))
+    return unbatched(found, counts.value[0])
 
 
 @compilation.jit_heavy
@@ -138,7 +157,7 @@ def _draw_responses(
     eta = combine_columns(fit.fixed[None], shard.columns[np.array(structure.fixed, int)])[0]
     eta += 0 if shard.offset is None else shard.offset
     for level, codes in zip(structure.others, tree.crossed, strict=True):
-        eta += inner(effects[level][:, codes], shard.columns[np.array(structure.random[level])])
+        eta += inner(take(effects[level], codes, -1), shard.columns[np.array(structure.random[level])])
     for depth, level in enumerate(structure.tiled):
         own, columns = effects[level][:, tree.codes[depth]], structure.random[level]
         for parents in tree.parents[depth:]:

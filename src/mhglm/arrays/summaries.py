@@ -12,6 +12,7 @@ from mhglm.arrays.estimation import raise_status
 from mhglm.arrays.method_names import as_method
 from mhglm.data.arguments import read_arguments
 from mhglm.data.grouping import arrange
+from mhglm.data.structure import Structure
 from mhglm.data.tiles import Grouped, Shard, check_grouped, engine_for
 from mhglm.errors import InputError
 from mhglm.families.base import Family
@@ -29,8 +30,10 @@ from mhglm.methods.moments.summaries import Summaries, summarize_groups
 from mhglm.methods.moments.weights import Reduced
 from mhglm.methods.report import assemble, report
 from mhglm.runtime import compilation
+from mhglm.runtime.devices import on_accelerator, where_the_data_are
 from mhglm.runtime.forking import refuse_after_fork
-from mhglm.runtime.tracing import is_traced
+from mhglm.runtime.sharding import on_any_mesh
+from mhglm.runtime.tracing import Static, inside_a_trace, is_traced
 
 
 def summarize(data: Grouped, family: str | Family = "gaussian") -> Summaries:
@@ -81,16 +84,32 @@ def combine(
         raise InputError(f"`summaries` is a {type(summaries).__name__}. Pass what `mhglm.summarize` returns.")
     if not isinstance(moments, Moments):
         raise InputError(f'`combine` takes only the method "moments": "{moments.name}" needs `estimate`.')
+    result = _combine(summaries, moments, covariance)
+    return raise_status(result) if throw else result
+
+
+@where_the_data_are
+def _combine(summaries: Summaries, moments: Moments, covariance: Any) -> Estimate:
+    sizes, nested = summaries._widths[1:], summaries._outer_groups is not None
+    blocks = Structure((), tuple(tuple(range(size)) for size in sizes), nested).with_covariance(covariance).blocks
+    in_one_program = inside_a_trace(summaries) or on_accelerator()
+    return (_combined_by_one_program if in_one_program else _combined)(summaries, moments, Static(blocks))
+
+
+def _combined(summaries: Summaries, moments: Moments, blocks: Static) -> Estimate:
     data = _pseudo_rows(summaries)
-    engine, specification = engine_for(data), specify(data.structure, summaries.family, moments, covariance)
+    engine, specification = engine_for(data), specify(data.structure, summaries.family, moments, "full")
+    specification = replace(specification, structure=replace(data.structure, blocks=blocks.value))
     status, tally = _totals(summaries, data.status)
     model = standardize(engine, specification.structure, Gaussian(), status, check_grouped(data))
     model = replace(model, totals=model.totals._replace(nobs=tally.nobs))
     reduced, total = engine.map(_as_reduced, [engine.shards], model)
     stage = FirstStage(reduced, total, tally, jnp.zeros(0, model.dtype))
     fitted = combine_fits(engine, stage, model, summaries.family, moments)
-    result, _ = assemble(engine, *report(engine, fitted, model, specification), specification, data.num_groups)
-    return raise_status(result) if throw else result
+    return assemble(engine, *report(engine, fitted, model, specification), specification, data.num_groups)[0]
+
+
+_combined_by_one_program = on_any_mesh(compilation.jit_heavy(_combined))
 
 
 @compilation.jit_light

@@ -6,15 +6,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from mhglm.data.tiles import Grouped, Shard
 from mhglm.errors import InputError
 from mhglm.families.base import Family
-from mhglm.families.ordinal import Ordinal, with_categories_of
+from mhglm.families.ordinal import MOST_CATEGORIES, Ordinal, with_categories_of
 from mhglm.methods.estimate import Estimate
-from mhglm.runtime.tracing import host_or_traced, inside_a_trace, is_traced
+from mhglm.runtime import compilation
+from mhglm.runtime.devices import device_of, on_accelerator, where_the_data_are
+from mhglm.runtime.tracing import host_or_traced, inside_a_trace, is_staging, is_traced
 
 
+@where_the_data_are
 def with_categories(family: Family, data: Grouped) -> Family:
     """If an ordinal family names none, those that occur."""
     if not isinstance(family, Ordinal) or family.categories is not None:
@@ -24,8 +28,20 @@ def with_categories(family: Family, data: Grouped) -> Family:
             "The responses are traced, or in several processes, so their categories cannot be counted. Name them, as "
             "in mhglm.Ordinal(categories=range(1, 6))."
         )
-    distinct = [np.unique(np.asarray(stack.y)[_live(stack, np)]) for stack in data.stacks]
-    return with_categories_of(family, np.concatenate(distinct))
+    return with_categories_of(family, np.concatenate(list(map(_distinct_responses, data.stacks))))
+
+
+def _distinct_responses(stack: Shard) -> np.ndarray:
+    if not (on_accelerator() and device_of(stack.y)) or is_staging():
+        return np.unique(np.asarray(stack.y)[_live(stack, np)])
+    found = jax.device_get(_first_responses(stack._replace(columns=None, offset=None)))
+    return found[np.isfinite(found)]
+
+
+@compilation.jit_heavy
+def _first_responses(stack: Shard) -> Array:
+    """One more of the distinct ones than a family may have, or else infinities after them."""
+    return jnp.unique(jnp.where(_live(stack, jnp), stack.y, jnp.inf), size=MOST_CATEGORIES + 1, fill_value=jnp.inf)
 
 
 def _live(stack: Shard, xp: Any) -> Any:

@@ -27,7 +27,9 @@ from mhglm.methods.expansion import random_columns
 from mhglm.methods.moments.pilot import pilot_theta
 from mhglm.pickling import stable_pickle
 from mhglm.runtime import compilation
+from mhglm.runtime.devices import by_platform, where_the_data_are
 from mhglm.runtime.engines import Engine, Traced
+from mhglm.runtime.segments import sum_by
 
 
 def _is_positive(value: Any) -> bool:
@@ -112,6 +114,7 @@ def choose_penalty(data: Grouped, family: str | Family = "gaussian", method: SGD
     return float(penalty)
 
 
+@where_the_data_are
 @compilation.jit_heavy
 def _chosen_penalty(data: Grouped, specification: Specification, method: SGD) -> tuple[Array, Array]:
     engine = Traced(one_stack(data.stacks))
@@ -179,7 +182,7 @@ def _ascend(task: _Task, used: Array, penalty: Array, method: SGD) -> tuple[Arra
     """The fixed and random effects from the rows where `used` is 1."""
     table, family, dtype = task.table, task.family, task.model.dtype
     used = jnp.where(table.weights > 0, used, 0)
-    counts = jnp.maximum(jnp.zeros(task.slots, dtype).at[table.slot].add(used), 1)
+    counts = jnp.maximum(sum_by(used, table.slot, task.slots), 1)
     nobs, sizes = jnp.maximum(jnp.sum(used), 1), counts[table.slot]
     batches = -(-task.model.totals.nobs // method.batch_size).astype(jnp.int32)
     # The paper's rates suit a curvature of at most 1 a row. Large counts or weights need smaller ones.
@@ -206,11 +209,11 @@ def _ascend(task: _Task, used: Array, penalty: Array, method: SGD) -> tuple[Arra
             # No step may shrink past zero, however large the penalty.
             shrink = jnp.minimum(rates * penalty, 1) / size
             move = (rates * slope)[:, None] * batch.z - shrink[:, None] * random[batch.slot]
-            return (
-                optax.apply_updates(fixed, update),
-                random.at[batch.slot].add(move, mode="promise_in_bounds"),
-                memory,
+            moved = by_platform(  # A CPU's scatter is in order already, and touches only the batch's groups.
+                lambda: random.at[batch.slot].add(move, mode="promise_in_bounds"),
+                lambda: random + sum_by(move, batch.slot, task.slots),
             )
+            return optax.apply_updates(fixed, update), moved, memory
 
         return jax.lax.fori_loop(0, batches, step, state)
 

@@ -100,7 +100,7 @@ def _fit_subsets(engine: Engine, model: WorkingModel, method: Split) -> tuple[Es
         columns: list[Source] = [(take(column), None) for column in jnp.moveaxis(shards.columns, 1, 0)]
         offset, mine, own_weights = (None if shards.offset is None else take(shards.offset), take(codes), take(weights))
         data = arrange(
-            Arguments(columns, take(shards.y), own_weights, offset, [mine], (slots,), model.structure, model.dtype)
+            Arguments.of(columns, take(shards.y), own_weights, offset, [mine], (slots,), model.structure, model.dtype)
         )
         specification = Specification(model.structure, model.family, method._each())
         found, _ = run(Traced(one_stack(data.stacks)), specification, data.status, model.dtype, (slots,))

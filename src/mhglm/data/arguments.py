@@ -2,8 +2,10 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,20 +13,40 @@ import numpy as np
 from mhglm.data.crossing import crossing_of
 from mhglm.data.structure import Structure
 from mhglm.errors import InputError
-from mhglm.runtime.tracing import is_traced
+from mhglm.runtime import compilation
+from mhglm.runtime.devices import device_of, is_accelerator
+from mhglm.runtime.tracing import is_staging, is_traced
 
 Source = tuple[Any, int | None]  # an array, and which of its columns; None if it is a column
 
 
-class Arguments(NamedTuple):
-    sources: list[Source]  # of the stored columns
+class Arguments(eqx.Module):
+    """A pytree, which holds an array once however many of its columns are stored."""
+
+    arrays: list[Any]
+    picks: tuple[tuple[int, int | None], ...] = eqx.field(static=True)  # as `sources`, by position in `arrays`
     y: Any
     weights: Any
     offset: Any
     groups: list[Any]
-    num_groups: tuple[int, ...]
-    structure: Structure
-    dtype: np.dtype
+    num_groups: tuple[int, ...] = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, sources: Sequence[Source], *others: Any) -> "Arguments":
+        arrays = {id(array): array for array, _ in sources}
+        return cls(list(arrays.values()), tuple((list(arrays).index(id(array)), j) for array, j in sources), *others)
+
+    @property
+    def sources(self) -> list[Source]:
+        """Of the stored columns."""
+        return [(self.arrays[k], j) for k, j in self.picks]
+
+    @property
+    def values(self) -> tuple[Any, ...]:
+        """All but the codes."""
+        return self.arrays, self.y, self.weights, self.offset
 
     @property
     def crossed_codes(self) -> list[Any]:
@@ -35,10 +57,15 @@ def is_count(value: Any, least: int = 1) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
 
 
+def _stays_on_device(value: Any) -> bool:
+    """Under jit it would become traced when it is looked at, so there it is copied to the host."""
+    return (device := device_of(value)) is not None and is_accelerator(device) and not is_staging()
+
+
 def as_numbers(value: Any, name: str, if_masked: str = "Fill them.") -> Any:
-    """A tracer, or else a NumPy array, which on a CPU shares the memory of a JAX array."""
+    """A tracer, an accelerator's array, or else a NumPy array, which on a CPU shares the memory of a JAX array."""
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        array = jnp.asarray(value) if is_traced(value) else value if _stays_on_device(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"`{name}` must be an array of numbers: {error}") from error
     if np.ma.is_masked(value):
@@ -57,7 +84,7 @@ def as_array(value: Any, name: str, ndim: int, rows: int | None = None) -> Any:
 
 
 def as_codes(value: Any, rows: int) -> Any:
-    if not is_traced(value) and np.asarray(value).dtype.kind not in "iu" and rows:
+    if not (is_traced(value) or isinstance(value, jax.Array)) and np.asarray(value).dtype.kind not in "iu" and rows:
         raise InputError(
             f"`groups` has type {np.asarray(value).dtype}. Pass integer codes in [0, num_groups), as "
             "`numpy.unique(labels, return_inverse=True)` makes them."
@@ -124,7 +151,7 @@ def read_arguments(
     dtype = np.float64 if not floats or max(f.itemsize for f in floats) > 4 else np.float32
     sizes = tuple(map(int, sizes))
     crossing = crossing_of(list(map(len, random)), sizes, rows) if crossed and len(sizes) > 1 else None
-    return Arguments(
+    return Arguments.of(
         stored,
         y,
         weights,
@@ -134,6 +161,23 @@ def read_arguments(
         Structure(fixed, random, nested, weights is not None, crossing=crossing),
         np.dtype(jax.dtypes.canonicalize_dtype(dtype)),
     )
+
+
+def sent_to_device(given: Arguments) -> Arguments:
+    """JAX would wrap a wide integer silently, so codes are first clipped to just outside their range."""
+
+    def cast(values: Any) -> Any:
+        return values.astype(given.dtype, copy=False) if isinstance(values, np.ndarray) else values
+
+    def narrow(codes: Any, size: int) -> Any:
+        if not isinstance(codes, np.ndarray) or codes.dtype.itemsize <= 4:
+            return codes
+        return np.clip(codes, -(codes.dtype.kind == "i"), size).astype(np.int32)
+
+    with np.errstate(over="ignore"):
+        arrays, y, weights, offset = jax.tree.map(cast, given.values)
+    groups = list(map(narrow, given.groups, given.num_groups))
+    return jax.device_put(replace(given, arrays=arrays, y=y, weights=weights, offset=offset, groups=groups))
 
 
 def _stored_columns(x: Any, z: Sequence[Any]) -> tuple[list[Source], tuple[int, ...], tuple[tuple[int, ...], ...]]:
@@ -158,5 +202,16 @@ def _same(first: Source, second: Source) -> bool:
         return first[1] == second[1]
     if is_traced((first[0], second[0])):
         return False
+    if device_of(first[0]) or device_of(second[0]):
+        return bool(
+            jax.device_get(_equal_on_device(first[0], second[0], *(np.int32(j or 0) for _, j in (first, second))))
+        )
     one, other = column_of(first), column_of(second)
     return np.array_equal(one[:64], other[:64]) and np.array_equal(one, other)
+
+
+@compilation.jit_light
+def _equal_on_device(first: Any, second: Any, i: Any, j: Any) -> Any:
+    one, other = (array if array.ndim == 1 else array[:, k] for array, k in ((first, i), (second, j)))
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.all(one == other)

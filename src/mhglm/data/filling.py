@@ -20,6 +20,7 @@ _PART_VALUES = 1 << 17  # for one thread at a time
 
 
 def fill_stacks(given: Arguments, destinations: Destinations, placement: Placement, shape: Shape) -> list[Shard]:
+    """Their arrays are NumPy's, and aligned so that JAX can adopt them on a CPU."""
     release_unused()  # Otherwise an earlier fit's tiles would stay until these are full.
     padded, width = (*placement.fill.shape, shape.length), len(given.sources)
     by_row, runs = aligned_array((*padded, width), given.dtype, zeroed=True), _runs(given.sources)
@@ -46,7 +47,7 @@ def fill_stacks(given: Arguments, destinations: Destinations, placement: Placeme
         np.copyto(vectors["y"][own], 1, where=np.arange(shape.length, dtype=np.int32) >= placement.fill[own, :, None])
         tree = placement.tree._replace(crossed=tuple(crossed))
         fill, tree = jax.tree.map(lambda leaf: leaf[own], (placement.fill, tree))
-        return jax.device_put(Shard._make([columns, y, weights, offset, fill, tree]), may_alias=True)
+        return Shard._make([columns, y, weights, offset, fill, tree])
 
     with np.errstate(over="ignore"):
         in_threads(scatter, range(0, len(destinations.ranks), step))

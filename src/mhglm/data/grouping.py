@@ -1,19 +1,24 @@
 """`group`: arrays in any row order to shards of padded tiles."""
 
+import itertools
+from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
-from mhglm.data import layout
-from mhglm.data.arguments import Arguments, is_count, read_arguments
+from mhglm.data import budget, layout
+from mhglm.data.arguments import Arguments, is_count, read_arguments, sent_to_device
 from mhglm.data.filling import fill_stacks, not_finite
 from mhglm.data.sorting import rank_rows
-from mhglm.data.tiles import Grouped
-from mhglm.data.traced import gather, place_traced
+from mhglm.data.tiles import Grouped, Shard, held_stacks
+from mhglm.data.traced import gather, place_sorted, place_traced, sort_and_count
 from mhglm.errors import InputError, Status
-from mhglm.runtime.tracing import is_traced
+from mhglm.runtime.devices import on_accelerator, where_the_data_are
+from mhglm.runtime.tracing import Static, is_staging, is_traced
 
 
+@where_the_data_are
 def group(
     x: Any,
     z: Any,
@@ -41,7 +46,8 @@ def group(
         crossed: whether the factors in those lists need not be nested. They may then come in any order.
 
     Returns:
-        The rows in padded tiles. They depend on the arguments alone.
+        The rows in padded tiles, on the device of the arguments, or else on JAX's default one. Rows that are too
+        many for an accelerator stay on the host.
 
     Raises:
         InputError: for a wrong shape or type; a value that is not finite; a negative weight; a code out of range;
@@ -64,24 +70,56 @@ def group(
 
 def arrange(given: Arguments, tile_length: int | None = None) -> Grouped:
     if is_traced((given.groups, given.weights)):
-        stack, status = place_traced(given, tile_length)
+        stack, status = place_traced(given, Static(tile_length))
         return Grouped((stack,), status, given.structure, given.num_groups)
+    cut, found = None, None
+    if on_accelerator():
+        rows, groups, crossed = (
+            len(given.y),
+            given.num_groups[given.structure.tiled[-1]],
+            bool(given.structure.crossing),
+        )
+        tile_length = tile_length or layout.device_tile_length(rows, groups, crossed)
+        cut = budget.cut_for(layout.expected_size(rows, groups, len(given.picks), given.dtype.itemsize, tile_length))
+        if not (cut.is_streamed or is_staging()):
+            found = _on_device(sent_to_device(given), tile_length, cut)
+    return Grouped(*(found or _on_host(given, tile_length, cut)), given.structure, given.num_groups)
+
+
+def _on_device(given: Arguments, length: int, cut: budget.Cut) -> tuple[tuple[Shard], Any] | None:
+    """Only a count for each group comes to the host. None if a value is bad, since the host says best which."""
+    order, found = sort_and_count(replace(given, arrays=[], y=None, offset=None))
+    counts, parents, status = jax.device_get(found)
+    if status or not counts.any():
+        return None
+    census = layout.take_census(counts.astype(np.int64), parents)
+    placement = layout.place(census, layout.device_shape(census, length, cut))
+    stack, status = place_sorted(given, order, jax.device_put(placement), Static(length))
+    return ((stack,), status) if is_traced(given) or not jax.device_get(status) else None
+
+
+def _on_host(given: Arguments, length: int | None, cut: budget.Cut | None) -> tuple[tuple[Shard, ...], Any]:
+    given, tiled = (
+        jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), given),
+        given.structure.tiled,
+    )
     kept, groups = _used_rows(given)
-    tiled = given.structure.tiled
     groups, sizes = [groups[level] for level in tiled], [given.num_groups[level] for level in tiled]
     ranks, counts = rank_rows(groups[-1], sizes[-1])
-    census = layout.take_census(counts, _ancestors(groups, sizes))
-    shape = layout.choose_shape(census, len(given.sources), tile_length, crossing=given.structure.crossing)
+    census = layout.take_census(counts, _parents(groups, sizes))
+    if cut and length:
+        shape = layout.device_shape(census, length, cut)
+    else:
+        shape = layout.choose_shape(census, len(given.picks), length, crossing=given.structure.crossing)
     placement = layout.place(census, shape)
     destinations = layout.Destinations(kept, groups[-1], ranks, layout.first_places(census, placement, shape.length))
-    if is_traced(([source[0] for source in given.sources], given.y, given.weights, given.offset)):
-        index = np.zeros((*placement.fill.shape, shape.length), np.int64)
-        rows, places = destinations.of(slice(None))
-        index.put(places, np.arange(len(given.y))[rows])
-        stack, status = gather(given, index, *placement[1:])
-        return Grouped((stack,), status, given.structure, given.num_groups)
-    stacks = fill_stacks(given, destinations, placement, shape)
-    return Grouped(tuple(stacks), np.int32(0), given.structure, given.num_groups)  # pyright: ignore[reportArgumentType]
+    if not is_traced(given):
+        return held_stacks(fill_stacks(given, destinations, placement, shape), bool(cut and cut.is_streamed))
+    index = np.zeros((*placement.fill.shape, shape.length), np.int64)
+    rows, places = destinations.of(slice(None))
+    index.put(places, np.arange(len(given.y))[rows])
+    stack, status = gather(given, index, *placement[1:])
+    return (stack,), status
 
 
 def _used_rows(given: Arguments) -> tuple[np.ndarray | None, list[np.ndarray]]:
@@ -105,13 +143,11 @@ def _used_rows(given: Arguments) -> tuple[np.ndarray | None, list[np.ndarray]]:
     return kept, groups
 
 
-def _ancestors(groups: list[np.ndarray], sizes: list[int]) -> list[np.ndarray]:
-    """For each outer level, the code there of every innermost group."""
-    ancestors: list[np.ndarray] = [np.arange(sizes[-1])]
-    for level in range(len(groups) - 1, 0, -1):
-        parent = np.zeros(sizes[level], np.int32)
-        parent[groups[level]] = groups[level - 1]
-        if not np.array_equal(parent.take(groups[level]), groups[level - 1]):
+def _parents(groups: list[np.ndarray], sizes: list[int]) -> list[np.ndarray]:
+    """For each level but the outermost, the code one level out of each of its groups."""
+    parents = [np.zeros(size, np.int32) for size in sizes[1:]]
+    for parent, (outer, inner) in zip(parents, itertools.pairwise(groups), strict=True):
+        parent[inner] = outer
+        if not np.array_equal(parent.take(inner), outer):
             raise InputError(Status.GROUPS_NOT_NESTED.message)
-        ancestors.insert(0, parent[ancestors[0]])
-    return ancestors[:-1]
+    return parents

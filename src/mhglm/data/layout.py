@@ -2,16 +2,16 @@
 
 import itertools
 import math
-import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from mhglm.data import budget
 from mhglm.data.crossing import Crossing
 from mhglm.data.tiles import Shard, Tree
-from mhglm.runtime.threads import on_cpu
+from mhglm.runtime.devices import on_accelerator
 
 # Rows are counted with their padding. Wider rows than those named make a stack or a shard that much shorter.
 _STACK_ROWS, _STACK_WIDTH = 3 << 15, 16  # enough to hide the cost of a call
@@ -22,7 +22,7 @@ _FEWEST_ROWS, _FEWEST_SLOTS = 1 << 9, 1 << 5  # so that all tiny data sets share
 _SPARE_SLOTS = 1.05  # A shard may hold more than its share of the groups.
 
 _TILE_COST = 8  # in rows
-_LONGEST_TILE = 128  # Longer ones vectorise no better.
+LONGEST_TILE = 128  # Longer ones vectorise no better.
 _FEWEST_TILED_ROWS = 5  # in a mean group: tiles of two or four rows are mostly padding, and too short to vectorise
 
 _LONGEST_CROSSED_TILE = 8  # Products with crossed factors are written out for each row of a tile.
@@ -76,16 +76,24 @@ def tile_length_for(rows: float, groups: float) -> int:
         return 1
     whole_group = 1.3 * mean + 0.5  # Most groups then fit in one tile.
     best = min(math.sqrt(_TILE_COST * mean), whole_group)
-    return min(_LONGEST_TILE, 2 ** int(math.log2(best) + 0.25))  # Too short costs less than too long.
+    return min(LONGEST_TILE, 2 ** int(math.log2(best) + 0.25))  # Too short costs less than too long.
+
+
+def device_tile_length(rows: int, groups: int, crossed: bool) -> int:
+    """It is chosen before the groups are counted."""
+    return traced_tile_length(rows, groups, crossed) if crossed else tile_length_for(rows, groups)
 
 
 def traced_tile_length(rows: int, groups: int, crossed: bool) -> int:
     """With sizes that are not known, there must be room for every group to pad."""
-    return min(max(tile_length_for(rows, groups) // 2, 1), _LONGEST_CROSSED_TILE if crossed else _LONGEST_TILE)
+    return min(max(tile_length_for(rows, groups) // 2, 1), _LONGEST_CROSSED_TILE if crossed else LONGEST_TILE)
 
 
-def take_census(counts: np.ndarray, ancestors: Sequence[np.ndarray]) -> Census:
-    """`counts` and each of `ancestors`, outermost first, are indexed by the innermost code."""
+def take_census(counts: np.ndarray, parent_codes: Sequence[np.ndarray]) -> Census:
+    """`counts` are by innermost code. `parent_codes` lead from each inner level's codes to its parents'."""
+    ancestors: list[np.ndarray] = []  # of every innermost group, outermost first
+    for parent in reversed(parent_codes):
+        ancestors.insert(0, parent[ancestors[0]] if ancestors else parent)
     present = np.flatnonzero(counts)
     if ancestors:
         present = present[np.lexsort([codes[present] for codes in reversed(ancestors)])]
@@ -147,23 +155,32 @@ def _stack_rows(rows: int, width: int, parts: int) -> float:
 
 
 def _shard_rows(stack_rows: float, width: int) -> float:
-    if not on_cpu():
-        return stack_rows  # An accelerator has no cache to fit, and needs long loops.
     return min(stack_rows, _SHARD_ROWS * min(1, _SHARD_WIDTH / width))
 
 
+def size_of(stacks: Sequence[Shard]) -> budget.Size:
+    places, tiles = sum(stack.y.size for stack in stacks), sum(stack.fill.size for stack in stacks)
+    return budget.Size(places, tiles, stacks[0].columns.shape[1], stacks[0].y.dtype.itemsize)
+
+
+def expected_size(rows: int, groups: int, width: int, itemsize: int, length: int) -> budget.Size:
+    """Before the groups are counted. Each may pad all but one place of a tile."""
+    places = rows + min(groups, rows) * (length - 1)
+    return budget.Size(places, places / length, width, itemsize)
+
+
 def replicates_at_once(stacks: Sequence[Shard]) -> int:
-    """How many data sets of this shape a CPU should fit side by side. An accelerator takes all."""
-    if not on_cpu():
-        return sys.maxsize
-    rows, width = sum(stack.y.size for stack in stacks), stacks[0].columns.shape[1]
-    return max(int(_BATCH_ROWS * min(1, _SHARD_WIDTH / width)) // rows, 1)
+    """How many data sets of this shape to fit side by side."""
+    size = size_of(stacks)
+    if on_accelerator():
+        return budget.replicates_in_memory(size)
+    return max(int(_BATCH_ROWS * min(1, _SHARD_WIDTH / size.width) // size.places), 1)
 
 
 def choose_shape(
     census: Census, width: int, length: int | None, parts: int = 1, crossing: Crossing | None = None
 ) -> Shape:
-    """The shape of every shard, from these arguments alone. `parts` is the fewest shards that the data should fill.
+    """Of every shard for a CPU, from these arguments alone. `parts` is the fewest shards that the data should fill.
 
     Sizes are rounded up, so that like data share a shape and its programs. Any top-level group fits in one shard.
     """
@@ -182,16 +199,20 @@ def choose_shape(
     return Shape(length, tiles, tuple(slots), depth=max(round(stack_rows / (tiles * length)), 1))
 
 
-def tensor_shape(groups: int, rows: int, width: int) -> tuple[Shape, int]:
-    """For groups that all have room for so many rows; and how many a shard holds. Even cuts waste little."""
+def tensor_shape(groups: int, rows: int, width: int, cut: budget.Cut | None) -> tuple[Shape, int]:
+    """For groups that all have room for so many rows; and how many a shard holds. Even cuts waste little.
+
+    `cut` is an accelerator's, or None on a CPU.
+    """
 
     def evenly(count: int, most: float) -> int:
         return math.ceil(count / math.ceil(count / max(most, 1)))
 
     rows = max(rows, 1)
-    length, stack_rows = evenly(rows, _LONGEST_TILE), _stack_rows(groups * rows, width, 1)
-    held = evenly(groups, _shard_rows(math.inf, width) // rows if on_cpu() else groups)
-    depth = evenly(math.ceil(groups / held), stack_rows // (held * rows))
+    length, stack_rows = evenly(rows, LONGEST_TILE), _stack_rows(groups * rows, width, 1)
+    held = evenly(groups, _shard_rows(math.inf, width) // rows) if cut is None else math.ceil(groups / cut.shards)
+    shards = math.ceil(groups / held)
+    depth = evenly(shards, stack_rows // (held * rows)) if cut is None else 1 if cut.is_streamed else shards
     return Shape(length, held * math.ceil(rows / length), (max(held, _FEWEST_SLOTS),), depth), held
 
 
@@ -212,10 +233,21 @@ def _crossed_shape(census: Census, length: int | None, parts: int, crossing: Cro
     length = length or traced_tile_length(rows, len(census.counts), crossed=True)
     fewest = max(_ROWS_A_LEVEL * sum(crossing.levels), _FEWEST_CROSSED_ROWS)
     count = parts * 2 ** int(math.log2(max(rows / (parts * fewest), 1 + (rows > parts * _FEWEST_CROSSED_ROWS))))
-    ends = _boundaries(census, length)[-1]
-    cuts = np.searchsorted(ends, np.linspace(0, ends[-1], count + 1))
-    slots, tiles = (_round_finely(np.diff(at).max(initial=1)) for at in (cuts, ends[cuts]))
-    return Shape(length, tiles, (slots,))
+    return even_shape(census, length, count)
+
+
+def device_shape(census: Census, length: int, cut: budget.Cut) -> Shape:
+    """An accelerator has no cache to fit and needs long loops, so its shards are as large as its memory allows."""
+    shape = even_shape(census, length, cut.shards)
+    return shape if cut.is_streamed else shape._replace(depth=count_shards(census, shape))
+
+
+def even_shape(census: Census, length: int, count: int) -> Shape:
+    """Of which at most so many shards hold the rows."""
+    boundaries = _boundaries(census, length)
+    cuts = np.searchsorted(boundaries[-1], np.linspace(0, boundaries[-1, -1], count + 1))
+    *slots, tiles = map(_round_finely, np.diff(boundaries[:, cuts]).max(axis=1, initial=1))
+    return Shape(length, tiles, tuple(slots))
 
 
 def _round_finely(size: int) -> int:

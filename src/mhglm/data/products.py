@@ -2,8 +2,8 @@
 
 import math
 from functools import reduce
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,11 +11,13 @@ from jaxtyping import Array, Float
 from mhglm.data.tiles import Tree, spread, sum_into
 from mhglm.linalg.dense import UNROLLED, apply, einsum, inner
 from mhglm.runtime.fusion import fused_sums, materialized
+from mhglm.runtime.segments import sum_by, take
 
 _MOST_FUSED_PRODUCTS = 128  # Beyond so many, a matrix product is quicker, and compiles sooner.
 _FEW_SUMS = 36  # So few are quicker in a few loops than as a matrix product.
 _MOST_TRIANGULAR = 8  # As the first, for the rows of a triangular matrix.
 _SHORT_TILE = 8  # rows, which are quicker to add one by one than in a loop
+_LONGEST_RUN = 1 << 14  # terms in single precision, which a loop may add one by one and keep four digits
 _SMALL_SHARD, _FEW_COLUMNS = 1 << 11, 4  # On so few rows, a matrix product is as quick for any more columns than these.
 
 
@@ -55,7 +57,7 @@ def group_products(
     The tiles' sums are added in `dtype`, if that is wider than the rows' type.
     """
     if distinct := _distinct_products(columns, count, weights, other):
-        return sum_into(distinct[0].astype(dtype or columns.dtype), tree.owner, tree.slots)[distinct[1]]
+        return take(sum_into(distinct[0].astype(dtype or columns.dtype), tree.owner, tree.slots), distinct[1])
     by_tile = einsum("akt,bkt->abk", columns[:count], _weighted(columns, weights, other))
     return sum_into(by_tile.astype(dtype or columns.dtype), tree.owner, tree.slots)
 
@@ -66,15 +68,23 @@ def group_sums(rows: Float[Array, "tiles length width"], weights: Array, tree: T
         by_tile = reduce(jnp.add, (rows[:, j] * weights[:, j, None] for j in range(length)))
     else:
         by_tile = jnp.sum(rows * weights[..., None], axis=1)
-    return jax.ops.segment_sum(by_tile, tree.owner, tree.slots, indices_are_sorted=True, mode="promise_in_bounds").T
+    return sum_by(by_tile, tree.owner, tree.slots, is_sorted=True).T
 
 
-def all_products(left: Float[Array, "a ..."], right: Float[Array, "b ..."]) -> Float[Array, "a b"]:
-    """The sum of each array of `left` times each of `right`."""
-    left, right = (part.reshape(len(part), math.prod(part.shape[1:])) for part in (left, right))
-    if not 1 < len(left) * len(right) <= _FEW_SUMS or left.shape[1] <= _SMALL_SHARD:
-        return einsum("am,bm->ab", left, right)
-    return fused_sums([(first * second)[None] for first in left for second in right]).reshape(len(left), len(right))
+def all_products(left: Float[Array, "a ..."], right: Float[Array, "b ..."], dtype: Any = None) -> Float[Array, "a b"]:
+    """The sum of each array of `left` times each of `right`. Long ones are summed in runs, and those in `dtype`."""
+    count, dtype = math.prod(left.shape[1:]), dtype or left.dtype
+    runs = -(-count // _LONGEST_RUN) if left.dtype == np.float32 and count else 1
+    left, right = (
+        jnp.pad(part.reshape(len(part), count), ((0, 0), (0, -count % runs))).reshape(
+            len(part), runs, -(-count // runs)
+        )
+        for part in (left, right)
+    )
+    if not 1 < len(left) * len(right) <= _FEW_SUMS or count <= _SMALL_SHARD:
+        return jnp.sum(einsum("akm,bkm->abk", left, right), axis=-1, dtype=dtype)
+    by_run = fused_sums([first * second for first in left for second in right])
+    return jnp.sum(by_run, axis=-1, dtype=dtype).reshape(len(left), len(right))
 
 
 def total_products(
@@ -82,7 +92,7 @@ def total_products(
 ) -> Float[Array, "width width+1"]:
     """The whole shard's sums of every column times every weighted column, then times `other`."""
     if not _suits_matrix_product(columns) and (distinct := _distinct_products(columns, len(columns), weights, other)):
-        return jnp.sum(distinct[0], axis=-1, dtype=dtype)[distinct[1]]
+        return take(jnp.sum(distinct[0], axis=-1, dtype=dtype), distinct[1])
     return einsum(
         "akt,bkt->ab", columns.astype(dtype), _weighted(*(part.astype(dtype) for part in (columns, weights, other)))
     )

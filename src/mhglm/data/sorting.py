@@ -35,7 +35,9 @@ def _rank(codes: np.ndarray, size: int, ranks: np.ndarray) -> np.ndarray:
         keys.sort()
         rising = (keys >> _PART_BITS).astype(np.intp, copy=False)
         found = seen.take(rising, mode="clip")
-        found[1:] += positions[1:] - np.maximum.accumulate(positions[1:] * (rising[1:] != rising[:-1]))
-        seen[rising] = found + 1  # Of a repeated index, the last value stays.
+        begins = rising[1:] != rising[:-1]
+        found[1:] += positions[1:] - np.maximum.accumulate(positions[1:] * begins)
+        lasts = np.flatnonzero(np.append(begins, True))
+        seen[rising[lasts]] = found[lasts] + 1
         ranks[start:][(keys & (len(rows) - 1)).astype(np.intp, copy=False)] = found
     return seen

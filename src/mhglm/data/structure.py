@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from mhglm.data.crossing import Crossing
 from mhglm.errors import InputError
 from mhglm.pickling import stable_pickle
+from mhglm.runtime.segments import take
 
 
 @stable_pickle
@@ -101,9 +102,8 @@ class Structure:
         index = np.zeros(self.free.shape, np.int32)
         index[rows, columns] = index[columns, rows] = np.arange(len(rows))
         scale = self.free * np.where(np.eye(len(index)), 1, math.sqrt(0.5))
-        return parameters[..., index] * scale.astype(parameters.dtype).reshape(
-            (1,) * (parameters.ndim - 1) + scale.shape
-        )
+        scale = scale.astype(parameters.dtype).reshape((1,) * (parameters.ndim - 1) + scale.shape)
+        return (parameters[..., index] if isinstance(parameters, np.ndarray) else take(parameters, index, -1)) * scale
 
     def units(self, dtype: Any) -> Float[Array, "k q q"]:
         """∂Σ/∂σ_k for each covariance parameter σ_k."""

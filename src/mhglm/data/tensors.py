@@ -1,18 +1,23 @@
 """`group_padded`: tensors that have a group in each row are tiles already, and need only a reshape."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mhglm.data import layout
-from mhglm.data.arguments import Arguments, as_numbers, column_of, is_selection, read_arguments
-from mhglm.data.tiles import Grouped, Shard
+from mhglm.data import budget, layout
+from mhglm.data.arguments import Arguments, as_numbers, column_of, is_selection, read_arguments, sent_to_device
+from mhglm.data.tiles import Grouped, Shard, held_stacks
 from mhglm.errors import InputError, Status, worst_status
-from mhglm.runtime.tracing import is_traced
+from mhglm.runtime import compilation
+from mhglm.runtime.devices import on_accelerator, where_the_data_are
+from mhglm.runtime.sharding import on_any_mesh
+from mhglm.runtime.tracing import Static, is_staging, is_traced
 
 
+@where_the_data_are
 def group_padded(x: Any, z: Any, y: Any, mask: Any = None, weights: Any = None, offset: Any = None) -> Grouped:
     """Takes m groups of up to n rows each as they are, for `estimate`, `condition` or `summarize`. Nothing is sorted.
 
@@ -50,7 +55,8 @@ def group_padded(x: Any, z: Any, y: Any, mask: Any = None, weights: Any = None, 
     rows = x.reshape(m * n, x.shape[2])
     y, weights, offset = (None if value is None else value.reshape(m * n) for value in (y, weights, offset))
     z, no_codes = rows if same else flat_columns(z, (m, n)), np.broadcast_to(np.int32(0), m * n)
-    return _tiled(read_arguments(rows, z, y, no_codes, m, weights, offset), used, m, n)
+    given = replace(read_arguments(rows, z, y, no_codes, m, weights, offset), groups=[])
+    return Grouped(*_stacks(given, used, m, n), given.structure, given.num_groups)
 
 
 def as_tensor(value: Any, name: str, shape: tuple[int, ...] | None, columns: bool = False) -> Any:
@@ -68,7 +74,7 @@ def read_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     mask = as_tensor(mask, "mask", shape)
     if mask.dtype == bool:
         return mask
-    if not is_traced(mask) and not np.isin(mask, (0, 1)).all():
+    if not is_traced(mask) and not ((mask == 0) | (mask == 1)).all():
         raise InputError("`mask` must hold true or false, or 1 or 0. Pass other weights as `weights`.")
     return mask != 0
 
@@ -81,10 +87,30 @@ def flat_columns(z: Any, shape: tuple[int, ...]) -> Any:
     return z.reshape(shape[0] * shape[1], z.shape[2])
 
 
-def _tiled(given: Arguments, used: Any, m: int, n: int) -> Grouped:
-    traced = is_traced(([source[0] for source in given.sources], given.y, given.weights, given.offset, used))
+def _stacks(given: Arguments, used: Any, m: int, n: int) -> tuple[tuple[Shard, ...], Any]:
+    width, cut = len(given.picks), None
+    if on_accelerator():
+        cut = budget.cut_for(budget.Size(m * n, m * -(-n // layout.LONGEST_TILE), width, given.dtype.itemsize))
+    shape, held = layout.tensor_shape(m, n, width, cut)
+    sizes = Static((m, n, shape, held))
+    if is_traced((given, used)):
+        stack, status = _tiled(given, used, sizes)
+        return (stack,), status
+    if cut and not (cut.is_streamed or is_staging()):
+        stack, status = _tiled_on_device(sent_to_device(given), used, sizes)
+        if not jax.device_get(status):  # Otherwise the host says which value is bad.
+            return (stack,), status
+    stack, _ = _tiled(jax.device_get(given), jax.device_get(used), sizes)
+    starts = range(0, len(stack.fill), shape.depth)
+    parts = [jax.tree.map(lambda leaf, k=k: leaf[k : k + shape.depth], stack) for k in starts]
+    return held_stacks(parts, bool(cut and cut.is_streamed))
+
+
+@on_any_mesh
+def _tiled(given: Arguments, used: Any, sizes: Static) -> tuple[Shard, Any]:
+    """With a status if the values are traced."""
+    (m, n, shape, held), traced, problems = sizes.value, is_traced((given, used)), {}
     xp: Any = jnp if traced else np
-    (shape, held), problems = layout.tensor_shape(m, n, len(given.sources)), {}
     fill, tree = layout.place_tensor(m, n, shape, held)
 
     def in_tiles(values: Any, name: str, padding: int) -> Any:
@@ -110,10 +136,10 @@ def _tiled(given: Arguments, used: Any, m: int, n: int) -> Grouped:
         fill,
         tree,
     )
-    if traced:
-        return Grouped((stack,), worst_status(problems), given.structure, given.num_groups)
-    parts = [jax.tree.map(lambda leaf, k=k: leaf[k : k + shape.depth], stack) for k in range(0, len(fill), shape.depth)]
-    return Grouped(jax.device_put(tuple(parts)), np.int32(0), given.structure, given.num_groups)  # pyright: ignore[reportArgumentType]
+    return stack, worst_status(problems) if traced else None
+
+
+_tiled_on_device = compilation.jit_heavy(_tiled)
 
 
 def _faults(values: Any, name: str) -> dict[Status, Any]:

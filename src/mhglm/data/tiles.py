@@ -1,7 +1,8 @@
 """Rows in padded tiles.
 
 A group owns whole tiles. A shard holds whole top-level groups, and all shards of a data set have one shape.
-A shard is small enough for the cache; a stack of them, along a first axis, is large enough to hide a call's cost.
+For a CPU, a shard is small enough for the cache; a stack of them, along a first axis, is large enough to hide a call's
+cost. An accelerator holds one stack, of as few shards as its memory allows.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +17,9 @@ from jaxtyping import Array, Bool, Float, Int
 from mhglm.data.structure import Structure
 from mhglm.errors import InputError
 from mhglm.pickling import stable_pickle
-from mhglm.runtime.engines import Engine, Threads, Traced
+from mhglm.runtime import segments
+from mhglm.runtime.devices import on_accelerator
+from mhglm.runtime.engines import Engine, Streamed, Threads, Traced
 from mhglm.runtime.forking import refuse_after_fork
 from mhglm.runtime.tracing import PublicModule, inside_a_trace
 
@@ -89,12 +92,28 @@ def check_grouped(data: Any) -> np.dtype:
     return dtype
 
 
+def held_stacks(stacks: Sequence[Shard], is_streamed: bool) -> tuple[tuple[Shard, ...], Any]:
+    """The `stacks` and `status` of valid rows on the host. Even if those stay there, the status marks the device."""
+    status = jax.device_put(np.int32(0)) if is_streamed else np.int32(0)
+    return tuple(stacks if is_streamed else jax.device_put(stacks, may_alias=True)), status
+
+
+def takes_one_program(data: Grouped) -> bool:
+    """Whether a fit's loop over passes runs in JAX, and not in Python."""
+    is_streamed = len(data.stacks) > 1 and isinstance(data.stacks[0].y, np.ndarray)
+    return inside_a_trace(data) or (on_accelerator() and not is_streamed)
+
+
 def engine_for(data: Grouped) -> Engine:
-    return Traced(one_stack(data.stacks)) if inside_a_trace(data) else Threads(data.stacks)
+    if inside_a_trace(data):
+        return Traced(one_stack(data.stacks))
+    return (Streamed if on_accelerator() else Threads)(data.stacks)
 
 
 def one_stack(stacks: Sequence[Shard]) -> Shard:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *stacks)
+    """Rows on the host stay there."""
+    on_host = len(stacks) > 1 and all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(stacks))
+    return jax.tree.map(lambda *leaves: (np if on_host else jnp).concatenate(leaves), *stacks)
 
 
 class Rows(NamedTuple):
@@ -123,14 +142,11 @@ class Rows(NamedTuple):
 
 def sum_into(values: Float[Array, "... n"], index: Int[Array, " n"], size: int) -> Float[Array, "... size"]:
     """Sums along the last axis by a sorted index."""
-    summed = jax.ops.segment_sum(
-        jnp.moveaxis(values, -1, 0), index, size, indices_are_sorted=True, mode="promise_in_bounds"
-    )
-    return jnp.moveaxis(summed, 0, -1)
+    return segments.sum_by(values, index, size, -1, is_sorted=True)
 
 
 def spread(values: Float[Array, "... size"], index: Int[Array, " n"]) -> Float[Array, "... n"]:
-    return values.at[..., index].get(indices_are_sorted=True, mode="promise_in_bounds")
+    return segments.take(values, index, -1, is_sorted=True)
 
 
 def each_tile(function: Callable[..., Any]) -> Callable[..., Any]:

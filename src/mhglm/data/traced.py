@@ -1,4 +1,4 @@
-"""Rows to tiles in JAX, where the values or the group codes are traced."""
+"""Rows to tiles in JAX, where the values or the group codes are traced or on an accelerator."""
 
 import itertools
 from collections.abc import Sequence
@@ -13,7 +13,9 @@ from mhglm.data import layout
 from mhglm.data.arguments import Arguments, column_of
 from mhglm.data.tiles import Shard, Tree
 from mhglm.errors import Status, worst_status
-from mhglm.runtime.tracing import is_traced
+from mhglm.runtime import compilation, segments
+from mhglm.runtime.sharding import on_any_mesh
+from mhglm.runtime.tracing import Static, is_traced
 
 
 def _tree(ancestors: Sequence[Array], sizes: Sequence[int]) -> tuple[Array, tuple, tuple]:
@@ -59,6 +61,7 @@ def place_by_slot(slots: Array, size: int, length: int) -> tuple[Array, Array, A
     return index, jnp.clip(counts[owner] - before, 0, length), owner
 
 
+@on_any_mesh
 def gather(given: Arguments, index: Any, fill: Any, tree: Tree) -> tuple[Shard, Array]:
     """A stack of traced rows. Values that are not finite become padding values, and set the status."""
     live = np.arange(index.shape[-1], dtype=np.int32)[None, None] < fill[..., None]
@@ -69,7 +72,7 @@ def gather(given: Arguments, index: Any, fill: Any, tree: Tree) -> tuple[Shard, 
             return None
         # Known responses stay known, so that an ordinal family can count their categories.
         xp: Any = jnp if is_traced((values, index, live)) or values is columns else np
-        taken = xp.take(xp.asarray(values, given.dtype), index, axis=-1, mode="clip")
+        taken = (segments.take if xp is jnp else np.take)(xp.asarray(values, given.dtype), index, axis=-1)
         used = xp.broadcast_to(live, taken.shape)
         finite.append(xp.all(xp.isfinite(taken) | ~used))
         return xp.where(used & xp.isfinite(taken), taken, pad)
@@ -82,9 +85,10 @@ def gather(given: Arguments, index: Any, fill: Any, tree: Tree) -> tuple[Shard, 
     return stack, worst_status({Status.NON_FINITE_INPUT: ~jnp.all(jnp.stack(finite))})
 
 
-def place_traced(given: Arguments, tile_length: int | None) -> tuple[Shard, Array]:
+def _checked_codes(given: Arguments) -> tuple[Array, list[Array], Array]:
+    """Each row's innermost code, or the number of groups if it is left out; each tiled level's parents; the status."""
     sizes, problems = given.num_groups, {}
-    used = jnp.ones(len(given.y), bool)
+    used = jnp.ones(len(given.groups[0]), bool)
     if given.weights is not None:
         used = jnp.asarray(given.weights > 0)
         problems[Status.NON_FINITE_INPUT] = ~jnp.all(jnp.isfinite(given.weights))
@@ -104,12 +108,31 @@ def place_traced(given: Arguments, tile_length: int | None) -> tuple[Shard, Arra
     for (outer, inner), size in zip(itertools.pairwise(codes), sizes[1:], strict=True):
         ancestors.append(jnp.zeros(size, jnp.int32).at[inner].max(outer, mode="drop"))
         crossed |= jnp.any(used & (jnp.take(ancestors[-1], inner, mode="clip") != outer))
-    problems[Status.GROUPS_NOT_NESTED] = crossed
+    return codes[-1], ancestors, worst_status(problems | {Status.GROUPS_NOT_NESTED: crossed})
 
+
+@on_any_mesh
+@compilation.jit_heavy
+def place_traced(given: Arguments, tile_length: Static) -> tuple[Shard, Array]:
+    """For codes that are not known: one shard, with room for any sizes of the groups."""
+    (codes, ancestors, problem), structure = _checked_codes(given), given.structure
+    sizes = [given.num_groups[level] for level in structure.tiled]
     slot, parents, slot_codes = _tree(ancestors, sizes)
-    length = tile_length or layout.traced_tile_length(len(used), sizes[-1], given.structure.crossing is not None)
-    slots = jnp.take(slot, codes[-1], mode="fill", fill_value=sizes[-1])
-    index, fill, owner = place_by_slot(slots, sizes[-1], length)
+    length = tile_length.value or layout.traced_tile_length(len(codes), sizes[-1], structure.crossing is not None)
+    index, fill, owner = place_by_slot(jnp.take(slot, codes, mode="fill", fill_value=sizes[-1]), sizes[-1], length)
     placed = jax.tree.map(lambda leaf: leaf[None], (index, fill, Tree(owner, parents, slot_codes)))
     stack, status = gather(given, *placed)
-    return stack, jnp.maximum(status, worst_status(problems))
+    return stack, jnp.maximum(status, problem)
+
+
+@compilation.jit_heavy
+def sort_and_count(given: Arguments) -> tuple[Array, tuple[Array, list[Array], Array]]:
+    """The rows by innermost code; and all that the host needs to lay them out: the counts, the parents and a status."""
+    (codes, parents, status), size = _checked_codes(given), given.num_groups[given.structure.tiled[-1]]
+    return _in_order(codes, size), (_count(codes, size), parents, status)
+
+
+@compilation.jit_heavy
+def place_sorted(given: Arguments, order: Array, placement: layout.Placement, length: Static) -> tuple[Shard, Array]:
+    places = placement.start[..., None] + jnp.arange(length.value, dtype=placement.start.dtype)[None, None]
+    return gather(given, jnp.take(order, places, mode="clip"), placement.fill, placement.tree)

@@ -10,7 +10,6 @@ from typing import Any
 import dask
 import dask.config
 import dask.dataframe as dd
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -47,7 +46,7 @@ from mhglm.methods.estimate import Estimate
 from mhglm.methods.report import run
 from mhglm.methods.sensitivity import fixed_cov_changes
 from mhglm.model.diagnostics import random_moments
-from mhglm.model.record import Digest
+from mhglm.model.record import Digest, in_float64
 from mhglm.model.refitting import covariance_of
 from mhglm.runtime import compilation
 
@@ -155,9 +154,9 @@ class _Tiler:
             labels.append(own)
         y, weights, offset = (_column(frame, name) for name in ("y", "weights", "offset"))
         sources: list[Source] = [(_column(frame, key), None) for key in self.stored]
-        with jax.enable_x64(True):
+        with in_float64():
             data = arrange(
-                Arguments(sources, y, weights, offset, groups, tuple(sizes), self.structure, np.dtype(float))
+                Arguments.of(sources, y, weights, offset, groups, tuple(sizes), self.structure, np.dtype(float))
             )
         shared = [np.append(own, -1).astype(np.int32) for own in labels]
 

@@ -17,6 +17,7 @@ import pyarrow
 from distributed import Client, LocalCluster, get_client
 
 from mhglm.distributed.stored import Stored, map_stacks
+from mhglm.model.record import in_float64
 from mhglm.runtime import compilation, progress
 from mhglm.runtime.engines import Engine, Local, ShardFunction, add_up, joined, run_on_stack, total_on_host
 from mhglm.runtime.packing import unpack
@@ -85,7 +86,7 @@ class _Task:
     def __call__(self, *local: Stored) -> Stored:
         # Arrow's allocator would keep a gigabyte that reading and the shuffle have freed.
         pyarrow.default_memory_pool().release_unused()
-        with jax.enable_x64(True), compilation.outside_any_trace():
+        with in_float64(), compilation.outside_any_trace():
             shared = jax.device_put(self.shared)
             found = map_stacks(lambda stacks: run_on_stack(self.function, stacks, shared), local)
         found.result = [total_on_host(found.result)] if found.result else []

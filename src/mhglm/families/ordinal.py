@@ -24,6 +24,7 @@ from mhglm.families.calculus import with_slope
 from mhglm.families.links import LINKS, Link, log_one_minus_exp
 from mhglm.families.parameters import Named, OwnParameters
 from mhglm.pickling import stable_pickle
+from mhglm.runtime.segments import take
 
 MOST_CATEGORIES = 50  # The standard errors take time in proportion to the square of their number.
 _OUTER_WIDTH = 2.0  # that stands for the infinite one of the first and the last category
@@ -223,7 +224,7 @@ def position_of(family: Ordinal, y: Array) -> Array:
 def interval_of(family: Ordinal, y: Array) -> Interval:
     inner, position = jnp.asarray(family.thresholds, y.dtype), position_of(family, y)
     ends = jnp.concatenate([inner[:1] - _OUTER_WIDTH, inner, inner[-1:] + _OUTER_WIDTH])
-    return Interval(ends[position], ends[position + 1], position > 0, position < len(inner))
+    return Interval(take(ends, position), take(ends, position + 1), position > 0, position < len(inner))
 
 
 # log(F(b) - F(a)) for the ends a and b of an interval of this width, with all its digits in both tails.

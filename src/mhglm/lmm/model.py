@@ -30,6 +30,7 @@ class DataTotals(NamedTuple):
     nobs: Array
     rejected: Array  # responses outside the family's range
     groups: Int[Array, " levels"]  # those with rows
+    crowded: Array  # top-level groups with so many rows that they would magnify the rounding of single precision
 
 
 class Basis(NamedTuple):

@@ -1,15 +1,28 @@
 """When the work on rows may be done in single precision, with sums and all work on groups still in double."""
 
+import enum
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mhglm.data.tiles import Shard
 from mhglm.families.ordinal import Ordinal
 from mhglm.lmm.model import WorkingModel
 from mhglm.lmm.whitening import Whitened, whiten
-from mhglm.runtime.engines import Engine, Traced
+from mhglm.runtime.engines import Engine, Local, Traced
+
+Found = TypeVar("Found")
 
 _FEWEST_NARROWED_ROWS = 200_000  # from which the default tolerance is far above the rounding of single precision
-_LARGEST_SHARD = 1 << 14  # rows, and so the most in a group: a larger one would magnify that rounding
+
+
+class Precision(enum.Enum):
+    DOUBLE = enum.auto()  # or that of the data, if it is lower
+    MIXED = enum.auto()  # Only the quadrature is in single precision.
+    SINGLE = enum.auto()  # So are the rows, unless they have an offset: it may be large, and cancel the effects.
 
 
 def is_plain_logistic(model: WorkingModel) -> bool:
@@ -18,21 +31,45 @@ def is_plain_logistic(model: WorkingModel) -> bool:
     return is_categorical and model.family.link == "logit" and not model.structure.weighted
 
 
-def allows_single(engine: Engine, model: WorkingModel) -> bool:
-    """For the costliest loops. A trace does not know the number of rows."""
-    if not is_plain_logistic(model) or isinstance(engine, Traced) or model.dtype != np.float64:
-        return False
+def single_first(
+    engine: Engine, model: WorkingModel, fit: Callable[[Precision], Found], has_failed: Callable[[Found], Any]
+) -> Found:
+    """A large logistic fit is tried in single precision, and made again in double only if that fails.
+
+    A trace knows how many rows there may be, but not how many there are. So its program holds both fits.
+    """
     categories = np.array(getattr(model.family, "categories", ()), np.float32)  # Rounding must leave them apart.
-    return int(model.totals.nobs) > _FEWEST_NARROWED_ROWS and len(np.unique(categories)) == len(categories)
+    if not is_plain_logistic(model) or model.dtype != np.float64 or len(np.unique(categories)) < len(categories):
+        return fit(Precision.DOUBLE)
+    if not isinstance(engine, Traced):
+        if int(model.totals.nobs) <= _FEWEST_NARROWED_ROWS:
+            return fit(Precision.DOUBLE)
+        found = fit(Precision.MIXED if int(model.totals.crowded) else Precision.SINGLE)
+        return fit(Precision.DOUBLE) if has_failed(found) else found
+    if engine.shards.y.size <= _FEWEST_NARROWED_ROWS:
+        return fit(Precision.DOUBLE)
+
+    def in_single() -> Found:
+        return with_floats_as(np.float64, fit(Precision.SINGLE))
+
+    suits = (model.totals.nobs > _FEWEST_NARROWED_ROWS) & (model.totals.crowded == 0)
+    found = engine.when(suits, in_single, jax.tree.map(jnp.zeros_like, jax.eval_shape(in_single)))
+    return engine.when(~suits | has_failed(found), lambda: fit(Precision.DOUBLE), found)
 
 
-def can_narrow(shard: Shard) -> bool:
-    """Whether single precision is safe for all work on these rows. An offset may be large, and cancel the effects."""
-    return shard.offset is None and shard.y.size <= _LARGEST_SHARD
+def with_floats_as(dtype: Any, tree: Found) -> Found:
+    def converted(leaf: Any) -> Any:
+        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype != dtype else leaf
+
+    return jax.tree.map(converted, tree)
 
 
-def narrowed(shard: Shard, model: WorkingModel) -> tuple[Shard | Whitened, None]:
-    if not can_narrow(shard):
+def shards_in(precision: Precision, engine: Engine, model: WorkingModel) -> Local:
+    return engine.map(_narrowed, [engine.shards], model)[0] if precision is Precision.SINGLE else engine.shards
+
+
+def _narrowed(shard: Shard, model: WorkingModel) -> tuple[Shard | Whitened, None]:
+    if shard.offset is not None:
         return shard, None
     rows = whiten(shard, model)
     return Whitened(shard._replace(columns=rows.columns.astype(np.float32), y=rows.y.astype(np.float32))), None

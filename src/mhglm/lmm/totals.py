@@ -15,6 +15,8 @@ from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine
 from mhglm.runtime.tracing import Static
 
+_CROWDED_ROWS = 1 << 14  # A group of n rows loses about n ε of its information to rounding.
+
 
 def data_totals(engine: Engine, structure: Structure, family: Family, transform: Array | None) -> DataTotals:
     """Of the columns as they are, or under a lower triangular transform."""
@@ -47,16 +49,16 @@ def _shard_totals(shard: Shard, transform: Array | None, weighted: Static, famil
     live = shard.fill if shard.weights is None else jnp.sum(rows.live, axis=1, dtype=jnp.int32)
     rejected = jnp.sum(rows.live & ~family.accepts(shard.y), dtype=jnp.int32)
     nobs = jnp.sum(live, dtype=jax.dtypes.canonicalize_dtype(np.int64))
-    groups = _count_groups(live, shard.tree)
-    return None, DataTotals(gram, weight, curvature, constant, nobs, rejected, groups)
+    return None, DataTotals(gram, weight, curvature, constant, nobs, rejected, *_count_groups(live, shard.tree))
 
 
-def _count_groups(live_rows: Array, tree: Tree) -> Int[Array, " levels"]:
+def _count_groups(live_rows: Array, tree: Tree) -> tuple[Int[Array, " levels"], Array]:
+    """Those with rows, and those that are crowded."""
     counts = []
     for index, codes in zip((tree.owner, *tree.parents[::-1]), tree.codes[::-1], strict=True):
         live_rows = sum_into(live_rows, index, len(codes))
         counts.insert(0, jnp.sum(live_rows > 0, dtype=jnp.int32))
-    return jnp.stack(counts)
+    return jnp.stack(counts), jnp.sum(live_rows > _CROWDED_ROWS, dtype=jnp.int32)
 
 
 def _rows_by_level(shard: Shard, levels: Static) -> tuple[None, list[Array]]:

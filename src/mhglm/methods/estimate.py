@@ -15,6 +15,7 @@ from mhglm.linalg.dense import dot
 from mhglm.methods.base import Method
 from mhglm.methods.printing import describe
 from mhglm.pickling import stable_pickle
+from mhglm.runtime.segments import take
 from mhglm.runtime.tracing import PublicModule, is_traced
 
 ByLevel = Any  # an array; for several factors, a tuple of arrays in the order that they were given
@@ -147,4 +148,5 @@ def _random_part(effects: Array, sources: list, codes: Any) -> Array:
         raise InputError(f"`groups` has a code outside [0, {size}). Use -1 for a new group.")
     z = jnp.stack([jnp.asarray(column_of(source), effects.dtype) for source in sources], axis=1)
     codes = jnp.asarray(codes.astype(jnp.int32))
-    return jnp.sum(z * jnp.take(effects, jnp.where(codes < 0, size, codes), axis=0, mode="fill", fill_value=0), axis=1)
+    with_new = jnp.pad(effects, ((0, 1), (0, 0)))
+    return jnp.sum(z * take(with_new, jnp.where((codes < 0) | (codes > size), size, codes)), axis=1)

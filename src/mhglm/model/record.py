@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,11 +23,14 @@ from mhglm.inference.fingerprint import Fingerprint
 from mhglm.lmm.results import Effects
 from mhglm.methods.estimate import Estimate, fitted_family
 from mhglm.pickling import stable_pickle
+from mhglm.runtime import devices
 from mhglm.runtime.forking import refuse_after_fork
 
 Codes = Mapping[str, np.ndarray]  # of the factors whose effects are used: each row's group, or -1 for a new one
 
 _BLOCK_VALUES = 1 << 22
+# A CPU fits fewer rows in a second, and compiles for them several times sooner than an accelerator does.
+_FEWEST_DEVICE_ROWS = 1_000_000
 
 
 @stable_pickle
@@ -183,10 +186,19 @@ def row_blocks(size: int, width: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, size, step))
 
 
-def in_float64() -> AbstractContextManager:
-    """All of a model's work in JAX is done within this."""
+@contextmanager
+def in_float64(device: devices.Device | None = None) -> Iterator[None]:
+    """All of a model's work in JAX is done within this: on the CPU, but for the fits that are given a device."""
     refuse_after_fork()
-    return jax.enable_x64(True)
+    with jax.enable_x64(True), devices.running_on(device or devices.host_device()):
+        yield
+
+
+def device_for(rows: float) -> devices.Device:
+    """For a fit of so many rows in all. It must be asked outside `in_float64`, which hides the user's choice."""
+    refuse_after_fork()
+    device, is_worthwhile = devices.default_device(), devices.chosen_device() or rows >= _FEWEST_DEVICE_ROWS
+    return device if is_worthwhile and device.platform != "tpu" else devices.host_device()  # A TPU has no float64.
 
 
 def on_host(tree: Any) -> Any:

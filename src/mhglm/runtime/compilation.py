@@ -14,11 +14,12 @@ from typing import Any, TypeVar, TypeVarTuple
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
+from mhglm.runtime.devices import on_accelerator
 from mhglm.runtime.programs import held, keys
 from mhglm.runtime.programs.program import Jitted, Program
-from mhglm.runtime.threads import in_background, on_cpu
+from mhglm.runtime.threads import in_background
+from mhglm.runtime.tracing import is_transformed
 
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
@@ -42,9 +43,6 @@ _BRIEF_VALUES = 1 << 12  # Programs on so few values run for less time than it t
 _brief = contextvars.ContextVar("brief", default=False)  # whether heavy programs are compiled as light ones
 _ahead: contextvars.ContextVar[dict[Any, Future] | None] = contextvars.ContextVar("ahead", default=None)
 
-with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-    _NO_TRACE = get_opaque_trace_state()
-
 
 def _probe(value: jax.Array) -> jax.Array:
     return -jax.lax.optimization_barrier(-value)
@@ -67,7 +65,7 @@ def _accepted(options: dict[str, Any]) -> dict[str, Any]:
 @functools.cache
 def _options() -> tuple[keys.Options, keys.Options]:
     """For heavy programs, and for light ones. A level of optimisation that the user has set is kept."""
-    accepted = _accepted(_LIGHT) if on_cpu() else {}  # They mean nothing to an accelerator.
+    accepted = _accepted(_LIGHT)
     own_level = _LEVEL in os.environ.get("XLA_FLAGS", "")
     heavy = {name: value for name, value in _HEAVY.items() if name in accepted and not (own_level and name == _LEVEL)}
     return tuple(heavy.items()), tuple(accepted.items())
@@ -129,10 +127,10 @@ def _compiled(
 ) -> Callable[[*Arguments], Result]:
     @functools.wraps(function)
     def call(*arguments: *Arguments) -> Result:
-        if get_opaque_trace_state() != _NO_TRACE:
+        if is_transformed():
             leaves, tree = jax.tree.flatten(arguments)
             return held.programs.get(keys.Key(function, (), tree, keys.kinds(leaves)), Jitted)(*leaves)
-        program, leaves = _outermost(function, options(), arguments)
+        program, leaves = _outermost(function, () if on_accelerator() else options(), arguments)
         if (started := _ahead.get()) is None:
             return program(*leaves)
         zeros = program.zeros(*leaves)

@@ -6,11 +6,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
-from mhglm.runtime.tracing import choose, in_any_replicate, keeping_its_rule
+from mhglm.runtime.tracing import choose, evaluate, in_any_replicate, keeping_its_rule
 
 _Terms = TypeVar("_Terms")
 
@@ -28,7 +27,7 @@ def _zeros(jaxpr: Jaxpr) -> list[Array]:
 
 def _term(jaxpr: Jaxpr, count: Array, inputs: list[Array], index: Array) -> list[Array]:
     """Under vmap all replicates go round the loop together, and one whose terms have run out adds zeros."""
-    return choose(index < count, eval_jaxpr(jaxpr, inputs, index), _zeros(jaxpr))
+    return choose(index < count, evaluate(jaxpr, inputs, index), _zeros(jaxpr))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

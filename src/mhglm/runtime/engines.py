@@ -20,7 +20,7 @@ from jaxtyping import Array
 from mhglm.runtime import compilation, progress
 from mhglm.runtime.buffers import aligned_array
 from mhglm.runtime.packing import pack, unpack
-from mhglm.runtime.threads import in_threads, on_cpu
+from mhglm.runtime.threads import in_threads
 from mhglm.runtime.tracing import Static, choose, in_any_replicate
 
 Local = Any  # one value for each shard, in a form that only its engine knows
@@ -121,22 +121,16 @@ def run_on_stack(function: Static, stacks: Sequence[Any], shared: Sequence[Any])
     """As one program. What the function only passes on is not copied, and the sums are packed."""
     (new, recipe), sums = _new_arrays(function, tuple(stacks), tuple(shared))
     (tree, positions), arrays = recipe.value, jax.tree.leaves(stacks) + new
-    # On a CPU the thread waits for its program, so that no more are running than there are threads.
-    return jax.tree.unflatten(tree, [arrays[k] for k in positions]), _to_host(sums) if on_cpu() else sums
+    # The thread waits for its program, so that no more are running than there are threads.
+    return jax.tree.unflatten(tree, [arrays[k] for k in positions]), _to_host(sums)
 
 
 def _to_host(values: Any) -> Any:
     return jax.tree.map(np.asarray, values)
 
 
-@compilation.jit_light
-def _add(first: Any, second: Any) -> Any:
-    return add_up([first, second])
-
-
 def total_on_host(parts: Sequence[Any]) -> Any:
-    """An accelerator adds them up itself, so that the host waits for it only once."""
-    return add_up(_to_host(parts)) if on_cpu() else _to_host(functools.reduce(_add, parts))
+    return add_up(_to_host(parts))
 
 
 class InPython(Engine):
@@ -154,13 +148,22 @@ class Threads(InPython):
 
     def map(self, function: ShardFunction, local: Sequence[Local], *shared: Any) -> tuple[Local, Any]:
         static = Static(function)
-        # The spare thread has the next call ready when a core comes free.
-        results = in_threads(lambda stacks: run_on_stack(static, stacks, shared), zip(*local, strict=True), spare=1)
+        results = self._each(lambda stacks: run_on_stack(static, stacks, shared), zip(*local, strict=True))
         progress.note_pass()
         return [kept for kept, _ in results], unpack(total_on_host([sums for _, sums in results]))
 
     def pieces(self, local: Local) -> Iterable[Any]:
         return (joined(_to_host(stack)) for stack in local)
+
+    def _each(self, work: Callable[[Any], Any], stacks: Iterable[Any]) -> list[Any]:
+        return in_threads(work, stacks, spare=1)  # The spare thread has the next call ready when a core comes free.
+
+
+class Streamed(Threads):
+    """Stacks that are too many for an accelerator. They stay on the host, and visit it one at a time."""
+
+    def _each(self, work: Callable[[Any], Any], stacks: Iterable[Any]) -> list[Any]:
+        return [_to_host(work(own)) for own in stacks]
 
 
 class Stepwise(InPython):
@@ -221,7 +224,8 @@ class Traced(Engine, eqx.Module):
     def by_code(self, local: Local, defaults: Sequence[Any], sizes: Sequence[int]) -> list[Any]:
         def scatter(codes: jax.Array, size: int, default: jax.Array, values: jax.Array) -> jax.Array:
             out = jnp.broadcast_to(default, (size, *default.shape))
-            return out.at[jnp.where(codes < 0, size, codes)].set(values, mode="drop")
+            beyond = size + jnp.arange(len(codes), dtype=codes.dtype)
+            return out.at[jnp.where(codes < 0, beyond, codes)].set(values, mode="drop", unique_indices=True)
 
         (levels,) = self.pieces(local)
         return [

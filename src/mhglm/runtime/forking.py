@@ -3,11 +3,22 @@
 import os
 from pathlib import Path
 
-from jax._src.xla_bridge import backends_are_initialized  # JAX has no public way to ask without starting them.
+import jax
 
 from mhglm.errors import InputError
 
 _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
+
+
+def _jax_has_started() -> bool:
+    """To ask for its devices would start it. But once it has started, it refuses a new number of them."""
+    count = jax.config.jax_num_cpu_devices  # pyright: ignore[reportAttributeAccessIssue]
+    try:
+        jax.config.update("jax_num_cpu_devices", count + 1)
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", count)
+    return False
 
 
 def _forked_before_import() -> bool:
@@ -20,10 +31,10 @@ def _forked_before_import() -> bool:
     return bool(flags & _FORKED_WITHOUT_EXEC) and not any(name.startswith(b"tf_") for name in names)
 
 
-_state = {"started": False, "lost": backends_are_initialized() and _forked_before_import()}
+_state = {"started": False, "lost": _jax_has_started() and _forked_before_import()}
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=lambda: _state.update(started=backends_are_initialized()),  # It takes a lock, so the parent asks.
+        before=lambda: _state.update(started=_jax_has_started()),  # It takes a lock, so the parent asks.
         after_in_child=lambda: _state.update(lost=_state["started"]),
     )
 

@@ -1,6 +1,7 @@
 """Steering how XLA's CPU compiler fuses loops. None of it changes a value, and docs/speed.md says what each buys.
 
 XLA repeats a computation inside every loop that reads its result, and gives a loop only one output.
+A program for any other platform holds the plain computation.
 """
 
 import math
@@ -11,18 +12,21 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float, Int
 
-from mhglm.runtime.tracing import in_any_replicate, keeping_its_rule
+from mhglm.runtime.devices import by_platform, traces_for_cpu
+from mhglm.runtime.tracing import evaluate, in_any_replicate, keeping_its_rule
 
+Pair = Array | tuple[Array, Array]
 _Values = TypeVar("_Values")
 _SUMS_IN_REGISTERS = 9  # A loop with more running sums spills them to memory.
 _LONGEST_CHAIN, _FEWEST_CHAINED = 16, 1 << 17  # terms, and values: otherwise it runs for less than it takes to compile
 
-# Holds a value in memory at no cost, but only in mhglm's own programs, whose options keep the barrier.
-barrier = jax.lax.optimization_barrier
+
+def barrier(value: Array) -> Array:
+    """Holds a value in memory at no cost, but only in mhglm's own programs, whose options keep the barrier."""
+    return jax.lax.optimization_barrier(value) if traces_for_cpu() else value
 
 
 def materialized(compute: Callable[[], _Values], index: Int[Array, " n"]) -> _Values:
@@ -31,6 +35,8 @@ def materialized(compute: Callable[[], _Values], index: Int[Array, " n"]) -> _Va
     It runs in a branch that is always taken. XLA cannot know that, since it does not know that `index` is never
     negative.
     """
+    if traces_for_cpu() is False:
+        return compute()
     jaxpr, shapes = jax.make_jaxpr(compute, return_shape=True)()
     always = in_any_replicate(index[0] >= 0)
     return jax.tree.unflatten(jax.tree.structure(shapes), _in_a_branch(jaxpr.jaxpr, always, jaxpr.consts))
@@ -39,20 +45,25 @@ def materialized(compute: Callable[[], _Values], index: Int[Array, " n"]) -> _Va
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _in_a_branch(jaxpr: Jaxpr, always: Array, inputs: list[Array]) -> list[Array]:
     shapes: list[Any] = [var.aval for var in jaxpr.outvars]
-    return jax.lax.cond(
-        always, partial(eval_jaxpr, jaxpr, inputs), lambda: [jnp.zeros(a.shape, a.dtype) for a in shapes]
+    compute = partial(evaluate, jaxpr, inputs)
+    return by_platform(
+        lambda: jax.lax.cond(always, compute, lambda: [jnp.zeros(a.shape, a.dtype) for a in shapes]), compute
     )
 
 
 @_in_a_branch.defjvp
 def _(jaxpr: Jaxpr, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
     # Branches are slow to differentiate.
-    return jax.jvp(partial(eval_jaxpr, jaxpr), primals[1:], tangents[1:])
+    return jax.jvp(partial(evaluate, jaxpr), primals[1:], tangents[1:])
 
 
 @jax.custom_jvp
 def fused_sums(terms: list[Float[Array, "tiles length"]]) -> Float[Array, "terms tiles"]:
     """Each term's sums along its last axis, in a few loops that store nothing between."""
+    return by_platform(partial(_in_few_loops, terms), lambda: jnp.sum(jnp.stack(terms), axis=-1))
+
+
+def _in_few_loops(terms: list[Array]) -> Array:
     sums, size = [], math.ceil(len(terms) / math.ceil(len(terms) / _SUMS_IN_REGISTERS))
     for start in range(0, len(terms), size):
         some = terms[start : start + size]
@@ -72,17 +83,21 @@ def summed_by_tile(term: Callable[[Any], Array], rows: Any, values: int) -> Arra
     XLA fuses gathers with a chain of additions, but not with a reduction.
     """
     length = jax.tree.leaves(rows)[0].shape[1]
-    if length > _LONGEST_CHAIN or values < _FEWEST_CHAINED:
+
+    def reduced() -> Array:
         return jnp.sum(term(rows), axis=1)
-    return reduce(
-        jnp.add, (term(jax.tree.map(lambda leaf, j=j: leaf[:, j : j + 1], rows))[:, 0] for j in range(length))
-    )
+
+    def chained() -> Array:
+        terms = (term(jax.tree.map(lambda leaf, j=j: leaf[:, j : j + 1], rows))[:, 0] for j in range(length))
+        return reduce(jnp.add, terms)
+
+    return reduced() if length > _LONGEST_CHAIN or values < _FEWEST_CHAINED else by_platform(chained, reduced)
 
 
-def as_pair(first: Array, second: Array) -> Array:
-    """Two results as one complex number, so that one loop computes both."""
-    return jax.lax.complex(first, second)
+def as_pair(first: Array, second: Array) -> Pair:
+    """Two results as one complex number, so that one loop computes both. Only mhglm's own programs know a CPU."""
+    return jax.lax.complex(first, second) if traces_for_cpu() else (first, second)
 
 
-def from_pair(pair: Array) -> tuple[Array, Array]:
-    return pair.real, pair.imag
+def from_pair(pair: Pair) -> tuple[Array, Array]:
+    return pair if isinstance(pair, tuple) else (pair.real, pair.imag)

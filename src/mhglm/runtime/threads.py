@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from mhglm.runtime.devices import stand_in_setting
+
 Result = TypeVar("Result")
 
 # JAX keeps these for each thread, and a program is compiled for their values.
@@ -20,12 +22,9 @@ _THREAD_SETTINGS: tuple[Any, ...] = (
     jax.default_matmul_precision,
     jax.numpy_rank_promotion,
     jax.numpy_dtype_promotion,
+    stand_in_setting,
 )
 _MOST_THREADS = 32  # More would only wait for the interpreter's lock.
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def cores() -> int:

@@ -4,12 +4,14 @@ import contextlib
 import contextvars
 import dataclasses
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, get_opaque_trace_state, jaxpr_as_fun
 from jaxtyping import Array
 
 _Pytree = TypeVar("_Pytree")
@@ -17,6 +19,9 @@ _Pytree = TypeVar("_Pytree")
 _MOST_ENCLOSING = 6  # two rules and two scans of mhglm's own, and two of a user's
 
 _both_sides = contextvars.ContextVar("both_sides", default=False)
+
+with ThreadPoolExecutor(1) as _fresh:  # The thread that imports this may be tracing.
+    _NO_TRACE = _fresh.submit(get_opaque_trace_state).result()
 
 
 class Static(eqx.Module):
@@ -41,9 +46,22 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
 
 
+def is_transformed() -> bool:
+    """Whether this runs under any of JAX's transformations."""
+    return get_opaque_trace_state() != _NO_TRACE
+
+
+def is_staging() -> bool:
+    """Whether even known values become traced as soon as they are used: under jit, but not under grad or vmap alone."""
+    return is_transformed() and is_traced(jax.device_put(np.int32(0)))
+
+
 def inside_a_trace(tree: Any) -> bool:
-    """Under jit even known values become traced as soon as they are used."""
-    return is_traced(tree) or is_traced(jax.device_put(np.int32(0)))
+    return is_traced(tree) or is_staging()
+
+
+def evaluate(jaxpr: Jaxpr, constants: list[Array], *arguments: Any) -> list[Array]:
+    return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)
 
 
 def host_or_traced(value: Any) -> Any:

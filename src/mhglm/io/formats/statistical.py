@@ -1,7 +1,6 @@
 """The files of Stata, SPSS, SAS and R. Other libraries parse them; here their types become ours."""
 
 import collections
-import importlib
 import io
 import re
 import warnings
@@ -63,13 +62,6 @@ def read_file(kind: str, content: bytes, wanted: Wanted, path: Path | None) -> T
         raise InputError(f"The {kind} file cannot be read, and may be damaged: {reason}.") from error
 
 
-def _library(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ModuleNotFoundError as error:
-        raise InputError(f"Reading this file needs {error.name}. Install mhglm[files].") from error
-
-
 def _column(values: Any, name: str, value_labels: Mapping[Any, str] | None = None) -> Column:
     """Labelled values become categories, in the order of their codes."""
     series = pd.Series(values).reset_index(drop=True)
@@ -95,19 +87,14 @@ def _column(values: Any, name: str, value_labels: Mapping[Any, str] | None = Non
 
 
 def _read_stata(content: bytes, wanted: Wanted) -> Table:
-    from pandas.io.stata import StataReader
-
-    reader: Any
-    with StataReader(io.BytesIO(content), convert_dates=False, convert_categoricals=False) as reader:
-        frame, value_labels = reader.read(), reader.value_labels()
-        # pandas' own conversions refuse a repeated label, and lose the codes. It has no public way to these lists.
-        label_sets, formats = reader._lbllist, reader._fmtlist
+    """pandas refuses a repeated label, and has no public way to the codes of a column that it labels."""
+    frame, facts, chosen = _chosen_columns("read_dta", content, wanted, disable_datetime_conversion=True)
     columns = {}
-    for name, k in wanted.positions(frame.columns).items():
-        values = frame.iloc[:, k]
-        if time := re.match(r"%-?(t[dcC]|d)", formats[k]):
+    for name, key in chosen.items():
+        values = frame[key]
+        if time := re.match(r"%-?(t[dcC]|d)", facts.original_variable_types[key]):
             values = _times(values, 86400 if time[1].endswith("d") else 1e-3, _STATA_EPOCH)
-        columns[name] = _column(values, name, None if time else value_labels.get(label_sets[k]))
+        columns[name] = _column(values, name, None if time else facts.variable_value_labels.get(key))
     return Table(columns, len(frame))
 
 
@@ -118,16 +105,23 @@ def _times(counts: Any, seconds: float, epoch: np.datetime64 | None = None) -> p
     return pd.Series(spans if epoch is None else epoch + spans)
 
 
-def _read_with_readstat(function: str, sas_path: Path | None, content: bytes, wanted: Wanted) -> Table:
-    library = _library("pyreadstat")
-    read = getattr(library, function)
+def _chosen_columns(function: str, content: bytes, wanted: Wanted, **options: Any) -> tuple[Any, Any, dict[str, str]]:
+    """Their frame, what the file says of them, and their names in it."""
+    import pyreadstat
+
+    read = getattr(pyreadstat, function)
     available = read(io.BytesIO(content), metadataonly=True)[1].column_names
     chosen = {name: available[k] for name, k in wanted.positions(available).items()}
-    keys = list(chosen.values()) or available[:1]
-    frame, facts = read(io.BytesIO(content), usecols=keys, dates_as_pandas_datetime=True)
+    return *read(io.BytesIO(content), usecols=list(chosen.values()) or available[:1], **options), chosen
+
+
+def _read_with_readstat(function: str, sas_path: Path | None, content: bytes, wanted: Wanted) -> Table:
+    frame, facts, chosen = _chosen_columns(function, content, wanted, dates_as_pandas_datetime=True)
     value_labels = facts.variable_value_labels
     if catalog := _sas_catalog(sas_path):
-        formats = library.read_sas7bcat(str(catalog))[1].value_labels
+        from pyreadstat import read_sas7bcat
+
+        formats = read_sas7bcat(str(catalog))[1].value_labels
         value_labels = {key: formats.get(re.sub(r"\d*\.?\d*$", "", f)) for key, f in facts.variable_to_label.items()}
     return Table({name: _column(frame[key], name, value_labels.get(key)) for name, key in chosen.items()}, len(frame))
 
@@ -145,12 +139,16 @@ class _RObject(NamedTuple):
 
 
 def _read_r(content: bytes, wanted: Wanted) -> Table:
-    library, is_workspace = _library("rdata"), content.startswith(b"RD")
+    try:
+        import rdata
+    except ModuleNotFoundError as error:
+        raise InputError(f"Reading this file needs {error.name}. Install mhglm[files].") from error
+    is_workspace = content.startswith(b"RD")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # of classes that it passes over, such as tibbles'
-        parsed = library.parser.parse_data(content, extension=".rda" if is_workspace else ".rds")
-        constructors = {kind: partial(_RObject, kind) for kind in _R_CLASSES}
-        found = library.conversion.convert(parsed, constructors, default_encoding=parsed.extra.encoding or "utf-8")
+        parsed = rdata.parser.parse_data(content, extension=".rda" if is_workspace else ".rds")
+        constructors: Any = {kind: partial(_RObject, kind) for kind in _R_CLASSES}
+        found = rdata.conversion.convert(parsed, constructors, default_encoding=parsed.extra.encoding or "utf-8")
     objects = found.values() if is_workspace else [found]
     frames = [value for value in objects if isinstance(value, _RObject) and value.kind == "data.frame"]
     if len(frames) > 1:

@@ -16,8 +16,9 @@ from jaxtyping import Array, Float
 from mhglm.data.products import all_products
 from mhglm.linalg.dense import einsum
 from mhglm.lmm.crossed.blocks import Blocks, Prior, blocks_of, by_factor, stacked, times, turned
-from mhglm.lmm.crossed.views import Views, collect, coupled, fetch, row_values, take
+from mhglm.lmm.crossed.views import Views, collect, coupled, fetch, row_values
 from mhglm.lmm.interface import Sites
+from mhglm.runtime.segments import sum_by, take
 from mhglm.runtime.tracing import Static
 
 
@@ -54,8 +55,7 @@ def eliminate(
     scaled, cells, explained, diagonal = scaled_columns(views, blocks), [], [], []
     for factor, (cell, size) in enumerate(zip(views.cells, levels.value, strict=True), 1):
         products = scaled[..., None] * weighted[factor][..., None, :]
-        summed = jnp.zeros((cell.size, *products.shape[2:]), tau.dtype).at[cell].add(products, mode="promise_in_bounds")
-        cells.append(take(summed, cell))
+        cells.append(take(sum_by(products, cell, cell.size), cell))
         lost = tau[..., None] * times(scaled[..., None, :], cells[-1])[..., 0, :]
         both = collect(views.by[factor], factor, jnp.concatenate([lost, weighted[factor] - lost], axis=-1), size)
         explained.append(both[..., : lost.shape[-1]])

@@ -18,6 +18,7 @@ from mhglm.lmm.crossed.elimination import Eliminated, Reduced, pulled, reduce_co
 from mhglm.lmm.crossed.views import Views, row_values
 from mhglm.lmm.model import LinearModel
 from mhglm.lmm.sums import MomentSums
+from mhglm.runtime.segments import take
 
 
 def units_of(model: LinearModel) -> list[Float[Array, "k q q"]]:
@@ -108,7 +109,7 @@ def average_information(products: Array, sums: MomentSums, estimates_dispersion:
     found, expected = (jnp.diagonal(structure.unpack(part)) for part in (sums.square, sums.trace))
     usable = (found > epsilon(found) ** 2 * products[-1, -1] / model.nobs * expected) & (expected > 0)
     ratio = jnp.where(usable, expected / jnp.where(usable, found, 1), 1) ** 0.25
-    scale = ratio[structure.entries[0]] * ratio[structure.entries[1]]
+    scale = take(ratio, structure.entries[0]) * take(ratio, structure.entries[1])
     profiled = symmetric(information) * scale[None] * scale[:, None]
     return profiled + jnp.outer(sums.trace, sums.trace) / model.nobs if estimates_dispersion else profiled
 

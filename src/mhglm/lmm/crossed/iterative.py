@@ -26,9 +26,10 @@ from mhglm.linalg.factorizations import positive_inverse_sqrt
 from mhglm.lmm.crossed.blocks import Blocks, Prior, by_factor, identities, outer, stacked, times, turned
 from mhglm.lmm.crossed.elimination import Eliminated, pulled, scaled_columns
 from mhglm.lmm.crossed.inverse import Covariance, Inverted, Inverter, Schur
-from mhglm.lmm.crossed.views import Views, collect, row_products, take
+from mhglm.lmm.crossed.views import Views, collect, row_products
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Traced
+from mhglm.runtime.segments import take
 from mhglm.runtime.tracing import Static, host_or_traced, keeping_its_rule
 
 _FEW_DIGITS = 1e-3  # of the information, which sets only the length of a step, and the covariance's standard errors

@@ -19,6 +19,7 @@ from mhglm.lmm.crossed.blocks import in_order, times
 from mhglm.lmm.model import WorkingModel
 from mhglm.lmm.whitening import whiten
 from mhglm.runtime.fusion import barrier, summed_by_tile
+from mhglm.runtime.segments import sum_by, take
 
 ByFactor = Sequence[Float[Array, "m q r"] | None]  # None leaves a factor out
 
@@ -70,10 +71,6 @@ def _cells(view: View, live: Array, shape: tuple[int, ...]) -> Array:
     return own.at[jnp.where(live.ravel(), source, len(own))].set(first, mode="drop").reshape(shape)
 
 
-def take(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def fetch(values: Float[Array, "tiles length ..."], places: Array | None) -> Array:
     """The values of the shard's rows at these places."""
     return values if places is None else take(values.reshape(len(values) * values.shape[1], *values.shape[2:]), places)
@@ -100,7 +97,7 @@ def row_products(
 
 def _by_level(view: View, term: Callable[[Any], Array], rows: Any, columns: int, levels: int) -> Array:
     by_tile = summed_by_tile(term, rows, columns * view.random[0][..., 0].size)
-    return jax.ops.segment_sum(by_tile, view.owner, levels, indices_are_sorted=True, mode="promise_in_bounds")
+    return sum_by(by_tile, view.owner, levels, is_sorted=True)
 
 
 def collect(view: View, factor: int, values: Float[Array, "tiles length r"], levels: int) -> Float[Array, "m q r"]:

@@ -15,6 +15,7 @@ from mhglm.data.tiles import Tree
 from mhglm.linalg.dense import dot, einsum, product, symmetric, transpose
 from mhglm.lmm.nested.elimination import Level, Posterior, into_parents
 from mhglm.lmm.sums import directions
+from mhglm.runtime.segments import take
 
 
 def score_parts(
@@ -109,7 +110,7 @@ def _kronecker(left: Array, right: Array) -> Array:
     place = np.zeros(left.shape[:2], np.int32)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
     distinct = dot(left[rows, columns], right[rows, columns].T)
-    return distinct.ravel()[place[None, :, :, None] * len(rows) + place[:, None, None, :]]
+    return take(distinct.ravel(), place[None, :, :, None] * len(rows) + place[:, None, None, :])
 
 
 def _by_level(axes: Array, structure: Structure) -> list[tuple[Array, Array]]:

@@ -1,6 +1,6 @@
 """The exact fit, which `Refined` hands its work to, and its results."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import jax
@@ -9,10 +9,8 @@ from jaxtyping import Array
 
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Shard, Tree
-from mhglm.errors import Status
 from mhglm.linalg.dense import dot, einsum
 from mhglm.linalg.factorizations import upper_inverse
-from mhglm.lmm import precision
 from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel
 from mhglm.lmm.results import Effects, Outcome, is_singular
 from mhglm.lmm.sums import MomentSums
@@ -32,7 +30,6 @@ from mhglm.runtime.tracing import Static, host_or_traced
 
 # A rule's nodes grow as a power of its dimensions.
 _MOST_EFFECTS, _MOST_NESTED_INTERCEPTS = 3, 4
-_PASSES_IN_SINGLE = 25  # If a large logistic fit needs more, rounding may be at fault.
 
 
 def can_integrate(levels: Structure) -> bool:
@@ -61,12 +58,6 @@ class Exact(Method):
 
 
 def _solve(engine: Engine, model: WorkingModel, options: Options) -> Solution:
-    if options.tolerance is None and options.dimensions == 1 and precision.allows_single(engine, model):
-        narrowed, _ = engine.map(precision.narrowed, [engine.shards], model)
-        hasty = replace(options, max_steps=min(options.max_steps, _PASSES_IN_SINGLE))
-        solution = search.solve(Problem(engine, narrowed, model, hasty))
-        if int(solution.status) == Status.OK and float(solution.error) == 0:
-            return solution
     solve = differentiable_solve if isinstance(engine, Traced) else search.solve
     return solve(Problem(engine, engine.shards, model, options))
 

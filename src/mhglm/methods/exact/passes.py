@@ -1,11 +1,10 @@
 """One pass over a shard: its groups' posteriors at a point, and its share of the likelihood's derivatives there."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from mhglm.data.products import all_products
@@ -15,6 +14,7 @@ from mhglm.families.calculus import with_partials
 from mhglm.linalg.dense import apply, dot, einsum, epsilon, inner, product, transpose
 from mhglm.linalg.factorizations import positive_projector
 from mhglm.lmm.model import LinearModel, WorkingModel
+from mhglm.lmm.precision import with_floats_as
 from mhglm.lmm.whitening import Whitened, whiten
 from mhglm.methods.exact.integrals import Correction, Curvature, Integrator, Means, Reference
 from mhglm.methods.exact.integrand import Design, design_at
@@ -70,15 +70,11 @@ def searching_pass(
     shard: Shard | Whitened, last: Groups, point: Point, rung: Array, levels: Structure, model: WorkingModel
 ) -> tuple[Groups, PassSums]:
     """In the precision of the rows, which may be lower than that of the sums."""
-    point = _as_type(point, last.modes.dtype)
+    point = with_floats_as(last.modes.dtype, point)
     design = design_at(whiten(shard, model), point, levels, model.linear)
     modes = find_modes(design, last.modes, point.nuisance, model)
     groups, sums = _integrated(design, modes, last.correction, point, rung, model)
-    return groups, _as_type(sums, model.dtype)
-
-
-def _as_type(tree: Any, dtype: np.dtype) -> Any:
-    return jax.tree.map(lambda leaf: leaf if leaf.dtype == dtype else leaf.astype(dtype), tree)
+    return groups, with_floats_as(model.dtype, sums)
 
 
 def settled_pass(
@@ -93,7 +89,9 @@ def settled_pass(
 def after_last_step(groups: Groups, passed: Point, final: Point, levels: Structure) -> tuple[Groups, None]:
     """The posteriors follow β, to first order, and have nothing where the final covariance has none."""
     (mean, cov, slope), root = groups.posteriors, levels.unpack(final.root)
-    step, kept = _as_type((final.fixed - passed.fixed, positive_projector(dot(root, root))[..., None]), mean.dtype)
+    step, kept = with_floats_as(
+        mean.dtype, (final.fixed - passed.fixed, positive_projector(dot(root, root))[..., None])
+    )
     mean += einsum("apm,p->am", slope, step)
     return groups._replace(
         posteriors=Posteriors(apply(kept, mean), product(kept, cov, kept), product(kept, slope))
@@ -140,17 +138,20 @@ def _integrate(
 
     rest = partial(with_partials, partial(remainder, rows, model=model))
     (loglik, of_rest), (_, rest_twice) = with_partials(rest, nuisance)
-    loglik += jnp.sum(terms.value) + jnp.sum(jnp.where(design.counted(0), log_mass, 0))
+    # In single precision, the sum over millions of rows would be rounded to a whole number.
+    by_tile = jnp.sum(terms.value, axis=-1)
+    by_group = jnp.where(design.counted(0), log_mass, 0)
     for level, span in enumerate(design.levels.spans):
         own = sum(jnp.log(placement.root[i, i]) - centre[i] ** 2 / 2 for i in range(span.start, span.stop))
-        loglik += jnp.sum(jnp.where(design.counted(level), own, 0))
+        by_group += jnp.where(design.counted(level), own, 0)
+    loglik = loglik.astype(model.dtype) + jnp.sum(by_tile, dtype=model.dtype) + jnp.sum(by_group, dtype=model.dtype)
     score = jnp.sum(jnp.where(design.counted(0)[None], means.score, 0), axis=1)
     score += jnp.pad(of_rest + jnp.sum(reference.by_nuisance, axis=(1, 2)), (location, 0))
     information, scale = -variance - jnp.pad(rest_twice, (location, 0)), jnp.diagonal(variance)
-    rounding = epsilon(eta) * (jnp.sum(jnp.abs(terms.value)) + jnp.abs(loglik))
+    rounding = epsilon(eta) * (jnp.sum(jnp.abs(terms.value)) + jnp.abs(loglik).astype(eta.dtype))
     family = model.family.with_parameters(dispersion_and_theta(nuisance, model)[1])
     counts = count_contrary(rows._replace(offset=design.offset), eta, family), count_outside(rows, eta, family, model)
-    return means, curvature, PassSums(loglik, score, information, scale, rounding, jnp.zeros_like(loglik), *counts)
+    return means, curvature, PassSums(loglik, score, information, scale, rounding, jnp.zeros_like(rounding), *counts)
 
 
 @compilation.jit_heavy

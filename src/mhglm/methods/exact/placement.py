@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mhglm.data.products import group_products
+from mhglm.data.tiles import spread
 from mhglm.linalg.dense import inner
 from mhglm.lmm.model import WorkingModel
 from mhglm.methods.exact.integrand import Design, gathered, top_totals
@@ -96,7 +97,7 @@ def root_columns(random: Array, effects: Array, design: Design) -> Float[Array, 
 def place(design: Design, modes: Array, nuisance: Array, model: WorkingModel) -> tuple[Placement, Array]:
     """With η at the modes. No integral depends on the placement, so it has no derivative."""
     design, modes, nuisance = jax.lax.stop_gradient((design, modes, nuisance))
-    eta, by_tile = design.predictor(modes), modes[:, design.rows.tree.owner, None]
+    eta, by_tile = design.predictor(modes), spread(modes, design.rows.tree.owner)[..., None]
     others = [design.rows.columns, root_columns(design.random, by_tile, design)]
     pivots, solved = _newton(design, eta, row_terms(design.rows, eta, nuisance, model), others)
     unit = jnp.eye(len(pivots), dtype=eta.dtype)[..., None]

@@ -1,7 +1,8 @@
 """Newton's method within a trust radius, on ever finer rules. A step is a pass, and an update from its sums."""
 
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -10,6 +11,7 @@ from mhglm.errors import Status, worst_status
 from mhglm.linalg.dense import dot
 from mhglm.linalg.factorizations import eigh, positive_part
 from mhglm.lmm.model import OutlinedModel
+from mhglm.lmm.precision import Precision, shards_in, single_first
 from mhglm.methods.exact import climbing, newton, passes
 from mhglm.methods.exact.climbing import Rule
 from mhglm.methods.exact.newton import Directions
@@ -32,6 +34,7 @@ MOST_WAITS = 10  # passes at one point, for an outer level's nodes to find its p
 # the second, no rule can follow the likelihood.
 _SEPARATING_DEVIATION, _LARGEST_DEVIATION = 25.0, 60.0
 _PASSES_TO_FINISH = 150  # An ordinary fit takes about ten.
+_PASSES_IN_SINGLE = 25  # If a large logistic fit needs more, rounding may be at fault.
 
 
 class Accepted(NamedTuple):
@@ -68,6 +71,23 @@ class Solution(NamedTuple):
 
 
 def solve(problem: Problem) -> Solution:
+    engine, _, model, options = problem
+    if options.tolerance is not None or options.dimensions > 1:
+        return _solve(problem)
+
+    def solve_in(precision: Precision) -> Solution:
+        if precision is Precision.DOUBLE:
+            return _solve(problem)
+        hasty = replace(options, max_steps=min(options.max_steps, _PASSES_IN_SINGLE))
+        return _solve(Problem(engine, shards_in(precision, engine, model), model, hasty))
+
+    def has_failed(found: Solution) -> Any:
+        return (host_or_traced(found.status) != Status.OK.value) | (host_or_traced(found.error) != 0)
+
+    return single_first(engine, model, solve_in, has_failed)
+
+
+def _solve(problem: Problem) -> Solution:
     engine, data, model, options = problem
     first = _init(find_start(engine, model), is_separated(engine, model), model.outline, options)
     state = first, engine.map(passes.no_groups, [data], options.levels, model.linear)[0]

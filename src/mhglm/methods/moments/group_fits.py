@@ -5,12 +5,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from mhglm.data.products import combine_by_group, group_products, linear_form
 from mhglm.data.tiles import Rows, Shard, Tree, each_group
 from mhglm.linalg.dense import apply, half_solve, identity, with_ridge
-from mhglm.lmm import precision
 from mhglm.lmm.model import WorkingModel
 from mhglm.lmm.whitening import whiten
 from mhglm.methods.moments.firth import GroupData
@@ -68,7 +67,8 @@ def fit_groups(shard: Shard, theta: Array, model: WorkingModel, plan: Plan) -> G
     eta, weights, converged = rows.y, rows.weights, jnp.ones(tree.slots, bool)
     if not family.is_linear:
         data = GroupData(own, spare, theta, jnp.minimum(model.tolerance, _LOOSEST_TOLERANCE), model.family)
-        eta, converged = _firth_predictor(data, plan.single_precision and precision.can_narrow(shard))
+        unknowns, last_square, _ = solve_firth(data, plan.single_precision and shard.offset is None)
+        eta, converged = data.predictor(unknowns)[0], last_square < _UNCONVERGED**2
         weights = rows.weights * family.information(eta)
 
     # (c), (d) D² = F₀' Λ F₀ for the working weights Λ, and η̂ = V η̂₀.
@@ -85,14 +85,6 @@ def fit_groups(shard: Shard, theta: Array, model: WorkingModel, plan: Plan) -> G
     pearson = rows.by_group(rows.weights * family.pearson(rows.y, eta))
     rank = jnp.sum(~spare, axis=0, dtype=jnp.int32)
     return GroupFits(root, effects, Tally(nobs, rank, pearson, constant, (~converged).astype(jnp.int32)), tree)
-
-
-def _firth_predictor(data: GroupData, single_precision: bool) -> tuple[Array, Bool[Array, " slots"]]:
-    def narrow(leaf: Array) -> Array:
-        return leaf.astype(jnp.float32) if single_precision and leaf.dtype == jnp.float64 else leaf
-
-    unknowns, last_square, _ = solve_firth(jax.tree.map(narrow, data))
-    return data.predictor(unknowns.astype(data.rows.y.dtype))[0], last_square < _UNCONVERGED**2
 
 
 def _pseudo_rows(products: Float[Array, "rank rank+width+1"], spare: Array) -> tuple[Array, Array, Array]:

@@ -12,7 +12,7 @@ therefore carries the semi-weights W of equation (7), and the paper's sums are t
 """
 
 import operator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -24,10 +24,10 @@ from mhglm.errors import Status, worst_status
 from mhglm.families.base import Family
 from mhglm.linalg.dense import dot, einsum, epsilon, with_ridge
 from mhglm.linalg.factorizations import inverse
-from mhglm.lmm import precision
 from mhglm.lmm.coordinates import coordinates_at
 from mhglm.lmm.interface import Information, Sites
 from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.precision import Precision, single_first
 from mhglm.lmm.solvers import information_of, shard_sums, solver_for
 from mhglm.lmm.sums import RESIDUAL_ROUNDING, MomentSums, directions, is_unidentified, solve_fixed
 from mhglm.methods.base import Fitted, Method, linear_effects, require_choice, require_counts
@@ -78,11 +78,12 @@ class Moments(Method):
         require_counts(self, "steps")
 
     def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
-        plan = Plan(rank_bound(engine, model), precision.allows_single(engine, model))
-        theta = pilot_theta(engine, model)
-        stage = _fit_each_group(engine, theta, model, plan, self)
-        if plan.single_precision and stage.tally.unconverged:
-            stage = _fit_each_group(engine, theta, model, replace(plan, single_precision=False), self)
+        most_rank, theta = rank_bound(engine, model), pilot_theta(engine, model)
+
+        def fit_in(precision: Precision) -> FirstStage:
+            return _fit_each_group(engine, theta, model, Plan(most_rank, precision is Precision.SINGLE), self)
+
+        stage = single_first(engine, model, fit_in, lambda stage: stage.tally.unconverged > 0)
         return combine_fits(engine, stage, model, model.family, self)
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from mhglm.data.tiles import Rows, Tree, each_group
 from mhglm.linalg.dense import apply, epsilon, inner
 from mhglm.linalg.factorizations import general_inverse
+from mhglm.lmm.precision import with_floats_as
 from mhglm.methods.moments.firth import ADJUSTED_STEPS, GroupData, first_guess, newton_step
 from mhglm.runtime.tracing import choose
 
@@ -40,9 +41,16 @@ class _Search(NamedTuple):
     steps: Array
 
 
-@jax.custom_jvp
-def solve_firth(data: GroupData) -> tuple[Array, Array, Array]:
-    """Each group's unknowns, its last squared step in standard errors, and the steps before that one."""
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def solve_firth(data: GroupData, single_precision: bool) -> tuple[Array, Array, Array]:
+    """Each group's unknowns, its last squared step in standard errors, and the steps before that one.
+
+    The results and their derivative are in the precision of the data, even if the steps are not.
+    """
+    return with_floats_as(data.rows.y.dtype, _solve(with_floats_as(np.float32, data) if single_precision else data))
+
+
+def _solve(data: GroupData) -> tuple[Array, Array, Array]:
     search, rows = each_group(_begin)(first_guess(data)), data.rows
     few_tiles, few_slots = len(rows.y) // _STRAGGLER_TILES, rows.tree.slots // _STRAGGLER_SLOTS
     if rows.y.size < _COMPACTED_ROWS or not (few_tiles and few_slots):
@@ -135,9 +143,9 @@ def _finish_stragglers(data: GroupData, search: _Search, tiles: int, slots: int)
 
 
 @solve_firth.defjvp
-def _(primals: tuple[GroupData], tangents: tuple[GroupData]) -> tuple[tuple, tuple]:
+def _(single_precision: bool, primals: tuple[GroupData], tangents: tuple[GroupData]) -> tuple[tuple, tuple]:
     """The Newton step s is zero at the solution x, so dx = -(∂s/∂x)⁻¹ ∂s/∂data · d(data)."""
-    unknowns, square, steps = solve_firth(*primals)
+    unknowns, square, steps = solve_firth(primals[0], single_precision)
     _, by_data = jax.jvp(lambda data: newton_step(data, unknowns, steps)[0], primals, tangents)
     # Groups do not interact, so one shift of every group's unknowns gives a column of all their Jacobians.
     shift = jnp.zeros(len(unknowns), unknowns.dtype)

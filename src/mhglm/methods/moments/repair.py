@@ -9,6 +9,7 @@ from mhglm.data.structure import Structure
 from mhglm.linalg.dense import dot, einsum
 from mhglm.linalg.factorizations import largest_eigenvalue, positive_inverse_sqrt, positive_part, positive_projector
 from mhglm.methods.moments.weights import Scales
+from mhglm.runtime.segments import take
 
 
 def repaired(spread: Array, bias: Array, scales: Scales, structure: Structure, how: str) -> Float[Array, " k"]:
@@ -25,4 +26,4 @@ def _shrunk(spread: Array, bias: Array, structure: Structure) -> Array:
     in_block = structure.block_of == np.unique(structure.block_of)[:, None]
     by_block = jnp.where(in_block[:, None] & in_block[..., None], dot(root, dot(bias, root))[None], 0)
     excess = jnp.maximum(jax.vmap(largest_eigenvalue)(by_block), 1)  # 1 / γ
-    return dot(projector, dot(spread - bias / excess[None, structure.block_of], projector))
+    return dot(projector, dot(spread - bias / take(excess, structure.block_of)[None], projector))

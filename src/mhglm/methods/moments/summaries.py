@@ -1,11 +1,12 @@
 """Each group's fit in the user's columns, so that it can be combined elsewhere."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mhglm.data.tiles import Grouped, Shard, Tree, check_grouped, engine_for
+from mhglm.data.tiles import Grouped, Shard, Tree, check_grouped, engine_for, takes_one_program
 from mhglm.errors import InputError, Status, raise_for
 from mhglm.families.base import Family
 from mhglm.families.names import fits_one_group
@@ -16,6 +17,10 @@ from mhglm.lmm.model import WorkingModel
 from mhglm.methods.moments.group_fits import Plan, Tally, fit_groups
 from mhglm.methods.moments.row_space import rank_bound
 from mhglm.pickling import stable_pickle
+from mhglm.runtime import compilation
+from mhglm.runtime.devices import where_the_data_are
+from mhglm.runtime.segments import take
+from mhglm.runtime.sharding import on_any_mesh
 from mhglm.runtime.tracing import PublicModule, is_traced
 
 
@@ -59,8 +64,8 @@ class Summaries(PublicModule):
 
 
 def summarize_groups(data: Grouped, family: Family) -> Summaries:
-    dtype, structure = check_grouped(data), data.structure
-    if structure.crossing:
+    check_grouped(data)
+    if data.structure.crossing:
         raise InputError(
             'Crossed groups share rows, so they cannot be summarised apart. Use `estimate` with "refined".'
         )
@@ -68,12 +73,22 @@ def summarize_groups(data: Grouped, family: Family) -> Summaries:
         raise InputError(f'A group alone cannot be fitted with {family!r}. Use `estimate` with "refined".')
     if family.own_parameters.size:
         raise InputError("Summaries need a known shape, to agree with each other. Pass NegativeBinomial(shape=...).")
-    engine = engine_for(data)
+    summaries, status = _summarize(data, family)
+    if not is_traced(status):
+        raise_for(Status(int(jax.device_get(status))))
+    return summaries
+
+
+@where_the_data_are
+def _summarize(data: Grouped, family: Family) -> tuple[Summaries, Array]:
+    return (_summaries_by_one_program if takes_one_program(data) else _summaries)(data, family)
+
+
+def _summaries(data: Grouped, family: Family) -> tuple[Summaries, Array]:
+    engine, structure, dtype = engine_for(data), data.structure, data.stacks[0].y.dtype
     model = standardize(engine, structure, family, data.status, dtype)
     # A part need not identify the model by itself.
     status = jnp.where(model.status >= Status.RESPONSE_OUT_OF_RANGE, model.status, 0)
-    if not is_traced(status):
-        raise_for(Status(int(status)))
     local, _ = engine.map(_summarize_shard, [engine.shards], model, Plan(rank_bound(engine, model)))
     widths = (len(structure.fixed), *structure.sizes)
     count, zero, size = np.int32(0), dtype.type(0), data.num_groups[-1]
@@ -85,13 +100,16 @@ def summarize_groups(data: Grouped, family: Family) -> Summaries:
     )
     (leaves,) = engine.by_code(local, [empty], [size])
     outer_groups = data.num_groups[:-1] if structure.nested else None
-    return Summaries(*leaves, jnp.full(size, status), family, widths, outer_groups)  # pyright: ignore[reportCallIssue]
+    return Summaries(*leaves, jnp.full(size, status), family, widths, outer_groups), status  # pyright: ignore[reportCallIssue]
+
+
+_summaries_by_one_program = on_any_mesh(compilation.jit_heavy(_summaries))
 
 
 def _summarize_shard(shard: Shard, model: WorkingModel, plan: Plan) -> tuple[list[tuple[Array, tuple]], None]:
     fits, structure, basis = fit_groups(shard, jnp.zeros(0, model.dtype), model, plan), model.structure, model.basis
     chosen = np.concatenate([structure.fixed, *structure.random]).astype(int)
-    root = einsum("rwm,cw->mrc", fits.root, lower_inverse(basis.transform))[..., chosen]
+    root = take(einsum("rwm,cw->mrc", fits.root, lower_inverse(basis.transform)), chosen, -1)
     effects = fits.effects.T + einsum("rwm,w->mr", fits.root, dot(basis.fixed, basis.origin))
     spare = ((0, 0), (0, len(chosen) - plan.most_rank))
     found = jnp.pad(root, (*spare, (0, 0))), jnp.pad(effects, spare), fits.tally, _outer_codes(fits.tree)

@@ -30,7 +30,10 @@ _NOT_SOLVED = (
 
 _Point = tuple[Parameters, Local]  # with the sites
 
-differentiable_solve = jax.custom_jvp(iteration.solve)
+
+@jax.custom_jvp
+def differentiable_solve(problem: Problem) -> Solution:
+    return iteration.solve(problem)[1]
 
 
 @differentiable_solve.defjvp

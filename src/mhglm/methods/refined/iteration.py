@@ -13,6 +13,7 @@ from jaxtyping import Array
 from mhglm.errors import Status, worst_status
 from mhglm.lmm.crossed.solver import FixedChoice
 from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel
+from mhglm.lmm.precision import Precision, shards_in, single_first
 from mhglm.lmm.sums import MomentSums, solve_fixed
 from mhglm.methods.quadrature.density import status_of_range
 from mhglm.methods.refined import acceleration, backtracking, crossed_passes, guard, identification, passes, stopping
@@ -26,7 +27,7 @@ from mhglm.methods.refined.stopping import Progress
 from mhglm.methods.separation import is_separated
 from mhglm.methods.start import first_step, guess
 from mhglm.runtime import compilation
-from mhglm.runtime.engines import Local
+from mhglm.runtime.engines import Local, Traced
 from mhglm.runtime.tracing import choose, either, host_or_traced
 
 
@@ -69,7 +70,27 @@ class _Trouble(NamedTuple):
     separated: Array  # by the groups
 
 
-def solve(problem: Problem) -> Solution:
+def solve(problem: Problem) -> tuple[Problem, Solution]:
+    """With the problem in the precision of the solution's sites. In a trace that is always the given one."""
+    engine, data, model, options = problem
+    if not options.nodes or options.tolerance is not None:
+        return problem, _solve(problem)
+
+    def solve_in(precision: Precision) -> tuple[Problem | None, Solution]:
+        if precision is Precision.DOUBLE:
+            return None, _solve(problem)
+        rows = data if model.structure.crossing else shards_in(precision, engine, model)
+        narrowed = Problem(engine, rows, model, replace(options, single_precision=True))
+        return None if isinstance(engine, Traced) else narrowed, _solve(narrowed)
+
+    def has_failed(found: tuple[Any, Solution]) -> Any:
+        return host_or_traced(found[1].status) == Status.NOT_CONVERGED.value
+
+    narrowed, solution = single_first(engine, model, solve_in, has_failed)
+    return narrowed or problem, solution
+
+
+def _solve(problem: Problem) -> Solution:
     search, sites, warm = _iterate(problem)
     if sites is not None:
         sites = problem.engine.select(operator.attrgetter("value"), sites)

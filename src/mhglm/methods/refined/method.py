@@ -9,10 +9,9 @@ import numpy as np
 
 from mhglm.data.crossing import FEW_PROBES
 from mhglm.data.structure import Structure
-from mhglm.errors import InputError, Status
+from mhglm.errors import InputError
 from mhglm.families.base import Family
 from mhglm.linalg.factorizations import inverse
-from mhglm.lmm import precision
 from mhglm.lmm.crossed.direct import Direct, require_room
 from mhglm.lmm.crossed.effects import crossed_effects
 from mhglm.lmm.crossed.iterative import Iterative
@@ -178,14 +177,8 @@ def prepared(engine: Engine, model: WorkingModel) -> Local:
 
 
 def _solve(engine: Engine, model: WorkingModel, options: Options) -> tuple[Problem, Solution]:
-    data, crossing = prepared(engine, model), model.structure.crossing
-    if options.nodes and options.tolerance is None and precision.allows_single(engine, model):
-        narrowed = data if crossing else engine.map(precision.narrowed, [data], model)[0]
-        problem = Problem(engine, narrowed, model, replace(options, single_precision=True))
-        if int((solution := iteration.solve(problem)).status) != Status.NOT_CONVERGED:
-            return problem, solution
-    problem = Problem(engine, data, model, options)
-    return problem, (differentiable_solve if isinstance(engine, Traced) else iteration.solve)(problem)
+    problem = Problem(engine, prepared(engine, model), model, options)
+    return (problem, differentiable_solve(problem)) if isinstance(engine, Traced) else iteration.solve(problem)
 
 
 @compilation.jit_light

@@ -19,6 +19,8 @@ import jax
 import jaxlib.version
 import numpy as np
 
+from mhglm.runtime import devices
+
 Options = tuple[tuple[str, Any], ...]  # the compiler's
 
 _PACKAGE = __name__.partition(".")[0]
@@ -46,7 +48,7 @@ class Key(NamedTuple):
     options: Options
     tree: Any  # of the arguments, with their static values
     kinds: tuple  # of its leaves
-    settings: tuple = ()
+    settings: tuple = ()  # None are needed within another program.
     shardings: frozenset = frozenset()
 
 
@@ -68,39 +70,50 @@ def _kind(leaf: Any) -> tuple:
 
 def settings() -> tuple:
     """As this thread has them."""
-    return _switches(jax.config), jax.sharding.get_abstract_mesh().empty
+    return _switches(jax.config), jax.sharding.get_abstract_mesh().empty, devices.stand_in_setting.value
 
 
 @functools.cache
-def _home() -> jax.sharding.Sharding | None:
-    """None if an array can be nowhere else."""
-    return jax.device_put(0, jax.local_devices()[0]).sharding if jax.device_count() > 1 else None
+def _has_one_device() -> bool:
+    return jax.device_count() == 1 and jax.default_backend() == "cpu"
 
 
 def other_shardings(leaves: list[Any]) -> frozenset:
-    """Of the leaves that are neither NumPy's nor on the first device."""
-    if (home := _home()) is None:
+    """Of the leaves that are neither NumPy's nor on the default device."""
+    if _has_one_device():
         return frozenset()
-    return frozenset({getattr(leaf, "sharding", home) for leaf in leaves} - {home})
+    home = {devices.default_device()}
+    shardings = {leaf.sharding for leaf in leaves if hasattr(leaf, "sharding")}
+    return frozenset(own for own in shardings if own.device_set != home or isinstance(own, jax.NamedSharding))
 
 
 def is_plain(key: Key) -> bool:
-    """Whether `jit` would now only run the program, on the first CPU device."""
+    """Whether `jit` would now only run the program, on the default device."""
     config: Any = jax.config
-    first = jax.local_devices()[0]
     debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
-    elsewhere = key.shardings or config.jax_default_device not in (None, "cpu", first)
-    return first.platform == "cpu" and not (debugging or elsewhere) and jax.sharding.get_abstract_mesh().empty
+    return not (debugging or key.shardings) and jax.sharding.get_abstract_mesh().empty
 
 
 def name_of(key: Key) -> str | None:
     """None for a program that another process could not know again."""
     values = jax.config.values
     try:
-        whole = _installation(), [(name, values[name]) for name in _SETTING_NAMES], _spelled(key[:3]), key.kinds
+        whole = (
+            _installation(),
+            _device(),
+            [(name, values[name]) for name in _SETTING_NAMES],
+            _spelled(key[:3]),
+            key.kinds,
+        )
     except (_Unnamed, metadata.PackageNotFoundError):
         return None
     return hashlib.sha256(repr(whole).encode()).hexdigest()
+
+
+def _device() -> tuple:
+    """A stored program names its device by number. An accelerator's has been tuned for the model and the libraries."""
+    device = devices.default_device()
+    return device.id, device.device_kind, device.client.platform_version, devices.is_accelerator(device)
 
 
 def specimen(tree: Any) -> Any:
@@ -110,7 +123,7 @@ def specimen(tree: Any) -> Any:
 
 def _spelled(value: Any) -> Any:
     """A static value, in plain ones that mean the same in every process."""
-    if value is None or isinstance(value, bool | int | float | str | np.generic):
+    if value is None or isinstance(value, bool | int | float | str | np.generic | np.dtype):
         return repr(value)
     if isinstance(value, jax.tree_util.PyTreeDef):
         return _spelled(specimen(value))
@@ -150,4 +163,4 @@ def _installation() -> str:
         raise _Unnamed
     imported = jax.__version__, jaxlib.version.__version__, np.__version__, sys.version_info[:3]
     others = list(map(metadata.version, ("equinox", "optax", "scipy")))
-    return repr((_SOURCE, imported, others, os.environ.get("XLA_FLAGS"), _processor(), jax.local_devices()[0].id))
+    return repr((_SOURCE, imported, others, os.environ.get("XLA_FLAGS"), _processor()))

@@ -17,7 +17,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.extend.core import jaxprs_in_params
 
-from mhglm.runtime import program_cache
+from mhglm.runtime import devices, program_cache
 from mhglm.runtime.programs import held, keys
 
 _MAPS_PER_KERNEL = 3  # XLA links each object file apart: its code, its constants and its data.
@@ -25,6 +25,7 @@ _OBJECT_FILE = b"\x7fELF"
 _EQUATIONS_PER_MAP = 2  # for a program that JAX compiles out of our sight, and perhaps its derivative too
 _TRACE_WEIGHT = 10  # A trace within another of ours has no maps of its own, but it takes memory.
 _LINKED_WEIGHT = 1.5  # A program from the disk takes so many times the memory of one that was compiled here.
+_ACCELERATOR_WEIGHT = 100  # Its code is on the device and takes no maps, so a process may hold some hundreds.
 
 _nested = contextvars.ContextVar("nested", default=False)
 
@@ -32,23 +33,28 @@ _nested = contextvars.ContextVar("nested", default=False)
 class _Results(NamedTuple):
     specimen: Any
     shapes: list[tuple[tuple[int, ...], Any]]  # of its leaves, with their dtypes
+    needed_bytes: int = 0  # for them and for scratch, on an accelerator
 
 
 class Program:
-    """An outermost program on the first CPU device. It is traced once, or never if it is on disk."""
+    """An outermost program on the default device. It is traced once, or never if it is on disk."""
 
     def __init__(self, key: keys.Key) -> None:
-        self._key, self._lock = key, threading.Lock()
+        self._key, self._lock, self._on_accelerator = key, threading.Lock(), devices.on_accelerator()
         self._results: _Results | None = None
-        self._build: Callable[[], jax.stages.Compiled] | None = None
+        self._build: Callable[[], tuple[jax.stages.Compiled, _Results]] | None = None
         self._compiled: jax.stages.Compiled | None = None
 
     def __call__(self, *leaves: Any) -> Any:
-        return (self._compiled or self.finish())(*leaves)
+        compiled = self._compiled or self.finish()
+        if self._on_accelerator:
+            to_send = sum(leaf.nbytes for leaf in leaves if isinstance(leaf, np.ndarray))
+            devices.require_memory(self._start().needed_bytes + to_send)
+        return compiled(*leaves)
 
     def zeros(self, *leaves: Any) -> Any:
         """In the shape of its results. It does the part that needs the interpreter, and leaves the rest to `finish`."""
-        specimen, shapes = self._results or self._start()
+        specimen, shapes, _ = self._results or self._start()
         return jax.tree.structure(specimen).unflatten([np.zeros(*shape) for shape in shapes])
 
     def finish(self) -> jax.stages.Compiled:
@@ -56,7 +62,7 @@ class Program:
         with self._lock:
             if self._compiled is None:
                 assert self._build is not None
-                self._compiled, self._build = self._build(), None
+                (self._compiled, self._results), self._build = self._build(), None
             return self._compiled
 
     def _start(self) -> _Results:
@@ -75,7 +81,7 @@ class Program:
 
 
 class Jitted:
-    """Plain `jit`, for a call that JAX must handle: under a transformation, or on other devices."""
+    """Plain `jit`, for a call that JAX must handle: under a transformation, or on a mesh."""
 
     def __init__(self, key: keys.Key) -> None:
         self._key, self._jitted, self._weighed = key, _own_jit(key), False
@@ -85,7 +91,7 @@ class Jitted:
         if not self._weighed:
             # The call finds this trace, and does not repeat it.
             equations = 0 if _nested.get() else _equations(self._jitted.trace(*leaves).jaxpr)
-            held.programs.weigh(self._key, _TRACE_WEIGHT + equations // _EQUATIONS_PER_MAP)
+            _weigh(self._key, _TRACE_WEIGHT + equations // _EQUATIONS_PER_MAP)
             self._weighed = True
         return self._jitted(*leaves)
 
@@ -105,12 +111,17 @@ def _own_jit(key: keys.Key) -> Any:
     def flat(*leaves: Any) -> Any:
         token = _nested.set(True)
         try:
-            return key.function(*key.tree.unflatten(leaves))
+            with devices.tracing_own_program() if key.settings else contextlib.nullcontext():
+                return key.function(*key.tree.unflatten(leaves))
         finally:
             _nested.reset(token)
 
     flat.__name__ = flat.__qualname__ = key.function.__name__  # for JAX's logs and profiles
     return jax.jit(flat, compiler_options=dict(key.options) or None)
+
+
+def _weigh(key: keys.Key, maps: int) -> None:
+    held.programs.weigh(key, maps if devices.default_device().platform == "cpu" else min(maps, _ACCELERATOR_WEIGHT))
 
 
 def _equations(jaxpr: Any) -> int:
@@ -127,7 +138,7 @@ def _results(lowered: jax.stages.Lowered) -> _Results:
     return _Results(keys.specimen(tree), [(result.shape, result.dtype) for result in results])
 
 
-def _compile(key: keys.Key, name: str | None, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+def _compile(key: keys.Key, name: str | None, lowered: jax.stages.Lowered) -> tuple[jax.stages.Compiled, _Results]:
     options: Any = None
     if name and jax.config.jax_compilation_cache_dir:  # pyright: ignore[reportAttributeAccessIssue]
         # A program that came from JAX's cache would be saved without its machine code. Naming a pass that does not
@@ -141,25 +152,30 @@ def _compile(key: keys.Key, name: str | None, lowered: jax.stages.Lowered) -> ja
         code, *_ = serialize_executable.serialize(compiled)
     # Like fusions share a kernel, so their count is only a bound.
     kernels = code.count(_OBJECT_FILE) or (compiled.as_text() or "").count(" fusion(") + 1
-    held.programs.weigh(key, maps := _MAPS_PER_KERNEL * kernels)
+    _weigh(key, maps := _MAPS_PER_KERNEL * kernels)
+    results = _results(lowered)
+    if devices.on_accelerator() and (memory := compiled.memory_analysis()):
+        results = results._replace(needed_bytes=memory.temp_size_in_bytes + memory.output_size_in_bytes)
     if name and code:
-        program_cache.save(name, (_results(lowered), code, maps))
-    return compiled
+        program_cache.save(name, (results, code, maps))
+    return compiled, results
 
 
-def _link(key: keys.Key, name: str, results: _Results, code: bytes, maps: int) -> jax.stages.Compiled:
-    held.programs.weigh(key, round(_LINKED_WEIGHT * maps))
+def _link(key: keys.Key, name: str, results: _Results, code: bytes, maps: int) -> tuple[jax.stages.Compiled, _Results]:
+    _weigh(key, round(_LINKED_WEIGHT * maps))
     inputs, outputs = jax.tree.structure(((0,) * len(key.kinds), {})), jax.tree.structure(results.specimen)
     with contextlib.suppress(Exception):
-        _load_lapack()
-        devices = jax.local_devices()[:1]
-        return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
+        if (device := devices.default_device()).platform == "cpu":
+            _load_lapack()
+        return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device]), results
     return _compile(key, name, _lower(key))
 
 
 @functools.cache
 def _load_lapack() -> None:
     """JAX does so when it first lowers a call to it, and a stored program would crash without it."""
-    from jaxlib import lapack
 
-    lapack.prepare_lapack_call("potrf_ffi", np.float32)
+    def _probe_lapack(matrix: jax.Array) -> jax.Array:
+        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+    jax.jit(_probe_lapack).lower(np.eye(2, dtype=np.float32))

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mhglm.data.products import all_products
 from mhglm.data.tiles import Rows
 from mhglm.families.calculus import with_two_slopes
 from mhglm.families.links import log_one_minus_exp
 from mhglm.families.ordinal import interval_of, position_of
-from mhglm.linalg.dense import dot, einsum
+from mhglm.linalg.dense import dot
 from mhglm.lmm.interface import RowPosterior, Sites
 from mhglm.lmm.model import WorkingModel
 from mhglm.methods.refined.logit import tilting
@@ -22,7 +23,7 @@ from mhglm.methods.refined.problem import Options
 from mhglm.methods.refined.sites import RowSums, SiteUpdate, is_near, move_sites
 from mhglm.methods.separation import is_contrary
 from mhglm.runtime import compilation
-from mhglm.runtime.fusion import as_pair, from_pair, materialized
+from mhglm.runtime.fusion import Pair, as_pair, from_pair, materialized
 from mhglm.runtime.tracing import choose
 
 Ends = tuple[Array, Array]  # a - η and η - b; minus infinity for a threshold that the category lacks
@@ -68,7 +69,7 @@ def update_ordinal_sites(
 
 
 def ends_at(rows: Rows, eta: Array, family: Any, dtype: Any) -> Ends:
-    def ends() -> Array:
+    def ends() -> Pair:
         lower, upper, has_lower, has_upper = interval_of(family, rows.y)
         both = jnp.where(has_lower, lower - eta, -jnp.inf), jnp.where(has_upper, eta - upper, -jnp.inf)
         return as_pair(*(end.astype(dtype) for end in both))
@@ -101,7 +102,7 @@ def by_category(
     """The number of rows, and then the sum of each value."""
     places = jnp.arange(len(family.categories), dtype=jnp.int32)[:, None, None]
     is_in = ((position_of(family, rows.y)[None] == places) & rows.live[None]).astype(values[0].dtype)
-    return einsum("atl,ktl->ak", jnp.stack([jnp.ones_like(values[0]), *values]), is_in).astype(model.dtype)
+    return all_products(jnp.stack([jnp.ones_like(values[0]), *values]), is_in, model.dtype)
 
 
 def width_terms(theta: Array, count: Array) -> tuple[Array, Array, Array]:

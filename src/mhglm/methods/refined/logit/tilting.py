@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +14,9 @@ from mhglm.lmm.model import LinearModel
 from mhglm.methods.quadrature.rules import gauss_hermite
 from mhglm.methods.quadrature.tilted import LARGEST_EXPONENT, deviation_of
 from mhglm.methods.refined.sites import cautious_precision, is_near, matched_precision
-from mhglm.runtime.fusion import as_pair, from_pair, fused_sums, materialized
-from mhglm.runtime.tracing import choose
+from mhglm.runtime.devices import by_platform
+from mhglm.runtime.fusion import Pair, as_pair, from_pair, fused_sums, materialized
+from mhglm.runtime.tracing import choose, in_any_replicate
 
 _FEW_NODES = 4
 _FEW_NODES_ERROR = 10  # times √M·v⁴ bounds their error in standard errors, for M groups of posterior variance v
@@ -53,7 +54,7 @@ def odds(log_odds: Array) -> Array:
     return jnp.exp(jnp.minimum(log_odds, LARGEST_EXPONENT))
 
 
-def tilted_means(likelihood: AtShift, rows: Tilted, nodes: int, few_nodes: Array | None) -> tuple[list[Array], Array]:
+def tilted_means(likelihood: AtShift, rows: Tilted, nodes: int, few_nodes: Array | None) -> tuple[list[Pair], Array]:
     """In pairs, those of g' and g'' + g'², and then of the `others`; and the log of the tilted mass.
 
     Unless `few_nodes` is None, the rows are in single precision.
@@ -69,19 +70,23 @@ def tilted_means(likelihood: AtShift, rows: Tilted, nodes: int, few_nodes: Array
         zeros = [jnp.zeros_like(term) for term in _terms(likelihood, flat, deviation, rule[0][0], rule[1][0])]
         return _normalized([part.reshape(rows.tau.shape) for part in jax.lax.scan(add, zeros, rule)[0]])
 
-    def unrolled(count: int) -> tuple[list[Array], Array]:
+    def unrolled(count: int) -> tuple[list[Pair], Array]:
         deviation = deviation_of(rows.variance)
         rule = zip(*gauss_hermite(count, deviation.dtype), strict=True)
         terms = [_terms(likelihood, rows, deviation, *node) for node in rule]
         return _normalized([reduce(jnp.add, parts) for parts in zip(*terms, strict=True)])
 
-    # A loop for each result: for all at once, XLA would store every node's exponentials. A pass on few nodes is
-    # never the last, so nothing reads its likelihood.
-    pairs = [
-        jax.lax.cond(few_nodes, lambda k=k: unrolled(min(nodes, _FEW_NODES))[0][k], lambda k=k: unrolled(nodes)[0][k])
-        for k in range(1 + len(likelihood(rows.ends, rows.tau).others) // 2)
-    ]
-    return pairs, jax.lax.cond(few_nodes, lambda: jnp.zeros_like(rows.tau), lambda: unrolled(nodes)[1])
+    def in_branches() -> tuple[list[Pair], Array]:
+        # A loop for each result: for all at once, XLA would store every node's exponentials. A pass on few nodes is
+        # never the last, so nothing reads its likelihood.
+        branch = partial(jax.lax.cond, in_any_replicate(~few_nodes))
+        pairs = [
+            branch(lambda k=k: unrolled(nodes)[0][k], lambda k=k: unrolled(min(nodes, _FEW_NODES))[0][k])
+            for k in range(1 + len(likelihood(rows.ends, rows.tau).others) // 2)
+        ]
+        return pairs, branch(lambda: unrolled(nodes)[1], lambda: jnp.zeros_like(rows.tau))
+
+    return by_platform(in_branches, partial(unrolled, nodes))  # An accelerator's host would wait for each branch.
 
 
 def _terms(likelihood: AtShift, rows: Tilted, deviation: Array, position: Any, weight: Any) -> list[Array]:
@@ -93,7 +98,7 @@ def _terms(likelihood: AtShift, rows: Tilted, deviation: Array, position: Any, w
     return [weight, *(weight * value for value in (slope, slope * slope + own.curvature + rows.tau, *own.others))]
 
 
-def _normalized(sums: list[Array]) -> tuple[list[Array], Array]:
+def _normalized(sums: list[Array]) -> tuple[list[Pair], Array]:
     mass, *rest = sums
     return [as_pair(a / mass, b / mass) for a, b in zip(rest[::2], rest[1::2], strict=True)], jnp.log(mass)
 
@@ -104,11 +109,11 @@ def log_weight_total(nodes: int, like: Array) -> float:
 
 
 def site_changes(
-    likelihood: AtShift, rows: Rows, tilted: Tilted, moments: Array, shortfall: Array | float = 0.0
+    likelihood: AtShift, rows: Rows, tilted: Tilted, moments: Pair, shortfall: Array | float = 0.0
 ) -> tuple[Array, Array]:
     """Of each site's precision, and of its slope at the mean. `shortfall` is what both slopes have had added."""
 
-    def changes() -> Array:
+    def changes() -> Pair:
         (first, second), (_, variance, tau, site_slope) = from_pair(moments), tilted
         at_mean = likelihood(tilted.ends, jnp.zeros_like(tau))
         matched = jnp.maximum(matched_precision(tau, second - first**2, variance, 1), 0) - tau
