@@ -4,7 +4,7 @@ site_dir: build/site
 use_directory_urls: false # so that the site also opens from the disk
 strict: true
 hooks: [site/hooks.py]
-watch: [README.md, examples, results, site, src]
+watch: [README.md, CHANGELOG.md, examples, results, site, src]
 extra_css: [site/extra.css]
 
 validation:
@@ -56,6 +56,7 @@ plugins:
 not_in_nav: |
   /examples/
   /tests/
+  /results/device*.md
 
 nav:
   - Home: README.md
@@ -86,6 +87,7 @@ nav:
       - docs/limitations.md
   - Look-up:
       - docs/reference.md
+      - CHANGELOG.md
       - docs/development.md
   - Results:
       - Overview: results/README.md

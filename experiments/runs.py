@@ -114,6 +114,24 @@ def compile_time() -> Iterator[Callable[[], float]]:
         jax.monitoring.unregister_event_time_span_listener(note)
 
 
+@contextlib.contextmanager
+def compilations() -> Iterator[list[str]]:
+    """The names of the programs that are compiled within it, on any thread."""
+    import jax
+
+    names: list[str] = []
+
+    def note(event: str, *_: Any, fun_name: str = "", **__: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+
+
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     """The seconds until its result is ready, and that result."""
     import jax

@@ -11,7 +11,8 @@ from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).parents[1]
 
-_SOURCES = ("README.md", "docs/**/*.md", "docs/**/*.png", "results/*.md", "results/*.png", "tests/reference/README.md")
+_SOURCES = ("README.md", "CHANGELOG.md", "tests/reference/README.md")
+_SOURCES += ("docs/**/*.md", "docs/**/*.png", "results/*.md", "results/*.png")
 _EXAMPLE_LINK = re.compile(r"(\]\([./]*examples/\w+)\.py\)")
 _SUBSCRIPT = re.compile(r"(```.*?```|`.*?`)|(?<=\b[Gs])_([xz]+)", re.DOTALL)  # Code comes first, to be passed over.
 # Other classes only fill in their base's methods.

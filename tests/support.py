@@ -98,22 +98,6 @@ def compiling_nothing(caplog):
         assert "Compiling" in caplog.text  # So the log would have shown it.
 
 
-@contextlib.contextmanager
-def compilations():
-    """The names of the programs that are compiled within it, on any thread."""
-    names = []
-
-    def note(event, *_, fun_name=None, **__):
-        if event.endswith("backend_compile_duration"):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
-
-
 def values_of(table):
     """A `Table` as lists, with None where a value is missing."""
 

@@ -6,6 +6,7 @@ import math
 import os
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -16,30 +17,49 @@ from .. import runs
 Result = dict[str, Any]
 
 _MOST_PROCESSES = 8  # Each holds about a gigabyte of a GPU, for CUDA's libraries.
+_ALONE = "time-logistic-1e8"  # It needs most of the memory.
 _LATE = "not done in the time allowed"
-_CHECK_COLUMNS = ["check", "precision", "gap to the CPU", "same bits twice", "stays on the device", "result"]
+_CHECK_COLUMNS = [
+    "check",
+    "precision",
+    "gap to the CPU",
+    "same bits twice",
+    "stays on the device",
+    "programs found again",
+    "result",
+]
 _TIME_COLUMNS = ["case", "rows", "precision", "device, cold", "CPU, cold", "device, warm", "CPU, warm"]
 _TIME_COLUMNS += ["CPU over device, warm", "a pass", "reading the rows", "peak GB", "gap to the CPU", "result"]
 _METHOD = """\
-A gap is the largest difference of a fixed effect, a covariance or a group's effect, in its standard errors. Times are
-in seconds, of `group` and `estimate` together, from unsorted rows that are on the device already. A cold time is a
-process's first fit, with no stored programs. A warm one is the median of up to five. A pass is the warm `estimate`
-over its number of passes, so it carries a share of the start and of the standard errors. The 1e8 rows are ten copies
-of the 1e7, as new groups.
+A gap is the largest difference of a fixed effect, a covariance or a group's effect, in its standard errors. A check's
+second run takes mhglm's programs from the disk. Times are in seconds, of `group` and `estimate` together, from unsorted
+rows that are on the device already. A cold time is a first fit, with no stored programs; but for the 1e8 rows, the
+device's is taken while other cases compile on other cores. All other times are taken alone, and a warm one is the
+median of up to five. A pass is the warm `estimate` over its number of passes, so it carries a share of the start and of
+the standard errors. The 1e8 rows are ten copies of the 1e7, as new groups.
 """
 
 
-def in_a_process(name: str, seconds: float, environment: dict[str, str]) -> Result:
-    """So that a crash ends only its own case, a first fit is cold, and the peak of memory is its own."""
-    command = [sys.executable, "-m", f"{__package__}.case", *filter(None, [name])]
-    try:
-        done = subprocess.run(command, cwd=runs.ROOT, env=environment, capture_output=True, text=True, timeout=seconds)
-    except subprocess.TimeoutExpired:
-        return {"error": _LATE}
-    if done.returncode:
-        print(done.stderr[-3000:], file=sys.stderr, flush=True)
-        return {"error": f"failed with status {done.returncode}"}
-    return json.loads(done.stdout.splitlines()[-1])
+class Process:
+    """One case. So a crash ends no other, a first fit is cold, and the peak of memory is the case's own."""
+
+    def __init__(self, name: str, seconds: float, environment: dict[str, str]) -> None:
+        command, pipe = [sys.executable, "-m", f"{__package__}.case", *filter(None, [name])], subprocess.PIPE
+        self._process = subprocess.Popen(command, cwd=runs.ROOT, env=environment, text=True, stdin=pipe, stdout=pipe)
+        self._limit = threading.Timer(seconds, self._process.kill)
+        self._limit.daemon, self._end = True, time.monotonic() + seconds
+        self._limit.start()
+
+    def wait_for_first_fit(self) -> None:
+        """A timing then prints a line, and does no more until its input is closed."""
+        self._process.stdout.readline()
+
+    def result(self) -> Result:
+        printed, _ = self._process.communicate()
+        self._limit.cancel()
+        if status := self._process.returncode:
+            return {"error": _LATE if time.monotonic() > self._end else f"failed with status {status}"}
+        return json.loads(printed.splitlines()[-1])
 
 
 def _verdict(result: Result) -> str:
@@ -47,7 +67,7 @@ def _verdict(result: Result) -> str:
 
 
 def _check_cells(result: Result) -> list[str]:
-    answers = ("yes" if result[key] else "no" for key in ("repeats", "stays"))
+    answers = ("yes" if result[key] else "no" for key in ("repeats", "stays", "stored"))
     return [result["precision"], f"{result['gap']:.1e}", *answers]
 
 
@@ -79,14 +99,14 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--minutes", type=float, default=7.8, help="then what is left is given up; default: 7.8")
     args = parser.parse_args(argv)
     end = time.monotonic() + 60 * args.minutes
-    environment = os.environ | {runs.CACHE_VARIABLE: runs.NO_CACHE, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}
 
-    def run(name: str) -> Result:
-        # Checks share the device, so none may reserve most of its memory.
-        shared = {} if name.startswith("time-") else {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-        return in_a_process(name, end - time.monotonic(), environment | shared)
+    def start(name: str) -> Process:
+        # The others share the device, so none of them may reserve most of its memory.
+        shared = {} if name == _ALONE else {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+        return Process(name, end - time.monotonic(), environment | shared)
 
-    if "error" in (about := run("")):
+    if "error" in (about := start("").result()):
         print(f"mhglm or JAX did not start: {about['error']}.", file=sys.stderr)
         return 2
     every = about["checks"] + about["timings"]
@@ -102,9 +122,13 @@ def main(argv: list[str] | None = None) -> int:
         print("JAX finds no accelerator, so a second CPU device stands in. The cases are small, their times mean")
         print("nothing, and no file is written.", flush=True)
         environment["XLA_FLAGS"] = f"{environment.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"
-    jobs = 1 if about["platform"] == "tpu" else min(runs.cores(), _MOST_PROCESSES)  # A TPU serves one process.
-    checked = _table(checks, run, _CHECK_COLUMNS, _check_cells, jobs)
-    timed = _table(timings, run, _TIME_COLUMNS, _time_cells, jobs if on_cpu else 1)
+    # Compilation is most of the work and takes one core, so it is done side by side. But a TPU serves one process.
+    jobs = 1 if about["platform"] == "tpu" else min(runs.cores(), _MOST_PROCESSES)
+    early = {name: start(name) for name in timings if jobs > 1 and name != _ALONE}
+    checked = _table(checks, lambda name: start(name).result(), _CHECK_COLUMNS, _check_cells, jobs)
+    for process in early.values():
+        process.wait_for_first_fit()
+    timed = _table(timings, lambda name: (early.get(name) or start(name)).result(), _TIME_COLUMNS, _time_cells, 1)
     if not on_cpu:
         tables = runs.markdown_table(_CHECK_COLUMNS, checked), runs.markdown_table(_TIME_COLUMNS, timed)
         path = runs.ROOT / "results" / ("device-part.md" if args.cases else "device.md")

@@ -11,9 +11,11 @@ import numpy as np
 
 import mhglm
 from mhglm.baselines import SGD
+from mhglm.runtime.programs import held
 
 from ..benchmark import workloads
 from ..benchmark.data import Data
+from ..runs import compilations
 
 # In standard errors: a large fit's own tolerance, and what the manual promises of float32.
 MOST_GAP = {"float64": 0.01, "float32": 0.05}
@@ -153,11 +155,18 @@ def check(name: str, device: Any, cpu: Any) -> dict[str, Any]:
     precision, work = CHECKS[name]
     with jax.enable_x64(precision == "float64"):
         with jax.default_device(device):
-            first, second = work(), work()
+            first = work()
+            held.programs.cache_clear()
+            with compilations() as compiled:
+                second, stored = work(), not compiled
         with jax.default_device(cpu):
             distance = gap(first, work())
     once, again = (jax.tree.leaves(answer.whole) for answer in (first, second))
     repeats = all(np.asarray(a).tobytes() == np.asarray(b).tobytes() for a, b in zip(once, again, strict=True))
     stays = all(leaf.devices() == {device} for leaf in once if isinstance(leaf, jax.Array))
-    right = distance <= MOST_GAP[precision] and repeats and stays
-    return {"precision": precision, "gap": distance, "repeats": repeats, "stays": stays, "right": right}
+    facts = {"repeats": repeats, "stays": stays, "stored": stored}
+    return facts | {
+        "precision": precision,
+        "gap": distance,
+        "right": distance <= MOST_GAP[precision] and all(facts.values()),
+    }

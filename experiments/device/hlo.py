@@ -6,7 +6,7 @@ from collections import Counter
 from typing import NamedTuple
 
 _LAUNCHES = {"fusion", "custom-call", "sort", "copy"}  # A library's call counts as one.
-_HEADER = re.compile(r"(?P<entry>ENTRY )?%?(?P<name>[\w.-]+) .*\{")
+_HEADER = re.compile(r"(?:ENTRY )?%?(?P<name>[\w.-]+) .*\{")
 _LINE = re.compile(r"\s+(?:ROOT )?%?(?P<name>[\w.-]+) = (?P<type>.+?) (?P<opcode>[a-z-]+)\((?P<rest>.*)")
 _ARRAY = re.compile(r"\b(?:pred|[a-z]+(?P<bits>\d+))\[(?P<shape>[\d,]*)\]")
 _NAME = re.compile(r"%([\w.-]+)")

@@ -17,6 +17,7 @@ from ..runs import timed
 from .checks import MOST_GAP, Answer, answer_of, fit_replicates, gap
 
 _MOST_DRAWN = 10**7  # rows. To draw more takes longer than to fit them, so beyond these the groups are repeated.
+_TOLERANCE = 0.01  # of a large fit, in standard errors. Each of two may stop so far short, on its own side.
 _WARM_RUNS, _MOST_WARM_SECONDS = 5, 3
 _FEW_ROWS = 5000  # where a CPU stands in for the device
 
@@ -56,8 +57,11 @@ def _read(rows: Any) -> list[jax.Array]:
     return [jnp.sum(values) for values in jax.tree.leaves(rows)]
 
 
-def _times(data: Data, method: str, with_passes: bool) -> tuple[dict[str, float], Answer]:
-    """On the default device. A pass is charged its share of all that `estimate` does."""
+def _times(data: Data, method: str, after_first: Callable[[], None] | None = None) -> tuple[dict[str, float], Answer]:
+    """On the default device, which is the accelerator if `after_first` is given.
+
+    A pass is charged its share of all that `estimate` does.
+    """
     if len(data.x) > 1:
         rows = jax.device_put((data.x, data.y, data.groups[:, 0]))
         fit = partial(fit_replicates, *rows)
@@ -71,23 +75,25 @@ def _times(data: Data, method: str, with_passes: bool) -> tuple[dict[str, float]
 
     jax.block_until_ready(rows)
     cold, found = timed(fit)
+    if after_first:
+        after_first()
     times = {"cold": cold, "warm": _warm(fit)}
-    if with_passes and method == "refined":
+    if after_first and method == "refined":
         alone = times["warm"] if len(data.x) > 1 else _warm(partial(mhglm.estimate, group(), data.family))
         timed(read := partial(_read, rows))
         times |= {"pass": alone / int(np.max(found.steps)), "read": _warm(read)}
     return times, answer_of(found)
 
 
-def timing(name: str, device: Any, cpu: Any) -> dict[str, Any]:
+def timing(name: str, device: Any, cpu: Any, wait_for_quiet: Callable[[], None]) -> dict[str, Any]:
     draw, rows, method, precision = TIMINGS[name]
     data = draw("binomial", _FEW_ROWS if device.platform == "cpu" else rows, 0)
     with jax.enable_x64(precision == "float64"):
         with jax.default_device(device):
-            ours, found = _times(data, method, with_passes=True)
+            ours, found = _times(data, method, wait_for_quiet)
         with jax.default_device(cpu):
-            theirs, expected = _times(data, method, with_passes=False)
+            theirs, expected = _times(data, method)
     peak, distance = (device.memory_stats() or {}).get("peak_bytes_in_use"), gap(found, expected)
-    right = distance <= 3 * MOST_GAP[precision]  # Either fit may stop a tolerance short, on its own side.
+    right = distance <= MOST_GAP[precision] + 2 * _TOLERANCE
     facts = {"rows": data.y.size, "precision": precision, "peak": peak, "gap": distance, "right": right}
     return facts | {"device": ours, "cpu": theirs}

@@ -35,7 +35,7 @@ from mhglm.methods.exactness import Found
 from mhglm.methods.refined.method import Refined
 from mhglm.model import refitting
 from mhglm.model.model import Model
-from mhglm.model.record import Digest, Record, Training, device_for, in_float64, on_host
+from mhglm.model.record import Digest, Record, Training, in_float64, on_host
 from mhglm.runtime import progress as passes
 
 
@@ -126,13 +126,13 @@ def fit_in_scope(
         require_family(method, family)
     functions, constants = find_functions(formula, scope), find_constants(formula, scope)
     given = {name: value for name, value in (("weights", weights), ("offset", offset)) if value is not None}
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(_counting_passes(progress))
-        with in_float64():
-            source = stack.enter_context(_open(formula, table, functions, constants, family, method, given))
-        with in_float64(device_for(len(source.responses())) if isinstance(source, _InMemory) else None):
+    with (
+        in_float64() as for_fit,
+        _counting_passes(progress),
+        _open(formula, table, functions, constants, family, method, given) as source,
+    ):
+        with for_fit(len(source.responses())) if isinstance(source, _InMemory) else contextlib.nullcontext():
             estimate, effects, structure = _estimate(source, family, method)
-        stack.enter_context(in_float64())
         arguments = {name: value if isinstance(value, str) else None for name, value in given.items()}
         estimate, effects = on_host((estimate, tuple(effects)))
         record = Record(source.design, source.hierarchy, estimate, effects, structure.random, source.omitted, arguments)

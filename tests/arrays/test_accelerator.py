@@ -11,9 +11,10 @@ import jax
 import numpy as np
 import pytest
 from jax.extend.core import jaxprs_in_params
-from support import NESTED_Z, assert_same, assert_same_model, compilations, draw, draw_nested, padded
+from support import NESTED_Z, assert_same, assert_same_model, draw, draw_nested, padded
 
 import mhglm
+from experiments.runs import compilations
 from mhglm.model import record
 from mhglm.runtime import devices, progress
 from mhglm.runtime.programs import program
@@ -65,6 +66,12 @@ def test_a_fit_is_one_program_and_one_wait_where_its_data_are(device, calls):
     assert calls == ["_as_shown", 4] and set(compiled) <= {"jit(_as_shown)"}
     assert places((grouped, found)) == {device} and found.fixed.committed
     assert_same(found, data.fit("binomial"), 1e-7)
+
+
+def test_one_program_finds_the_columns_that_x_and_z_share(device, calls):
+    data = draw()._replace(z=draw().x[:, [2, 0]] + np.eye(240, 2, -239))  # The first differs in its last row.
+    assert there(data, device).grouped().structure == data.grouped().structure
+    assert data.grouped().structure.width == 4 and len(calls) == 6
 
 
 @pytest.mark.parametrize("standing_in", [-1, 1], ids=["accelerator", "cpu"])
@@ -228,17 +235,20 @@ def test_fit_keeps_a_small_table_on_the_cpu(sleepstudy, sleep_model, calls, monk
 
 def test_fit_never_uses_a_tpu(monkeypatch):
     tpu = dataclasses.make_dataclass("Device", ["platform"])("tpu")
-    monkeypatch.setattr(devices, "chosen_device", lambda: tpu)
-    assert record.device_for(10**9).platform == "cpu"
+    chosen = devices.chosen_device
+    monkeypatch.setattr(devices, "chosen_device", lambda: chosen() or tpu)
+    with record.in_float64() as for_fit, for_fit(10**9):
+        assert devices.default_device().platform == "cpu"
 
 
 STORING = """
 import jax, support, mhglm
+from experiments.runs import compilations
 from mhglm.runtime.devices import stand_in
 
 last = jax.devices()[-1]
 for standing_in in (last, None):
-    with stand_in(standing_in), jax.default_device(last), support.compilations() as names:
+    with stand_in(standing_in), jax.default_device(last), compilations() as names:
         found = mhglm.condition(support.draw().grouped(), fixed=[0, 0, 0], random_cov=[[1, 0], [0, 1]])
     print(bool(set(names) - {"jit(_probe)"}), found.loglik.devices() == {last}, round(float(found.loglik), 1))
 """
@@ -248,7 +258,10 @@ for standing_in in (last, None):
 def test_its_programs_are_stored_apart_from_the_cpus(tmp_path):
     def lines():
         environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-        options = {"cwd": Path(__file__).parents[1], "env": environment | {"MHGLM_CACHE_DIR": str(tmp_path)}}
+        options = {
+            "cwd": Path(__file__).parents[1],
+            "env": environment | {"MHGLM_CACHE_DIR": str(tmp_path), "PYTHONPATH": ".."},
+        }
         return subprocess.check_output([sys.executable, "-c", STORING], text=True, **options).splitlines()
 
     loglik = round(float(mhglm.condition(draw().grouped(), fixed=np.zeros(3), random_cov=np.eye(2)).loglik), 1)

@@ -4,9 +4,10 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from support import NESTED_Z, SIZES, compilations, draw, draw_nested
+from support import NESTED_Z, SIZES, draw, draw_nested
 
 import mhglm
+from experiments.runs import compilations
 from mhglm.arrays import estimation
 from mhglm.baselines import PQL
 from mhglm.data.padding import pad

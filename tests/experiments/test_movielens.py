@@ -104,6 +104,7 @@ def test_demo_predicts_real_ratings_better_with_users_own_effects(capsys):
     assert movielens.main([]) == 0
     printed = capsys.readouterr().out
     assert "100,004 MovieLens ratings by 671 users" in printed
+    assert 0 < float(re.search(r"accelerator's path.* differs by (\S+) standard", printed)[1]) < 0.01
     assert all(term in printed for term in movielens_data.TERMS)
     error = {name: float(value) for name, value in re.findall(r"^  (\S.*?) +([\d.]+)%$", printed, re.MULTILINE)}
     assert error["the commoner answer"] > 45

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_same, compilations, draw
+from support import assert_same, draw
 
+from experiments.runs import compilations
 from mhglm.runtime import compilation
 from mhglm.runtime.programs import held
 from mhglm.runtime.tracing import Static

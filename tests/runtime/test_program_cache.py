@@ -14,9 +14,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from support import compilations, draw
+from support import draw
 
 import mhglm
+from experiments.runs import compilations
 from mhglm.runtime import compilation, program_cache
 from mhglm.runtime.programs import held, keys
 from mhglm.runtime.tracing import Static

@@ -1,7 +1,8 @@
 """Check the shapes and types of the arrays that a user passes, and find the columns that they share."""
 
+import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -184,34 +185,44 @@ def _stored_columns(x: Any, z: Sequence[Any]) -> tuple[list[Source], tuple[int, 
     """The distinct columns, and where among them are the fixed ones and each level's random ones."""
     fixed: list[Source] = [(x, j) for j in range(x.shape[1])]
     stored: list[Source] = []
+    levels = [random_sources(x, level) for level in z]
+    same = _comparison([x, *(array for level in levels for array, _ in level)])
 
     def position(source: Source) -> int:
-        source = next((other for other in fixed + stored if _same(source, other)), source)
+        source = next((other for other in fixed + stored if same(source, other)), source)
         if not any(source is other for other in stored):
             stored.append(source)
         return next(k for k, other in enumerate(stored) if other is source)
 
-    random = tuple(tuple(map(position, random_sources(x, level))) for level in z)
+    random = tuple(tuple(map(position, level)) for level in levels)
     stored += [source for source in fixed if not any(source is other for other in stored)]
     places = tuple(next(k for k, other in enumerate(stored) if other is source) for source in fixed)
     return stored, places, random
 
 
-def _same(first: Source, second: Source) -> bool:
-    if first[0] is second[0]:
-        return first[1] == second[1]
-    if is_traced((first[0], second[0])):
-        return False
-    if device_of(first[0]) or device_of(second[0]):
-        return bool(
-            jax.device_get(_equal_on_device(first[0], second[0], *(np.int32(j or 0) for _, j in (first, second))))
-        )
-    one, other = column_of(first), column_of(second)
-    return np.array_equal(one[:64], other[:64]) and np.array_equal(one, other)
+def _comparison(arrays: Sequence[Any]) -> Callable[[Source, Source], bool]:
+    """Whether two of their columns are known to be the same. On an accelerator, one program compares them all."""
+    known = {id(array): array for array in arrays if not is_traced(array)}
+    on_device = len(known) > 1 and any(map(device_of, known.values()))
+    equal = jax.device_get(_equal_columns(list(known.values()))) if on_device else None
+
+    def same(first: Source, second: Source) -> bool:
+        if first[0] is second[0]:
+            return first[1] == second[1]
+        if is_traced((first[0], second[0])):
+            return False
+        if equal is not None:
+            a, b = (list(known).index(id(array)) for array, _ in (first, second))
+            return bool(equal[a][b][first[1] or 0, second[1] or 0])
+        one, other = column_of(first), column_of(second)
+        return np.array_equal(one[:64], other[:64]) and np.array_equal(one, other)
+
+    return same
 
 
-@compilation.jit_light
-def _equal_on_device(first: Any, second: Any, i: Any, j: Any) -> Any:
-    one, other = (array if array.ndim == 1 else array[:, k] for array, k in ((first, i), (second, j)))
+@compilation.jit_heavy
+def _equal_columns(arrays: list[Any]) -> list[list[Any]]:
+    """For each two of the arrays, which columns of the one equal which of the other."""
+    matrices = [array.reshape(len(array), math.prod(array.shape[1:])) for array in arrays]
     with jax.numpy_dtype_promotion("standard"):
-        return jnp.all(one == other)
+        return [[None if a is b else jnp.all(a[:, :, None] == b[:, None], axis=0) for b in matrices] for a in matrices]

@@ -245,7 +245,8 @@ def device_shape(census: Census, length: int, cut: budget.Cut) -> Shape:
 def even_shape(census: Census, length: int, count: int) -> Shape:
     """Of which at most so many shards hold the rows."""
     boundaries = _boundaries(census, length)
-    cuts = np.searchsorted(boundaries[-1], np.linspace(0, boundaries[-1, -1], count + 1))
+    shares = np.linspace(0, boundaries[-1, -1], min(count, boundaries.shape[1]) + 1)
+    cuts = np.searchsorted(boundaries[-1], shares)
     *slots, tiles = map(_round_finely, np.diff(boundaries[:, cuts]).max(axis=1, initial=1))
     return Shape(length, tiles, tuple(slots))
 

@@ -15,6 +15,7 @@ from mhglm.linalg.dense import dot
 from mhglm.methods.base import Method
 from mhglm.methods.printing import describe
 from mhglm.pickling import stable_pickle
+from mhglm.runtime.devices import where_the_data_are
 from mhglm.runtime.segments import take
 from mhglm.runtime.tracing import PublicModule, is_traced
 
@@ -86,6 +87,7 @@ class Estimate(PublicModule):
     def __repr__(self) -> str:
         return describe(self)
 
+    @where_the_data_are
     def predict(self, x: Any, z: Any, groups: Any, *, offset: Any = None, kind: str = "response") -> Array:
         """The mean of each row, or with `kind="link"` its linear predictor.
 

@@ -1,8 +1,8 @@
 """What a fitted model consists of."""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -187,18 +187,20 @@ def row_blocks(size: int, width: int) -> Iterator[slice]:
 
 
 @contextmanager
-def in_float64(device: devices.Device | None = None) -> Iterator[None]:
-    """All of a model's work in JAX is done within this: on the CPU, but for the fits that are given a device."""
-    refuse_after_fork()
-    with jax.enable_x64(True), devices.running_on(device or devices.host_device()):
-        yield
+def in_float64() -> Iterator[Callable[[int], AbstractContextManager]]:
+    """All of a model's work in JAX is done within this, on the CPU.
 
-
-def device_for(rows: float) -> devices.Device:
-    """For a fit of so many rows in all. It must be asked outside `in_float64`, which hides the user's choice."""
+    It gives the context for a fit of so many rows in all. That moves to a GPU if they are many, or the user chose it.
+    """
     refuse_after_fork()
-    device, is_worthwhile = devices.default_device(), devices.chosen_device() or rows >= _FEWEST_DEVICE_ROWS
-    return device if is_worthwhile and device.platform != "tpu" else devices.host_device()  # A TPU has no float64.
+    default, is_chosen, host = devices.default_device(), devices.chosen_device() is not None, devices.host_device()
+
+    def for_fit(rows: int) -> AbstractContextManager:
+        has_float64 = default.platform != "tpu"
+        return devices.running_on(default if has_float64 and (is_chosen or rows >= _FEWEST_DEVICE_ROWS) else host)
+
+    with jax.enable_x64(True), devices.running_on(host):
+        yield for_fit
 
 
 def on_host(tree: Any) -> Any:

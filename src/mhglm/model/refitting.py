@@ -23,7 +23,7 @@ from mhglm.methods.estimate import Estimate
 from mhglm.methods.exactness import Found
 from mhglm.methods.pooled import Pooled
 from mhglm.methods.refined.method import Refined
-from mhglm.model.record import Record, Training, device_for, in_float64, on_host
+from mhglm.model.record import Record, Training, in_float64, on_host
 
 _ROWS_A_RUN = 64  # of a null model, which has no groups to tile its rows by
 
@@ -65,7 +65,7 @@ def by_maximum_likelihood(record: Record, training: Training) -> Record:
     """In place of REML."""
     design, hierarchy, family = record.design, record.hierarchy, record.estimate.family
     method = replace(record.estimate.method, reml=False)
-    with in_float64(device_for(record.nobs)):
+    with in_float64() as for_fit, for_fit(record.nobs):
         fit = partial(fit_rows, training, design, hierarchy, family)
         estimate, effects, _ = as_exactly_as_needed(fit, design, hierarchy, family, method)
     raise_for(Status(int(estimate.status)), stacklevel=5)
@@ -76,7 +76,7 @@ def replicates(record: Record, training: Training, count: int, seed: int) -> Est
     """Of the parametric bootstrap, as they are shown."""
     if not record.hierarchy:
         raise InputError("The bootstrap needs a model with random effects.")
-    with in_float64(device_for(record.nobs * count if is_count(count) else 0)):
+    with in_float64() as for_fit, for_fit(record.nobs * count if is_count(count) else 0):
         found = resample(jax.random.key(seed), training.grouped(record.hierarchy), record.estimate, count)
     return without_intercept(on_host(found))
 

@@ -86,16 +86,19 @@ def where_the_data_are(function: Callable[Parameters, Result]) -> Callable[Param
         with running_on(device):
             if strays := [array for array in arrays if device_of(array) != device]:
                 require_memory(sum(array.nbytes for array in strays))
-                moved = dict(zip(map(id, strays), jax.device_put(strays, device), strict=True))
-                arguments, keywords = jax.tree.map(lambda leaf: moved.get(id(leaf), leaf), (arguments, keywords))
+                arguments, keywords = _with_committed(strays, device, (arguments, keywords))
             result = function(*arguments, **keywords)
-        return jax.tree.map(functools.partial(_committed, device), result) if committed else result
+        loose = [leaf for leaf in jax.tree.leaves(result) if committed and device_of(leaf) and not leaf.committed]
+        return _with_committed(loose, device, result) if loose else result
 
     return placed
 
 
-def _committed(device: Device, value: Any) -> Any:
-    return jax.device_put(value, device) if device_of(value) and not value.committed else value
+def _with_committed(arrays: list[Any], device: Device, tree: Any) -> Any:
+    """With these of its leaves on the device. One that stands in several places is moved once."""
+    distinct = {id(array): array for array in arrays}
+    moved = jax.device_put(distinct, device)
+    return jax.tree.map(lambda leaf: moved.get(id(leaf), leaf), tree)
 
 
 def free_memory() -> float:
