@@ -3,14 +3,16 @@
 import jax
 import numpy as np
 import pytest
+import support
 from support import approx, errors
 
 import mhglm
 from mhglm import Status
-from mhglm.lmm import precision
+from mhglm.lmm import model, precision
 from mhglm.methods.exact import search
 from mhglm.methods.moments import method as moments
 from mhglm.methods.refined import iteration
+from mhglm.methods.refined.accuracy import observed_information
 from mhglm.runtime.devices import stand_in
 
 pytestmark = pytest.mark.slow
@@ -58,12 +60,12 @@ def precisions(patch_traced):
     """Those in which a traced program fits, as it runs."""
     found, single_first = [], precision.single_first
 
-    def noting(engine, model, fit, has_failed):
+    def noting(engine, working, fit, has_failed):
         def noted(chosen):
             jax.debug.callback(lambda: found.append(chosen.name), ordered=True)
             return fit(chosen)
 
-        return single_first(engine, model, noted, has_failed)
+        return single_first(engine, working, noted, has_failed)
 
     for module in (iteration, search, moments):
         patch_traced(module, "single_first", noting)
@@ -81,12 +83,20 @@ def precisions(patch_traced):
     ids=["quadrature", "sites", "giant groups", "moments"],
 )
 def test_in_one_program_on_an_accelerator(design, method, expected, precisions, monkeypatch):
+    """Against the CPU's path, then double precision. All take the observed information, so only rounding differs."""
+    monkeypatch.setattr(observed_information, "_FADING", (-2.0, -1.0))
     with stand_in(last := jax.devices()[-1]), jax.default_device(last):
         found = jax.block_until_ready(mhglm.estimate(draw(**design), "binomial", method))
     jax.effects_barrier()
     assert precisions == expected
+    assert_as_exact(found, mhglm.estimate(draw(**design), "binomial", method))
     monkeypatch.setattr(precision, "_FEWEST_NARROWED_ROWS", ROWS)
     assert_as_exact(found, mhglm.estimate(draw(**design), "binomial", method))
+
+
+def test_under_jit_the_standard_errors_take_the_same_short_cut():
+    data = draw(z=(0, 1))
+    assert_as_exact(jax.jit(lambda data: mhglm.estimate(data, "binomial"))(data), mhglm.estimate(data, "binomial"))
 
 
 def test_under_jit_a_fit_that_does_not_converge_is_taken_up_in_double_precision(precisions):
@@ -95,6 +105,25 @@ def test_under_jit_a_fit_that_does_not_converge_is_taken_up_in_double_precision(
     jax.effects_barrier()
     assert precisions == ["SINGLE", "DOUBLE"] and found.status == Status.NOT_CONVERGED
     np.testing.assert_allclose(found.fixed, mhglm.estimate(data, "binomial", method, throw=False).fixed, rtol=1e-10)
+
+
+def test_the_gradient_of_an_ordinal_fit_that_takes_every_short_cut(precisions, patch_traced):
+    """On few rows, which are given the tolerance and the allowance of many."""
+    patch_traced(precision, "_FEWEST_NARROWED_ROWS", 100)
+    patch_traced(observed_information, "_FADING", (10.0, 20.0))
+    patch_traced(model, "TIGHTEST", {"float64": 1e-4})
+    data = support.draw()
+    y, family = np.digitize(data.y, (0, 1)), mhglm.Ordinal(categories=range(3))
+
+    def variance(x):
+        fit = mhglm.estimate(mhglm.group(x, data.x[:, :1], y, data.groups, 20), family, mhglm.Refined(exact=False))
+        return fit.fixed_cov[0, 0]
+
+    x, both = data.x[:, 1:], jax.jit(jax.value_and_grad(variance))
+    direction = both(x)[1] / np.abs(both(x)[1]).max()
+    difference = (both(x + 0.01 * direction)[0] - both(x - 0.01 * direction)[0]) / 0.02
+    assert np.sum(both(x)[1] * direction) == approx(difference, rel=0.01)
+    assert set(precisions) == {"SINGLE"}
 
 
 def test_a_fit_that_does_not_converge_is_taken_up_in_double_precision():

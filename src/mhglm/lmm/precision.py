@@ -31,23 +31,26 @@ def is_plain_logistic(model: WorkingModel) -> bool:
     return is_categorical and model.family.link == "logit" and not model.structure.weighted
 
 
+def may_use_single(engine: Engine, model: WorkingModel) -> bool:
+    """A trace knows how many rows there may be, but not how many there are."""
+    categories = np.array(getattr(model.family, "categories", ()), np.float32)  # Rounding must leave them apart.
+    if not is_plain_logistic(model) or model.dtype != np.float64 or len(np.unique(categories)) < len(categories):
+        return False
+    return (engine.shards.y.size if isinstance(engine, Traced) else int(model.totals.nobs)) > _FEWEST_NARROWED_ROWS
+
+
 def single_first(
     engine: Engine, model: WorkingModel, fit: Callable[[Precision], Found], has_failed: Callable[[Found], Any]
 ) -> Found:
     """A large logistic fit is tried in single precision, and made again in double only if that fails.
 
-    A trace knows how many rows there may be, but not how many there are. So its program holds both fits.
+    One program holds both fits. To hold no third, it takes crowded groups straight to double precision.
     """
-    categories = np.array(getattr(model.family, "categories", ()), np.float32)  # Rounding must leave them apart.
-    if not is_plain_logistic(model) or model.dtype != np.float64 or len(np.unique(categories)) < len(categories):
+    if not may_use_single(engine, model):
         return fit(Precision.DOUBLE)
     if not isinstance(engine, Traced):
-        if int(model.totals.nobs) <= _FEWEST_NARROWED_ROWS:
-            return fit(Precision.DOUBLE)
         found = fit(Precision.MIXED if int(model.totals.crowded) else Precision.SINGLE)
         return fit(Precision.DOUBLE) if has_failed(found) else found
-    if engine.shards.y.size <= _FEWEST_NARROWED_ROWS:
-        return fit(Precision.DOUBLE)
 
     def in_single() -> Found:
         return with_floats_as(np.float64, fit(Precision.SINGLE))

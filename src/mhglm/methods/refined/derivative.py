@@ -51,7 +51,7 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solu
     d_evaluation = masked(by_both(masked(d_inputs), masked(d_point))[1])
     d_warm = jax.tree.map(jnp.zeros_like, solution.warm)
     none: Any = np.zeros((), jax.dtypes.float0)
-    return solution, Solution(d_point[0], d_point[1], d_evaluation, none, none, none, d_warm)
+    return solution, Solution(d_point[0], d_point[1], d_evaluation, none, none, none, d_warm, none)
 
 
 def change_of_fixed_point(by_both: Callable[..., Any], d_inputs: Any, point: Any, status: Array, engine: Engine) -> Any:

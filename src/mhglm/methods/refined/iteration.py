@@ -58,6 +58,7 @@ class Solution(NamedTuple):
     status: Array
     steps: Array
     warm: Array | None
+    in_single: Any  # whether it was found in single precision
 
     @property
     def shared(self) -> "Solution":
@@ -94,8 +95,8 @@ def _solve(problem: Problem) -> Solution:
     search, sites, warm = _iterate(problem)
     if sites is not None:
         sites = problem.engine.select(operator.attrgetter("value"), sites)
-    last, steps = search.accepted, search.progress.steps
-    return Solution(last.proposal, sites, last.evaluation, search.guard.caveat, search.status, steps, warm)
+    last, steps, in_single = search.accepted, search.progress.steps, np.bool_(problem.options.single_precision)
+    return Solution(last.proposal, sites, last.evaluation, search.guard.caveat, search.status, steps, warm, in_single)
 
 
 def _iterate(problem: Problem) -> State:

@@ -163,7 +163,7 @@ def _conclusion(problem: Problem, solution: Solution) -> Outcome:
         return outcome
     error = bound = np.zeros((), model.dtype)
     if not (model.family.is_linear or options.is_pooled):
-        error, bound = skewness.consequences(solution.shared, model.outline, options)
+        error, bound = skewness.consequences(solution.shared, model.outline)
     elif not model.traits.own_parameters.is_coupled:
         return outcome._replace(approximation_error=error)
     return observed_information.corrected(problem, solution, outcome._replace(approximation_error=error), bound)

@@ -23,6 +23,7 @@ from mhglm.linalg.factorizations import definite_inverse, inverse, is_degenerate
 from mhglm.lmm import cone
 from mhglm.lmm.interface import RowPosterior, Sites
 from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel
+from mhglm.lmm.precision import may_use_single
 from mhglm.lmm.results import Outcome, is_singular
 from mhglm.lmm.solvers import solver_for
 from mhglm.lmm.sums import normal_equations
@@ -36,7 +37,7 @@ from mhglm.methods.refined.logit.thresholds import joint_covariance
 from mhglm.methods.refined.problem import Options, Problem
 from mhglm.methods.separation import COV_PRIOR_SD, FIXED_PRIOR_SD
 from mhglm.runtime import compilation
-from mhglm.runtime.tracing import host_or_traced
+from mhglm.runtime.tracing import host_or_traced, is_traced
 
 _RESPONSE_ROUNDS = 5  # of the sites' response to each other, which dies away quickly
 _LEAST_LEVERAGE = 1e-3  # The cumulants are divided by a row's variance, and below this are at their limit.
@@ -64,14 +65,19 @@ def corrected(problem: Problem, solution: Solution, outcome: Outcome, bound: Any
             _, probed = engine.map(_probed_information, local, solution.parameters, model, options)
         return _blend(probed, expected, solution.shared, bound, model.outline)
 
+    def holding_the_sites() -> _Covariances:
+        joint, p = joint_covariance(problem, solution.sites, solution.parameters), len(outcome.fixed)
+        return _Covariances(host_or_traced(joint)[:p, :p], outcome.cov_cov, joint)
+
     expected, matters = _Covariances(outcome.fixed_cov, outcome.cov_cov, None), host_or_traced(bound) > _FADING[0]
     if not model.traits.own_parameters.is_coupled:
         found = engine.when(matters, from_observed, expected)
-    elif options.single_precision and not (matters or model.structure.crossing or solution.caveat):
-        joint, p = joint_covariance(problem, solution.sites, solution.parameters), len(outcome.fixed)
-        found = _Covariances(np.asarray(joint)[:p, :p], outcome.cov_cov, joint)  # pyright: ignore[reportArgumentType]
-    else:
+    elif model.structure.crossing or not may_use_single(engine, model):
         found = from_observed()
+    elif is_traced(suffices := solution.in_single & ~matters & (host_or_traced(solution.caveat) == 0)):
+        found = jax.lax.cond(suffices, holding_the_sites, from_observed)
+    else:
+        found = holding_the_sites() if suffices else from_observed()
     outcome = outcome._replace(fixed_cov=found.fixed_cov, joint_cov=found.joint_cov)
     return outcome._replace(cov_cov=found.cov_cov) if model.family.has_likelihood else outcome
 

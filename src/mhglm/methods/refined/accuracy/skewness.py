@@ -17,7 +17,6 @@ from mhglm.lmm.coordinates import Coordinates
 from mhglm.lmm.model import LinearModel, OutlinedModel
 from mhglm.lmm.sums import MomentSums
 from mhglm.methods.refined.iteration import Solution
-from mhglm.methods.refined.problem import Options
 from mhglm.runtime import compilation
 
 _ERROR = 0.05  # times B / (d √I), for d effective dimensions: about twice the typical error, and near the largest
@@ -44,12 +43,14 @@ def error_and_information(
 
 
 @compilation.jit_light
-def consequences(solution: Solution, model: OutlinedModel, options: Options) -> Consequences:
+def consequences(solution: Solution, model: OutlinedModel) -> Consequences:
     found, cov = solution.evaluation, solution.parameters.cov
     skewness = jnp.abs(found.skewness)
     error, information = error_and_information(cov, found.sums, found.coordinates, skewness, model)
-    if options.single_precision or (model.structure.crossing and not model.structure.crossing.is_small):
-        return Consequences(error, _USUAL_CHANGE / _ALLOWANCE * skewness / information)
+    usual = _USUAL_CHANGE / _ALLOWANCE * skewness / information
+    if model.structure.crossing and not model.structure.crossing.is_small:
+        return Consequences(error, usual)
     # Among few groups, the scores of any two parameters are correlated by chance.
     others = jnp.sum(masked(jnp.ones_like(cov), model.used.parameters)) + model.traits.own_parameters.size
-    return Consequences(error, _MOST_CHANGE * skewness / information + others / jnp.min(model.num_groups))
+    most = _MOST_CHANGE * skewness / information + others / jnp.min(model.num_groups)
+    return Consequences(error, jnp.where(solution.in_single, usual, most))

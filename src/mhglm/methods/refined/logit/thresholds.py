@@ -44,6 +44,7 @@ def _information(shard: Shard | Whitened, sites: Sites, point: Parameters, model
     share = jnp.where(position == len(point.theta), 1, share)  # even where its one density underflows
     places = jnp.arange(len(point.theta), dtype=jnp.int32)[:, None, None]
     moves = jnp.where(position == places + 1, -share, jnp.where(position == places, share - 1, 0))
+    moves = jnp.where(rows.live[None], moves, 0)  # Padding's sites never settle, so no derivative may reach them.
     total = solver.marginal_products(
         rows._replace(columns=jnp.concatenate([rows.columns, moves])), sites.tau, point.cov
     )
