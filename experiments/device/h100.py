@@ -64,10 +64,12 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "refined": Case(partial(_fit, "refined", 70_000), (_ROWS, 6), Counts(0, 0, 0, 0)),
-    "moments": Case(partial(_fit, "moments", 70_000), (_ROWS, 6), Counts(0, 0, 0, 0)),
-    "replicates": Case(jax.vmap(partial(_fit, "refined", 50)), (10_000, 1000, 2), Counts(0, 0, 0, 0)),
-    "gradient": Case(jax.grad(lambda *rows: _fit("refined", 70_000, *rows).fixed[1]), (_ROWS, 2), Counts(0, 0, 0, 0)),
+    "refined": Case(partial(_fit, "refined", 70_000), (_ROWS, 6), Counts(378, 3, 1336, 202)),
+    "moments": Case(partial(_fit, "moments", 70_000), (_ROWS, 6), Counts(112, 0, 436, 146)),
+    "replicates": Case(jax.vmap(partial(_fit, "refined", 50)), (10_000, 1000, 2), Counts(216, 1, 1066, 145)),
+    "gradient": Case(
+        jax.grad(lambda *rows: _fit("refined", 70_000, *rows).fixed[1]), (_ROWS, 2), Counts(143, 1, 3666, 451)
+    ),
 }
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mhglm.errors import InputError
 from mhglm.runtime import compilation
+from mhglm.runtime.sharding import on_any_mesh
 from mhglm.runtime.tracing import PublicModule, Static, host_or_traced
 
 __all__ = ["HasEffects", "Losses", "Sample", "linear", "logistic", "losses", "ratings"]
@@ -117,6 +118,7 @@ def logistic(key: PRNGKeyArray, num_rows: int, *, num_groups: int = 1000, p: int
     return _replicate(key, Static(("binomial", 0.1, num_rows, num_groups, p, q)))
 
 
+@on_any_mesh
 @compilation.jit_heavy
 @jax.default_matmul_precision("highest")
 def _replicate(key: PRNGKeyArray, design: Static) -> Sample:
@@ -168,6 +170,7 @@ class _Effects(NamedTuple):
     random: Any
 
 
+@on_any_mesh
 @compilation.jit_heavy
 @jax.default_matmul_precision("highest")
 def _losses(sample: Sample, estimate: _Effects) -> Losses:

@@ -68,6 +68,22 @@ def test_summaries_condition_and_prediction(form):
     jax.tree.map(np.testing.assert_allclose, found, on_one_device(other_doors, "gaussian"))
 
 
+def a_study(key):
+    """From the draw to the gradient by a parameter that is on no mesh."""
+    sample = mhglm.simulate.linear(key, 200, num_groups=10, p=2, q=2)
+    data = mhglm.group(sample.x, sample.z, sample.y, sample.groups, 10)
+    fit = mhglm.estimate(data, method="moments")
+    slope = jax.grad(lambda cov: mhglm.condition(data, fixed=fit.fixed, random_cov=cov).loglik)(np.eye(2))
+    return mhglm.simulate.losses(sample, fit), mhglm.bootstrap(key, data, fit, 2).fixed, slope
+
+
+def test_a_study_from_sharded_keys():
+    keys = jax.random.split(jax.random.key(0), 4)
+    jax.tree.map(
+        np.testing.assert_allclose, in_form("sharded inputs", a_study, [keys])[1], jax.jit(jax.vmap(a_study))(keys)
+    )
+
+
 @pytest.mark.parametrize("form", ["sharded inputs", "shard_map"])
 def test_the_gradient_by_what_all_replicates_share_is_summed_once(form):
     data, mesh = draw(), jax.make_mesh((4,), ("replicates",))

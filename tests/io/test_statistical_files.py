@@ -70,6 +70,21 @@ def test_value_labels(writer, tmp_path):
         mhglm.fit("y ~ age + (1 | g)", path)
 
 
+@pytest.mark.parametrize("version", [114, 117, 119])
+def test_statas_own_types(version, tmp_path):
+    times = pd.to_datetime(["2020-01-02 03:04:05", None])
+    frame = pd.DataFrame({"count": pd.array([7, None], "Int16"), "single": np.float32([1.1, 2]), "time": times})
+    frame.assign(month=times).to_stata(tmp_path / "data", version=version, convert_dates={"time": "tc", "month": "tm"})
+    table = read_table(tmp_path / "data", [*frame, "month"])
+    assert values_of(table) == {
+        "count": [7, None],
+        "single": [np.float32(1.1), 2],
+        "time": [times[0], None],
+        "month": [720, None],
+    }
+    assert [table.columns[name].dtype for name in ("count", "single")] == [np.float64, np.float32]
+
+
 def test_spss_codes_for_missing_values_are_missing(tmp_path):
     pyreadstat.write_sav(pd.DataFrame({"age": [30, 99]}), str(tmp_path / "data"), missing_ranges={"age": [99]})
     assert values_of(read_table(tmp_path / "data", ["age"])) == {"age": [30, None]}

@@ -17,7 +17,7 @@ from mhglm.data.structure import Structure
 from mhglm.data.tiles import Grouped, Shard, check_grouped, one_stack, spread
 from mhglm.errors import InputError, Status, worst_status
 from mhglm.linalg.dense import dot, inner
-from mhglm.linalg.factorizations import square_root
+from mhglm.linalg.factorizations import symmetric_root
 from mhglm.methods.base import Specification
 from mhglm.methods.estimate import Estimate, fitted_family
 from mhglm.methods.report import run
@@ -141,10 +141,13 @@ def _replicates(key: PRNGKeyArray, numbers: Any, data: Grouped, fit: Estimate) -
 
 
 def _draw_effects(key: PRNGKeyArray, cov: Array, count: int, dtype: np.dtype) -> Float[Array, "q count"]:
-    """The root is taken of the correlations, so that no column's units cost another its digits."""
+    """The root is taken of the correlations, so that no column's units cost another its digits.
+
+    It is the symmetric one: eigenvectors flip with the rounding, and would give each device its own draws.
+    """
     scale = jnp.sqrt(jnp.diagonal(cov))
     safe = jnp.where(scale > 0, scale, 1)
-    root = scale[:, None] * square_root(cov / safe[None] / safe[:, None])
+    root = scale[:, None] * symmetric_root(jax.lax.stop_gradient(cov / safe[None] / safe[:, None]))
     return dot(root, jax.random.normal(key, (len(cov), count), dtype))
 
 

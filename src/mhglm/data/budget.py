@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from mhglm.runtime.devices import free_memory
 
-# Values for each place of a tile. They are above what `scripts/h100` finds for fits of 2 to 50 columns.
+# Values for each place of a tile. Compiled for an H100, fits of 2 to 50 columns took 30% to 80% of their sum.
 _KEPT, _KEPT_A_COLUMN = 24, 2  # for a whole fit: the tiles, their copies, and the sites with their last changes
 _SCRATCH, _SCRATCH_A_COLUMN = 40, 8  # while its shard is worked on
 _SCRATCH_A_PRODUCT = 6  # for each group or tile, and each pair of columns

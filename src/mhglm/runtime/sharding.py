@@ -75,6 +75,8 @@ def _device_by_device(function: Callable[..., Result], arguments: tuple) -> Resu
     def left_to_xla(*arguments: Any) -> Any:
         if not mesh.explicit_axes:
             return function(*arguments)
+        # JAX fails to batch the gradient by a value whose type names no mesh.
+        arguments = jax.tree.map(lambda value: _retyped.bind(value, axes=_varying_axes(value)), arguments)
         whole = NamedSharding(mesh, PartitionSpec())
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=whole)(*arguments)
 
@@ -106,7 +108,7 @@ def _varying_axes(value: Any) -> frozenset:
 
 
 def _with_varying_axes(kind: Any, *, axes: frozenset) -> Any:
-    sharding = NamedSharding(jax.sharding.get_abstract_mesh(), kind.sharding.spec)  # A constant's names no mesh.
+    sharding = NamedSharding(jax.sharding.get_abstract_mesh(), kind.sharding.spec)
     return kind.update(sharding=sharding, manual_axis_type=kind.manual_axis_type.update(varying=axes))
 
 
@@ -114,7 +116,8 @@ def _transposed(cotangent: Array, value: Any, *, axes: frozenset) -> list[Array]
     return [_retyped.bind(cotangent, axes=value.aval.manual_axis_type.varying)]
 
 
-# The identity, whose result varies along `axes`. Unlike `pcast`, it can take axes away, and its transpose sums nothing.
+# The identity, whose result is on the current mesh and varies along `axes`. Unlike `pcast`, it can take axes away, and
+# its transpose sums nothing.
 _retyped = Primitive("retyped")
 _retyped.def_abstract_eval(_with_varying_axes)
 ad.deflinear2(_retyped, _transposed)

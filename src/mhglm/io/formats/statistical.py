@@ -91,7 +91,9 @@ def _read_stata(content: bytes, wanted: Wanted) -> Table:
     frame, facts, chosen = _chosen_columns("read_dta", content, wanted, disable_datetime_conversion=True)
     columns = {}
     for name, key in chosen.items():
-        values = frame[key]
+        values = frame[key].infer_objects()  # Integers with gaps come as objects.
+        if facts.readstat_variable_types[key] == "float":
+            values = values.astype(np.float32)  # as stored, so that codes which it has rounded are noticed
         if time := re.match(r"%-?(t[dcC]|d)", facts.original_variable_types[key]):
             values = _times(values, 86400 if time[1].endswith("d") else 1e-3, _STATA_EPOCH)
         columns[name] = _column(values, name, None if time else facts.variable_value_labels.get(key))
