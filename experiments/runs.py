@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import hashlib
 import json
 import math
@@ -47,6 +48,19 @@ def seed_of(seed: int, task: Task) -> int:
 def forgo_cache() -> None:
     """Keeps a study, and the processes that it starts, from filling the user's cache or being timed with it."""
     os.environ[CACHE_VARIABLE] = NO_CACHE
+
+
+def compile_quickly() -> None:
+    """For checks on a CPU, which mostly wait for the compiler. It must be called before JAX first computes."""
+    import jax
+
+    flags = "--xla_backend_optimization_level=0"
+    if jax.__version_info__ < (0, 11, 2):  # XLA aborts the process on a flag that it does not know.
+        flags += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
+    # Tracing makes millions of long-lived objects, and lowering would record a traceback for each operation.
+    gc.set_threshold(100_000, 20, 20)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def stored(name: str, tasks: Sequence[Task], args: argparse.Namespace) -> list[tuple[Task, Any]]:

@@ -121,7 +121,8 @@ def main(argv: list[str] | None = None) -> int:
     if on_cpu := about["platform"] == "cpu":
         print("JAX finds no accelerator, so a second CPU device stands in. The cases are small, their times mean")
         print("nothing, and no file is written.", flush=True)
-        environment["XLA_FLAGS"] = f"{environment.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"
+        environment["JAX_PLATFORMS"] = "cpu"
+        timings = timings if args.cases else timings[:2]  # One fit and one batch show that timing works.
     # Compilation is most of the work and takes one core, so it is done side by side. But a TPU serves one process.
     jobs = 1 if about["platform"] == "tpu" else min(runs.cores(), _MOST_PROCESSES)
     early = {name: start(name) for name in timings if jobs > 1 and name != _ALONE}

@@ -33,9 +33,10 @@ def result_of(name: str | None) -> dict[str, Any]:
     versions = [f"Python {platform.python_version()}", f"mhglm {mhglm.__version__}"]
     versions += [f"jaxlib {metadata.version('jaxlib')}", " ".join(device.client.platform_version.split())]
     about = {"platform": device.platform, "kind": device.device_kind, "host": runs.machine(), "versions": versions}
-    timings = [name for name in TIMINGS if device != spare or TIMINGS[name].rows == 10**7]  # Shrunk, all are alike.
-    return about | {"checks": list(CHECKS), "timings": timings}
+    return about | {"checks": list(CHECKS), "timings": list(TIMINGS)}
 
 
 if __name__ == "__main__":
+    if os.environ.get("JAX_PLATFORMS") == "cpu":
+        runs.compile_quickly()
     print(json.dumps(result_of(sys.argv[1] if sys.argv[1:] else None)))
