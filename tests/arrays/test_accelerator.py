@@ -15,6 +15,7 @@ from support import NESTED_Z, assert_same, assert_same_model, draw, draw_nested,
 
 import mhglm
 from experiments.runs import compilations
+from mhglm.data import budget
 from mhglm.model import record
 from mhglm.runtime import devices, progress
 from mhglm.runtime.programs import program
@@ -159,7 +160,7 @@ def many_rows():
 
 
 @slow
-@pytest.mark.parametrize(("memory", "is_streamed"), [(25e6, False), (12e6, True)])
+@pytest.mark.parametrize(("memory", "is_streamed"), [(25e6, False), (6e6, True)])
 def test_data_that_need_more_memory_are_cut_up_and_then_streamed(memory, is_streamed):
     last, passes = jax.devices()[-1], []
     with devices.stand_in(last, memory), jax.default_device(last), progress.reporting(lambda: passes.append(1)):
@@ -168,6 +169,11 @@ def test_data_that_need_more_memory_are_cut_up_and_then_streamed(memory, is_stre
     assert sum(len(stack.y) for stack in data.stacks) > 1 and places(found) == {last}
     assert isinstance(data.stacks[0].y, np.ndarray) == (len(data.stacks) > 1) == bool(passes) == is_streamed
     assert_same(found, mhglm.estimate(mhglm.group(*many_rows()), "binomial", "moments"), 1e-6)
+
+
+def test_an_h100_holds_the_benchmarks_largest_fit():
+    with devices.stand_in(jax.devices()[0], 57e9):  # what JAX reserves, less the unsorted rows
+        assert budget.cut_for(budget.Size(1.22e8, 1.22e8 / 32, width=6, itemsize=8)) == (8, False)
 
 
 def test_a_program_that_would_not_fit_is_refused_with_its_bytes():
@@ -208,7 +214,7 @@ def test_batches_grow_with_the_memory():
 def test_a_mesh_takes_data_from_one_device_or_from_the_host(device):
     mesh, expected = jax.make_mesh((2,), ("a",), devices=jax.devices()[:1:-1]), draw().fit(method="moments")
     assert_same(there(draw(), device).fit(method="moments", mesh=mesh), expected)
-    with devices.stand_in(device, 2e5), jax.default_device(device):
+    with devices.stand_in(device, 5e4), jax.default_device(device):
         streamed = draw().grouped()
     assert isinstance(streamed.stacks[0].y, np.ndarray)
     assert_same(mhglm.estimate(streamed, method="moments", mesh=mesh), expected)

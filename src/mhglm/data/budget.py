@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 from mhglm.runtime.devices import free_memory
 
-# Values for each place of a tile. Compiled for an H100, fits of 2 to 50 columns took 30% to 80% of their sum.
-_KEPT, _KEPT_A_COLUMN = 24, 2  # for a whole fit: the tiles, their copies, and the sites with their last changes
+# Values for each place of a tile. Compiled for an H100, fits of 2 to 50 columns took 35% to 85% of their sum.
+_KEPT, _KEPT_A_COLUMN = 16, 2  # for a whole fit: the tiles, their copies, and the sites with their last changes
 _SCRATCH, _SCRATCH_A_COLUMN = 40, 8  # while its shard is worked on
 _SCRATCH_A_PRODUCT = 6  # for each group or tile, and each pair of columns
 _MOST_USED = 0.8  # of the free memory: an allocator leaves gaps
+_MOST_KEPT = 0.75  # of that, which leaves the scratch for a sixteenth of the rows
 
 
 class Size(NamedTuple):
@@ -22,10 +23,11 @@ class Size(NamedTuple):
     tiles: float
     width: int
     itemsize: int
+    is_crossed: bool = False  # Then the rows are also kept in the order of the other factors.
 
     @property
     def kept(self) -> float:
-        return self.itemsize * self.places * (_KEPT + _KEPT_A_COLUMN * self.width)
+        return self.itemsize * self.places * (_KEPT + _KEPT_A_COLUMN * self.width) * (1 + self.is_crossed)
 
     @property
     def scratch(self) -> float:
@@ -39,9 +41,9 @@ class Cut(NamedTuple):
 
 
 def cut_for(size: Size) -> Cut:
-    """As few shards as the default device has room for. They all stay there if that leaves half of it for scratch."""
+    """As few shards as the default device has room for. If they cannot all stay there, they are streamed."""
     room = _MOST_USED * free_memory()
-    if size.kept <= room / 2:
+    if size.kept <= _MOST_KEPT * room:
         return Cut(_power_of_two(size.scratch / (room - size.kept)), False)
     return Cut(max(_power_of_two((size.kept + size.scratch) / max(room, 1)), 2), True)
 

@@ -74,16 +74,21 @@ def arrange(given: Arguments, tile_length: int | None = None) -> Grouped:
         return Grouped((stack,), status, given.structure, given.num_groups)
     cut, found = None, None
     if on_accelerator():
-        rows, groups, crossed = (
-            len(given.y),
-            given.num_groups[given.structure.tiled[-1]],
-            bool(given.structure.crossing),
-        )
-        tile_length = tile_length or layout.device_tile_length(rows, groups, crossed)
-        cut = budget.cut_for(layout.expected_size(rows, groups, len(given.picks), given.dtype.itemsize, tile_length))
+        tile_length, cut = _plan_for_device(given, tile_length)
         if not (cut.is_streamed or is_staging()):
             found = _on_device(sent_to_device(given), tile_length, cut)
     return Grouped(*(found or _on_host(given, tile_length, cut)), given.structure, given.num_groups)
+
+
+def _plan_for_device(given: Arguments, length: int | None) -> tuple[int, budget.Cut]:
+    """The length of a tile, and the shards. The groups are not yet counted, so each may pad nearly a whole tile."""
+    rows, groups = len(given.y), given.num_groups[given.structure.tiled[-1]]
+    crossed = given.structure.crossing is not None
+    length = length or (
+        layout.traced_tile_length(rows, groups, True) if crossed else layout.tile_length_for(rows, groups)
+    )
+    places = rows + min(groups, rows) * (length - 1)
+    return length, budget.cut_for(budget.Size(places, places / length, len(given.picks), given.dtype.itemsize, crossed))
 
 
 def _on_device(given: Arguments, length: int, cut: budget.Cut) -> tuple[tuple[Shard], Any] | None:
@@ -99,10 +104,8 @@ def _on_device(given: Arguments, length: int, cut: budget.Cut) -> tuple[tuple[Sh
 
 
 def _on_host(given: Arguments, length: int | None, cut: budget.Cut | None) -> tuple[tuple[Shard, ...], Any]:
-    given, tiled = (
-        jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), given),
-        given.structure.tiled,
-    )
+    given = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), given)
+    tiled = given.structure.tiled
     kept, groups = _used_rows(given)
     groups, sizes = [groups[level] for level in tiled], [given.num_groups[level] for level in tiled]
     ranks, counts = rank_rows(groups[-1], sizes[-1])

@@ -79,11 +79,6 @@ def tile_length_for(rows: float, groups: float) -> int:
     return min(LONGEST_TILE, 2 ** int(math.log2(best) + 0.25))  # Too short costs less than too long.
 
 
-def device_tile_length(rows: int, groups: int, crossed: bool) -> int:
-    """It is chosen before the groups are counted."""
-    return traced_tile_length(rows, groups, crossed) if crossed else tile_length_for(rows, groups)
-
-
 def traced_tile_length(rows: int, groups: int, crossed: bool) -> int:
     """With sizes that are not known, there must be room for every group to pad."""
     return min(max(tile_length_for(rows, groups) // 2, 1), _LONGEST_CROSSED_TILE if crossed else LONGEST_TILE)
@@ -160,13 +155,9 @@ def _shard_rows(stack_rows: float, width: int) -> float:
 
 def size_of(stacks: Sequence[Shard]) -> budget.Size:
     places, tiles = sum(stack.y.size for stack in stacks), sum(stack.fill.size for stack in stacks)
-    return budget.Size(places, tiles, stacks[0].columns.shape[1], stacks[0].y.dtype.itemsize)
-
-
-def expected_size(rows: int, groups: int, width: int, itemsize: int, length: int) -> budget.Size:
-    """Before the groups are counted. Each may pad all but one place of a tile."""
-    places = rows + min(groups, rows) * (length - 1)
-    return budget.Size(places, places / length, width, itemsize)
+    return budget.Size(
+        places, tiles, stacks[0].columns.shape[1], stacks[0].y.dtype.itemsize, bool(stacks[0].tree.crossed)
+    )
 
 
 def replicates_at_once(stacks: Sequence[Shard]) -> int:
