@@ -158,7 +158,7 @@ class _Tiler:
             data = arrange(
                 Arguments.of(sources, y, weights, offset, groups, tuple(sizes), self.structure, np.dtype(float))
             )
-        shared = [np.append(own, -1).astype(np.int32) for own in labels]
+        shared = [np.append(own, np.intp(-1)).astype(np.int32) for own in labels]
 
         def with_shared_codes(stack: Shard) -> Shard:
             codes = tuple(known[np.asarray(own)] for known, own in zip(shared, stack.tree.codes, strict=True))

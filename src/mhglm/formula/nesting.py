@@ -87,7 +87,7 @@ def find_groups(design: Design, hierarchy: Sequence[Groups], labels: Mapping[str
     found: dict[str, np.ndarray] = {}
     for outer, groups in zip([None, *hierarchy], hierarchy, strict=False):
         positions = [
-            np.append(locate(levels, labels[key].levels, design.formula.title(key)), -1)[labels[key].codes]
+            np.append(locate(levels, labels[key].levels, design.formula.title(key)), np.intp(-1))[labels[key].codes]
             for key, levels in zip(design.random[groups.name].variables, groups.levels, strict=True)
         ]
         if len(positions) == 1:

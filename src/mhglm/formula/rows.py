@@ -149,7 +149,7 @@ def _variable(design: Design, evaluator: Evaluator, key: str) -> np.ndarray:
     if key not in design.levels:
         return evaluator.numbers(node)
     factor, known = evaluator.factor(node), design.levels[key]
-    codes = np.append(locate(known, factor.levels, name), -1).astype(np.int32)[factor.codes]
+    codes = np.append(locate(known, factor.levels, name), np.intp(-1)).astype(np.int32)[factor.codes]
     if (unseen := codes < 0).any():
         row = unseen.argmax()
         label = "no value" if factor.codes[row] < 0 else f"the level {spell(factor.levels)[factor.codes[row]]!r}"

@@ -81,7 +81,7 @@ def as_numbers(value: Any, name: str, row_of: Callable[[Any], str] | None = None
     `row_of` names a row, for errors.
     """
     if isinstance(value, Factor):
-        return np.append(_level_numbers(value, name, row_of), np.nan)[value.codes]
+        return np.append(_level_numbers(value, name, row_of), np.float64(np.nan))[value.codes]
     if not isinstance(value, pd.Series):
         return np.asarray(value, dtype=float)
     if value.dtype.kind == "M":

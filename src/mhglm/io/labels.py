@@ -105,7 +105,7 @@ def _distinct(factor: Factor) -> Factor:
     if factor.levels.is_unique:
         return factor
     merged, levels = pd.factorize(factor.levels)
-    return replace(factor, codes=np.append(merged, -1)[factor.codes], levels=pd.Index(levels))
+    return replace(factor, codes=np.append(merged, np.intp(-1))[factor.codes], levels=pd.Index(levels))
 
 
 def _plain(levels: pd.Index) -> pd.Index:

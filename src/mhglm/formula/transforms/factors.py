@@ -32,7 +32,7 @@ def _with_levels(factor: Factor, levels: pd.Index, complaint: str) -> Factor:
     positions = locate(levels, factor.levels, "levels")
     if (positions < 0).any():
         raise ValueError(f"{complaint} the value {spell(factor.levels[positions < 0])[0]!r}")
-    return replace(factor, codes=np.append(positions, -1)[factor.codes], levels=levels)
+    return replace(factor, codes=np.append(positions, np.intp(-1))[factor.codes], levels=levels)
 
 
 def _with_learned_levels(state: State, factor: Factor) -> Factor:
@@ -47,7 +47,7 @@ def _relabelled(factor: Factor, labels: Any) -> Factor:
     if len(labels) != count:
         raise ValueError(f"there are {len(labels)} `labels` for {count} levels")
     merged, levels = pd.factorize(labels)
-    return replace(factor, codes=np.append(merged, -1)[factor.codes], levels=pd.Index(levels))
+    return replace(factor, codes=np.append(merged, np.intp(-1))[factor.codes], levels=pd.Index(levels))
 
 
 def factor(state: State | None, x: Any, levels: Any = None, labels: Any = None, *, ordered: Any = False) -> Factor:
@@ -135,7 +135,7 @@ def _texts(levels: pd.Index) -> list[str]:
 def as_character(x: Any) -> Factor:
     result = as_factor(x)
     texts = factorize(np.array(_texts(result.levels), dtype=object), declared=False)
-    return replace(texts, codes=np.append(texts.codes, -1)[result.codes])
+    return replace(texts, codes=np.append(texts.codes, np.intp(-1))[result.codes])
 
 
 def interaction(*values: Any, drop: Any = False, sep: str = ".", lex_order: Any = False) -> Factor:

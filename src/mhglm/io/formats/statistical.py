@@ -77,7 +77,10 @@ def _column(values: Any, name: str, value_labels: Mapping[Any, str] | None = Non
         return column  # Only the codes for missing values have labels.
     is_complete = bool((positions >= 0).all())
     if is_complete:
-        coded, positions = Factor(np.append(positions, -1)[coded.codes], known.levels), np.arange(len(known.levels))
+        coded, positions = (
+            Factor(np.append(positions, np.intp(-1))[coded.codes], known.levels),
+            np.arange(len(known.levels)),
+        )
     codes = spell(coded.levels)
     texts = [str(names.get(position) or code) for position, code in zip(positions, codes, strict=True)]
     counts = collections.Counter(texts)
@@ -172,7 +175,7 @@ def _from_r(vector: Any, name: str) -> Column:
     if kind in ("factor", "ordered"):
         levels = factorize(np.asarray(attributes["levels"], dtype=object))
         levels = levels.reorder(pd.unique(levels.codes[levels.codes >= 0]))
-        codes = np.append(-1, levels.codes)[series.fillna(0).to_numpy(int)]
+        codes = np.append(np.intp(-1), levels.codes)[series.fillna(0).to_numpy(int)]
         return replace(levels, codes=codes, ordered=kind == "ordered")
     if kind == "integer64":
         integers = np.array(series, np.float64).view(np.int64)

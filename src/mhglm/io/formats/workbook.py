@@ -18,7 +18,7 @@ def read_workbook(content: bytes, wanted: Wanted) -> Table:
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        sheets = {name: book.get_sheet_by_name(name).to_python() for name in book.sheet_names}
+        sheets = {name: book.get_sheet_by_name(name, load_merged_cells=False).to_python() for name in book.sheet_names}
     except CalamineError as error:
         raise InputError(f"The file is not a readable workbook: {error}.") from error
     heads = [
