@@ -45,11 +45,6 @@ class Arguments(eqx.Module):
         return [(self.arrays[k], j) for k, j in self.picks]
 
     @property
-    def values(self) -> tuple[Any, ...]:
-        """All but the codes."""
-        return self.arrays, self.y, self.weights, self.offset
-
-    @property
     def crossed_codes(self) -> list[Any]:
         return [self.groups[level] for level in self.structure.others]
 
@@ -66,7 +61,7 @@ def _stays_on_device(value: Any) -> bool:
 def as_numbers(value: Any, name: str, if_masked: str = "Fill them.") -> Any:
     """A tracer, an accelerator's array, or else a NumPy array, which on a CPU shares the memory of a JAX array."""
     try:
-        array = jnp.asarray(value) if is_traced(value) else value if _stays_on_device(value) else np.asarray(value)
+        array = value if _stays_on_device(value) else (jnp if is_traced(value) else np).asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"`{name}` must be an array of numbers: {error}") from error
     if np.ma.is_masked(value):
@@ -176,7 +171,7 @@ def sent_to_device(given: Arguments) -> Arguments:
         return np.clip(codes, -(codes.dtype.kind == "i"), size).astype(np.int32)
 
     with np.errstate(over="ignore"):
-        arrays, y, weights, offset = jax.tree.map(cast, given.values)
+        arrays, y, weights, offset = jax.tree.map(cast, (given.arrays, given.y, given.weights, given.offset))
     groups = list(map(narrow, given.groups, given.num_groups))
     return jax.device_put(replace(given, arrays=arrays, y=y, weights=weights, offset=offset, groups=groups))
 

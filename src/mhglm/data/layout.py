@@ -201,9 +201,12 @@ def tensor_shape(groups: int, rows: int, width: int, cut: budget.Cut | None) -> 
 
     rows = max(rows, 1)
     length, stack_rows = evenly(rows, LONGEST_TILE), _stack_rows(groups * rows, width, 1)
-    held = evenly(groups, _shard_rows(math.inf, width) // rows) if cut is None else math.ceil(groups / cut.shards)
-    shards = math.ceil(groups / held)
-    depth = evenly(shards, stack_rows // (held * rows)) if cut is None else 1 if cut.is_streamed else shards
+    if cut is None:
+        held = evenly(groups, _shard_rows(math.inf, width) // rows)
+        depth = evenly(math.ceil(groups / held), stack_rows // (held * rows))
+    else:
+        held = math.ceil(groups / cut.shards)
+        depth = 1 if cut.is_streamed else math.ceil(groups / held)
     return Shape(length, held * math.ceil(rows / length), (max(held, _FEWEST_SLOTS),), depth), held
 
 

@@ -75,12 +75,12 @@ def all_products(left: Float[Array, "a ..."], right: Float[Array, "b ..."], dtyp
     """The sum of each array of `left` times each of `right`. Long ones are summed in runs, and those in `dtype`."""
     count, dtype = math.prod(left.shape[1:]), dtype or left.dtype
     runs = -(-count // _LONGEST_RUN) if left.dtype == np.float32 and count else 1
-    left, right = (
-        jnp.pad(part.reshape(len(part), count), ((0, 0), (0, -count % runs))).reshape(
-            len(part), runs, -(-count // runs)
-        )
-        for part in (left, right)
-    )
+
+    def in_runs(part: Array) -> Array:
+        padded = jnp.pad(part.reshape(len(part), count), ((0, 0), (0, -count % runs)))
+        return padded.reshape(len(part), runs, -(-count // runs))
+
+    left, right = in_runs(left), in_runs(right)
     if not 1 < len(left) * len(right) <= _FEW_SUMS or count <= _SMALL_SHARD:
         return jnp.sum(einsum("akm,bkm->abk", left, right), axis=-1, dtype=dtype)
     by_run = fused_sums([first * second for first in left for second in right])
