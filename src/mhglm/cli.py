@@ -78,14 +78,18 @@ def _parser() -> _Parser:
 
 
 def _add_df_argument(parser: argparse.ArgumentParser) -> None:
-    only = "satterthwaite"
-    parser.add_argument("--df", nargs="?", const=only, choices=[only], help="t tests, for a Gaussian model; default: z")
+    choices, text = ("satterthwaite", "none"), "none gives z and chi-square tests; default: satterthwaite"
+    parser.add_argument("--df", nargs="?", const=choices[0], choices=choices, help=text)
+
+
+def _df(args: argparse.Namespace) -> str | None:
+    return None if args.df == "none" else args.df or "auto"
 
 
 def _add_anova_arguments(anova: argparse.ArgumentParser) -> None:
     anova.add_argument("model", metavar="MODEL")
     anova.add_argument("--json", action="store_true", help="print JSON")
-    anova.add_argument("--df", choices=("satterthwaite", "none"), help="F or chi-square tests; default: F if Gaussian")
+    _add_df_argument(anova)
 
 
 def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
@@ -95,7 +99,9 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("--link", help="default: the family's first")
     fit.add_argument("--dispersion", type=float, metavar="VALUE", help="a known one; default: estimated")
     fit.add_argument("--method", default="refined", metavar="M", help=f"{', '.join(METHOD_NAMES)}; default: refined")
-    fit.add_argument("--reml", action="store_true", help="restricted maximum likelihood")
+    criterion = fit.add_mutually_exclusive_group()
+    criterion.add_argument("--ml", action="store_true", help="maximum likelihood; default: REML if Gaussian")
+    criterion.add_argument("--reml", action="store_true", help="REML for any family, and for logLik and AIC too")
     fit.add_argument(
         "--exact", action=argparse.BooleanOptionalAction, help="always, or never, find the likelihood by quadrature"
     )
@@ -121,6 +127,7 @@ def _add_predict_arguments(predict: argparse.ArgumentParser) -> None:
         "--random", action="append", metavar="FACTOR", help="use this factor's effects alone; repeatable"
     )
     predict.add_argument("--interval", type=float, metavar="LEVEL", help="add an interval for the mean, such as 0.95")
+    _add_df_argument(predict)
 
 
 def _add_summary_arguments(summary: argparse.ArgumentParser) -> None:
@@ -135,30 +142,29 @@ def _as_json(model: "Model", df: str | None) -> str:
     def plain(values: Any) -> Any:
         return {name: value if math.isfinite(value) else None for name, value in values.items()}
 
-    fixed = model.fixef()
+    fixed, table = model.fixef(), model.tidy(df=df)
+    tests = table.iloc[: len(fixed)].set_index("term")
     facts = ("formula", "nobs", "num_dropped", "dispersion", "shape", "loglik", "aic", "bic", "singular")
     result = {name: getattr(model, name) for name in facts}
     result |= {"family": model.family.name, "link": model.family.link, "method": model.method.name}
     result |= {
-        "reml": getattr(model.method, "reml", False),
+        "reml": bool(getattr(model.method, "reml", False)),
         "approximation_error": model.approximation_error,
         "probe_error": model.probe_error,
         "loglik_error": model.loglik_error,
         "status": model.status.name.lower(),
         "fixed": plain(fixed),
-        "std_error": plain(dict(zip(fixed.index, model.vcov().to_numpy().diagonal() ** 0.5, strict=True))),
+        "std_error": plain(tests["std_error"]),
         "random_cov": {name: cov.to_dict() for name, cov in model.random_cov().items()},
         "num_groups": {name: len(effects) for name, effects in model.ranef().items()},
     }
-    table = model.tidy()
     of_thresholds = table[table["effect"] == "threshold"].set_index("term")
     result |= {
         "zero_probability": model.zero_probability,
         "thresholds": plain(of_thresholds["estimate"]) or None,
         "threshold_std_error": plain(of_thresholds["std_error"]) or None,
     }
-    if df:
-        tests = model.tidy(df=df).iloc[: len(fixed)].set_index("term")
+    if "df" in tests:
         result |= {"df": plain(tests["df"]), "p_value": plain(tests["p_value"])}
     return json.dumps(result, indent=2, allow_nan=False)
 
@@ -181,8 +187,6 @@ def _fit(args: argparse.Namespace) -> None:
         if not isinstance(method, Refined):
             raise InputError(f"--{next(iter(given))} goes only with --method refined.")
         method = Refined(**given)
-    if args.df and not family.is_linear:
-        raise InputError("--df goes only with --family gaussian, and its identity link.")
     if args.save:
         # Checked first, so that a long fit is not lost.
         target = Path(args.save).expanduser().resolve()
@@ -193,10 +197,11 @@ def _fit(args: argparse.Namespace) -> None:
                 f"The model cannot be saved as {args.save}. Name a file in a folder that you can write to."
             )
     progress = sys.stderr.isatty() if args.progress is None else args.progress
-    model = fit_in_scope({}, args.formula, args.file, family, method, args.weights, args.offset, progress)
+    reml = False if args.ml else None
+    model = fit_in_scope({}, args.formula, args.file, family, method, args.weights, args.offset, progress, reml)
     if args.save:
         model.save(args.save)
-    _print_summary(model, args.json, args.df)
+    _print_summary(model, args.json, _df(args))
 
 
 def _print_summary(model: "Model", as_json: bool, df: str | None) -> None:
@@ -208,12 +213,14 @@ def _print_summary(model: "Model", as_json: bool, df: str | None) -> None:
 def _anova(args: argparse.Namespace) -> None:
     from mhglm.model.model import load
 
-    table = load(args.model).anova(df=None if args.df == "none" else args.df or "auto")
+    model = load(args.model)
+    table = model.anova(df=_df(args))
     if args.json:
         rows = table.astype(object).where(table.abs() < float("inf"), None).to_dict("index")
         text = json.dumps(rows, indent=2, allow_nan=False)
     else:
-        tests = "chi-square tests" if float("inf") in list(table["den_df"]) else "F tests, by Satterthwaite's method"
+        has_df = _df(args) and model._adjustment is not None
+        tests = "F tests, by Satterthwaite's method" if has_df else "chi-square tests"
         text = f"Type III {tests}\n{table!r}" if len(table) else "The model has no fixed terms to test."
     with _output() as out:
         print(text, file=out)
@@ -232,7 +239,7 @@ def _predict(args: argparse.Namespace) -> None:
             labels = category_labels(model._record.design, model.family.categories)
         table = pd.DataFrame(values, columns=pd.Index(list(map(_as_text, labels))))
     else:
-        table = model.predict_interval(*given, level=args.interval)
+        table = model.predict_interval(*given, level=args.interval, df=_df(args))
     _print_csv(table)
 
 
@@ -253,7 +260,7 @@ def _summary(args: argparse.Namespace) -> None:
 
     model = load(args.model)
     if not args.ranef:
-        _print_summary(model, args.json, args.df)
+        _print_summary(model, args.json, _df(args))
         return
     errors, parts = model.ranef_se(), []
     for factor, means in model.ranef().items():

@@ -50,6 +50,7 @@ class Status(enum.IntEnum):
     INVALID_PARAMETERS = 13
     EMPTY_CATEGORY = 14
     MEAN_OUT_OF_RANGE = 15
+    WEIGHTS_NOT_KNOWN = 16
 
     @property
     def message(self) -> str:
@@ -116,6 +117,10 @@ _MESSAGES = {
     Status.MEAN_OUT_OF_RANGE: (
         "Some rows' means reach the end of the family's range under this link: a rate of 0, or a probability of 1. Use "
         "the family's default link, which keeps every mean in range."
+    ),
+    Status.WEIGHTS_NOT_KNOWN: (
+        "The bootstrap draws as many rows as this family's weights count, so those and the groups cannot be traced. "
+        "Call it outside jit, or write the rows out."
     ),
 }
 

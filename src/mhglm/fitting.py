@@ -30,7 +30,6 @@ from mhglm.formula.scope import find_constants, find_functions, with_constants
 from mhglm.io.reading import read_table
 from mhglm.methods import exactness
 from mhglm.methods.base import Method, require_family
-from mhglm.methods.estimate import Estimate
 from mhglm.methods.exactness import Found
 from mhglm.methods.refined.method import Refined
 from mhglm.model import refitting
@@ -50,7 +49,7 @@ class _Source(Protocol):
     def estimate(self, family: Family, method: Method) -> Found: ...
     def triangular_factor(self) -> np.ndarray: ...
     def drop_fixed(self, columns: list[int]) -> None: ...
-    def for_model(self, estimate: Estimate) -> Training | Digest: ...
+    def for_model(self, record: Record) -> Training | Digest: ...
 
 
 def fit(
@@ -71,7 +70,7 @@ def fit(
 
     Args:
         formula: as in lme4, such as "y ~ x + (x | group)". It is code: it may use your own functions and constants.
-            With no random term it is the null model, which is fitted by maximum likelihood whatever the method.
+            With no random term it is the null model, which is fitted by "refined" whatever the method.
         table: a pandas, polars, pyarrow or Dask table, a dict of columns, or the path of a file or of a
             folder of Parquet files; "-" is standard input.
         family: "gaussian", "binomial", "poisson", "negative_binomial", "gamma", "inverse_gaussian", "quasibinomial",
@@ -82,7 +81,8 @@ def fit(
         offset: a known part of the linear predictor, likewise.
         progress: whether to count the passes over the data on standard error. A GPU does not report them.
         data: another name for `table`.
-        reml: short for the method's own option.
+        reml: short for the method's own option. By default a Gaussian model is fitted by REML, but its `loglik`, `aic`,
+            `bic` and `compare` are those of maximum likelihood. With True they are REML's too.
 
     Returns:
         The fitted model.
@@ -102,28 +102,35 @@ def fit(
     """
     if (table is None) == (data is None):
         raise InputError("Pass the table once: as the second argument, or as `data`.")
-    table, method = data if table is None else table, _with_reml(as_method(method), reml)
-    caller = sys._getframe(1)
+    caller, table = sys._getframe(1), data if table is None else table
     return fit_in_scope(
-        ChainMap(caller.f_locals, caller.f_globals), formula, table, family, method, weights, offset, progress
+        ChainMap(caller.f_locals, caller.f_globals), formula, table, family, method, weights, offset, progress, reml
     )
 
 
-def _with_reml(method: Method, reml: bool | None) -> Method:
-    if isinstance(method, Refined):
-        return method if reml is None else replace(method, reml=reml)
-    if reml:
+def _with_reml(method: Method, reml: bool | None, is_null: bool) -> Method:
+    if reml and not isinstance(method, Refined):
         raise InputError(f'`reml` goes only with the method "refined", not with "{method.name}".')
-    return method
+    method = Refined() if is_null and not isinstance(method, Refined) else method
+    return replace(method, reml=reml) if isinstance(method, Refined) and reml is not None else method
 
 
 def fit_in_scope(
-    scope: Mapping[str, Any], text: str, table: Any, family: Any, method: Any, weights: Any, offset: Any, progress: bool
+    scope: Mapping[str, Any],
+    text: str,
+    table: Any,
+    family: Any,
+    method: Any,
+    weights: Any,
+    offset: Any,
+    progress: bool,
+    reml: bool | None = None,
 ) -> Model:
-    formula, family, method = parse_formula(text), as_family(family), as_method(method)
-    formula = formula_for(formula, family.name)
-    if formula.random:
-        require_family(method, family)
+    formula, family = parse_formula(text), as_family(family)
+    formula, method = formula_for(formula, family.name), _with_reml(as_method(method), reml, not formula.random)
+    require_family(method, family)
+    if by_default := isinstance(method, Refined) and method.reml is None and family.is_linear:
+        method = replace(method, reml=True)
     functions, constants = find_functions(formula, scope), find_constants(formula, scope)
     given = {name: value for name, value in (("weights", weights), ("offset", offset)) if value is not None}
     with (
@@ -136,7 +143,8 @@ def fit_in_scope(
         arguments = {name: value if isinstance(value, str) else None for name, value in given.items()}
         estimate, effects = on_host((estimate, tuple(effects)))
         record = Record(source.design, source.hierarchy, estimate, effects, structure.random, source.omitted, arguments)
-        return Model(record, source.for_model(estimate))
+        record = replace(record, reml_by_default=by_default)
+        return Model(record, source.for_model(record))
 
 
 @contextlib.contextmanager
@@ -244,5 +252,5 @@ class _InMemory:
     def drop_fixed(self, columns: list[int]) -> None:
         self.training = replace(self.training, rows=self.training.rows.without_fixed(columns))
 
-    def for_model(self, estimate: Estimate) -> Training:
+    def for_model(self, record: Record) -> Training:
         return self.training

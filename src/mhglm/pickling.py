@@ -35,6 +35,7 @@ _HOMES = {
     "methods.moments.method": "Moments",
     "methods.moments.summaries": "Summaries",
     "methods.refined.method": "Refined",
+    "methods.sensitivity": "Adjustment",
     "baselines.laplace": "Laplace",
     "baselines.pql": "PQL",
     "baselines.sgd": "SGD",

@@ -23,7 +23,9 @@ from mhglm.lmm.basis import standardize
 from mhglm.lmm.results import Effects
 from mhglm.methods.base import Method, Specification, require_family, specify
 from mhglm.methods.estimate import Estimate
+from mhglm.methods.refined.method import Refined
 from mhglm.methods.report import report, run, without_padding
+from mhglm.methods.sensitivity import MANY_GROUPS
 from mhglm.runtime import compilation
 from mhglm.runtime.batching import in_batches
 from mhglm.runtime.devices import on_accelerator, where_the_data_are
@@ -80,8 +82,17 @@ def estimate(
     family, method = as_family(family), as_method(method)
     check_grouped(data)
     require_family(method, family)
-    result = _estimate(data, specify(data.structure, family, method, covariance), bool(throw), mesh)
+    specification = specify(data.structure, family, method, covariance)
+    if isinstance(method, Refined):
+        specification = replace(specification, degrees=_common_degrees(data, mesh))
+    result = _estimate(data, specification, bool(throw), mesh)
     return raise_status(result) if throw else result
+
+
+def _common_degrees(data: Grouped, mesh: Mesh | None) -> int:
+    """Of all fixed effects, where the groups are too many for it to matter; otherwise 0. Processes must agree on it."""
+    is_shared = isinstance(mesh, Mesh) and mesh.is_multi_process
+    return 0 if is_shared or min(data.num_groups) <= MANY_GROUPS else min(data.num_groups)
 
 
 @where_the_data_are

@@ -12,11 +12,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mhglm.arrays.thresholds import with_intercept, without_intercept
 from mhglm.data import layout
 from mhglm.data.arguments import is_count
-from mhglm.data.products import combine_columns, linear_form
+from mhglm.data.products import combine_columns, random_part
 from mhglm.data.structure import Structure
-from mhglm.data.tiles import Grouped, Shard, check_grouped, one_stack, spread
+from mhglm.data.tiles import Grouped, Shard, check_grouped, one_stack
 from mhglm.errors import InputError, Status, worst_status
-from mhglm.linalg.dense import dot, inner
+from mhglm.families.base import Family
+from mhglm.families.weights import copies_of, draw, is_written_out
+from mhglm.linalg.dense import dot
 from mhglm.linalg.factorizations import symmetric_root
 from mhglm.methods.base import Specification
 from mhglm.methods.estimate import Estimate, fitted_family
@@ -25,16 +27,17 @@ from mhglm.runtime import compilation
 from mhglm.runtime.batching import even_batches, unbatched
 from mhglm.runtime.devices import on_accelerator, where_the_data_are
 from mhglm.runtime.engines import Traced
-from mhglm.runtime.segments import take
 from mhglm.runtime.sharding import on_any_mesh
 from mhglm.runtime.threads import in_threads
-from mhglm.runtime.tracing import Static, inside_a_trace
+from mhglm.runtime.tracing import Static, inside_a_trace, is_traced
 
 
 def bootstrap(
     key: PRNGKeyArray, data: Grouped, fit: Estimate, replicates: int = 200, *, batch_size: int | None = None
 ) -> Estimate:
     """Draws new random effects and responses from `fit` for the rows of `data`, and fits each draw as `fit` was.
+
+    A weight that counts rows stands for so many draws. But for the Poisson and the binomial, it must not be traced.
 
     Args:
         key: a JAX random key.
@@ -73,9 +76,32 @@ def bootstrap(
 
 @where_the_data_are
 def _bootstrap(data: Grouped, key: PRNGKeyArray, fit: Estimate, replicates: int, batch_size: int | None) -> Estimate:
+    data = written_out(data, fit.family)
     counts = _counts(data, replicates, batch_size)
     in_one_program = inside_a_trace((key, data, fit)) or on_accelerator()
     return (_shown_by_one_program if in_one_program else _as_shown)(key, data, fit, Static(counts))
+
+
+def written_out(data: Grouped, family: Family) -> Grouped:
+    """With as many rows as the weights count, if they must be drawn one by one. Each tile is repeated as it needs."""
+    known = [(stack.weights, stack.tree) for stack in data.stacks]
+    if data.stacks[0].weights is None or not is_written_out(family) or is_traced(known):
+        return data
+    weights, tree = jax.tree.map(lambda *leaves: np.concatenate(leaves), *known)
+    if (copies := copies_of(weights)).max() <= 1:
+        return data
+    repeats = np.maximum(copies.max(axis=-1), 1)
+    repeats[:, -1] += repeats.sum(axis=1).max() - repeats.sum(axis=1)  # All shards have one shape.
+    shard, tile = np.arange(len(repeats))[:, None], np.array([np.repeat(np.arange(len(own)), own) for own in repeats])
+    turn = np.arange(tile.shape[1]) - (np.cumsum(repeats, axis=1) - repeats)[shard, tile]
+    shares = np.where(turn[..., None] < copies[shard, tile], (weights / np.maximum(copies, 1))[shard, tile], 0)
+    whole = one_stack(data.stacks)
+    y, offset, fill, owner, crossed = jax.tree.map(
+        lambda leaf: leaf[shard, tile], (whole.y, whole.offset, whole.fill, tree.owner, tree.crossed)
+    )
+    columns = jnp.where((shares > 0)[:, None], jnp.moveaxis(whole.columns[shard, :, tile], 2, 1), 0)
+    stack = Shard(columns, y, shares.astype(weights.dtype), offset, fill, tree._replace(owner=owner, crossed=crossed))
+    return replace(data, stacks=(stack,))
 
 
 def _as_shown(key: PRNGKeyArray, data: Grouped, fit: Estimate, counts: Static) -> Estimate:
@@ -131,7 +157,10 @@ def _replicates(key: PRNGKeyArray, numbers: Any, data: Grouped, fit: Estimate) -
             lambda pair: _draw_responses(pair[0], pair[1], effects, fit, data.structure),
             (jax.random.split(for_rows, len(shards.y)), shards),
         )
-        status = jnp.maximum(data.status, worst_status({Status.RESPONSE_OUT_OF_RANGE: jnp.any(impossible)}))
+        problems = {Status.RESPONSE_OUT_OF_RANGE: jnp.any(impossible)}
+        if shards.weights is not None and is_written_out(fit.family):
+            problems[Status.WEIGHTS_NOT_KNOWN] = jnp.any(jnp.rint(shards.weights) > 1)
+        status = jnp.maximum(data.status, worst_status(problems))
         found, _ = run(Traced(shards._replace(y=y)), specification, status, shards.y.dtype, data.num_groups)
         return replace(found, random=None, random_var=None)
 
@@ -159,14 +188,10 @@ def _draw_responses(
     family, link = fitted_family(fit), fit.family.functions
     eta = combine_columns(fit.fixed[None], shard.columns[np.array(structure.fixed, int)])[0]
     eta += 0 if shard.offset is None else shard.offset
-    for level, codes in zip(structure.others, tree.crossed, strict=True):
-        eta += inner(take(effects[level], codes, -1), shard.columns[np.array(structure.random[level])])
-    for depth, level in enumerate(structure.tiled):
-        own, columns = effects[level][:, tree.codes[depth]], structure.random[level]
-        for parents in tree.parents[depth:]:
-            own = spread(own, parents)
-        eta += linear_form(own, shard.columns[np.array(columns)], tree)
+    tiled = [effects[level][:, codes] for level, codes in zip(structure.tiled, tree.codes, strict=True)]
+    columns = [shard.columns[np.array(own)] for own in structure.random]
+    eta += random_part(tiled, [effects[level] for level in structure.others], columns, tree, structure)
     usable = live & link.in_range(eta)
     weights = jnp.ones_like(eta) if shard.weights is None else jnp.where(live, shard.weights, 1)
-    y = family.sample(key, link.mean(jnp.where(usable, eta, link.sign or 1)), weights, fit.dispersion)
+    y = draw(family, key, link.mean(jnp.where(usable, eta, link.sign or 1)), weights, fit.dispersion)
     return jnp.where(usable, y, 1), jnp.any(live & ~usable)

@@ -86,4 +86,6 @@ def without_intercept(estimate: Estimate) -> Estimate:
         "thresholds": thresholds - fixed[..., :1],
         "joint_cov": joint,
     }
+    if estimate.fixed_df is not None:
+        fields |= {name: host_or_traced(getattr(estimate, name))[..., 1:] for name in ("fixed_se", "fixed_df")}
     return replace(estimate, **(jax.device_put(fields) if isinstance(estimate.fixed, jax.Array) else fields))

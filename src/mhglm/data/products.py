@@ -1,6 +1,7 @@
 """The products that lead from rows to groups, and back."""
 
 import math
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mhglm.data.structure import Structure
 from mhglm.data.tiles import Tree, spread, sum_into
 from mhglm.linalg.dense import UNROLLED, apply, einsum, inner
 from mhglm.runtime.fusion import fused_sums, materialized
@@ -129,3 +131,20 @@ def linear_form(vectors: Float[Array, "b slots"], columns: Float[Array, "b tiles
 def quadratic_form(matrices: Float[Array, "b b slots"], columns: Float[Array, "b tiles length"], tree: Tree) -> Array:
     """x'M x for each row x, with its own group's M."""
     return materialized(lambda: inner(combine_by_group(matrices, columns, tree), columns), tree.owner)
+
+
+def random_part(
+    tiled: Sequence[Float[Array, "q slots"]],
+    others: Sequence[Float[Array, "q groups"]],
+    columns: Sequence[Float[Array, "q tiles length"]],
+    tree: Tree,
+    structure: Structure,
+) -> Float[Array, "tiles length"]:
+    """Each row's z'u over all levels, whose z are `columns`."""
+    terms = [
+        inner(take(effects, codes, -1), columns[level])
+        for level, effects, codes in zip(structure.others, others, tree.crossed, strict=True)
+    ]
+    for depth, (level, effects) in enumerate(zip(structure.tiled, tiled, strict=True)):
+        terms.append(linear_form(reduce(spread, tree.parents[depth:], effects), columns[level], tree))
+    return reduce(jnp.add, terms)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
@@ -29,6 +29,7 @@ from mhglm.distributed.workers import Workers, some_client
 from mhglm.errors import FitWarning, InputError
 from mhglm.families.base import Family
 from mhglm.families.ordinal import MOST_CATEGORIES
+from mhglm.families.weights import repeats_rows
 from mhglm.formula.collinearity import triangular_factor
 from mhglm.formula.design import Design
 from mhglm.formula.nesting import Groups, find_groups, is_crossed
@@ -44,11 +45,12 @@ from mhglm.lmm.results import Effects
 from mhglm.methods.base import Method, Specification, specify
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.report import run
-from mhglm.methods.sensitivity import fixed_cov_changes
-from mhglm.model.diagnostics import random_moments
-from mhglm.model.record import Digest, in_float64
-from mhglm.model.refitting import covariance_of
+from mhglm.methods.sensitivity import MANY_GROUPS, Adjustment, adjustment_of, by_degrees
+from mhglm.model.diagnostics import bessel, random_moments
+from mhglm.model.record import Digest, Record, in_float64
+from mhglm.model.refitting import covariance_of, maximum_of
 from mhglm.runtime import compilation
+from mhglm.runtime.tracing import Static
 
 _PARTITION_VALUES = 6_000_000  # after the shuffle
 
@@ -118,15 +120,18 @@ def _column(frame: pd.DataFrame, name: str) -> Any:
     return frame[name].to_numpy() if name in frame else np.ones(len(frame)) if name == "[]" else None
 
 
-def _describe(design: Design, factors: list[str], family: str, frame: pd.DataFrame) -> dict[str, Any]:
+def _describe(design: Design, factors: list[str], family: Family, frame: pd.DataFrame) -> dict[str, Any]:
     y, weights = _column(frame, "y"), _column(frame, "weights")
+    counts, z = weights if family.weights_count_rows else None, [design.random[name].columns for name in factors]
     fixed = {column.name: _column(frame, _key(column)) for column in design.fixed}
     codes = {name: _column(frame, f"level {k}") for k, name in enumerate(factors)}
     return {
-        "caution": fractional_counts(Response(y, weights), response_name(design.formula), family),
-        "responses": np.unique(y)[: MOST_CATEGORIES + 1] if family == ORDINAL else None,  # enough to be refused
-        "sums": np.array([len(y), y.sum()] if weights is None else [weights.sum(), y @ weights]),
-        "moments": [random_moments([_column(frame, _key(c)) for c in design.random[name].columns]) for name in factors],
+        "caution": fractional_counts(Response(y, weights), response_name(design.formula), family.name),
+        "responses": np.unique(y)[: MOST_CATEGORIES + 1] if family.name == ORDINAL else None,  # enough to refuse
+        "sums": np.array(
+            [len(y), y.sum(), len(y)] if weights is None else [weights.sum(), y @ weights, np.sum(1 / weights)]
+        ),
+        "moments": [random_moments([_column(frame, _key(column)) for column in own], counts) for own in z],
         "fingerprint": fingerprint.fingerprint(y, weights, fixed, codes),
     }
 
@@ -180,8 +185,11 @@ def _with_columns(columns: list[int], shards: Stored) -> Stored:
     return map_stacks(lambda stacks: (stacks[0]._replace(columns=stacks[0].columns[:, columns]), None), [shards])
 
 
-def _fixed_square(shard: Shard, coefficients: Any, centre: Any) -> tuple[None, Any]:
-    return None, jnp.sum((combine_columns(coefficients[None], shard.columns)[0] - centre) ** 2, where=shard.live)
+def _fixed_square(shard: Shard, coefficients: Any, centre: Any, is_counted: Static) -> tuple[None, Any]:
+    counts = shard.weights if is_counted.value and shard.weights is not None else 1
+    return None, jnp.sum(
+        counts * (combine_columns(coefficients[None], shard.columns)[0] - centre) ** 2, where=shard.live
+    )
 
 
 class _Partitioned:
@@ -198,7 +206,7 @@ class _Partitioned:
         top = structure.tiled[0]
         count = max(-(-self.size * (encode.empty.shape[1] + 1) // _PARTITION_VALUES), min(threads, self.sizes[top]))
         shuffled = encoded.shuffle(on=f"level {top}", npartitions=count, ignore_index=True).to_delayed()
-        describe = functools.partial(_describe, self.design, [groups.name for groups in self.hierarchy], family.name)
+        describe = functools.partial(_describe, self.design, [groups.name for groups in self.hierarchy], family)
         tile = delayed(_Tiler(self.stored, structure, self.sizes, describe, folder).__call__, pure=False)
         # The labels are in the graph on purpose: scattered data would be lost with a worker.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
@@ -236,24 +244,37 @@ class _Partitioned:
         kept = functools.partial(_with_columns, list(map(before.index, self.stored)))
         self.engine.shards = self.engine.submit(kept, self.engine.shards)
 
-    def for_model(self, estimate: Estimate) -> Digest:
+    def for_model(self, record: Record) -> Digest:
         """The rows will be gone, so all that needs them is computed now."""
-        weight, total = np.sum([facts["sums"] for facts in self.facts], axis=0)
-        moments = zip(*(facts["moments"] for facts in self.facts), strict=True)
+        estimate, is_counted = record.estimate, record.estimate.family.weights_count_rows
+        weight, total, inverse = np.sum([facts["sums"] for facts in self.facts], axis=0).tolist()
+        size, moments = weight if is_counted else self.size, zip(*(own["moments"] for own in self.facts), strict=True)
         sums = fingerprint.add_up([facts["fingerprint"] for facts in self.facts])
         sums = sums._replace(fixed={column.name: sums.fixed[column.name] for column in self.design.estimated})
-        means = [(np.sum(parts, axis=0) / self.size).tolist() for parts in moments]
-        structure, changes = self._specification(estimate.family, estimate.method).structure, None
+        means = [(np.sum(parts, axis=0) / size).tolist() for parts in moments]
+        structure = self._specification(estimate.family, estimate.method).structure
         coefficients = np.zeros(structure.width)
         coefficients[list(structure.fixed)] = estimate.fixed
-        centre = sum(
-            sums.fixed[column.name][1] * own for column, own in zip(self.design.estimated, estimate.fixed, strict=True)
-        )
+        centre = np.dot([own[-1 if is_counted else 1] for own in sums.fixed.values()], estimate.fixed) / size
         with compilation.outside_any_trace():
-            _, square = self.engine.map(
-                _fixed_square, [self.engine.shards], coefficients, np.float64(centre / self.size)
-            )
-            if estimate.family.is_linear:
-                model = standardize(self.engine, structure, estimate.family, np.int32(0), np.dtype(float))  # pyright: ignore[reportArgumentType]
-                changes = fixed_cov_changes(self.engine, model, estimate)
-        return Digest(float(total / weight), means, None, sums, float(square) / (self.size - 1), changes)
+            _, square = self.engine.map(_fixed_square, [self.engine.shards], coefficients, centre, Static(is_counted))
+            adjustment = self._adjustment(record, structure)
+        maximum = None
+        if record.reml_by_default:
+            maximum = maximum_of(self.estimate(estimate.family, replace(estimate.method, reml=False))[0])
+        spread, counted = (
+            float(square) / size * bessel(size, self.size),
+            size if repeats_rows(estimate.family) else None,
+        )
+        digest = Digest(
+            total / weight, means, None, sums, spread, 1 if is_counted else inverse / size, counted, maximum
+        )
+        return digest.with_adjustment(adjustment)
+
+    def _adjustment(self, record: Record, structure: Structure) -> Adjustment | None:
+        """It takes another pass over the rows of a family other than the Gaussian, which many groups do not repay."""
+        estimate = record.estimate
+        if not len(estimate.fixed) or (not estimate.family.is_linear and record.fewest_groups > MANY_GROUPS):
+            return by_degrees(estimate.fixed_cov, record.fewest_groups)
+        model = standardize(self.engine, structure, estimate.family, np.int32(0), np.dtype(float))  # pyright: ignore[reportArgumentType]
+        return adjustment_of(self.engine, model, estimate)

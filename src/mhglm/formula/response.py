@@ -18,7 +18,6 @@ from mhglm.pickling import stable_pickle
 BINOMIAL = ("binomial", "quasibinomial")
 COUNTS = ("poisson", "negative_binomial", "zero_inflated_poisson", "zero_inflated_negative_binomial")
 ORDINAL = "ordinal"
-COUNTING_ROWS = (*COUNTS, ORDINAL, "beta")  # Their weights leave a row's distribution alone.
 _NEITHER = 'It must hold numbers, or exactly two labels. For ordered ones, use the family "ordinal".'
 
 

@@ -76,6 +76,12 @@ def difference(first: Fingerprint, second: Fingerprint) -> str | None:
     return None
 
 
+def namesakes_differ(first: Fingerprint, second: Fingerprint) -> bool:
+    """Whether two fixed columns have one name, and not the same values."""
+    names = first.fixed.keys() & second.fixed.keys()
+    return not all(_columns_agree(first.probes, first.fixed[name], second.fixed[name]).all() for name in names)
+
+
 def same_fixed_columns(first: Fingerprint, second: Fingerprint) -> bool:
     """In value, whatever their names and their order."""
     unmatched = list(second.fixed.values())

@@ -3,6 +3,7 @@
 A function is a row l over all fixed columns, those that were dropped as collinear too.
 """
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,15 +12,18 @@ import numpy as np
 import pandas as pd
 
 from mhglm.errors import FitWarning, InputError
-from mhglm.families.base import Family
 from mhglm.formula.design import Design
 from mhglm.inference.levels import tails
 from mhglm.inference.multiplicity import adjusted
 from mhglm.methods.estimate import Estimate
+from mhglm.methods.sensitivity import Adjustment
 
 _ESTIMABLE = 1e-6  # of the terms of l'n, for a null vector n: what their rounding may leave of a sum of zero
 _CANCELLED = 1e-11  # of the terms of a sum
 _DEPENDENT = 1e-7  # a singular value of rows of length 1
+FEW_GROUPS = 50  # With fewer, a z test at 5% can reject 6% of the time or more.
+_WHY_NONE = "The model was saved without them, and must be fitted again; or rounding took its derivatives."
+TOO_BOLD = f"The tests are normal ones, and too bold for so few groups, as they have no degrees of freedom. {_WHY_NONE}"
 
 
 def without_rounding(values: np.ndarray, sizes: Any) -> np.ndarray:
@@ -27,22 +31,28 @@ def without_rounding(values: np.ndarray, sizes: Any) -> np.ndarray:
     return np.where(np.abs(values) > _CANCELLED * sizes, values, 0)
 
 
-def changes_for(df: Any, family: Family, find: Callable[[], np.ndarray | None]) -> np.ndarray | None:
-    """The `changes` of `Coefficients` that the argument `df` asks for. A model may lack them."""
+def adjustment_for(df: Any, find: Callable[[], Adjustment | None], groups: float = math.inf) -> Adjustment | None:
+    """What the argument `df` asks for. A model may lack it, which is worth a warning if it has few `groups`."""
     if not (df is None or (isinstance(df, str) and df.lower() in ("auto", "satterthwaite"))):
         raise InputError(f'`df` is {df!r:.60}. Use "satterthwaite", or None for normal tests.')
     if df is None:
         return None
-    if (changes := find()) is not None:
-        return changes
-    reason = "They are for Gaussian models."
-    if family.is_linear:
-        reason = "The model was saved without them, and must be fitted again; or rounding took its derivatives."
+    if (found := find()) is not None:
+        return found
     if df.lower() != "auto":
-        raise InputError(f"Satterthwaite's degrees of freedom cannot be had. {reason}")
-    if family.is_linear:
-        warnings.warn(f"The tests are normal ones, with no degrees of freedom. {reason}", FitWarning, stacklevel=4)
+        raise InputError(f"Satterthwaite's degrees of freedom cannot be had. {_WHY_NONE}")
+    if groups < FEW_GROUPS:
+        warnings.warn(TOO_BOLD, FitWarning, stacklevel=5)
     return None
+
+
+def satterthwaite(adjustment: Adjustment, cov: Any, rows: np.ndarray) -> np.ndarray:
+    """2 (l'V l)² over its variance, for rows l over the estimated columns. They may lack an ordinal intercept's."""
+    own = slice(adjustment.changes.shape[-1] - rows.shape[-1], None)
+    cov = np.asarray(cov) if adjustment.working_cov is None else adjustment.working_cov[own, own]
+    with np.errstate(all="ignore"):
+        shares = np.sum(rows @ adjustment.changes[:, own, own] * rows, axis=-1) / np.sum(rows @ cov * rows, axis=-1)
+        return 2 / np.sum(shares**2, axis=0)
 
 
 class JointTest(NamedTuple):
@@ -56,8 +66,8 @@ class Coefficients(NamedTuple):
     """The estimated fixed effects, with all that their tests need."""
 
     design: Design
-    estimate: Estimate
-    changes: np.ndarray | None  # of their covariance, as `methods.sensitivity` has them; None for normal tests
+    estimate: Estimate  # with any covariance that the adjustment adds
+    adjustment: Adjustment | None  # None for normal tests
 
     def estimated(self, rows: np.ndarray) -> np.ndarray:
         return rows[:, [column.name not in self.design.collinear for column in self.design.fixed]]
@@ -72,12 +82,10 @@ class Coefficients(NamedTuple):
         return np.where(np.abs(rows @ null) > _ESTIMABLE * np.abs(rows) @ np.abs(null), rows @ null, 0)
 
     def degrees_of_freedom(self, estimated: np.ndarray) -> np.ndarray:
-        """2 (l'V l)² over its variance, for rows over the estimated columns alone."""
-        if self.changes is None:
+        """For rows over the estimated columns alone."""
+        if self.adjustment is None:
             return np.full(len(estimated), np.inf)
-        with np.errstate(all="ignore"):
-            variances = np.sum(estimated @ np.asarray(self.estimate.fixed_cov) * estimated, axis=-1)
-            return 2 / np.sum((np.sum(estimated @ self.changes * estimated, axis=-1) / variances) ** 2, axis=0)
+        return satterthwaite(self.adjustment, self.estimate.fixed_cov, estimated)
 
     def each(
         self, rows: np.ndarray, shift: Any, level: float, adjust: str | None = None, means: int = 0
@@ -109,10 +117,10 @@ class Coefficients(NamedTuple):
         joint, values = own @ cov @ own.T, own @ np.asarray(self.estimate.fixed) + shift
         errors = np.sqrt(np.diag(joint))
         square = float(values / errors @ np.linalg.solve(joint / np.outer(errors, errors), values / errors))
-        if self.changes is None:
+        if self.adjustment is None:
             return JointTest(square, count, np.inf, float(special.chdtrc(count, square)))
         degrees = self.degrees_of_freedom(np.linalg.eigh(joint)[1].T @ own)
-        if np.isinf(degrees).all():  # No variance was estimated.
+        if np.isinf(degrees).all():  # No variance was estimated, or all are zero.
             return JointTest(square / count, count, np.inf, float(special.chdtrc(count, square)))
         den_df = _denominator(degrees)
         return JointTest(square / count, count, den_df, float(special.fdtrc(count, den_df, square / count)))

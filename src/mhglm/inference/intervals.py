@@ -1,22 +1,22 @@
 """The parameters of a fit as one table, with their intervals."""
 
 import itertools
-import math
-import warnings
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from mhglm.errors import ConvergenceError, FitWarning, Status
 from mhglm.formula.design import Design
 from mhglm.formula.nesting import Groups
 from mhglm.formula.response import category_labels
+from mhglm.inference.hypotheses import Coefficients, satterthwaite
 from mhglm.inference.levels import normal_quantile, t_p_value, t_quantile, tails
 from mhglm.inference.reports import Report
 from mhglm.methods.estimate import Estimate
+from mhglm.methods.sensitivity import Adjustment
 
 _Label = tuple[str, str, str]  # the kind of parameter, its grouping factor, and its term
+RESIDUAL = "sd", "Residual", ""
 _AT_THE_BOUND = 1e-7  # of a probability or an inverse shape: above the least that a fit gives either
 
 
@@ -61,7 +61,7 @@ def parameter_values(fit: NamedFit, estimate: Estimate) -> dict[_Label, np.ndarr
         for i, j in part.correlated_pairs:
             values["cor", groups.name, f"{part.names[i]}, {part.names[j]}"] = correlation(cov, i, j)
     if estimate.family.estimates_dispersion:
-        values["sd", "Residual", ""] = np.sqrt(estimate.dispersion)
+        values[RESIDUAL] = np.sqrt(estimate.dispersion)
     if estimate.thresholds is not None:
         names = threshold_names(fit.design, estimate.family)
         values |= {("threshold", "", name): np.asarray(estimate.thresholds)[..., k] for k, name in enumerate(names)}
@@ -85,11 +85,10 @@ def own_errors(estimate: Estimate) -> np.ndarray:
 
 
 def _own_intervals(estimate: Estimate, level: float) -> list[np.ndarray]:
-    """Wald's: of a threshold, of a probability's logit, and of a shape's log."""
-    margins = own_errors(estimate)[:, None] * [-1, 1] * normal_quantile(level)
+    """Wald's: of a probability's logit, and of a shape's log."""
     if estimate.thresholds is not None:
-        return list(np.asarray(estimate.thresholds)[:, None] + margins)
-    found = []
+        return []
+    margins, found = own_errors(estimate)[:, None] * [-1, 1] * normal_quantile(level), []
     with np.errstate(all="ignore"):
         for name, margin in zip(estimate.family.own_parameters.names, margins, strict=True):
             value = float(getattr(estimate, name))
@@ -100,14 +99,43 @@ def _own_intervals(estimate: Estimate, level: float) -> list[np.ndarray]:
     return found
 
 
-def _deviation_interval(variance: float, error: float, groups: float, level: float) -> np.ndarray:
-    """As in a balanced design, where the variance plus a group's noise is a scaled chi-square on the groups."""
-    from scipy.special import chdtri
+class MeanSquare(NamedTuple):
+    """A variance as in a balanced design, where it plus a group's noise is a scaled chi-square."""
 
-    noise = error * np.sqrt(groups / 2) - variance
-    if noise < 0:
-        noise, groups = 0, 2 * (variance / error) ** 2
-    return np.sqrt(np.maximum((variance + noise) * groups / chdtri(groups, tails(level)) - noise, 0))
+    variance: float
+    noise: float
+    degrees: float
+    bias: float  # the expectation of the estimate of that sum, over the sum
+
+    @classmethod
+    def of(cls, variance: float, error: float, groups: float, absorbed: float, estimate: Estimate) -> "MeanSquare":
+        """From its standard error, and the share of the groups that the fixed effects take up."""
+        noise, left = error * np.sqrt(groups / 2) - variance, max(1 - absorbed, 1 / groups)
+        if noise < 0:
+            noise, groups = 0, 2 * (variance / error) ** 2
+        return cls(variance, noise, groups * left, 1 if getattr(estimate.method, "reml", False) else left)
+
+    def bounds(self, ratios: Any) -> np.ndarray:
+        """Of the variance, if the estimate of the sum over its expectation lies between these, in falling order."""
+        return np.maximum((self.variance + self.noise) / (self.bias * np.asarray(ratios)) - self.noise, 0)
+
+
+def mean_squares(fit: NamedFit, adjustment: Adjustment | None) -> dict[_Label, MeanSquare]:
+    """Of each standard deviation."""
+    estimate, found, fitted_effects = fit.estimate, {}, 0.0
+    shares = itertools.repeat(0) if adjustment is None or adjustment.absorbed is None else iter(adjustment.absorbed)
+    levels = zip(fit.hierarchy, estimate.random_cov, estimate.random_cov_cov, fit.fitted_groups, strict=True)
+    for groups, cov, cov_cov, (count, var) in levels:
+        for j, name in enumerate(fit.design.random[groups.name].names):
+            error = np.sqrt(cov_cov[j, j, j, j])
+            found["sd", groups.name, name] = MeanSquare.of(cov[j, j], error, count, next(shares), estimate)
+        scale = np.outer(*[np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))] * 2)
+        fitted_effects += np.sum(np.linalg.pinv(cov / scale, 1e-10) * (count * cov - var) / scale)
+    if estimate.family.estimates_dispersion:
+        free, dispersion = max(int(estimate.nobs) - fitted_effects, 1), float(estimate.dispersion)
+        absorbed = 0 if adjustment is None else len(estimate.fixed) / int(estimate.nobs)
+        found[RESIDUAL] = MeanSquare.of(dispersion, dispersion * np.sqrt(2 / free), free, absorbed, estimate)
+    return found
 
 
 def _correlation_interval(cov: np.ndarray, cov_cov: np.ndarray, i: int, j: int, level: float) -> np.ndarray:
@@ -122,54 +150,47 @@ def _correlation_interval(cov: np.ndarray, cov_cov: np.ndarray, i: int, j: int, 
     return np.tanh(np.arctanh(value) + np.array([-1, 1]) * normal_quantile(level) * error)
 
 
-def analytic_intervals(fit: NamedFit, level: float, df: np.ndarray | None = None) -> np.ndarray:
-    """In the order of `parameter_values`. `df` are the estimated fixed effects' degrees of freedom."""
-    estimate = fit.estimate
-    quantile = normal_quantile(level) if df is None else t_quantile(df, 1 - level)
-    margin = quantile * np.sqrt(np.diag(estimate.fixed_cov))
-    found = list(over_all_terms(fit, [estimate.fixed - margin, estimate.fixed + margin]).T)
-    fitted_effects = 0.0
-    for groups, cov, cov_cov, (count, var) in zip(
-        fit.hierarchy, estimate.random_cov, estimate.random_cov_cov, fit.fitted_groups, strict=True
-    ):
-        found += [_deviation_interval(cov[j, j], np.sqrt(cov_cov[j, j, j, j]), count, level) for j in range(len(cov))]
-        found += [
-            _correlation_interval(cov, cov_cov, i, j, level) for i, j in fit.design.random[groups.name].correlated_pairs
-        ]
-        scale = np.outer(*[np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))] * 2)
-        fitted_effects += np.sum(np.linalg.pinv(cov / scale, 1e-10) * (count * cov - var) / scale)
-    if estimate.family.estimates_dispersion:
-        free, dispersion = max(int(estimate.nobs) - fitted_effects, 1), float(estimate.dispersion)
-        found.append(_deviation_interval(dispersion, dispersion * np.sqrt(2 / free), free, level))
-    found += _own_intervals(estimate, level)
-    return np.reshape(found, (len(found), 2))
-
-
-def bootstrap_intervals(fit: NamedFit, replicates: Estimate, level: float) -> np.ndarray:
-    usable = np.asarray(replicates.status) <= Status.REGULARIZED
-    if not usable.any():
-        raise ConvergenceError(f"Every bootstrap fit failed. {Status(int(replicates.status[0])).message}")
-    if not usable.all():
-        warnings.warn(
-            f"{np.sum(~usable)} of {len(usable)} bootstrap fits failed, and were left out.", FitWarning, stacklevel=4
-        )
-    defined = (values[usable & ~np.isnan(values)] for values in parameter_values(fit, replicates).values())
-    return np.array([np.quantile(values, tails(level)) if len(values) else [np.nan] * 2 for values in defined])
-
-
-def parameter_table(fit: NamedFit, intervals: np.ndarray | None, df: np.ndarray | None = None) -> pd.DataFrame:
-    values = parameter_values(fit, fit.estimate)
+def parameter_table(fit: NamedFit, adjustment: Adjustment | None) -> pd.DataFrame:
+    """Without intervals. The fit's covariance has what the adjustment adds."""
+    estimate, values = fit.estimate, parameter_values(fit, fit.estimate)
     table = Report(list(values), columns=pd.Index(["effect", "group", "term"]))
     table["estimate"] = np.array(list(values.values()), float)
-    errors = over_all_terms(fit, np.sqrt(np.diag(fit.estimate.fixed_cov)))
-    table["std_error"] = pd.Series(errors)
+    table["std_error"] = pd.Series(over_all_terms(fit, np.sqrt(np.diag(estimate.fixed_cov))))
+    unit = np.eye(len(estimate.fixed))
+    degrees = Coefficients(fit.design, estimate, adjustment).degrees_of_freedom(unit)
+    table["df"] = pd.Series(over_all_terms(fit, degrees))
     table["statistic"] = table["estimate"] / table["std_error"]
-    table["p_value"] = [math.erfc(abs(statistic) / math.sqrt(2)) for statistic in table["statistic"]]
-    if df is not None:
-        table.insert(table.columns.tolist().index("statistic"), "df", pd.Series(over_all_terms(fit, df)))
-        table["p_value"] = t_p_value(table["statistic"].to_numpy(), table["df"].to_numpy())
-    own = own_errors(fit.estimate)
+    table["p_value"] = t_p_value(table["statistic"].to_numpy(), table["df"].to_numpy())
+    own = own_errors(estimate)
     table.loc[len(table) - len(own) :, "std_error"] = own
-    if intervals is not None:
-        table["lower"], table["upper"] = intervals.T
+    if estimate.thresholds is not None:
+        table.loc[len(table) - len(own) :, "df"] = _threshold_degrees(own**2, adjustment)
+    return table
+
+
+def _threshold_degrees(variances: np.ndarray, adjustment: Adjustment | None) -> Any:
+    """Only the intercept's part of a threshold's variance depends on the random effects."""
+    if adjustment is None or adjustment.working_cov is None:
+        return np.inf
+    of_intercept = adjustment.working_cov[0, 0] + (0 if adjustment.added_cov is None else adjustment.added_cov[0, 0])
+    degrees = satterthwaite(adjustment, None, np.eye(len(adjustment.working_cov))[:1])
+    return degrees * np.maximum(variances / of_intercept, 1) ** 2
+
+
+def with_intervals(fit: NamedFit, adjustment: Adjustment | None, level: float) -> pd.DataFrame:
+    from scipy.special import chdtri
+
+    table, estimate = parameter_table(fit, adjustment), fit.estimate
+    margins = (t_quantile(table["df"].to_numpy(), 1 - level) * table["std_error"].to_numpy())[:, None] * [-1, 1]
+    found = dict(zip(parameter_values(fit, estimate), table[["estimate"]].to_numpy() + margins, strict=True))
+    for label, own in mean_squares(fit, adjustment).items():
+        found[label] = np.sqrt(own.bounds(chdtri(own.degrees, tails(level)) / own.degrees))
+    for groups, cov, cov_cov in zip(fit.hierarchy, estimate.random_cov, estimate.random_cov_cov, strict=True):
+        part = fit.design.random[groups.name]
+        for i, j in part.correlated_pairs:
+            label = "cor", groups.name, f"{part.names[i]}, {part.names[j]}"
+            found[label] = _correlation_interval(cov, cov_cov, i, j, level)
+    labels = [(name, "", "") for name in estimate.family.own_parameters.names]
+    found.update(zip(labels, _own_intervals(estimate, level), strict=False))
+    table["lower"], table["upper"] = np.reshape(list(found.values()), (len(found), 2)).T
     return table

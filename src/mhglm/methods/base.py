@@ -117,6 +117,8 @@ class Specification(eqx.Module):
     method: Method = eqx.field(static=True)
     paths: bool = eqx.field(static=True, default=False)  # whether to find what prediction intervals need
     chosen: Method | None = eqx.field(static=True, default=None)  # the fitter, if padding has hidden the true columns
+    # For `fixed_df`: None to leave it out, a number to give all fixed effects, or 0 to find Satterthwaite's.
+    degrees: int | None = eqx.field(static=True, default=None)
 
     @property
     def fitter(self) -> Method:

@@ -16,14 +16,15 @@ from mhglm.errors import Status, worst_status
 from mhglm.families.base import Family
 from mhglm.linalg.dense import dot, einsum, identity, symmetric
 from mhglm.lmm.basis import standardize
-from mhglm.lmm.model import LinearModel, WorkingModel
+from mhglm.lmm.model import LinearModel, Parameters, WorkingModel
 from mhglm.lmm.results import Effects, Outcome, is_singular
 from mhglm.lmm.sums import directions
+from mhglm.methods import sensitivity
 from mhglm.methods.base import CrossedFitted, Fitted, LevelEffects, Specification
 from mhglm.methods.estimate import Estimate
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local
-from mhglm.runtime.tracing import Static
+from mhglm.runtime.tracing import Static, host_or_traced
 
 
 def run(
@@ -52,16 +53,44 @@ def report(
     own = {"shape": None}
     if hasattr(family, "shape") or family.own_parameters.size:
         own = _own_fields(outcome.theta, outcome.joint_cov, model.basis.fixed_back, family)
-    outcome = outcome._replace(theta=None, joint_cov=None)  # Their sizes would choose between programs.
+    theta, outcome = outcome.theta, outcome._replace(theta=None, joint_cov=None)  # Their sizes would choose programs.
     fields, empty = _population(outcome, own, model.linear, paths)
+    local, others = _effects(engine, fitted, outcome, model, paths)
+    if specification.degrees:
+        adjustment = sensitivity.by_degrees(host_or_traced(fields["fixed_cov"]), specification.degrees)
+    elif specification.degrees is not None:
+        point = _point(outcome.fixed, outcome.cov, outcome.dispersion, theta)
+        fit = sensitivity.Fit(point, outcome.status, engine.select(_means, local), [own.mean for own in others])
+        adjustment = sensitivity.adjustment_at(engine, model, specification.method, fit)
+    else:
+        return (fields, empty, others), local
+    errors, degrees = sensitivity.errors_and_degrees(
+        *engine.constant((fields["fixed_cov"], adjustment)), fields["nobs"]
+    )
+    return (fields | {"fixed_se": errors, "fixed_df": degrees}, empty, others), local
+
+
+def _effects(
+    engine: Engine, fitted: Fitted | CrossedFitted, outcome: Outcome, model: WorkingModel, paths: Static
+) -> tuple[Local, list[Effects]]:
+    """Those of each shard, and those of the factors that are crossed with them."""
     if isinstance(fitted, CrossedFitted):
         local, others = fitted.effects(outcome, paths.value)
-        return (fields, empty, _finite(others)), engine.map(_finite_effects, [local])[0]
+        return engine.map(_finite_effects, [local])[0], _finite(others)
     local, _ = engine.map(_shard_effects, fitted.local, Static(fitted.effects_of), paths, outcome, model)
     if fitted.means is not None:
         ((codes, found),) = local
         local = [(codes, found._replace(mean=_finite(dot(fitted.means, model.basis.random_back.T))))]
-    return (fields, empty, []), local
+    return local, []
+
+
+def _means(found: LevelEffects) -> list[Array]:
+    return [effects.mean for _, effects in found]
+
+
+@compilation.jit_light
+def _point(fixed: Array, cov: Array, dispersion: Array, theta: Array) -> Parameters:
+    return Parameters(fixed, cov, jnp.log(dispersion), theta)
 
 
 def assemble(
@@ -175,6 +204,8 @@ def without_padding(found: tuple[Estimate, list[Effects]], structure: Structure)
         joint_cov=None if joint is None else np.delete(np.delete(joint, spare, axis=0), spare, axis=1),
         fixed=first(padded.fixed, p),
         fixed_cov=first(padded.fixed_cov, p, p),
+        fixed_se=first(padded.fixed_se, p),
+        fixed_df=first(padded.fixed_df, p),
         random_cov=by_level(map(first, padded.random_cov, sizes, sizes)),
         random_cov_cov=by_level(map(first, padded.random_cov_cov, *[sizes] * 4)),
         random=by_level(level.mean for level in effects),

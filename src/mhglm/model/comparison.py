@@ -7,13 +7,14 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from mhglm.errors import FitWarning, InputError, Status
+from mhglm.errors import FitWarning, InputError, Status, raise_for
 from mhglm.families.base import Family
 from mhglm.formula.response import COUNTS
 from mhglm.inference import fingerprint
 from mhglm.inference.reports import Report
 from mhglm.methods import exactness
-from mhglm.model import refitting
+from mhglm.model import containment, refitting
+from mhglm.model.containment import Containment
 from mhglm.model.model import Model
 from mhglm.model.record import Training
 
@@ -24,27 +25,28 @@ _NO_GAIN = 1e-6  # what rounding leaves when the added variance is estimated at 
 
 
 def compare(first: Model, second: Model, *more: Model, boundary: bool | None = None) -> pd.DataFrame:
-    """Likelihood-ratio tests: each model against the one with the next fewer parameters, which it must contain.
+    """Likelihood-ratio tests: each model against the one with the next fewer parameters, if it contains that.
 
-    REML likelihoods compare only for the same fixed columns. Otherwise those models are fitted again by ML.
+    Default fits compare by maximum likelihood. Those with `reml=True` compare by REML if all have the same fixed
+    columns, and are otherwise fitted again by ML.
 
     Args:
         first, second, more: fits by "refined" or "laplace" to the same data, in any order.
-        boundary: whether to allow for an added variance's null value, zero, lying on the boundary. The p-value is then
-            the mean of the chi-square's on `df` and on `df` - 1: right for one added variance, and an upper bound for
-            more. The plain one is up to twice as large. By default this is done against a model with no random term.
+        boundary: False for the plain chi-square's p-value, which is up to twice too large where a variance is tested,
+            since zero lies on the boundary. By default it is then the mean of those on `df` and on `df` - 1: right
+            for one added variance, and an upper bound for more.
 
     Returns:
         A row for each model, the smallest first, with `num_parameters`, `aic`, `bic` and `loglik`; and from the second
-        row on, `statistic`, `df` and `p_value`.
+        row on, `statistic`, `df` and `p_value`. The last is NaN where the models are not nested.
 
     Raises:
         InputError: if a fit has no maximised likelihood; if they differ in rows, responses, weights or family; or if
             one must be fitted again and holds no rows.
 
     Warns:
-        FitWarning: of models that were fitted again; and if a likelihood is approximate, noisy or under a prior, or
-            the larger model's is the lower.
+        FitWarning: of models that were fitted again, or are not nested; and if a likelihood is approximate, noisy or
+            under a prior, or the larger model's is the lower.
 
     Examples:
         >>> intercepts = mhglm.fit("Reaction ~ Days + (1 | Subject)", sleepstudy)
@@ -67,7 +69,7 @@ def compare(first: Model, second: Model, *more: Model, boundary: bool | None = N
         _require_comparable(small, large)
     models = _on_one_footing(models)
     tests = [(np.nan,) * 3, *(_test(small, large, boundary) for small, large in itertools.pairwise(models))]
-    for caution in _cautions(models):
+    for caution in _cautions(models, [chance for *_, chance in tests[1:]]):
         warnings.warn(caution, FitWarning, stacklevel=2)
     columns = {name: [getattr(model, name) for model in models] for name in ("num_parameters", "aic", "bic", "loglik")}
     columns |= zip(("statistic", "df", "p_value"), np.transpose(tests).tolist(), strict=True)
@@ -84,26 +86,46 @@ def _test(small: Model, large: Model, boundary: bool | None) -> tuple[float, flo
     statistic, free = max(_gain(small, large), 0), large.num_parameters - small.num_parameters
     if not free:
         return statistic, free, np.nan
-    allowed = not small._estimate.blocks if boundary is None else boundary
-    if not allowed or _variances(large) <= _variances(small):
+    if not (found := _containment(small, large)).holds:
+        message = f"`{large.formula}` does not contain `{small.formula}`, so there is no p-value. Compare their `aic`."
+        has_rows = isinstance(small._rows, Training) and isinstance(large._rows, Training)
+        warnings.warn(message + " Without their rows, only the formulas could tell." * (not has_rows), FitWarning, 4)
+        return statistic, free, np.nan
+    if boundary is False or not found.on_the_boundary:
         return statistic, free, float(chdtrc(free, statistic))
     # On no degrees of freedom, a chi-square is zero.
     fewer = chdtrc(free - 1, statistic) if free > 1 else statistic < _NO_GAIN
     return statistic, free, float(chdtrc(free, statistic if statistic >= _NO_GAIN else 0) + fewer) / 2
 
 
-def _variances(model: Model) -> int:
-    """The negative binomial's overdispersion is one too, and so is the probability of an extra zero."""
-    return sum(model._estimate.blocks) + model.family.estimates_shape + (model.zero_probability is not None)
+def _containment(small: Model, large: Model) -> Containment:
+    """The negative binomial's overdispersion is a variance too, and so is the probability of an extra zero."""
+    has_zeros = [model.zero_probability is not None for model in (small, large)]
+    of_family = [
+        large.family.known_dispersion in (None, small.family.known_dispersion),
+        large.family.estimates_shape or (large.shape == small.shape and not small.family.estimates_shape),
+        has_zeros[1] or not has_zeros[0],
+    ]
+    if not all(of_family):
+        return Containment(False)
+    found, sums = None, (small._digest.fingerprint, large._digest.fingerprint)
+    if isinstance(small._rows, Training) and isinstance(large._rows, Training):
+        found = containment.on_fitted_rows(small._record, large._record, (small._rows, large._rows))
+    if found is None:
+        if sums[0] and sums[1] and fingerprint.namesakes_differ(sums[0], sums[1]):
+            return Containment(False)
+        found = containment.by_formulas(small._record.design, large._record.design)
+    is_added = has_zeros == [False, True] or (small.shape is None and large.shape is not None)
+    return found._replace(on_the_boundary=found.on_the_boundary or is_added)
 
 
-def _cautions(models: list[Model]) -> list[str]:
+def _cautions(models: list[Model], chances: list[float]) -> list[str]:
     pairs = list(itertools.pairwise(models))
     noise = max(2 * math.hypot(*(model.loglik_error or 0 for model in pair)) for pair in pairs)
     error = max((model.approximation_error or 0) - (model.probe_error or 0) for model in models)
     cautions = {
-        "The larger model has the lower likelihood, so it does not contain the other.": any(
-            large.num_parameters > small.num_parameters and _gain(small, large) < -_LOSS for small, large in pairs
+        "The larger model has the lower likelihood, so its fit is not at the maximum.": any(
+            _gain(*pair) < -_LOSS and not math.isnan(chance) for pair, chance in zip(pairs, chances, strict=True)
         ),
         "A fit needed a prior, so its likelihood is not a maximum and the test is rough.": any(
             model.status != Status.OK for model in models
@@ -120,7 +142,9 @@ def _cautions(models: list[Model]) -> list[str]:
 
 def _on_one_footing(models: list[Model]) -> list[Model]:
     """All by REML for the same fixed columns, or else all by ML."""
-    restricted = [model for model in models if getattr(model.method, "reml", False)]
+    restricted = [
+        model for model in models if getattr(model.method, "reml", False) and not model._record.reml_by_default
+    ]
     alike = len(restricted) == len(models) and all(_same_fixed_columns(*pair) for pair in itertools.pairwise(models))
     if alike or not restricted:
         return models
@@ -132,7 +156,8 @@ def _on_one_footing(models: list[Model]) -> list[Model]:
         if model in restricted:
             if not isinstance(model._rows, Training):
                 raise InputError(f"{reason} `{model.formula}` holds no rows to fit again. Fit it without REML.")
-            model = Model(refitting.by_maximum_likelihood(model._record, model._rows), model._rows)
+            model = Model(refitting.by_maximum_likelihood(model._fit._record, model._rows), model._rows)
+            raise_for(model.status)
         refitted.append(model)
     warnings.warn(f"The REML models were refitted by maximum likelihood (ML). {reason}", FitWarning, stacklevel=3)
     return refitted

@@ -1,12 +1,11 @@
 """`Model.condition`: which groups a table's rows decide, and the record that holds their new effects."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mhglm.errors import FitWarning, InputError
+from mhglm.errors import InputError
 from mhglm.formula.nesting import Groups
 from mhglm.formula.new_groups import with_new_groups
 from mhglm.lmm.results import Effects
@@ -48,15 +47,10 @@ def _subject_of(record: Record, codes: tuple[np.ndarray, ...], is_new: list[np.n
         return int(np.argmax(shares))
     if np.count_nonzero(counts == 1) == 1:
         return int(counts.argmin())
-    # A factor with all its groups in the table, such as the day of the week, is seldom what it is about.
-    some = [level for level, groups in enumerate(record.hierarchy) if counts[level] < len(groups)]
-    level = min(reversed(some), key=counts.__getitem__, default=len(counts) - 1)
-    message = (
-        f"The table could be about more than one factor. The groups of `{record.hierarchy[level].name}` were computed "
-        "from it, and the other known groups were held. Pass `factor` to choose."
+    raise InputError(
+        "The table could be about more than one factor. Pass as `factor` the one whose known groups are to be computed "
+        f"afresh from it: {' or '.join(repr(groups.name) for groups in record.hierarchy)}."
     )
-    warnings.warn(message, FitWarning, stacklevel=5)
-    return level
 
 
 def _with_effects(record: Record, hierarchy: tuple[Groups, ...], found: list[Computed]) -> Record:

@@ -12,11 +12,17 @@ from mhglm.errors import InputError
 from mhglm.families.base import Family
 from mhglm.families.beta import Beta
 from mhglm.families.calculus import special
+from mhglm.families.weights import copies_of, is_written_out, repeats_rows
 from mhglm.inference.fingerprint import fingerprint
+from mhglm.inference.intervals import RESIDUAL, MeanSquare, mean_squares
+from mhglm.inference.levels import tails
+from mhglm.methods.sensitivity import Adjustment
 from mhglm.model.prediction import draw_responses, linear_predictor, response_mean
 from mhglm.model.record import Digest, Record, Training, elementwise, in_float64
 
 _BLOCK_ROWS = 1 << 13
+_NEARLY_INFINITE = 1e9  # degrees of freedom, since SciPy's F takes no infinite ones
+_NO_VARIANCE = 1e-9  # of a row's own, or of the greatest: above what a fit takes for zero, and above rounding
 _LATENT_VARIANCE = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
 
 
@@ -52,33 +58,73 @@ def _normal_scores(family: Family, dispersion: Any, y: Any, eta: Any, weights: A
     return jnp.where(lower < upper, score, -score)
 
 
-def random_moments(columns: list[np.ndarray]) -> np.ndarray:
-    """The sum of z z'."""
+def random_moments(columns: list[np.ndarray], counts: np.ndarray | None) -> np.ndarray:
+    """The sum of z z', with each row counted so many times."""
     total = np.zeros((len(columns),) * 2)
-    for start in range(0, len(columns[0]), _BLOCK_ROWS):
-        block = np.stack([column[start : start + _BLOCK_ROWS] for column in columns])
-        total += block @ block.T
+    for rows in (slice(start, start + _BLOCK_ROWS) for start in range(0, len(columns[0]), _BLOCK_ROWS)):
+        block = np.stack([column[rows] for column in columns])
+        total += (block if counts is None else block * counts[rows]) @ block.T
     return total
 
 
 def digest(record: Record, training: Training) -> Digest:
-    y, weights = training.response.y, training.response.weights
-    moments = [random_moments(training.rows.z_columns(groups.name)) / len(y) for groups in record.hierarchy]
+    y, weights, family = training.response.y, training.response.weights, record.estimate.family
+    counts = weights if family.weights_count_rows else None
+    size = len(y) if counts is None else float(counts.sum())
+    moments = [(random_moments(training.rows.z_columns(own.name), counts) / size).tolist() for own in record.hierarchy]
     try:
         scaled = residuals(record, training, "pearson") / np.sqrt(record.estimate.dispersion)
         quartiles = np.quantile(scaled, np.linspace(0, 1, 5)).tolist()
     except InputError:
         quartiles = None  # A biased method can leave rows outside an inverse link's range.
     fixed = {column.name: x for column, x in zip(record.design.estimated, training.rows.x.T, strict=True)}
-    codes, mean = training.codes_of(record.hierarchy), float(np.average(y, weights=weights))
-    spread = float(np.var(training.rows.x @ np.asarray(record.estimate.fixed), ddof=1))
-    return Digest(mean, [m.tolist() for m in moments], quartiles, fingerprint(y, weights, fixed, codes), spread)
+    sums, mean = fingerprint(y, weights, fixed, training.codes_of(record.hierarchy)), np.average(y, weights=weights)
+    part = training.rows.x @ np.asarray(record.estimate.fixed)
+    spread = np.average((part - np.average(part, weights=counts)) ** 2, weights=counts) * bessel(size, len(y))
+    inverse = 1.0 if weights is None or counts is not None else float(np.mean(1 / weights))
+    counted = size if repeats_rows(family) else None
+    return Digest(float(mean), moments, quartiles, sums, float(spread), inverse, counted)
+
+
+def bessel(counted: float, rows: int) -> float:
+    """n / (n - 1). Weights that count fewer than their rows are only shares."""
+    return 1 + 1 / max(counted - 1, rows - 1, 1)
 
 
 def variance_shares(record: Record, summary: Digest) -> np.ndarray:
     """Each level's share of the variance about the fixed part, on the link's scale, averaged over the rows."""
     between, within = _variances(record, summary)
     return between / (between.sum() + within)
+
+
+def share_bounds(record: Record, summary: Digest, adjustment: Adjustment | None, level: float) -> np.ndarray:
+    """As (levels, 2). A level's `MeanSquare` over the rest of the variance is a scaled F, exactly so if balanced."""
+    from scipy.special import fdtri
+
+    estimate, (between, within) = record.estimate, _variances(record, summary)
+    pairs = zip(summary.random_moments, estimate.random_cov_cov, strict=True)
+    squares = np.array([np.einsum("ab,abcd,cd", moments, cov_cov, moments) for moments, cov_cov in pairs])
+    residual = mean_squares(record, adjustment).get(RESIDUAL)
+    of_within = 0 if residual is None else 2 * within**2 / residual.degrees
+    sizes, found = np.cumsum([0, *map(len, estimate.random_cov)]), np.zeros((len(between), 2))
+    absorbed = np.zeros(sizes[-1]) if adjustment is None or adjustment.absorbed is None else adjustment.absorbed
+    for k, (count, _) in enumerate(record.fitted_groups):
+        own = MeanSquare.of(between[k], np.sqrt(squares[k]), count, absorbed[sizes[k] : sizes[k + 1]].mean(), estimate)
+        rest, of_rest = np.delete(between, k).sum() + within, np.delete(squares, k).sum() + of_within
+        if math.isfinite(rest):
+            degrees = 2 * rest**2 / max(of_rest, 2 * rest**2 / _NEARLY_INFINITE)
+            bounds = own.bounds(fdtri(own.degrees, degrees, tails(level)[::-1]))
+            found[k] = bounds / (bounds + rest)
+    return found
+
+
+def ranks(record: Record, summary: Digest) -> list[int]:
+    """Of each level's covariance, by the variance that each of its directions adds to a row."""
+    within, found = _variances(record, summary)[1], []
+    for cov, moments in zip(record.estimate.random_cov, summary.random_moments, strict=True):
+        values = np.linalg.eigvals(np.asarray(cov) @ moments).real
+        found.append(int(np.sum(values > _NO_VARIANCE * max(values.max(), within if math.isfinite(within) else 0))))
+    return found
 
 
 def r_squared(record: Record, summary: Digest) -> tuple[float, float]:
@@ -92,7 +138,9 @@ def r_squared(record: Record, summary: Digest) -> tuple[float, float]:
 
 def _variances(record: Record, summary: Digest) -> tuple[np.ndarray, float]:
     """Each level's mean of z'Σ z, and the variance of a row about its η."""
-    family, dispersion, mean = record.family, float(record.estimate.dispersion), summary.mean_response
+    family, mean = record.family, summary.mean_response
+    # A quasi-binomial row's weight is its trials, and the latent variance is that of one.
+    dispersion = float(record.estimate.dispersion) * (1 if family.link in _LATENT_VARIANCE else summary.inverse_weight)
     between = np.array(
         [np.sum(cov * moments) for cov, moments in zip(record.estimate.random_cov, summary.random_moments, strict=True)]
     )
@@ -117,4 +165,13 @@ def simulate(record: Record, training: Training, count: int, seed: int, new_effe
             if new_effects
         ]
         predictors.append(linear_predictor(record, training.rows, codes, effects))
-    return draw_responses(record, np.array(predictors), training.response.weights, rng).T
+    weights = training.response.weights
+    if weights is None or not is_written_out(estimate.family) or (copies := copies_of(weights)).max() == 1:
+        return draw_responses(record, np.array(predictors), weights, rng).T
+    if estimate.thresholds is not None:
+        raise InputError(
+            "A row of weight w stands for w responses, and categories have no mean. Write the rows out, as by "
+            "table.loc[table.index.repeat(w)], and simulate from a fit to those."
+        )
+    drawn = (draw_responses(record, np.repeat(eta, copies), None, rng) for eta in predictors)
+    return np.column_stack([np.add.reduceat(own, np.cumsum(copies) - copies) / copies for own in drawn])

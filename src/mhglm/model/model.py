@@ -12,15 +12,16 @@ import pandas as pd
 from mhglm.data.arguments import is_count
 from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
-from mhglm.inference import anova, contrasts, intervals, means
-from mhglm.inference.hypotheses import Coefficients, changes_for
+from mhglm.inference import anova, contrasts, intervals, means, studentized
+from mhglm.inference.hypotheses import Coefficients, adjustment_for
 from mhglm.inference.levels import normal_quantile, tails
 from mhglm.methods.base import Method
 from mhglm.methods.estimate import check_kind
+from mhglm.methods.sensitivity import Adjustment
 from mhglm.model import conditioning, diagnostics, prediction, refitting, storage
 from mhglm.model.new_rows import NewRows, chosen_factors, read_new_rows
-from mhglm.model.prediction_variance import predictor_variance
-from mhglm.model.record import Digest, Record, Training, require_training
+from mhglm.model.prediction_variance import interval_variance
+from mhglm.model.record import Criteria, Digest, Record, Training, require_training
 from mhglm.model.summary import Summary, summarize_model
 from mhglm.pickling import stable_pickle
 
@@ -41,8 +42,10 @@ class Model:
         [2.8, 9.1]
     """
 
-    def __init__(self, record: Record, rows: Training | Digest) -> None:
-        self._record, self._estimate, self._rows = record, record.estimate, rows
+    _origin: "Model | None" = None  # the fit itself, once `condition` has changed the effects
+
+    def __init__(self, record: Record, rows: Training | Digest, origin: "Model | None" = None) -> None:
+        self._record, self._estimate, self._rows, self._origin = record, record.estimate, rows, origin
 
     @property
     def formula(self) -> str:
@@ -56,7 +59,7 @@ class Model:
 
     @property
     def method(self) -> Method:
-        """The method, as an object. It has `exact=True` if `fit` chose that."""
+        """The method, as an object. It has `reml=True` or `exact=True` if `fit` chose that."""
         return self._estimate.method
 
     @property
@@ -98,18 +101,22 @@ class Model:
 
     @property
     def loglik(self) -> float | None:
-        """The log-likelihood, restricted under REML. None where the family or the method has no likelihood."""
-        return self._record.loglik
+        """The log-likelihood; None where the family or the method has none.
+
+        It is restricted only if `reml=True` was asked for. A default Gaussian fit finds the full likelihood's maximum
+        when this is first needed.
+        """
+        return self._fit._likelihood[0]
 
     @property
     def aic(self) -> float | None:
         """Akaike's criterion; None where `loglik` is."""
-        return self._record.aic
+        return None if (found := self._criteria) is None else found.aic
 
     @property
     def bic(self) -> float | None:
-        """Schwarz's criterion, with the number of rows as the sample size; None where `loglik` is."""
-        return self._record.bic
+        """Schwarz's criterion, by the number of rows, or of those that the weights repeat; None where `loglik` is."""
+        return None if (found := self._criteria) is None else found.bic
 
     @property
     def status(self) -> Status:
@@ -135,7 +142,7 @@ class Model:
     @property
     def loglik_error(self) -> float | None:
         """The standard deviation that those probes give `loglik`; None where either is."""
-        return _number(self._estimate.loglik_error)
+        return None if self.probe_error is None else self._fit._likelihood[1]
 
     @property
     def singular(self) -> bool:
@@ -149,7 +156,10 @@ class Model:
         return pd.Series(intervals.over_all_terms(shown, shown.estimate.fixed), terms, name="estimate")
 
     def vcov(self) -> pd.DataFrame:
-        """The covariance of the fixed effects, by term. A column that was dropped as collinear has NaN."""
+        """The covariance of the fixed effects, by term. A column that was dropped as collinear has NaN.
+
+        For a family other than the Gaussian it is maximum likelihood's, and the tables' errors are a little larger.
+        """
         shown, terms = self._shown, self.fixef().index
         return pd.DataFrame(intervals.over_all_terms(shown, shown.estimate.fixed_cov, (0, 1)), terms, terms)
 
@@ -199,19 +209,42 @@ class Model:
         names = [groups.name for groups in self._record.hierarchy]
         return pd.Series(diagnostics.variance_shares(self._record, self._digest), names, name="icc")
 
+    def icc_interval(self, level: float = 0.95) -> pd.DataFrame:
+        """`icc` with bounds, from an F distribution. In a balanced one-way design they are the exact ones.
+
+        Args:
+            level: their coverage.
+
+        Returns:
+            A row for each grouping factor, with `estimate`, `lower` and `upper`.
+
+        Raises:
+            InputError: if `level` is not between 0 and 1.
+        """
+        tails(level)
+        shares, bounds = (
+            self.icc(),
+            diagnostics.share_bounds(self._record, self._digest, self._adjusting("auto"), level),
+        )
+        return pd.DataFrame({"estimate": shares, "lower": bounds[:, 0], "upper": bounds[:, 1]})
+
     def r_squared(self) -> pd.Series:
         """Nakagawa's R² on the link's scale: `marginal` for the fixed part, and `conditional` with the random part."""
         return pd.Series(
             diagnostics.r_squared(self._record, self._digest), ["marginal", "conditional"], name="r_squared"
         )
 
-    def confint(self, level: float = 0.95, *, df: str | None = None, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
+    def confint(
+        self, level: float = 0.95, *, df: str | None = "auto", bootstrap: int = 0, seed: int = 0
+    ) -> pd.DataFrame:
         """Intervals for the fixed effects; `tidy` has those of the other parameters too.
 
         Args:
             level: their coverage.
-            df: None for normal quantiles; or for a Gaussian model "satterthwaite", which suits few groups.
-            bootstrap: 0 for Wald's intervals, or the number of parametric replicates for percentile ones.
+            df: "satterthwaite" for t intervals, which allow for few groups, or None for normal ones on `vcov`. "auto"
+                is the first, unless the model was saved without what that needs.
+            bootstrap: the number of parametric replicates, if any. Their studentised intervals, and p-values that agree
+                with them, stand wherever they are the more cautious.
             seed: of the replicates.
 
         Returns:
@@ -224,7 +257,7 @@ class Model:
         fixed = self.tidy(level, df=df, bootstrap=bootstrap, seed=seed).iloc[: len(self._shown.design.fixed)]
         return pd.DataFrame(fixed[["lower", "upper"]]).set_axis(self.fixef().index)
 
-    def tidy(self, level: float = 0.95, *, df: str | None = None, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
+    def tidy(self, level: float = 0.95, *, df: str | None = "auto", bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
         """Every fixed effect, standard deviation, correlation and family's parameter. Its errors are `confint`'s.
 
         Args:
@@ -236,11 +269,13 @@ class Model:
             have a `std_error` too.
         """
         tails(level)
-        record, degrees = self._shown, self._degrees(df)
-        if not bootstrap:
-            return intervals.parameter_table(record, intervals.analytic_intervals(record, level, degrees), degrees)
-        replicates = refitting.replicates(self._record, require_training(self._rows, "The bootstrap"), bootstrap, seed)
-        return intervals.parameter_table(record, intervals.bootstrap_intervals(record, replicates, level), degrees)
+        adjustment = self._adjusting(df)
+        table = intervals.with_intervals(self._record.adjusted(adjustment).shown, adjustment, level)
+        if bootstrap:
+            training = require_training(self._rows, "The bootstrap")
+            replicates = refitting.replicates(self._fit._record, training, bootstrap, seed)
+            table = studentized.bootstrapped(table, self._shown, replicates, level)
+        return table.drop(columns="df") if adjustment is None else table
 
     def anova(self, *, df: str | None = "auto") -> pd.DataFrame:
         """Type III tests of the fixed terms, whatever the factors' contrasts.
@@ -248,7 +283,7 @@ class Model:
         A term is tested with the other factors' levels averaged equally, and the other numeric variables at zero.
 
         Args:
-            df: "satterthwaite" for F tests, or None for Wald's chi-square; "auto" is the first if Gaussian.
+            df: as for `confint`. With degrees of freedom the tests are F tests, and without them Wald's chi-square.
 
         Returns:
             A row for each term, with `statistic`, `df`, `den_df` and `p_value`. A chi-square's `den_df` is infinite.
@@ -257,7 +292,7 @@ class Model:
             FitWarning: if empty cells or collinear columns leave only part of a hypothesis to be tested.
 
         Examples:
-            >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, reml=True)
+            >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
             >>> model.anova().loc["Days", ["statistic", "den_df"]].round(2).tolist()
             [45.85, 17.0]
         """
@@ -290,7 +325,7 @@ class Model:
             InputError: if a hypothesis is not linear, or names no fixed effect.
 
         Examples:
-            >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, reml=True)
+            >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
             >>> round(model.contrast("7 * Days = 50")["p_value"].item(), 3)
             0.046
         """
@@ -329,7 +364,7 @@ class Model:
             InputError: if a name is not a variable of the fixed part.
 
         Examples:
-            >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, reml=True)
+            >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
             >>> model.marginal_means("Days", at={"Days": [0, 9]})["estimate"].round(1).tolist()
             [251.4, 345.6]
         """
@@ -381,6 +416,7 @@ class Model:
         observation: bool = False,
         offset: Any = None,
         weights: Any = None,
+        df: str | None = "auto",
     ) -> pd.DataFrame:
         """`predict` with bounds, which are wider for a new group. Its errors are `predict`'s.
 
@@ -389,17 +425,20 @@ class Model:
             level: the coverage.
             observation: whether the interval is for a new response, and not for the row's mean.
             weights: of those responses; by default the weights or trials column of the fit.
+            df: as for `confint`.
 
         Returns:
             A row for each row of the table, with `estimate`, `lower` and `upper`. The bounds of an observation are
             NaN where its weight is missing or zero.
         """
         check_kind(kind)
+        tails(level)
         if observation and kind == "link":
             raise InputError('An interval for an observation is on the scale of the response. Use kind="response".')
         record, rows = self._record, self._rows_for(new, random, offset, weights, observation)
         eta = prediction.linear_predictor(record, rows.rows, rows.codes)
-        variance = predictor_variance(record, rows.rows, rows.codes, eta, kind)
+        noise = prediction.added_noise(record, rows.weights) if observation else 0
+        variance = interval_variance(record, self._adjusting(df), rows, eta, kind, noise, level)
         centre = prediction.predicted(record, eta, kind)
         if observation:
             bounds = prediction.observation_bounds(record, eta, variance, rows.weights, level)
@@ -416,18 +455,19 @@ class Model:
             table: any that `fit` takes, with the response. Pass all of a changed group's rows, old and new.
             factor: the grouping factor whose known groups are computed afresh, with any nested in it. Other known
                 groups are held, and new ones are always computed. By default it is the innermost; of crossed factors,
-                the one whose new groups have most of the rows, or that has only one group in the table.
+                the one whose new groups have most of the rows, or that has only one group in the table, if any is.
             weights, offset: a column's name or an array; by default the columns that the fit used.
 
         Returns:
             Another model with the same parameters. New groups come last.
 
         Raises:
-            InputError: if a column is absent, a predictor has a new level, or a nested group has two parents.
+            InputError: if a column is absent, a predictor has a new level, a nested group has two parents, or the
+                table does not show which crossed `factor` it is about.
             ConvergenceError: if the posteriors were not found.
 
         Warns:
-            FitWarning: of rows that were left out, and if `factor` had to be guessed.
+            FitWarning: of rows that were left out.
 
         Examples:
             >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
@@ -435,7 +475,7 @@ class Model:
             >>> model.condition(newcomer).ranef()["Subject"].loc[999].round(1).tolist()
             [42.9, 4.0]
         """
-        return Model(conditioning.conditioned(self._record, table, factor, weights, offset), self._rows)
+        return Model(conditioning.conditioned(self._record, table, factor, weights, offset), self._rows, self._fit)
 
     def fitted(self) -> np.ndarray:
         """The mean of each row of the fitted table; NaN for the rows that were left out.
@@ -463,7 +503,7 @@ class Model:
         return training.aligned(diagnostics.residuals(self._record, training, kind, seed))
 
     def simulate(self, count: int = 1, *, seed: int = 0, new_effects: bool = True) -> np.ndarray:
-        """Draws responses for the fitted rows.
+        """Draws responses for the fitted rows. Where a weight counts rows, a draw is the mean of so many.
 
         Args:
             count: how many for each row.
@@ -474,16 +514,18 @@ class Model:
             A (rows, count) array that lines up like `fitted`.
 
         Raises:
-            InputError: if the model holds no rows, or the family has no distribution.
+            InputError: if the model holds no rows, the family has no distribution, or ordinal rows have weights.
         """
         if not is_count(count):
             raise InputError(f"`count` is {count!r}. Use a positive integer.")
         training = require_training(self._rows, "Simulation")
         return training.aligned(diagnostics.simulate(self._record, training, count, seed, new_effects))
 
-    def summary(self, df: str | None = None) -> Summary:
+    def summary(self, df: str | None = "auto") -> Summary:
         """Text, laid out like lme4's, that a notebook shows as HTML. `df` is as for `confint`."""
-        return summarize_model(self._record, self._digest, self._degrees(df), self._has_df)
+        adjustment = adjustment_for(df, lambda: self._fit._adjustment)
+        lacks_df = df is not None and adjustment is None
+        return summarize_model(self._record, self._digest, self._criteria, adjustment, lacks_df)
 
     def plot(self, kind: str = "effects", factor: str | None = None, *, by: Any = None, at: Any = None) -> "Figure":
         """Draws the random effects, the residuals, or marginal means on the response's scale.
@@ -521,7 +563,9 @@ class Model:
         Raises:
             InputError: if the file cannot be written, or the model uses your own function or family.
         """
-        storage.save(self._record, replace(self._digest, fixed_cov_changes=self._cov_changes), path)
+        storage.require_storable(self._record)
+        maximum = self._fit._likelihood if self._record.reml_by_default else None
+        storage.save(self._record, replace(self._digest, maximum=maximum).with_adjustment(self._fit._adjustment), path)
 
     def __repr__(self) -> str:
         return f"<mhglm.Model {self.formula!r}: {self.family.name}, {self.method.name}, {self.nobs:,} rows>"
@@ -533,28 +577,46 @@ class Model:
     def _shown(self) -> Record:
         return self._record.shown
 
-    @cached_property
-    def _digest(self) -> Digest:
-        return self._rows if isinstance(self._rows, Digest) else diagnostics.digest(self._record, self._rows)
+    @property
+    def _fit(self) -> "Model":
+        return self._origin or self
 
     @property
-    def _has_df(self) -> bool:
-        return self.family.is_linear and (isinstance(self._rows, Training) or self._rows.fixed_cov_changes is not None)
+    def _digest(self) -> Digest:
+        return self._fit._own_digest
 
     @cached_property
-    def _cov_changes(self) -> np.ndarray | None:
+    def _own_digest(self) -> Digest:
+        return self._rows if isinstance(self._rows, Digest) else diagnostics.digest(self._record, self._rows)
+
+    @cached_property
+    def _likelihood(self) -> tuple[float | None, float | None]:
+        """`loglik` and `loglik_error`."""
+        if not self._record.reml_by_default:
+            return refitting.maximum_of(self._estimate)
         if isinstance(self._rows, Digest):
-            return self._rows.fixed_cov_changes
-        return refitting.fixed_cov_changes(self._record, self._rows) if self._has_df else None
+            return self._rows.maximum or (None, None)
+        return refitting.maximum_of(refitting.by_maximum_likelihood(self._record, self._rows).estimate)
+
+    @property
+    def _criteria(self) -> Criteria | None:
+        is_weighted = "weights" in self._record.arguments
+        return self._record.criteria(self.loglik, (is_weighted and self._digest.counted_rows) or self.nobs)
+
+    @cached_property
+    def _adjustment(self) -> Adjustment | None:
+        return (
+            self._rows.adjustment if isinstance(self._rows, Digest) else refitting.adjustment(self._record, self._rows)
+        )
+
+    def _adjusting(self, df: str | None) -> Adjustment | None:
+        return adjustment_for(df, lambda: self._fit._adjustment, self._record.fewest_groups)
 
     def _coefficients(self, df: str | None, record: Record | None = None) -> Coefficients:
-        record = record or self._shown
-        return Coefficients(record.design, record.estimate, changes_for(df, self.family, lambda: self._cov_changes))
-
-    def _degrees(self, df: str | None) -> np.ndarray | None:
-        """Of each estimated fixed effect."""
-        own = self._coefficients(df)
-        return None if own.changes is None else own.degrees_of_freedom(np.eye(len(self._estimate.fixed)))
+        """As they are shown, unless the `record` is given."""
+        adjusted = (record or self._record).adjusted(adjustment := self._adjusting(df))
+        adjusted = adjusted if record else adjusted.shown
+        return Coefficients(adjusted.design, adjusted.estimate, adjustment)
 
     def _rows_for(self, new: Any, random: Any, offset: Any, weights: Any = None, observation: bool = False) -> NewRows:
         factors = chosen_factors(self._record, random)

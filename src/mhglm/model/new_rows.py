@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from mhglm.errors import FitWarning, InputError
+from mhglm.families.weights import repeats_rows
 from mhglm.formula.design import Design
 from mhglm.formula.expressions import Evaluator
 from mhglm.formula.nesting import find_groups, some_factors
-from mhglm.formula.response import COUNTING_ROWS, Response, checked_response
+from mhglm.formula.response import Response, checked_response
 from mhglm.formula.rows import (
     ModelMatrices,
     apply_design,
@@ -123,13 +124,10 @@ def _label_columns(design: Design) -> set[str]:
 def _weight_factors(record: Record) -> list[Node]:
     """The expressions whose product was a row's weight in the fit: its `weights`, and the trials of `cbind`."""
     formula, factors = record.design.formula, []
-    if record.estimate.family.name in COUNTING_ROWS:
+    if repeats_rows(record.estimate.family):
         return []
-    if column := record.arguments.get("weights"):
+    if column := _as_in_the_fit(record, "weights", None):
         factors.append(Name(column))
-    elif "weights" in record.arguments:
-        message = "The fit had an array as its `weights`, so the new rows were given weight 1. Pass `weights` for them."
-        warnings.warn(message, FitWarning, stacklevel=5)
     if len(formula.response) == 2:
         successes, failures = (without_parentheses(formula.variables[key]) for key in formula.response)
         factors.append(Operation("+", (successes, failures)))

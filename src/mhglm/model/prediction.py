@@ -12,6 +12,7 @@ from mhglm.errors import InputError
 from mhglm.families.base import Family
 from mhglm.families.calculus import with_slope
 from mhglm.families.names import is_built_in
+from mhglm.families.weights import draw, repeats_rows
 from mhglm.formula.response import response_name
 from mhglm.formula.rows import ModelMatrices
 from mhglm.formula.syntax import title
@@ -123,7 +124,7 @@ def draw_responses(record: Record, eta: np.ndarray, weights: np.ndarray | None, 
 
 
 def _sample(family: Family, key: Array, theta: Any, eta: Any, weights: Any, dispersion: Any) -> Array:
-    return family.with_parameters(theta).sample(key, family.functions.mean(eta), weights, dispersion)
+    return draw(family.with_parameters(theta), key, family.functions.mean(eta), weights, dispersion)
 
 
 _compiled_sample = compilation.jit_heavy(_sample)
@@ -138,14 +139,21 @@ def normal_bounds(record: Record, eta: np.ndarray, variance: np.ndarray, kind: s
     return np.sort([response_mean(record, _kept_in_range(record.estimate.family, bound)) for bound in bounds], axis=0)
 
 
+def added_noise(record: Record, weights: np.ndarray | None) -> Any:
+    """φ / w, which a linear model's response adds to the variance of η. Other families' responses are drawn."""
+    if not record.estimate.family.is_linear:
+        return 0
+    return float(record.estimate.dispersion) / (1 if weights is None else np.where(weights > 0, weights, 1))
+
+
 def observation_bounds(
     record: Record, eta: np.ndarray, variance: np.ndarray, weights: np.ndarray | None, level: float
 ) -> np.ndarray:
-    """Of a new response, as (2, rows); NaN without a positive weight w. A linear model adds φ / w to η's variance."""
+    """Of a new response, as (2, rows); NaN without a positive weight."""
     weights = np.ones(len(eta)) if weights is None else weights
-    weights, observed = np.where(weights > 0, weights, 1), weights > 0
+    weights, observed = np.where((weights > 0) & (not repeats_rows(record.family)), weights, 1), weights > 0
     if record.estimate.family.is_linear:
-        bounds = normal_bounds(record, eta, variance + float(record.estimate.dispersion) / weights, "response", level)
+        bounds = normal_bounds(record, eta, variance + added_noise(record, weights), "response", level)
     else:
         bounds = _response_quantiles(record, eta, variance, weights, tails(level))
     return np.where(observed, bounds, np.nan)

@@ -1,17 +1,24 @@
-"""The variance of a row's predicted η. It counts the fixed and random effects, but takes `random_cov` as known.
+"""The variance of a row's predicted η, which counts the fixed and the random effects.
 
 Given β, the row's random part has a posterior variance, and a mean that moves with β. A new group has its prior.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mhglm.errors import InputError
 from mhglm.formula.rows import ModelMatrices
+from mhglm.inference.hypotheses import satterthwaite
+from mhglm.inference.intervals import RESIDUAL, mean_squares
+from mhglm.inference.levels import normal_quantile, t_quantile
+from mhglm.methods.sensitivity import Adjustment
+from mhglm.model.new_rows import NewRows
 from mhglm.model.prediction import shifts_by_theta
 from mhglm.model.record import Codes, Record, row_blocks
+
+_DECIMALS = 5  # of 1 / df, which moves the quantile by about as much
 
 
 class _Factor(NamedTuple):
@@ -22,7 +29,38 @@ class _Factor(NamedTuple):
     codes: np.ndarray
 
 
-def predictor_variance(record: Record, rows: ModelMatrices, codes: Codes, eta: np.ndarray, kind: str) -> np.ndarray:
+def interval_variance(
+    record: Record, adjustment: Adjustment | None, new: NewRows, eta: np.ndarray, kind: str, noise: Any, level: float
+) -> np.ndarray:
+    """The variance of η that gives a normal interval the width of a t interval. A new response adds `noise` to both.
+
+    The degrees of freedom are Satterthwaite's. The fixed part's variance and a new group's err together, as they do in
+    a balanced design; a known group's errs only with the dispersion.
+    """
+    found = _variances(record.adjusted(adjustment), adjustment, new.rows, new.codes, eta, kind)
+    variance = np.maximum(found.whole, 0)
+    if adjustment is None:
+        return variance
+    residual = mean_squares(record, adjustment).get(RESIDUAL)
+    square = found.error**2 + (0 if residual is None else 2 * (found.known + noise) ** 2 / residual.degrees)
+    with np.errstate(all="ignore"):
+        degrees = np.where(square > 0, 2 * (variance + noise) ** 2 / square, np.inf)
+    # t's quantile is slow to find for each of millions of rows, and its logarithm is smooth in 1 / df.
+    inverses, places = np.unique(np.round(1 / np.maximum(degrees, 1), _DECIMALS), return_inverse=True)
+    with np.errstate(divide="ignore"):
+        ratios = t_quantile(1 / inverses, 1 - level)[places] / normal_quantile(level)
+    return (variance + noise) * ratios**2 - noise
+
+
+class _Variances(NamedTuple):
+    whole: np.ndarray
+    known: np.ndarray  # the part of the known groups' effects
+    error: np.ndarray  # the standard error of the rest
+
+
+def _variances(
+    record: Record, adjustment: Adjustment | None, rows: ModelMatrices, codes: Codes, eta: np.ndarray, kind: str
+) -> _Variances:
     """For a mean that depends on the family's own parameters, their uncertainty counts too, on the scale of η."""
     estimate, levels = record.estimate, [k for k, groups in enumerate(record.hierarchy) if groups.name in codes]
     is_path = not estimate.crossed and levels == list(range(len(levels)))
@@ -31,23 +69,30 @@ def predictor_variance(record: Record, rows: ModelMatrices, codes: Codes, eta: n
             "For an interval with nested factors, `random` must name one factor, or skip none outside those it names."
         )
     width, loadings = record.path_width, record.effects[0].loadings if record.effects else None
-    variance, columns = np.zeros(len(rows.x)), width + rows.x.shape[1] + (0 if loadings is None else loadings.shape[2])
-    for block in row_blocks(len(variance), width * columns):
+    found = _Variances(*np.zeros((3, len(rows.x))))
+    columns = width + rows.x.shape[1] + (0 if loadings is None else loadings.shape[2])
+    for block in row_blocks(len(rows.x), max(width, 0 if adjustment is None else len(adjustment.changes)) * columns):
         factors = [
             _Factor(k, np.column_stack([column[block] for column in rows.z_columns(name)]), codes[name][block])
             for k, name in ((k, record.hierarchy[k].name) for k in levels)
         ]
-        gradient, out = np.array(rows.x[block]), variance[block]
-        (_add_paths if is_path else _add_groups)(record, factors, out, gradient)
+        gradient, (out, known, error) = np.array(rows.x[block]), (own[block] for own in found)
+        (_add_paths if is_path else _add_groups)(record, factors, known, gradient)
         for level, z, own in factors:
-            out[own < 0] += _quadratic(z[own < 0], np.asarray(estimate.random_cov[level]))
-        cov = estimate.fixed_cov
+            out[own < 0] += _quadratic(new := z[own < 0], np.asarray(estimate.random_cov[level]))
+            squares = (new[:, :, None] * new[:, None]).reshape(len(new), z.shape[1] ** 2)
+            error[own < 0] += _quadratic(squares, np.reshape(estimate.random_cov_cov[level], (z.shape[1] ** 2, -1)))
+        cov, extended = estimate.fixed_cov, gradient
         if kind == "response" and estimate.joint_cov is not None:
-            gradient, cov = np.hstack([gradient, shifts_by_theta(record, eta[block])]), estimate.joint_cov
+            extended, cov = np.hstack([gradient, shifts_by_theta(record, eta[block])]), estimate.joint_cov
         elif kind == "link" and estimate.thresholds is not None:
             gradient[:, 0] -= 1  # the hidden intercept's
-        out += np.sum((gradient @ np.asarray(cov)) * gradient, axis=1)
-    return np.maximum(variance, 0)
+        of_fixed = np.sum((extended @ np.asarray(cov)) * extended, axis=1)
+        out += known + of_fixed
+        if adjustment is not None:
+            share = np.nan_to_num(np.sqrt(2 / satterthwaite(adjustment, estimate.fixed_cov, gradient)))
+            error[:] = np.sqrt(np.abs(error)) + share * of_fixed
+    return found
 
 
 def _quadratic(z: np.ndarray, cov: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ from mhglm.formula.rows import ModelMatrices, Omitted
 from mhglm.inference.fingerprint import Fingerprint
 from mhglm.lmm.results import Effects
 from mhglm.methods.estimate import Estimate, fitted_family
+from mhglm.methods.sensitivity import Adjustment
 from mhglm.pickling import stable_pickle
 from mhglm.runtime import devices
 from mhglm.runtime.forking import refuse_after_fork
@@ -75,7 +76,30 @@ class Digest:
     residual_quartiles: list[float] | None  # scaled Pearson residuals, from the least to the greatest
     fingerprint: Fingerprint | None = None  # The first release saved none, nor the rest.
     fixed_variance: float | None = None  # of x'β over the rows
-    fixed_cov_changes: Any = None  # of a linear model, as `methods.sensitivity` defines them
+    inverse_weight: float = 1.0  # the mean of 1 / w, where weights are precisions
+    counted_rows: float | None = None  # the sum of the weights, where they repeat rows
+    maximum: tuple[float | None, float | None] | None = None  # under REML by default, ML's `loglik` and `loglik_error`
+    # The parts of the `Adjustment`:
+    fixed_cov_changes: Any = None
+    working_cov: Any = None
+    added_cov: Any = None
+    absorbed: Any = None
+
+    @property
+    def adjustment(self) -> Adjustment | None:
+        return None if self.fixed_cov_changes is None else Adjustment(*(getattr(self, name) for name in OF_ADJUSTMENT))
+
+    def with_adjustment(self, adjustment: Adjustment | None) -> "Digest":
+        return self if adjustment is None else replace(self, **dict(zip(OF_ADJUSTMENT, adjustment, strict=True)))
+
+
+OF_ADJUSTMENT = ("fixed_cov_changes", "working_cov", "added_cov", "absorbed")
+
+
+class Criteria(NamedTuple):
+    aic: float
+    bic: float
+    loglik: float
 
 
 @stable_pickle
@@ -91,6 +115,7 @@ class Record:
     omitted: Omitted
     arguments: dict[str, str | None]  # the column that gave "weights" or "offset"; None if an array did
     fitted: tuple[tuple[int, Any], ...] | None = None  # the `fitted_groups`, once `condition` has changed the effects
+    reml_by_default: bool = False  # The likelihood that is reported is then the maximum-likelihood fit's.
 
     @property
     def fitted_groups(self) -> tuple[tuple[int, Any], ...]:
@@ -142,12 +167,22 @@ class Record:
         return None if self.estimate.loglik is None else float(self.estimate.loglik)
 
     @property
-    def aic(self) -> float | None:
-        return None if self.loglik is None else 2 * self.num_parameters - 2 * self.loglik
+    def fewest_groups(self) -> int:
+        """Of any factor; in a null model each row is one."""
+        return min((count for count, _ in self.fitted_groups), default=self.nobs)
 
-    @property
-    def bic(self) -> float | None:
-        return None if self.loglik is None else math.log(self.nobs) * self.num_parameters - 2 * self.loglik
+    def criteria(self, loglik: float | None, rows: float) -> Criteria | None:
+        if loglik is None:
+            return None
+        return Criteria(2 * (self.num_parameters - loglik), math.log(rows) * self.num_parameters - 2 * loglik, loglik)
+
+    def adjusted(self, adjustment: Adjustment | None) -> "Record":
+        """With the covariance that tests use."""
+        if adjustment is None or (added := adjustment.added_cov) is None:
+            return self
+        estimate, joint = self.estimate, self.estimate.joint_cov
+        joint = None if joint is None else joint + np.pad(added, (0, len(joint) - len(added)))
+        return replace(self, estimate=replace(estimate, fixed_cov=estimate.fixed_cov + added, joint_cov=joint))
 
     def random_cov(self) -> dict[str, pd.DataFrame]:
         found = {}

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from mhglm.arrays.estimation import fit_grouped, in_python
-from mhglm.arrays.resampling import resample
+from mhglm.arrays.resampling import resample, written_out
 from mhglm.arrays.thresholds import without_intercept
 from mhglm.data.arguments import is_count
 from mhglm.data.grouping import group
 from mhglm.data.structure import Structure
-from mhglm.errors import InputError, Status, raise_for
+from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
 from mhglm.formula.design import Design
 from mhglm.formula.nesting import Groups, is_crossed
@@ -23,6 +23,7 @@ from mhglm.methods.estimate import Estimate
 from mhglm.methods.exactness import Found
 from mhglm.methods.pooled import Pooled
 from mhglm.methods.refined.method import Refined
+from mhglm.methods.sensitivity import Adjustment
 from mhglm.model.record import Record, Training, in_float64, on_host
 
 _ROWS_A_RUN = 64  # of a null model, which has no groups to tile its rows by
@@ -62,14 +63,21 @@ def _fit_null_model(training: Training, family: Family, method: Refined) -> Foun
 
 
 def by_maximum_likelihood(record: Record, training: Training) -> Record:
-    """In place of REML."""
+    """In place of REML. The fit may have failed."""
     design, hierarchy, family = record.design, record.hierarchy, record.estimate.family
     method = replace(record.estimate.method, reml=False)
     with in_float64() as for_fit, for_fit(record.nobs):
         fit = partial(fit_rows, training, design, hierarchy, family)
         estimate, effects, _ = as_exactly_as_needed(fit, design, hierarchy, family, method)
-    raise_for(Status(int(estimate.status)), stacklevel=5)
-    return replace(record, estimate=on_host(estimate), effects=on_host(tuple(effects)), fitted=None)
+    estimate, effects = on_host((estimate, tuple(effects)))
+    return replace(record, estimate=estimate, effects=effects, fitted=None, reml_by_default=False)
+
+
+def maximum_of(estimate: Estimate) -> tuple[float | None, float | None]:
+    """Its `loglik` and `loglik_error`, unless it failed."""
+    if int(estimate.status) > Status.REGULARIZED or estimate.loglik is None:
+        return None, None
+    return float(estimate.loglik), None if estimate.loglik_error is None else float(estimate.loglik_error)
 
 
 def replicates(record: Record, training: Training, count: int, seed: int) -> Estimate:
@@ -77,18 +85,16 @@ def replicates(record: Record, training: Training, count: int, seed: int) -> Est
     if not record.hierarchy:
         raise InputError("The bootstrap needs a model with random effects.")
     with in_float64() as for_fit, for_fit(record.nobs * count if is_count(count) else 0):
-        found = resample(jax.random.key(seed), training.grouped(record.hierarchy), record.estimate, count)
+        data = written_out(training.grouped(record.hierarchy), record.estimate.family)
+        found = resample(jax.random.key(seed), data, record.estimate, count)
     return without_intercept(on_host(found))
 
 
-def fixed_cov_changes(record: Record, training: Training) -> np.ndarray | None:
-    """For Satterthwaite's degrees of freedom, as `methods.sensitivity` defines them."""
+def adjustment(record: Record, training: Training) -> Adjustment | None:
+    """For tests that allow for few groups."""
     estimate = record.estimate
-    if not record.hierarchy:  # The dispersion is a scaled chi-square.
-        degrees = record.nobs - len(estimate.fixed) * getattr(estimate.method, "reml", False)
-        return (
-            np.asarray(estimate.fixed_cov)[None] * np.sqrt(2 / max(degrees, 1)) * estimate.family.estimates_dispersion
-        )
+    if not record.hierarchy or not len(estimate.fixed):
+        return _adjustment_by_dispersion(estimate)
     with in_float64():
         data = training.grouped(record.hierarchy)
         specification = specify(
@@ -96,4 +102,15 @@ def fixed_cov_changes(record: Record, training: Training) -> np.ndarray | None:
         )
         with in_python(data, specification) as (engine, specification, used):
             model = standardize(engine, specification.structure, estimate.family, data.status, np.dtype(float), used)
-            return sensitivity.fixed_cov_changes(engine, model, estimate)
+            return sensitivity.adjustment_of(engine, model, estimate)
+
+
+def _adjustment_by_dispersion(estimate: Estimate) -> Adjustment:
+    """Of a null model, where only that varies V. Its estimate is a scaled chi-square."""
+    cov, p, rows = np.asarray(estimate.fixed_cov), len(estimate.fixed), int(estimate.nobs)
+    if not estimate.family.estimates_dispersion:
+        return Adjustment(cov[None][:0])
+    if (by_reml := getattr(estimate.method, "reml", False)) or estimate.family.is_linear:
+        return sensitivity.by_degrees(cov, max(rows - p * bool(by_reml), 1))
+    left = max(rows - p, 1)
+    return sensitivity.by_degrees(cov, left)._replace(working_cov=cov, added_cov=cov * p / left)

@@ -31,40 +31,22 @@ from mhglm.io import labels
 from mhglm.lmm.results import Effects
 from mhglm.methods.estimate import Estimate
 from mhglm.model import archive
-from mhglm.model.record import Digest, Record
+from mhglm.model.record import OF_ADJUSTMENT, Digest, Record
 from mhglm.model.summary import summarize_model
 from mhglm.version import __version__
 
-FORMAT, VERSION = "mhglm-model", 2
+FORMAT, VERSION = "mhglm-model", 3
 _SCALARS = ("dispersion", "shape", "loglik", "status", "singular", "nobs", "steps")
 _LATER_SCALARS = ("approximation_error", "probe_error", "loglik_error")  # A file may lack them.
 _OF_FAMILY = ("thresholds", "zero_probability", "joint_cov")  # arrays that only some families have
-_DIGEST = ("mean_response", "random_moments", "residual_quartiles")  # A reader of version 1 refuses any more.
-_LATER_OPTIONS = ("exact", "solver", "probes", "dispersion")  # which a reader of version 1 would refuse
-_FIRST_LINKS = {
-    "gaussian": ("identity",),
-    "gamma": ("log", "inverse"),
-    "inverse_gaussian": ("log", "inverse", "inverse_squared"),
-    **dict.fromkeys(("binomial", "quasibinomial"), ("logit", "probit", "cloglog")),
-    **dict.fromkeys(("poisson", "quasipoisson", "negative_binomial"), ("log",)),
-}
+_DIGEST = ("mean_response", "random_moments", "residual_quartiles", "inverse_weight", "counted_rows", "maximum")
 
 
 def _options(value: Any) -> dict[str, Any]:
-    given = dataclasses.asdict(value.counts if isinstance(value, ZeroInflated) else value).items()
     return {
         "name": value.name,
-        "options": {name: own for name, own in given if own is not None or name not in _LATER_OPTIONS},
+        "options": dataclasses.asdict(value.counts if isinstance(value, ZeroInflated) else value),
     }
-
-
-def _version(estimate: Estimate) -> int:
-    """The oldest that can hold the model, so that the first release opens all that it can."""
-    has_later_options = any(
-        _options(own)["options"].keys() & _LATER_OPTIONS for own in (estimate.method, estimate.family)
-    )
-    is_later_family = estimate.family.link not in _FIRST_LINKS.get(estimate.family.name, ())
-    return 2 if estimate.crossed or not estimate.blocks or has_later_options or is_later_family else 1
 
 
 def _columns(columns: Any) -> list[Any]:
@@ -94,7 +76,7 @@ def _arrays(record: Record) -> dict[str, Any]:
     return arrays
 
 
-def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
+def require_storable(record: Record) -> None:
     design, estimate = record.design, record.estimate
     if design.functions:
         raise InputError(
@@ -104,9 +86,13 @@ def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
     family, method = estimate.family, estimate.method
     if not is_built_in(family) or method.name not in METHOD_NAMES:
         raise InputError("A saved model can name only mhglm's own families and methods. Pickle this one.")
+
+
+def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
+    design, estimate, family, method = record.design, record.estimate, record.estimate.family, record.estimate.method
     header = {
         "format": FORMAT,
-        "version": _version(estimate),
+        "version": VERSION,
         "written_by": __version__,
         "formula": design.formula.text,
         "constants": constants_of(design.formula),
@@ -114,6 +100,7 @@ def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
         "method": _options(method),
         "scalars": {name: getattr(estimate, name) for name in (*_SCALARS, *_LATER_SCALARS)},
         "crossed": estimate.crossed,
+        "reml_by_default": record.reml_by_default,
         "fixed": _columns(design.fixed),
         "collinear": design.collinear,
         "states": design.states,
@@ -129,9 +116,9 @@ def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
         "fixed_variance": digest.fixed_variance,
         "fingerprint": digest.fingerprint and digest.fingerprint._asdict(),
     }
-    changes = {} if digest.fixed_cov_changes is None else {"fixed_cov_changes": digest.fixed_cov_changes}
+    adjustment = {name: value for name in OF_ADJUSTMENT if (value := getattr(digest, name)) is not None}
     text = json.dumps(header, default=lambda value: value.tolist())
-    archive.write(Path(path), text.encode(), _arrays(record) | changes)
+    archive.write(Path(path), text.encode(), _arrays(record) | adjustment)
 
 
 def read(path: str | os.PathLike) -> tuple[Record, Digest]:
@@ -147,7 +134,10 @@ def read(path: str | os.PathLike) -> tuple[Record, Digest]:
         record = _record(header, arrays)
         digest = _digest(header, arrays)
         _check(record, digest)
-        summarize_model(record, digest)  # It reads nearly every part.
+        criteria = record.criteria(
+            digest.maximum[0] if digest.maximum else record.loglik, digest.counted_rows or record.nobs
+        )
+        summarize_model(record, digest, criteria, digest.adjustment)  # It reads nearly every part.
         return record, digest
     except InputError:
         raise
@@ -170,8 +160,11 @@ def read(path: str | os.PathLike) -> tuple[Record, Digest]:
 def _digest(header: dict[str, Any], arrays: dict[str, Any]) -> Digest:
     sums = Fingerprint(**header["fingerprint"]) if header.get("fingerprint") else None
     variance = None if header.get("fixed_variance") is None else float(header["fixed_variance"])
-    changes = arrays.get("fixed_cov_changes")
-    return Digest(**header["digest"], fingerprint=sums, fixed_variance=variance, fixed_cov_changes=changes)
+    adjustment = {name: arrays.get(name) for name in OF_ADJUSTMENT}
+    digest = Digest(**header["digest"], fingerprint=sums, fixed_variance=variance, **adjustment)
+    if header.get("reml_by_default") and len(digest.maximum or ()) != 2:
+        raise ValueError("it lacks its likelihood")
+    return dataclasses.replace(digest, inverse_weight=float(digest.inverse_weight))
 
 
 def _design(header: dict[str, Any]) -> Design:
@@ -224,7 +217,8 @@ def _record(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
     places = tuple(tuple(f["places"]) for f in factors)
     fitted = tuple((int(count), np.array(var, float)) for count, var in header.get("fitted_groups") or ()) or None
     omitted = Omitted(**header["omitted"])
-    return Record(design, hierarchy, estimate, effects, places, omitted, header["arguments"], fitted)
+    by_default = bool(header.get("reml_by_default"))
+    return Record(design, hierarchy, estimate, effects, places, omitted, header["arguments"], fitted, by_default)
 
 
 def _check(record: Record, digest: Digest) -> None:
@@ -237,6 +231,8 @@ def _check(record: Record, digest: Digest) -> None:
     shapes += _shapes_of_theta(estimate)
     shapes += [(alias, (len(design.fixed),)) for alias in design.aliases]
     shapes += [(change, (p, p)) for change in (() if digest.fixed_cov_changes is None else digest.fixed_cov_changes)]
+    shapes += [(cov, (p, p)) for cov in (digest.working_cov, digest.added_cov) if cov is not None]
+    shapes += [(digest.absorbed, (sum(estimate.blocks),))] * (digest.absorbed is not None)
     levels = zip(record.hierarchy, record.effects, record.fitted_groups, strict=True)
     for k, (groups, effects, (_, summed)) in enumerate(levels):
         m, q = len(groups), len(design.random[groups.name].columns)

@@ -12,13 +12,16 @@ from mhglm.errors import Status
 from mhglm.families.beta import Beta
 from mhglm.formula.response import response_name, success_label
 from mhglm.inference import intervals
+from mhglm.inference.hypotheses import FEW_GROUPS, TOO_BOLD
 from mhglm.methods import exactness
 from mhglm.methods.estimate import Estimate
-from mhglm.model.record import Digest, Record
+from mhglm.methods.sensitivity import Adjustment
+from mhglm.model import diagnostics
+from mhglm.model.record import Criteria, Digest, Record
 from mhglm.pickling import stable_pickle
 
 _MOST_CORRELATED = 8  # Beyond this many fixed effects, their correlations are left to `vcov`.
-_FEW_GROUPS = 50  # With fewer, a z test at 5% can reject 6% of the time or more.
+_MOST_DEGREES = 1e8  # of freedom that are worth their digits
 _MOMENT_BIAS = (
     "For this family the moment estimator is biased, usually towards zero and often by many standard errors, "
     'unless the groups are large. method="refined" removes that bias.'
@@ -154,16 +157,20 @@ def _random_effects(record: Record) -> _Grid:
     )
 
 
-def _fixed_effects(record: Record, df: np.ndarray | None) -> list[_Grid]:
-    table, t = intervals.parameter_table(record, None, df).iloc[: len(record.design.fixed)], "z" if df is None else "t"
+def _fixed_effects(record: Record, adjustment: Adjustment | None) -> list[_Grid]:
+    table = intervals.parameter_table(record, adjustment).iloc[: len(record.design.fixed)]
+    t = "t" if np.isfinite(table["df"]).any() else "z"
     columns = {"": table["term"], "Estimate": _column(table["estimate"]), "Std. Error": _column(table["std_error"])}
-    if df is not None:
-        columns["df"] = [_decimals(own, 1) for own in table["df"]]
+    if t == "t":
+        columns["df"] = [
+            _decimals(own, 1) if not own > _MOST_DEGREES else f">{_MOST_DEGREES:.0e}" for own in table["df"]
+        ]
     columns[f"{t} value"] = [_decimals(own, 2) for own in table["statistic"]]
     columns[f"Pr(>|{t}|)"] = [
         "<2e-16" if p < 2e-16 else f"{p:.3g}" if math.isfinite(p) else "NA" for p in table["p_value"]
     ]
-    title = "Fixed effects" + ", with Satterthwaite's degrees of freedom" * (df is not None)
+    title = "Fixed effects" + ", with Satterthwaite's degrees of freedom" * (t == "t")
+    title += " and REML's errors" * (t == "t" and adjustment is not None and adjustment.added_cov is not None)
     grids = [_Grid(title, list(columns), list(zip(*columns.values(), strict=True)), 1)]
     terms, cov = [column.name for column in record.design.estimated], np.asarray(record.estimate.fixed_cov)
     if 1 < len(terms) <= _MOST_CORRELATED:
@@ -197,19 +204,27 @@ def _own_parameters(estimate: Estimate) -> list[str]:
     return lines
 
 
-def _notes(record: Record, offers_df: bool) -> list[str]:
-    fewest = min((count for count, _ in record.fitted_groups), default=record.nobs)
+def _singularity(record: Record, digest: Digest) -> str:
+    ranks, sizes = diagnostics.ranks(record, digest), list(map(len, record.estimate.random_cov))
+    parts = [
+        f"the variance of `{groups.name}` is zero"
+        if size == 1
+        else f"the covariance of `{groups.name}` has rank {rank} of {size}"
+        for groups, rank, size in zip(record.hierarchy, ranks, sizes, strict=True)
+        if rank < size
+    ]
+    return f"The fit is singular: {'; '.join(parts) or 'the random effects are perfectly correlated'}."
+
+
+def _notes(record: Record, digest: Digest, lacks_df: bool) -> list[str]:
+    singular = record.estimate.singular and _singularity(record, digest)
     notes = {
         f"Rows left out for missing values: {record.omitted.missing:,}.": record.omitted.missing,
         f"Rows left out for a weight of zero: {record.omitted.weightless:,}.": record.omitted.weightless,
         f"Dropped as constant or collinear: {', '.join(record.design.collinear)}.": record.design.collinear,
-        "The fit is singular: a variance is zero, or the random effects are perfectly correlated.": bool(
-            record.estimate.singular
-        ),
+        str(singular): singular,
         "Some groups' effects come from other rows, by `condition`. The parameters are the fit's.": record.fitted,
-        'With so few groups z tests are too bold. Use summary(df="satterthwaite") or --df satterthwaite, with REML.': (
-            offers_df and bool(record.hierarchy) and fewest < _FEW_GROUPS
-        ),
+        TOO_BOLD: lacks_df and record.fewest_groups < FEW_GROUPS,
         record.status.message: record.status != Status.OK,
         _MOMENT_BIAS: record.estimate.method.name == "moments" and not record.estimate.family.is_linear,
     }
@@ -217,18 +232,18 @@ def _notes(record: Record, offers_df: bool) -> list[str]:
     return [note for note, due in notes.items() if due] + ([caution] if caution else [])
 
 
-def summarize_model(record: Record, digest: Digest, df: np.ndarray | None = None, offers_df: bool = False) -> Summary:
-    """`df` are the estimated fixed effects' degrees of freedom. Without them, it may offer them."""
+def summarize_model(
+    record: Record, digest: Digest, criteria: Criteria | None, adjustment: Adjustment | None, lacks_df: bool = False
+) -> Summary:
+    """It `lacks_df` if they were wanted, and there is no adjustment to be had."""
     sections: list[_Grid | _Lines] = [_heading(record)]
-    if record.loglik is not None:
-        criteria = [f"{value:.1f}" for value in (record.aic, record.bic, record.loglik, -2 * record.loglik)]
-        sections.append(
-            _Grid(
-                "",
-                ["AIC", "BIC", "logLik", "-2*log(L)", "df.resid"],
-                [[*criteria, str(record.nobs - record.num_parameters)]],
-            )
-        )
+    if criteria is not None:
+        values = [
+            *(f"{own:.1f}" for own in (*criteria, -2 * criteria.loglik)),
+            str(record.nobs - record.num_parameters),
+        ]
+        title = "At the maximum of the full likelihood" * record.reml_by_default
+        sections.append(_Grid(title, ["AIC", "BIC", "logLik", "-2*log(L)", "df.resid"], [values]))
     if digest.residual_quartiles:
         sections.append(
             _Grid(
@@ -246,12 +261,13 @@ def summarize_model(record: Record, digest: Digest, df: np.ndarray | None = None
     ]
     if (variances := _random_effects(record)).rows:
         sections.append(variances)
+    shown = record.adjusted(adjustment).shown
     sections += [
         _Lines(counts + _own_parameters(record.estimate)),
-        *_fixed_effects(record.shown, df),
-        *_thresholds(record.shown),
+        *_fixed_effects(shown, adjustment),
+        *_thresholds(shown),
     ]
-    if notes := _notes(record, offers_df and df is None):
+    if notes := _notes(record, digest, lacks_df):
         sections.append(_Lines(notes))
     summary = Summary("\n\n".join(section.text() for section in sections))
     summary.markup = "<div>" + "".join(section.markup() for section in sections) + "</div>"

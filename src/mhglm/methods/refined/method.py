@@ -44,13 +44,14 @@ from mhglm.runtime.engines import Engine, Local, Traced
 @stable_pickle
 @dataclass(frozen=True)
 class Refined(Method):
-    """The default method: maximum likelihood.
+    """The default method: maximum likelihood, or REML.
 
     It is exact for Gaussian data, and by adaptive quadrature for one factor with one random column. Otherwise it is
     expectation propagation, which is close unless the groups are small; see `exact`.
 
     Args:
-        reml: whether to integrate the fixed effects out when estimating the covariance and dispersion.
+        reml: whether to integrate the fixed effects out when estimating the covariance and dispersion. With None,
+            `fit` does so for a Gaussian model, but reports the maximum-likelihood fit's `loglik`; `estimate` does not.
         tolerance: the iteration stops when its step is under this many standard errors. By default it
             runs from 1e-9 for a thousand rows to 1e-2 for a million.
         max_steps: the most passes before the fit counts as not converged.
@@ -73,7 +74,7 @@ class Refined(Method):
         -871.81
     """
 
-    reml: bool = False
+    reml: bool | None = None
     tolerance: float | None = None
     max_steps: int = 500
     nodes: int = 12
@@ -87,7 +88,7 @@ class Refined(Method):
     takes_known_dispersion: ClassVar = True
 
     def __post_init__(self) -> None:
-        require_choice(self, "reml", False, True)
+        require_choice(self, "reml", None, False, True)
         require_choice(self, "exact", None, False, True)
         require_choice(self, "solver", None, "direct", "iterative")
         require_counts(self, "max_steps")
