@@ -16,4 +16,4 @@ subprocess.run(
 )
 for model in (mhglm.fit(FORMULA, "sleep.csv"), mhglm.load("sleep.mhglm")):
     np.testing.assert_allclose(model.fixef(), [251.405105, 10.467286], rtol=1e-5)
-    np.testing.assert_allclose(np.diag(model.random_cov()["Subject"]), [565.515211, 32.6821856], rtol=5e-3)
+    np.testing.assert_allclose(np.diag(model.random_cov()["Subject"]), [612.100158, 35.0717144], rtol=5e-3)

@@ -39,7 +39,7 @@ _NOTICEABLE = 0.1  # standard errors
 def gaps_of(entry: published.Entry, method: str = "refined") -> Gaps:
     table, family = reference.load_table(entry["data"]), as_family(entry["family"], link=entry["link"])
     with warnings.catch_warnings(action="ignore", category=mhglm.FitWarning):
-        model = mhglm.fit(entry["formula"], table, family, method)
+        model = mhglm.fit(entry["formula"], table, family, method, reml=False)
     return Gaps(*reference.gaps(model, entry)[:3], abs(model.loglik - entry["loglik"]))
 
 

@@ -1,37 +1,87 @@
-"""How often a test of a cluster-level effect rejects a true hypothesis, and how long `anova` takes on large data."""
+"""How often the default tests reject a true hypothesis in few groups, and what they cost on large data."""
 
+import itertools
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 import mhglm
 
 from . import runs
 
-SIZES, SHARES, REPLICATES = (5, 40, 9, 27, 14, 20, 33, 7), (0.2, 0.05, 0.5), 2000
+FAMILIES = ("gaussian", "binomial", "poisson")
+DESIGNS = {
+    "between": "y ~ x + (1 | g)",
+    "within": "y ~ x + (x | g)",
+    "crossed": "y ~ x + (1 | g) + (1 | item)",
+}
+GROUPS, MANY_GROUPS, TRIALS, BATCH, REPLICATES = (8, 12, 20), 200, 2000, 250, 99
+SIZES, DEVIATION = (12, 40, 20, 28, 16, 24, 36, 32), 0.6
+TESTS = ("default", "t, errors of ML", "z, errors of REML", "z, errors of ML")
 ROWS, ROUNDS = 1_000_000, 3
 # With the levels of `g`.
 MODELS = (
-    ("y ~ f * x1 + (1 | g)", 50_000),
-    ("y ~ f * x1 + (x1 | g)", 200_000),
-    ("y ~ f + x1 + x2 + x3 + x4 + x5 + (x1 + x2 + x3 + x4 + x5 | g)", 7000),
-    ("y ~ f * x1 + (1 | top) + (x1 | g)", 50_000),
-    ("y ~ f * x1 + (1 | g) + (1 | item)", 50_000),
+    ("y ~ f * x1 + (1 | g)", "gaussian", 50_000),
+    ("y ~ f * x1 + (x1 | g)", "gaussian", 200_000),
+    ("y ~ f + x1 + x2 + x3 + x4 + x5 + (x1 + x2 + x3 + x4 + x5 | g)", "gaussian", 7000),
+    ("y ~ f * x1 + (1 | top) + (x1 | g)", "gaussian", 50_000),
+    ("y ~ f * x1 + (1 | g) + (1 | item)", "gaussian", 50_000),
+    ("y ~ f * x1 + (x1 | g)", "binomial", 7000),
 )
 
 
-def rejections(task: runs.Task, seed: int) -> dict[str, float]:
-    """Every other cluster is treated, to no effect."""
-    rng, clusters, share = np.random.default_rng(seed), np.arange(len(SIZES)).repeat(SIZES), task["share"]
-    found = []
+def draw(family: str, design: str, groups: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """A trial in which `x` has no effect."""
+    if design == "crossed":
+        g, item = np.divmod(np.arange(groups**2), groups)
+        x = item % 2
+    else:
+        g = item = np.arange(groups).repeat(np.resize(SIZES, groups))
+        x = g % 2 if design == "between" else np.arange(len(g)) % 2
+    first, second = rng.normal(0, DEVIATION, (2, groups))
+    eta = first[g] + {"between": 0, "within": second[g] * (x - 0.5), "crossed": second[item]}[design]
+    if family == "gaussian":
+        y = rng.normal(eta, 1.5)
+    else:
+        y = rng.poisson(np.exp(eta)) if family == "poisson" else 1 * (rng.random(len(g)) < special.expit(eta))
+    return {"y": y, "x": x, "g": g, "item": item}
+
+
+def _models(task: runs.Task, seed: int) -> Any:
+    rng, (family, design, groups) = np.random.default_rng(seed), (task[key] for key in ("family", "design", "groups"))
     for _ in range(task["count"]):
-        y = rng.normal(rng.normal(0, share**0.5, len(SIZES))[clusters], (1 - share) ** 0.5)
-        table = {"y": y, "treated": clusters % 2, "cluster": clusters}
-        by_reml, by_ml = (mhglm.fit("y ~ treated + (1 | cluster)", table, reml=reml) for reml in (True, False))
-        chances = [model.tidy(df=df)["p_value"][1] for df in ("satterthwaite", None) for model in (by_reml, by_ml)]
-        found.append([*np.less(chances, 0.05), by_reml.singular])
-    return dict(zip(("t, REML", "t, ML", "z, REML", "z, ML", "singular"), np.mean(found, axis=0), strict=True))
+        table = draw(family, design, groups, rng)
+        yield table, mhglm.fit(DESIGNS[design], table, family)
+
+
+def rejections(task: runs.Task, seed: int) -> list[float]:
+    """The shares for `TESTS`, and of singular fits. A Gaussian model's errors of ML would take another fit."""
+    found = []
+    for _, model in _models(task, seed):
+        row = model.tidy().iloc[1]
+        by_ml = row["estimate"] / model.vcov().iloc[1, 1] ** 0.5
+        chances = 2 * stats.t.sf(np.abs([by_ml, row["statistic"], by_ml]), [row["df"], np.inf, np.inf])
+        found.append([row["p_value"] < 0.05, *(chances < 0.05), model.singular])
+    return np.mean(found, axis=0).tolist()
+
+
+def by_the_bootstrap(task: runs.Task, seed: int) -> list[float]:
+    """The share of rejections, and that of intervals that miss the groups' standard deviation."""
+    tables = (model.tidy(bootstrap=REPLICATES, seed=seed + k) for k, (_, model) in enumerate(_models(task, seed)))
+    found = [[own["p_value"][1] <= 0.05, not own["lower"][2] <= DEVIATION <= own["upper"][2]] for own in tables]
+    return np.mean(found, axis=0).tolist()
+
+
+def widening(task: runs.Task, seed: int) -> float:
+    """The most that a default interval is wider than the normal one after maximum likelihood."""
+    ratios = []
+    for table, model in _models(task, seed):
+        plain = mhglm.fit(model.formula, table, reml=False) if model.family.is_linear else model
+        ratios.append(np.diff(model.confint()) / np.diff(plain.confint(df=None)))
+    return float(np.max(np.abs(np.subtract(ratios, 1))))
 
 
 def times(task: runs.Task, seed: int) -> list[float]:
@@ -41,45 +91,105 @@ def times(task: runs.Task, seed: int) -> list[float]:
     effects = rng.normal(0, 0.5, (levels, 8))
     y = rng.normal(effects[g, 5] + effects[g // 20, 6] + effects[item, 7] + np.sum(x * effects[g, :5], axis=1))
     table = pd.DataFrame(x, columns=[f"x{j}" for j in range(1, 6)])
-    table = table.assign(y=y, g=g, top=g // 20, item=item, f=pd.Categorical(rng.choice(list("abc"), rows)))
-    found = []
+    table = table.assign(y=y if task["family"] == "gaussian" else y > 0, g=g, top=g // 20, item=item)
+    table, found = table.assign(f=pd.Categorical(rng.choice(list("abc"), rows))), []
     for _ in range(1 + ROUNDS):
-        fitting, model = runs.timed(lambda: mhglm.fit(task["formula"], table, reml=True))
+        fitting, model = runs.timed(lambda: mhglm.fit(task["formula"], table, task["family"]))
         found.append([fitting, runs.timed(model.anova)[0]])
     return [*found[0], *np.median(found[1:], axis=0)]
 
 
-def main(argv: list[str] | None = None) -> None:
-    args = runs.parser(__doc__).parse_args(argv)
-    count, shares, rows, models = (
-        (3, SHARES[:1], 1000, MODELS[:1]) if args.quick else (REPLICATES, SHARES, ROWS, MODELS)
+def _shares(name: str, work: Any, cells: list[tuple], trials: int, args: Any) -> list[list[str]]:
+    """A row for each cell, from its batches."""
+    count = min(trials, BATCH)
+    tasks = [
+        {"family": family, "design": design, "groups": groups, "count": count, "batch": batch}
+        for family, design, groups in cells
+        for batch in range(trials // count)
+    ]
+    means = np.reshape(runs.run(name, tasks, work, args), (len(cells), trials // count, -1)).mean(axis=1)
+    return [[*cell, *(f"{share:.1%}" for share in own)] for cell, own in zip(cells, means, strict=True)]
+
+
+def _levels(args: Any) -> str:
+    cells, trials = list(itertools.product(FAMILIES, DESIGNS, GROUPS)), 2 if args.quick else TRIALS
+    rows = _shares("inference-rates", rejections, cells[:1] if args.quick else cells, trials, args)
+    for row in rows:
+        row[4], row[6] = ("-", "-") if row[0] == "gaussian" else (row[4], row[6])
+    return (
+        "## The level in few groups\n\n"
+        f"The shares are of {trials:,} trials in which `x` has no effect and its test at 5% rejects. A share near 5% "
+        f"has a standard error of {100 * (0.05 * 0.95 / trials) ** 0.5:.1f} points. Each trial is a `fit` and its "
+        "`tidy` with no option set. The other columns leave out the degrees of freedom, REML's step, or both.\n\n"
+        f"Every random effect has a standard deviation of {DEVIATION}, and a Gaussian residual one of 1.5. The "
+        "intercept is 0, the binomial response is binary, and `x` is 0 or 1.\n\n"
+        f"- *between*, `{DESIGNS['between']}`: every other group has x = 1. The sizes repeat {SIZES}.\n"
+        f"- *within*, `{DESIGNS['within']}`: every other row of those groups has.\n"
+        f"- *crossed*, `{DESIGNS['crossed']}`: each group meets as many items once, and every other item has.\n\n"
+        + runs.markdown_table(["family", "design", "groups", *TESTS, "singular"], rows)
     )
-    with warnings.catch_warnings(action="error", category=mhglm.FitWarning):
-        tasks = [{"formula": formula, "levels": levels, "rows": rows} for formula, levels in models]
-        seconds = runs.run("inference-times", tasks, times, args)
-        rates = runs.run("inference-rates", [{"share": share, "count": count} for share in shares], rejections, args)
-    runs.write_text(
-        runs.output_folder(args) / "inference.md",
-        f"# Tests of fixed effects\n\nFrom `python -m experiments.inference`, on {runs.machine()}.\n\n"
-        f"## A trial with {len(SIZES)} clusters\n\nTheir sizes are {', '.join(map(str, SIZES))}, and every other one "
-        f"is treated, to no effect. The shares are of {count:,} replicates in which the test at 5% rejects; t is on "
-        "Satterthwaite's degrees of freedom. At 2,000 replicates a share near 5% has a standard error of 0.5 points."
-        "\n\n"
+
+
+def _bootstrap(args: Any) -> str:
+    cells, trials = [(family, "between", GROUPS[0]) for family in FAMILIES], 1 if args.quick else TRIALS // 2
+    rows = _shares("inference-bootstrap", by_the_bootstrap, cells[:1] if args.quick else cells, trials, args)
+    return (
+        f"## The bootstrap\n\nLikewise, of {trials:,} trials with `tidy(bootstrap={REPLICATES})`.\n\n"
         + runs.markdown_table(
-            ["intraclass correlation", *rates[0]],
-            [[share, *(f"{rate:.1%}" for rate in own.values())] for share, own in zip(shares, rates, strict=True)],
+            ["family", "design", "groups", "rejected", "the interval misses the standard deviation"], rows
         )
-        + f"\n## `anova` beside the fit\n\nSeconds for {rows:,} rows by REML. Each `anova` is a model's first, which "
+    )
+
+
+def _many_groups(args: Any) -> str:
+    families, designs, count = (FAMILIES[:1], ["between"], 1) if args.quick else (FAMILIES, list(DESIGNS), 3)
+    cells = itertools.product(families, designs)
+    tasks = [{"family": family, "design": design, "groups": MANY_GROUPS, "count": count} for family, design in cells]
+    found = np.reshape(runs.run("inference-widths", tasks, widening, args), (len(families), -1))
+    return (
+        f"## With {MANY_GROUPS} groups\n\nHow far the default intervals' widths are from those of z intervals after "
+        f"maximum likelihood: the most over both coefficients and {count} trials.\n\n"
+        + runs.markdown_table(
+            ["family", *designs],
+            [[name, *(f"{v:.1%}" for v in own)] for name, own in zip(families, found, strict=True)],
+        )
+    )
+
+
+def _costs(args: Any) -> str:
+    rows, models = (1000, MODELS[:1]) if args.quick else (ROWS, MODELS)
+    tasks = [{"formula": text, "family": family, "levels": levels, "rows": rows} for text, family, levels in models]
+    seconds = runs.run("inference-times", tasks, times, args)
+    return (
+        f"## `anova` beside the fit\n\nSeconds for {rows:,} rows. Each `anova` is a model's first, which "
         "finds the derivatives. The first pair includes compilation, with no cache; warm times are medians of "
         f"{ROUNDS}. `top` holds 20 levels of `g`, and `item` is crossed with it and has a fifth as many.\n\n"
         + runs.markdown_table(
-            ["model", "levels of `g`", "first fit", "first `anova`", "warm fit", "warm `anova`", "over the fit"],
             [
-                [f"`{formula}`", f"{levels:,}", *map(runs.number, [*own, own[3] / own[2]])]
-                for (formula, levels), own in zip(models, seconds, strict=True)
+                "model",
+                "family",
+                "levels of `g`",
+                "first fit",
+                "first `anova`",
+                "warm fit",
+                "warm `anova`",
+                "over the fit",
             ],
-        ),
+            [
+                [f"`{formula}`", family, f"{levels:,}", *map(runs.number, [*own, own[3] / own[2]])]
+                for (formula, family, levels), own in zip(models, seconds, strict=True)
+            ],
+        )
     )
+
+
+def main(argv: list[str] | None = None) -> None:
+    args = runs.parser(__doc__).parse_args(argv)
+    costs = _costs(args)  # First, before anything is compiled.
+    with warnings.catch_warnings(action="ignore", category=mhglm.FitWarning):  # A user would still read the table.
+        sections = [_levels(args), _bootstrap(args), _many_groups(args), costs]
+    head = f"# Tests of fixed effects\n\nFrom `python -m experiments.inference`, on {runs.machine()}.\n"
+    runs.write_text(runs.output_folder(args) / "inference.md", "\n".join([head, *sections]))
 
 
 if __name__ == "__main__":

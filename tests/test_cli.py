@@ -172,14 +172,17 @@ def test_degrees_of_freedom_and_anova(run, table, tmp_path):
     table.to_csv(data := tmp_path / "data.csv", index=False)
     status, out, _ = run("fit", data, FORMULA, "--reml", "--df", "satterthwaite", "--save", model := tmp_path / "model")
     assert status == 0 and "Pr(>|t|)" in out and " 17.0 " in out and run("summary", model, "--df")[1] == out
-    assert "--df satterthwaite" in run("summary", model)[1]
+    assert run("summary", model)[1] == out and "Pr(>|z|)" in run("summary", model, "--df", "none")[1]
+    default, by_ml = (json.loads(run("fit", data, FORMULA, "--json", *more)[1]) for more in ([], ["--ml", "--df=none"]))
+    assert default["reml"] and not by_ml["reml"] and default["loglik"] == by_ml["loglik"] and "df" not in by_ml
+    assert [own["std_error"]["days"] for own in (default, by_ml)] == pytest.approx([1.54579, 1.50224], rel=1e-4)
     assert json.loads(run("summary", model, "--json", "--df")[1])["df"]["days"] == pytest.approx(17, rel=1e-4)
     status, out, _ = run("anova", model)
     assert status == 0 and "F tests" in out and out.split()[-5:] == ["days", "45.85", "1", "17", "3.264e-06"]
     test = json.loads(run("anova", model, "--json", "--df", "none")[1])["days"]
     assert test["den_df"] is None and test["statistic"] == pytest.approx(45.853, rel=1e-4) and test["p_value"] < 1e-10
     for arguments in (
-        ["fit", data, FORMULA, "--df", "--family", "gamma"],
+        ["fit", data, FORMULA, "--ml", "--reml"],
         ["summary", model, "--df", "kr"],
         ["anova", data],
     ):

@@ -19,11 +19,11 @@ def single_precision():
 
 
 def test_power_follows_the_textbook_formula():
-    error = (4 * (0.25 + 1 / 10) / 30) ** 0.5
-    for effect, found in power.main().items():
-        assert found == pytest.approx(
-            stats.norm.sf(1.96, effect / error) + stats.norm.cdf(-1.96, effect / error), abs=0.07
-        )
+    error, critical = (4 * (0.25 + 1 / 20) / 12) ** 0.5, stats.t.ppf(0.975, 10)
+    found = power.main()
+    assert 0.03 < found[0] < 0.065
+    for effect, share in found.items():
+        assert share == pytest.approx(stats.ncf.sf(critical**2, 1, 10, (effect / error) ** 2 + 1e-9), abs=0.05)
 
 
 def test_learned_features_beat_linear_ones():

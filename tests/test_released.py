@@ -59,9 +59,9 @@ def check_model(name, model, tolerance):
         check(f"{name} cov {factor}", model.random_cov()[factor], tolerance)
         check(f"{name} ranef {factor}", model.ranef()[factor].iloc[:4], tolerance)
     check(f"{name} predict", model.predict(NEW), tolerance)
-    check(f"{name} interval", model.predict_interval(NEW)[["estimate", "lower", "upper"]], 3 * tolerance)
-    check(f"{name} confint", model.confint(0.9), 2 * tolerance)
-    assert {"effect", "group", "term", "estimate", "p_value", "lower", "upper"} <= set(model.tidy().columns)
+    check(f"{name} interval", model.predict_interval(NEW, df=None)[["estimate", "lower", "upper"]], 3 * tolerance)
+    check(f"{name} confint", model.confint(0.9, df=None), 2 * tolerance)
+    assert {"effect", "group", "term", "estimate", "p_value", "lower", "upper"} <= set(model.tidy(df=None).columns)
     assert "Fixed effects" in str(model.summary()) and model.status == mhglm.Status.OK and model.nobs == 600
 
 
@@ -89,18 +89,20 @@ def test_pickled_models(name):
 def test_a_saved_model_takes_new_groups(name):
     """A copy of the table under new labels gets the effects that the first release gave the table."""
     model, copy = mhglm.load(RELEASED / f"{name}.mhglm"), TABLE.assign(g=TABLE.g + "'", top=TABLE.top + 10)
-    found, expected = model.condition(copy).predict_interval(copy), model.predict_interval(TABLE)
+    found, expected = model.condition(copy).predict_interval(copy, df=None), model.predict_interval(TABLE, df=None)
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
 
 
 def test_other_pickled_things():
     old, baselines = pickle.loads((RELEASED / "arrays.pickle").read_bytes()), mhglm.baselines
     assert old["estimate"].approximation_error is None
-    assert_same(dataclasses.replace(mhglm.estimate(old["data"]), approximation_error=None), old["estimate"])
+    later = dict.fromkeys(("approximation_error", "fixed_se", "fixed_df"))
+    assert_same(
+        dataclasses.replace(mhglm.estimate(old["data"], method=old["estimate"].method), **later), old["estimate"]
+    )
     np.testing.assert_allclose(mhglm.combine(old["summaries"]).fixed, old["moments"], rtol=1e-10)
     for summary in (old["summary"], pickle.loads(pickle.dumps(old["summary"]))):
-        text, hint = old["laplace"].summary().rsplit("\n\n", 1)
-        assert text == summary and hint.startswith("With so few groups") and "<table>" in summary._repr_html_()
+        assert old["laplace"].summary(df=None) == summary and "<table>" in summary._repr_html_()
     assert old["status"] is mhglm.Status.REGULARIZED
     assert list(map(type, old["errors"])) == [mhglm.InputError, mhglm.ConvergenceError, mhglm.FitWarning]
     for function in old["functions"]:
@@ -112,7 +114,7 @@ def test_other_pickled_things():
 
 def test_compare():
     first, second = mhglm.fit("y ~ x + (1 | g)", TABLE), mhglm.fit("y ~ x + (x | g)", TABLE)
-    check("compare", mhglm.compare(first=first, second=second).p_value.iloc[1], 1e-6)
+    check("compare", mhglm.compare(first=first, second=second, boundary=False).p_value.iloc[1], 1e-6)
 
 
 def test_arrays():

@@ -97,7 +97,7 @@ def _labelled_frame(data: Data) -> Any:
 
 
 def _fit_table(table: Any, about: dict[str, Any], method: str) -> dict[str, Any]:
-    model = mhglm.fit(about["formula"], table, family=about["family"], method=method)
+    model = mhglm.fit(about["formula"], table, family=about["family"], method=method, reml=False)  # as the peers
     return _result(model.fixef(), model.vcov(), model.status)
 
 

@@ -45,7 +45,7 @@ def fit(entry: Entry) -> "mhglm.Model":
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*missing values", mhglm.FitWarning)
         return mhglm.fit(
-            entry["formula"], table, family, weights=1 / table["v"] if known else None, reml=entry.get("reml")
+            entry["formula"], table, family, weights=1 / table["v"] if known else None, reml=bool(entry.get("reml"))
         )
 
 

@@ -201,7 +201,10 @@ def _estimate(source: _Source, family: Family, method: Method) -> Found:
         raise InputError("The fixed effects fit every row exactly, or the rows are too few. Use fewer terms.")
     if status in (Status.COVARIANCE_UNIDENTIFIED, Status.DISPERSION_UNIDENTIFIED):
         terms = "; ".join(f"{', '.join(part.names)} by `{name}`" for name, part in source.design.random.items())
-        raise InputError(f"{status.message.replace('a column of `z`', 'a random term')} The random terms are {terms}.")
+        message = f"{status.message.replace('a column of `z`', 'a random term')} The random terms are {terms}."
+        if status == Status.COVARIANCE_UNIDENTIFIED and getattr(method, "reml", False):
+            message += " Nor may the fixed terms give every group an effect of its own, as with one group in each arm."
+        raise InputError(message)
     raise_for(status, stacklevel=5)
     if caution := exactness.caution(found[0]):
         _warn(caution)

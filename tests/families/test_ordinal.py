@@ -110,7 +110,7 @@ def test_arrays_give_the_tables_fit(wine, model):
     x, z, y, judges = arrays(wine)
     found = mhglm.estimate(mhglm.group(x, z, y, judges, 9), "ordinal")
     np.testing.assert_allclose(found.thresholds, model.thresholds, rtol=1e-6)
-    np.testing.assert_allclose(np.sqrt(np.diag(found.joint_cov)), model.tidy()["std_error"].dropna(), rtol=1e-6)
+    np.testing.assert_allclose(np.sqrt(np.diag(found.joint_cov)), model.tidy(df=None)["std_error"].dropna(), rtol=1e-6)
     probabilities = found.predict(x, z, judges, kind="probabilities")
     np.testing.assert_allclose(probabilities, model.predict(kind="probabilities"), rtol=1e-5)
     with pytest.raises(InputError, match="thresholds count as an intercept"):

@@ -15,7 +15,6 @@ from support import REFERENCE
 import mhglm
 from mhglm import FitWarning, InputError
 from mhglm.inference.multiplicity import adjusted
-from mhglm.methods import sensitivity
 
 
 def draw(seed=0):
@@ -52,34 +51,41 @@ def test_a_balanced_trial_has_the_textbook_degrees_of_freedom_in_any_units(seed,
     assert model.anova()["den_df"].tolist() == pytest.approx([4, 23], rel=1e-4)
 
 
+def dense_degrees(x, y, units, values, reml):
+    """From the observed information, for the marginal covariance Σ values·units."""
+    precision = np.linalg.inv(np.tensordot(values, units, 1))
+    cov = np.linalg.inv(x.T @ (along := precision @ x))
+    projector = precision - along @ cov @ along.T
+    turned, variates = (projector if reml else precision) @ units, units @ projector @ y
+    information = variates @ projector @ variates.T - np.einsum("kij,lji->kl", turned, turned) / 2
+    slopes = np.einsum("kii->ik", cov @ along.T @ units @ along @ cov)
+    return 2 * np.diag(cov) ** 2 / np.sum(slopes @ np.linalg.inv(information) * slopes, axis=1)
+
+
+def slope_units(z, count):
+    return [z @ np.kron(np.eye(count), unit) @ z.T for unit in ([[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]])]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("solver", "tolerance"), [("direct", 1e-4), ("iterative", 0.03)])
 def test_crossed_degrees_of_freedom_match_dense_algebra(solver, tolerance):
     x, _, y, (first, second, _) = draw_crossed()
     table = {"y": y, "x": x[:, 1], "a": first, "b": second}
-    model = mhglm.fit("y ~ x + (x | a) + (1 | b)", table, method=mhglm.Refined(reml=True, solver=solver))
+    model = mhglm.fit("y ~ x + (x | a) + (1 | b)", table, method=mhglm.Refined(solver=solver))
     z, other = random_design(x[:, :2], first, CROSSED_SIZES[0]), random_design(x[:, :1], second, CROSSED_SIZES[1])
-    units = [z @ np.kron(np.eye(9), unit) @ z.T for unit in ([[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]])]
-    units, covs = np.array([*units, other @ other.T, np.eye(len(y))]), model.random_cov()
+    units, covs = np.array([*slope_units(z, 9), other @ other.T, np.eye(len(y))]), model.random_cov()
     values = [*covs["a"].to_numpy()[np.triu_indices(2)], covs["b"].iloc[0, 0], model.dispersion]
-    along = np.linalg.solve(marginal := np.tensordot(values, units, 1), x[:, :2])
-    cov = np.linalg.inv(x[:, :2].T @ along)
-    turned = (projector := np.linalg.inv(marginal) - along @ cov @ along.T) @ units
-    variates = units @ projector @ y
-    information = variates @ projector @ variates.T - np.einsum("kij,lji->kl", turned, turned) / 2
-    slopes = np.einsum("kii->ik", cov @ along.T @ units @ along @ cov)
-    expected = 2 * np.diag(cov) ** 2 / np.sum(slopes @ np.linalg.inv(information) * slopes, axis=1)
-    np.testing.assert_allclose(model.tidy(df="satterthwaite")["df"][:2], expected, rtol=tolerance)
+    np.testing.assert_allclose(model.tidy()["df"][:2], dense_degrees(x[:, :2], y, units, values, True), rtol=tolerance)
 
 
 @pytest.mark.parametrize("reml", [False, True])
-def test_the_closed_form_for_many_parameters_matches_the_differences(reml, monkeypatch):
-    table, found = draw().assign(w=np.cos(np.arange(150))), []
-    for most in (0, 99):
-        monkeypatch.setattr(sensitivity, "_MOST_DIFFERENCES", most)
-        found.append(mhglm.fit("y ~ f + x + (x + w | g) + (0 + I(w^2) | g)", table, reml=reml).tidy(df="auto")["df"])
-    np.testing.assert_allclose(*found, rtol=1e-4)
-    assert not found[0].equals(found[1])
+def test_the_closed_form_for_one_factor_matches_dense_algebra(reml):
+    table = draw()
+    model, x = mhglm.fit("y ~ x + (x | g)", table, reml=reml), np.c_[np.ones(150), table["x"]]
+    units = np.array([*slope_units(random_design(x, table["g"].to_numpy(), 12), 12), np.eye(150)])
+    values = [*model.random_cov()["g"].to_numpy()[np.triu_indices(2)], model.dispersion]
+    expected = dense_degrees(x, table["y"].to_numpy(), units, values, reml)
+    np.testing.assert_allclose(model.tidy()["df"][:2], expected, rtol=1e-6)
 
 
 def test_another_method_gets_them_from_the_expected_information(sleepstudy):
@@ -88,16 +94,12 @@ def test_another_method_gets_them_from_the_expected_information(sleepstudy):
 
 
 def test_tidy_confint_and_summary_agree(model):
-    table, plain = model.tidy(0.9, df="satterthwaite").iloc[:7], model.tidy(0.9)
+    table = model.tidy(0.9).iloc[:7]
     np.testing.assert_allclose(table["p_value"], 2 * stats.t.sf(abs(table["statistic"]), table["df"]))
     np.testing.assert_allclose(table["upper"], table["estimate"] + stats.t.ppf(0.95, table["df"]) * table["std_error"])
     np.testing.assert_array_equal(model.confint(0.9, df="satterthwaite"), table[["lower", "upper"]])
-    assert "df" not in plain and plain.iloc[7:].equals(model.tidy(0.9, df="satterthwaite").iloc[7:].drop(columns="df"))
-    text, hint = model.summary(df="satterthwaite"), 'Use summary(df="satterthwaite")'
-    assert "Pr(>|t|)" in text and f" {table['df'][0]:.1f} " in text and hint not in text
-    assert sum(hint in line for line in model.summary().splitlines()) == 1
-    many = mhglm.fit("y ~ x + (1 | g)", draw().assign(g=np.arange(150) // 2))
-    assert hint not in many.summary()
+    assert "Pr(>|t|)" in model.summary() and f" {table['df'][0]:.1f} " in model.summary()
+    assert "df" not in model.tidy(df=None) and "Pr(>|z|)" in model.summary(df=None)
 
 
 @pytest.mark.parametrize(
@@ -235,12 +237,12 @@ def test_the_plot_shows_the_means(model):
     assert [label.get_text() for label in axis.get_xticklabels()] == list("abc") and axis.get_ylabel() == "y"
 
 
-def test_other_families_and_old_files_have_no_degrees_of_freedom():
+def test_old_files_have_no_degrees_of_freedom():
     counts = mhglm.load(REFERENCE / "released" / "counts.mhglm")
-    with pytest.raises(InputError, match="for Gaussian models"):
-        counts.tidy(df="satterthwaite")
+    with pytest.warns(FitWarning, match="too bold") as caught:
+        assert counts.tidy().equals(counts.tidy(df=None)) and caught[0].filename == __file__
     old = mhglm.load(REFERENCE / "released" / "linear.mhglm")
-    assert "satterthwaite" not in old.summary()
+    assert "too bold" in old.summary() and "too bold" not in old.summary(df=None)
     for call, message in ((lambda: old.summary("satterthwaite"), "saved without"), (old.r_squared, "saved without")):
         with pytest.raises(InputError, match=message):
             call()

@@ -28,7 +28,7 @@ def with_intercept(column):
 
 
 def half_width(model, rows, **options):
-    bounds = model.predict_interval(rows, "link", **options)
+    bounds = model.predict_interval(rows, "link", df=None, **options)
     return (bounds["upper"] - bounds["estimate"]).to_numpy() / 1.959963984540054
 
 
@@ -235,11 +235,11 @@ def test_a_new_item_is_computed_with_its_new_user(crossed, tmp_path):
 
 
 @pytest.mark.slow
-def test_of_crossed_factors_one_is_named_or_guessed_aloud(crossed):
+def test_of_crossed_factors_one_must_be_named_if_the_table_does_not_show_it(crossed):
     model, table = crossed
     rows = table[table["user"] < 2].assign(y=9.0)
-    with pytest.warns(FitWarning, match="groups of `user` were computed"):
-        assert_same_effects(model.condition(rows), model.condition(rows, "user"), 0)
+    with pytest.raises(InputError, match="more than one factor"):
+        model.condition(rows)
     items = model.condition(rows, "item").ranef()
     assert items["user"].equals(model.ranef()["user"]) and items["item"].mean().item() > 2
     for factor in ("user", "item"):  # The posterior means are each other's conditional means.

@@ -22,10 +22,12 @@ def test_a_gaussian_interval_uses_the_weights_column(weighted, tmp_path):
     table, model = weighted
     model.save(tmp_path / "model")
     table.to_csv(tmp_path / "new")
-    mean, z = model.predict_interval(table), stats.norm.ppf(0.975)
+    mean, z = model.predict_interval(table, df=None), stats.norm.ppf(0.975)
     half = np.hypot(mean["upper"] - mean["estimate"], z * np.sqrt(model.dispersion / table["w"]))
     for kept, new in ((model, None), (model, table), (mhglm.load(tmp_path / "model"), tmp_path / "new")):
-        np.testing.assert_allclose(kept.predict_interval(new, observation=True)["upper"], mean["estimate"] + half)
+        np.testing.assert_allclose(
+            kept.predict_interval(new, observation=True, df=None)["upper"], mean["estimate"] + half
+        )
 
 
 def test_a_missing_weights_column_matters_only_for_an_observation(weighted):
@@ -51,7 +53,7 @@ def test_a_row_with_no_weight_keeps_its_estimate(weighted):
 
 def test_weights_that_were_an_array_cannot_be_found_again(weighted):
     model = mhglm.fit("Reaction ~ Days + (1 | Subject)", weighted[0], weights=weighted[0]["w"].to_numpy())
-    with pytest.warns(mhglm.FitWarning, match="given weight 1"):
+    with pytest.raises(mhglm.InputError, match="Pass `weights` for the new rows"):
         model.predict_interval(weighted[0], observation=True)
 
 

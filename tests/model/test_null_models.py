@@ -14,16 +14,16 @@ from mhglm import InputError
 
 def test_by_reml_it_is_least_squares_with_its_t_tests(sleepstudy, tmp_path):
     model, line = (
-        mhglm.fit("Reaction ~ Days", sleepstudy, reml=True),
+        mhglm.fit("Reaction ~ Days", sleepstudy),
         stats.linregress(sleepstudy["Days"], sleepstudy["Reaction"]),
     )
     model.save(tmp_path / "model")
     for own in (model, mhglm.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
-        row = own.tidy(df="satterthwaite").iloc[1]
+        row = own.tidy().iloc[1]
         assert row[["estimate", "std_error", "df"]].tolist() == pytest.approx([line.slope, line.stderr, 178])
         assert row["p_value"] == pytest.approx(line.pvalue, rel=1e-6, abs=0)
         bounds = own.predict_interval({"Days": [0]}).iloc[0]
-        assert bounds["upper"] == pytest.approx(line.intercept + stats.norm.ppf(0.975) * line.intercept_stderr)
+        assert bounds["upper"] == pytest.approx(line.intercept + stats.t.ppf(0.975, 178) * line.intercept_stderr)
         assert own.ranef() == own.random_cov() == own.coef() == {} and own.icc().empty and not own.singular
         assert own.summary().startswith("Linear model fit by REML") and "groups" not in own.summary()
         assert own.r_squared().tolist() == pytest.approx([line.rvalue**2] * 2, abs=2e-3)

@@ -15,11 +15,13 @@ NEW = {"x": [-1.0, 0.5, 2.0], "f": ["a", "b", "c"], "g": [0, 7, 99], "item": [1,
 
 
 def values_of(model):
+    """With that version's defaults: only a Gaussian model's tests and means had degrees of freedom."""
+    df = "auto" if model.family.is_linear else None
     return {
-        "parameters": model.tidy()[["estimate", "lower", "upper"]],
-        "predictions": model.predict_interval(NEW),
-        "tests": model.anova()[["statistic", "p_value"]],
-        "means": model.marginal_means("f")[["estimate", "lower", "upper"]],
+        "parameters": model.tidy(df=None)[["estimate", "lower", "upper"]],
+        "predictions": model.predict_interval(NEW, df=None),
+        "tests": model.anova(df=df)[["statistic", "p_value"]],
+        "means": model.marginal_means("f", df=df)[["estimate", "lower", "upper"]],
         "loglik": model.loglik,
     }
 

@@ -69,8 +69,8 @@ def test_format_version_1_opens_for_good():
         mhglm.load(REFERENCE / "version-1.mhglm"),
         json.loads((REFERENCE / "version-1.json").read_text()),
     )
-    np.testing.assert_allclose(model.predict_interval(table().head(5)), expected["predictions"], rtol=1e-12)
-    np.testing.assert_allclose(model.tidy()["estimate"], expected["estimates"], rtol=1e-12)
+    np.testing.assert_allclose(model.predict_interval(table().head(5), df=None), expected["predictions"], rtol=1e-12)
+    np.testing.assert_allclose(model.tidy(df=None)["estimate"], expected["estimates"], rtol=1e-12)
     assert model.formula == FORMULA and "groups: day, 21; day:part, 40" in model.summary()
 
 
@@ -92,7 +92,7 @@ DAMAGE = {
     "cut short": (lambda path: path.read_bytes()[:-200], "damaged"),
     "empty": (lambda path: b"", "not a saved"),
     "foreign": (lambda path: npy(np.ones(3)), "not a saved"),
-    "newer": (lambda path: rewritten(path, {"version": 3}), "Upgrade mhglm"),
+    "newer": (lambda path: rewritten(path, {"version": 4}), "Upgrade mhglm"),
     "other shapes": (lambda path: rewritten(path, fixed=npy(np.ones(2))), "do not match"),
     "fractional groups": (lambda path: rewritten(path, **{"0/members": npy(np.full((21, 1), 0.5))}), "no label"),
     "pickled array": (lambda path: rewritten(path, fixed=npy(np.array([{}]))), "damaged"),

@@ -62,7 +62,8 @@ def _varied(_: Path, seed: str) -> Fit:
 def _timed_fit(formula: str, table: Any, family: str, link: str | None, **options: str) -> dict[str, Any]:
     start = time.perf_counter()
     try:
-        model = mhglm.fit(formula, table, mhglm.Binomial(link) if link and family == "binomial" else family, **options)
+        own = mhglm.Binomial(link) if link and family == "binomial" else family
+        model = mhglm.fit(formula, table, own, reml=False, **options)  # as the peers
         result = {"fixed": model.fixef().to_numpy(), "se": np.sqrt(np.diag(model.vcov()))}
     except (mhglm.InputError, mhglm.ConvergenceError) as error:
         result = {"refused": type(error).__name__}

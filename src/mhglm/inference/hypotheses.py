@@ -42,7 +42,7 @@ def adjustment_for(df: Any, find: Callable[[], Adjustment | None], groups: float
     if df.lower() != "auto":
         raise InputError(f"Satterthwaite's degrees of freedom cannot be had. {_WHY_NONE}")
     if groups < FEW_GROUPS:
-        warnings.warn(TOO_BOLD, FitWarning, stacklevel=5)
+        warnings.warn(TOO_BOLD, FitWarning, stacklevel=4)
     return None
 
 

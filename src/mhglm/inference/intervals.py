@@ -117,7 +117,8 @@ class MeanSquare(NamedTuple):
 
     def bounds(self, ratios: Any) -> np.ndarray:
         """Of the variance, if the estimate of the sum over its expectation lies between these, in falling order."""
-        return np.maximum((self.variance + self.noise) / (self.bias * np.asarray(ratios)) - self.noise, 0)
+        found = (self.variance + self.noise) / (self.bias * np.asarray(ratios)) - self.noise
+        return np.clip(found, 0, [self.variance, np.inf])
 
 
 def mean_squares(fit: NamedFit, adjustment: Adjustment | None) -> dict[_Label, MeanSquare]:

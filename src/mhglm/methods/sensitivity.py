@@ -55,8 +55,8 @@ _STEP = 30  # times the root of Ω's rounding, which balances that against the s
 _PROBED_STEP, _PROBED_TOLERANCE = 1e-2, 1e-3  # The iterative solver's error, in standard errors, must be far less.
 _ON_THE_BOUNDARY, _ROUNDING = 1e-7, 100  # an eigenvalue there, after its way through the user's coordinates; or times ε
 # Of ML's information and trace. Where the fixed effects take all of a factor's degrees of freedom, REML has neither.
-# This share keeps the step finite, and leaves the tests there with next to no degrees of freedom.
-_LEFT_OVER = 1e-3
+# This share, above the differences' error, keeps the step finite and leaves tests there next to no degrees of freedom.
+_LEFT_OVER = 1e-5
 
 
 @stable_pickle
@@ -232,39 +232,36 @@ def _adjustment(
     of_omega = einsum("kib,bj->kij", projected[..., :-1], columns)
     relative = einsum("ai,kij->kaj", inverse, of_omega)
     restriction, into = -einsum("kaa->k", relative), coordinates_at(point.cov, model).into
+    cov, square, step = dot(into, point.cov), base.square / dispersion, None
+    score = (square + base.restriction - base.trace) / 2
+    degrees = model.nobs - (model.num_fixed if how.is_restricted else 0)
 
-    # The passes held β, and perhaps REML's root of Ω⁻¹. These add how those would move.
-    rest = slopes.rest + (base.information if len(structure.random) == 1 else 0)
+    # tr(P E_k P E_l), with V⁻¹ for P under ML. The passes held β and REML's root; two terms add how those would move.
+    expected = slopes.rest + (base.information if len(structure.random) == 1 else 0)
     if how.is_restricted and not structure.crossing:
-        rest += einsum("kab,lba->kl", relative, relative)
-    cov, square, degrees = (
-        dot(into, point.cov),
-        base.square / dispersion,
-        model.nobs - model.num_fixed * how.is_restricted,
-    )
-    score, step = (square + base.restriction - base.trace) / 2, None
+        expected += einsum("kab,lba->kl", relative, relative)
     if how.is_linear:
         pull = projected[..., -1] - einsum("kij,j->ki", of_omega, point.fixed)
-        hessian = (slopes.square / dispersion + rest) / 2 + dot(pull, dot(inverse, pull.T)) / dispersion
-        information, fallback = _joint(-hessian, square, degrees), _joint(base.information / 2, base.trace, degrees)
+        observed = -expected - (slopes.square + 2 * dot(pull, dot(inverse, pull.T))) / dispersion
+        information, fallback = _joint(observed, square, degrees), _joint(base.information, base.trace, degrees)
     else:
-        fallback = information = _joint((rest + _LEFT_OVER * base.information) / 2, base.trace - restriction, degrees)
+        information = fallback = _joint(expected + _LEFT_OVER * base.information, base.trace - restriction, degrees)
         if not how.by_reml:
             step, score = _step_of_reml(cov, square, restriction, base.trace, information, model)
             cov += step[:-1]
     spread = _spread(information, fallback, how.is_maximum or not how.is_linear, cov, score, model)
 
-    back = model.basis.fixed_back
-    of_cov = jnp.concatenate([-einsum("kab,bj->kaj", relative, inverse), inverse[None]])
-    of_cov = dispersion * einsum("ai,kij,bj->kab", back, of_cov, back)  # and last V itself, which is ∂V/∂log φ
+    # ∂V/∂σ, and last ∂V/∂log φ, which is V itself.
+    of_cov = dispersion * jnp.concatenate([-einsum("kab,bj->kaj", relative, inverse), inverse[None]])
+    of_cov = einsum("ai,kij,bj->kab", model.basis.fixed_back, of_cov, model.basis.fixed_back)
     added = None if step is None else symmetric(einsum("k,kab->ab", step, of_cov))
     absorbed = _absorbed(restriction, base.trace, into, model)
     return Adjustment(einsum("kj,kab->jab", spread, of_cov), None if how.is_linear else of_cov[-1], added, absorbed)
 
 
 def _joint(of_cov: Array, shared: Array, degrees: Array) -> Array:
-    """The information for σ and then log φ. Its other two parts are given doubled."""
-    return jnp.block([[symmetric(of_cov), shared[:, None] / 2], [shared[None] / 2, jnp.maximum(degrees, 1) / 2]])
+    """The information for σ and then log φ, from twice its parts."""
+    return jnp.block([[symmetric(of_cov), shared[:, None]], [shared[None], jnp.maximum(degrees, 1)]]) / 2
 
 
 def _step_of_reml(
