@@ -1,9 +1,11 @@
 """How often the default tests reject a true hypothesis in few groups, and what they cost on large data."""
 
+import functools
 import itertools
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import special, stats
@@ -18,7 +20,8 @@ DESIGNS = {
     "within": "y ~ x + (x | g)",
     "crossed": "y ~ x + (1 | g) + (1 | item)",
 }
-GROUPS, MANY_GROUPS, TRIALS, BATCH, REPLICATES = (8, 12, 20), 200, 2000, 250, 99
+GROUPS, MANY_GROUPS, TRIALS, CHECKED = (8, 12, 20), 200, 4000, 3
+BOOTSTRAPS, BATCH, REPLICATES = 1000, 100, 99
 SIZES, DEVIATION = (12, 40, 20, 28, 16, 24, 36, 32), 0.6
 TESTS = ("default", "t, errors of ML", "z, errors of REML", "z, errors of ML")
 ROWS, ROUNDS = 1_000_000, 3
@@ -57,15 +60,57 @@ def _models(task: runs.Task, seed: int) -> Any:
         yield table, mhglm.fit(DESIGNS[design], table, family)
 
 
+@functools.cache
+def _tester(family: str, design: str) -> Any:
+    """One program for all numbers of groups, as the rows of those beyond have weight 0. It chooses as `fit` does."""
+    rows = pd.DataFrame(draw(family, design, GROUPS[-1], np.random.default_rng(0)))
+    # Like rows of counts or binary responses are fitted as their mean, which is quicker and changes nothing.
+    cells = rows.index.to_numpy() if family == "gaussian" else rows.groupby(["g", "item", "x"]).ngroup().to_numpy()
+    kept = rows.groupby(cells).first()
+    x, g, item = np.c_[np.ones(len(kept)), kept["x"]], kept["g"].to_numpy(), kept["item"].to_numpy()
+    method = mhglm.Refined(reml=family == "gaussian", exact=design == "within" or None, tolerance=1e-3)
+
+    def test(y: jax.Array, weights: jax.Array) -> jax.Array:
+        if design == "crossed":
+            data = mhglm.group(x, [(0,), (0,)], y, [g, item], [GROUPS[-1]] * 2, weights=weights, crossed=True)
+        else:
+            data = mhglm.group(x, (0, 1) if design == "within" else (0,), y, g, GROUPS[-1], weights=weights)
+        fit = mhglm.estimate(data, family, method, throw=False)
+        return fit.fixed[1], fit.fixed_se[1], fit.fixed_cov[1, 1] ** 0.5, fit.fixed_df[1], fit.singular, fit.status
+
+    each = jax.jit(lambda y, weights: jax.lax.map(lambda own: test(own, weights), y))
+
+    def tests(tables: list[dict[str, np.ndarray]], groups: int) -> Any:
+        own = cells[(rows["g"] < groups) & (rows["item"] < groups)]
+        weights = 1.0 * np.bincount(own, minlength=len(kept))
+        return jax.device_get(
+            each(np.array([np.bincount(own, t["y"], len(kept)) for t in tables]) / np.maximum(weights, 1), weights)
+        )
+
+    return tests
+
+
 def rejections(task: runs.Task, seed: int) -> list[float]:
-    """The shares for `TESTS`, and of singular fits. A Gaussian model's errors of ML would take another fit."""
-    found = []
-    for _, model in _models(task, seed):
-        row = model.tidy().iloc[1]
-        by_ml = row["estimate"] / model.vcov().iloc[1, 1] ** 0.5
-        chances = 2 * stats.t.sf(np.abs([by_ml, row["statistic"], by_ml]), [row["df"], np.inf, np.inf])
-        found.append([row["p_value"] < 0.05, *(chances < 0.05), model.singular])
-    return np.mean(found, axis=0).tolist()
+    """The shares for `TESTS`, of singular fits and of failed ones; and the most that `fit`'s p-value differs."""
+    rng, (family, design, groups) = np.random.default_rng(seed), (task[key] for key in ("family", "design", "groups"))
+    tables = [draw(family, design, groups, rng) for _ in range(task["count"])]
+    with jax.enable_x64(True):
+        effects, errors, by_ml, degrees, singular, status = _tester(family, design)(tables, groups)
+    pairs = (errors, degrees), (by_ml, degrees), (errors, np.inf), (by_ml, np.inf)
+    chances, is_fitted = (
+        [2 * stats.t.sf(np.abs(effects / own), df) for own, df in pairs],
+        status <= mhglm.Status.REGULARIZED,
+    )
+    gaps = [
+        model.tidy()["p_value"][1] - own
+        for own, (_, model) in zip(chances[0][:CHECKED], _models(task, seed), strict=False)
+    ]
+    return [
+        *np.mean(np.less(chances, 0.05)[:, is_fitted], axis=1),
+        singular.mean(),
+        np.mean(~is_fitted),
+        np.abs(gaps).max(),
+    ]
 
 
 def by_the_bootstrap(task: runs.Task, seed: int) -> list[float]:
@@ -99,44 +144,45 @@ def times(task: runs.Task, seed: int) -> list[float]:
     return [*found[0], *np.median(found[1:], axis=0)]
 
 
-def _shares(name: str, work: Any, cells: list[tuple], trials: int, args: Any) -> list[list[str]]:
-    """A row for each cell, from its batches."""
-    count = min(trials, BATCH)
-    tasks = [
-        {"family": family, "design": design, "groups": groups, "count": count, "batch": batch}
-        for family, design, groups in cells
-        for batch in range(trials // count)
-    ]
-    means = np.reshape(runs.run(name, tasks, work, args), (len(cells), trials // count, -1)).mean(axis=1)
-    return [[*cell, *(f"{share:.1%}" for share in own)] for cell, own in zip(cells, means, strict=True)]
-
-
 def _levels(args: Any) -> str:
-    cells, trials = list(itertools.product(FAMILIES, DESIGNS, GROUPS)), 2 if args.quick else TRIALS
-    rows = _shares("inference-rates", rejections, cells[:1] if args.quick else cells, trials, args)
-    for row in rows:
+    cells, trials = (
+        list(itertools.product(FAMILIES, DESIGNS, GROUPS))[: 1 if args.quick else None],
+        2 if args.quick else TRIALS,
+    )
+    tasks = [
+        {"family": family, "design": design, "groups": groups, "count": trials} for family, design, groups in cells
+    ]
+    found = np.array(runs.run("inference-rates", tasks, rejections, args))
+    rows = [[*cell, *(f"{share:.1%}" for share in own[:-1])] for cell, own in zip(cells, found, strict=True)]
+    for row in rows:  # A Gaussian model's errors of ML would take another fit.
         row[4], row[6] = ("-", "-") if row[0] == "gaussian" else (row[4], row[6])
     return (
         "## The level in few groups\n\n"
         f"The shares are of {trials:,} trials in which `x` has no effect and its test at 5% rejects. A share near 5% "
-        f"has a standard error of {100 * (0.05 * 0.95 / trials) ** 0.5:.1f} points. Each trial is a `fit` and its "
-        "`tidy` with no option set. The other columns leave out the degrees of freedom, REML's step, or both.\n\n"
+        f"has a standard error of {100 * (0.05 * 0.95 / trials) ** 0.5:.2f} points. The columns after the default "
+        "leave out REML's step, the degrees of freedom, or both. The trials are fitted under `jit`, and tested by "
+        f"`fixed_se` and `fixed_df`. In each row's first {CHECKED}, `fit` and `tidy` with no option set give the same "
+        f"p-value within {found[:, -1].max():.1g}.\n\n"
         f"Every random effect has a standard deviation of {DEVIATION}, and a Gaussian residual one of 1.5. The "
         "intercept is 0, the binomial response is binary, and `x` is 0 or 1.\n\n"
         f"- *between*, `{DESIGNS['between']}`: every other group has x = 1. The sizes repeat {SIZES}.\n"
         f"- *within*, `{DESIGNS['within']}`: every other row of those groups has.\n"
         f"- *crossed*, `{DESIGNS['crossed']}`: each group meets as many items once, and every other item has.\n\n"
-        + runs.markdown_table(["family", "design", "groups", *TESTS, "singular"], rows)
+        + runs.markdown_table(["family", "design", "groups", *TESTS, "singular", "failed"], rows)
     )
 
 
 def _bootstrap(args: Any) -> str:
-    cells, trials = [(family, "between", GROUPS[0]) for family in FAMILIES], 1 if args.quick else TRIALS // 2
-    rows = _shares("inference-bootstrap", by_the_bootstrap, cells[:1] if args.quick else cells, trials, args)
+    families, batches, count = (FAMILIES[:1], 1, 1) if args.quick else (FAMILIES, BOOTSTRAPS // BATCH, BATCH)
+    common = {"design": "between", "groups": GROUPS[0], "count": count}
+    tasks = [common | {"family": family, "batch": batch} for family in families for batch in range(batches)]
+    found = np.reshape(runs.run("inference-bootstrap", tasks, by_the_bootstrap, args), (len(families), batches, -1))
     return (
-        f"## The bootstrap\n\nLikewise, of {trials:,} trials with `tidy(bootstrap={REPLICATES})`.\n\n"
+        f"## The bootstrap\n\nThe shares are of {batches * count:,} trials of *between* with {GROUPS[0]} groups, each "
+        f"by `fit` and `tidy(bootstrap={REPLICATES})`. Both should be 5%.\n\n"
         + runs.markdown_table(
-            ["family", "design", "groups", "rejected", "the interval misses the standard deviation"], rows
+            ["family", "the test of `x` rejects", "the interval misses the groups' standard deviation"],
+            [[name, *(f"{v:.1%}" for v in own.mean(axis=0))] for name, own in zip(families, found, strict=True)],
         )
     )
 

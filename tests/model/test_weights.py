@@ -62,7 +62,7 @@ def test_the_bootstrap_of_arrays_refuses_weights_that_it_cannot_count():
     weights = 1.0 * TABLE["w"].to_numpy()
     fit = mhglm.estimate(mhglm.group(x, (0,), TABLE["count"], TABLE["g"], 12, weights=weights), family)
     found = replicates(weights)
-    assert np.all(found.nobs == len(LONG)) and np.std(found.fixed[:, 1]) == pytest.approx(fit.fixed_se[1], rel=0.2)
+    assert np.all(found.nobs == len(LONG)) and np.std(found.fixed[:, 1]) == pytest.approx(float(fit.fixed_se[1]), rel=0.2)
     assert np.all(jax.jit(replicates)(weights).status == mhglm.Status.WEIGHTS_NOT_KNOWN)
 
 
