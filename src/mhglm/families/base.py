@@ -141,6 +141,11 @@ class Family(abc.ABC):
         return self.has_dispersion
 
     @property
+    def weights_count_rows(self) -> bool:
+        """Whether a row of weight w is fitted as w rows, or w trials, would be. With a dispersion, w is a precision."""
+        return not self.has_dispersion
+
+    @property
     def edge(self) -> float | None:
         """The response, if there is one, that is most likely where the link's range ends and the mean equals it."""
         return None
