@@ -2,6 +2,7 @@
 
 import functools
 import json
+import pickle
 import re
 import warnings
 
@@ -15,6 +16,8 @@ import mhglm
 
 STORED = json.loads((REFERENCE / "tests.json").read_text())
 MODELS = STORED["models"]
+MADE_UP = json.loads((REFERENCE / "means.json").read_text())
+LINEAR, TABLE = MADE_UP["linear"], pd.DataFrame(MADE_UP["table"])
 GAUSSIAN = [name for name, case in MODELS.items() if case["family"] == "gaussian"]
 
 
@@ -26,12 +29,40 @@ def fitted(name):
         return mhglm.fit(case["formula"], table, case["family"], reml=case.get("reml"), weights=case["weights"])
 
 
+@functools.cache
+def made_up(name):
+    steps, trend = pd.DataFrame({"first": [-2, 1, 1], "second": [0, -1, 1]}), [-2, -1, 0, 3]  # noqa: F841
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Dropped the fixed columns")
+        table = TABLE.astype(dict.fromkeys(LINEAR[name]["factors"], "category"))
+        return mhglm.fit(LINEAR[name]["formula"], table, reml=True)
+
+
 def numbers(values):
     return np.array([np.nan if value == "NA" else float(value) for value in np.atleast_1d(values).tolist()])
 
 
 def plain(name):
     return re.sub(r"\[T\.|[][() ]", "", name)
+
+
+def assert_same_table(table, stored):
+    expected = {column: numbers(values) for column, values in stored.items()}
+    assert table["estimable"].tolist() == np.isfinite(expected["estimate"]).tolist()
+    for column, values in expected.items():
+        if column in ("estimate", "lower", "upper"):
+            errors = expected["std_error"]
+            np.testing.assert_allclose(table[column] / errors, values / errors, rtol=0, atol=3e-3, err_msg=column)
+        else:
+            atol = 1e-3 if column == "statistic" else 1e-7
+            rtol = 5e-3 if column == "p_value" else 1e-3
+            np.testing.assert_allclose(table[column], values, rtol=rtol, atol=atol, err_msg=column)
+
+
+def assert_same_means(model, stored):
+    df = "auto" if model.family.is_linear else None
+    for part in stored.keys() - {"ask"}:
+        assert_same_table(model.marginal_means(**stored["ask"], pairwise=part == "pairs", df=df), stored[part])
 
 
 @pytest.mark.parametrize("name", GAUSSIAN)
@@ -48,7 +79,7 @@ def test_the_references_reach_the_boundary():
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "empty_cell"])
 def test_type_three(name):
-    table, expected = fitted(name).anova(), dict(MODELS[name]["anova"])
+    table, expected = fitted(name).anova(df="auto" if name in GAUSSIAN else None), dict(MODELS[name]["anova"])
     assert table.index.tolist() == expected.pop("term")
     for column, values in expected.items():
         np.testing.assert_allclose(table[column].astype(float), values, rtol=1e-3)
@@ -66,19 +97,7 @@ def test_with_an_empty_cell_only_what_can_be_estimated_is_tested():
 
 @pytest.mark.parametrize(("name", "number"), [(name, k) for name in MODELS for k in range(len(MODELS[name]["means"]))])
 def test_marginal_means_and_their_differences(name, number):
-    stored = MODELS[name]["means"][number]
-    for part in ("means", "pairs"):
-        table = fitted(name).marginal_means(**stored["ask"], pairwise=part == "pairs")
-        expected = {column: numbers(values) for column, values in stored[part].items()}
-        assert table["estimable"].tolist() == np.isfinite(expected["estimate"]).tolist()
-        for column, values in expected.items():
-            if column in ("estimate", "lower", "upper"):
-                errors = expected["std_error"]
-                np.testing.assert_allclose(table[column] / errors, values / errors, rtol=0, atol=3e-3, err_msg=column)
-            else:
-                atol = 1e-3 if column == "statistic" else 1e-7
-                rtol = 5e-3 if column == "p_value" else 1e-3
-                np.testing.assert_allclose(table[column], values, rtol=rtol, atol=atol, err_msg=column)
+    assert_same_means(fitted(name), MODELS[name]["means"][number])
 
 
 @pytest.mark.parametrize("name", [name for name, case in MODELS.items() if "r_squared" in case])
@@ -107,3 +126,47 @@ def test_a_null_model_is_a_plain_glm(case):
         np.sqrt(np.diag(model.vcov())), case["se"], rtol=1e-2 if "quasi" in case["family"] else 1e-4
     )
     assert model.loglik == pytest.approx(case["loglik"], abs=1e-6)
+
+
+@pytest.mark.parametrize("name", LINEAR)
+def test_booleans_nested_factors_and_shared_columns_have_rs_likelihood_and_tests(name):
+    model, case = made_up(name), LINEAR[name]
+    with warnings.catch_warnings(action="ignore" if "factor_" in name or "_factor" in name else "error"):
+        table = model.anova().rename(lambda term: term.replace("'", '"'))
+    assert table.index.drop(case["untested"]).tolist() == case["anova"]["term"]
+    found = table.loc[case["anova"]["term"]].astype(float)
+    statistics, degrees = numbers(case["anova"]["statistic"]), numbers(case["anova"]["den_df"])
+    by_lmertest = np.isfinite(degrees)  # The others are rounded to three decimals.
+    assert found["df"].tolist() == case["anova"]["df"]
+    np.testing.assert_allclose(found["statistic"][by_lmertest], statistics[by_lmertest], rtol=1e-4)
+    np.testing.assert_allclose(found["statistic"], statistics, rtol=1e-4, atol=5e-4)
+    np.testing.assert_allclose(found["den_df"][by_lmertest], degrees[by_lmertest], rtol=1e-3)
+    if not model.fixef().hasnans:  # A restricted likelihood depends on which of some collinear columns are dropped.
+        assert model.loglik == pytest.approx(case["loglik"], abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["boolean", "boolean_slopes", "boolean_alone", "successive", "matrix", "one_contrast"])
+def test_booleans_and_contrasts_have_rs_coefficients(name):
+    np.testing.assert_allclose(made_up(name).fixef(), LINEAR[name]["fixed"], atol=1e-5)
+
+
+@pytest.mark.parametrize(("name", "number"), [(name, k) for name in LINEAR for k in range(len(LINEAR[name]["means"]))])
+def test_their_means_and_those_of_transformed_responses(name, number, tmp_path):
+    made_up(name).save(tmp_path / "model")
+    for model in (made_up(name), mhglm.load(tmp_path / "model"), pickle.loads(pickle.dumps(made_up(name)))):
+        assert_same_means(model, LINEAR[name]["means"][number])
+
+
+@pytest.mark.parametrize("name", MADE_UP["counts"])
+def test_means_with_an_offset_or_a_transform_beside_the_link(name):
+    case = MADE_UP["counts"][name]
+    model = mhglm.fit(case["formula"], TABLE, case["family"])
+    for stored in case["means"]:
+        assert_same_means(model, stored)
+
+
+def test_means_with_extra_zeros():
+    model = mhglm.fit(MADE_UP["inflated"]["formula"], TABLE, "zero_inflated_poisson")
+    assert_same_table(model.marginal_means("f", kind="response", df=None), MADE_UP["inflated"]["means"])
+    ratios, means = (model.marginal_means("f", pairwise=own, kind="response")["estimate"] for own in (True, False))
+    assert ratios[0] == pytest.approx(means[0] / means[1])

@@ -186,7 +186,7 @@ def _fixed_square(shard: Shard, coefficients: Any, centre: Any) -> tuple[None, A
 
 class _Partitioned:
     def __init__(self, client: Client, folder: str | None, partitions: list, reader: Reader, family: Family) -> None:
-        reader, self.design, self.hierarchy, self.omitted, self.size = agree(reader, partitions, family.name)
+        reader, self.design, self.hierarchy, self.omitted, self.size = agree(reader, partitions, family)
         encode = _Encoder(reader, self.design, family)
         self.sizes, self.weighted = [len(groups) for groups in self.hierarchy], "weights" in encode.empty
         self.levels = [list(map(_key, self.design.random[groups.name].columns)) for groups in self.hierarchy]

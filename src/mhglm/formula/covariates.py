@@ -1,6 +1,6 @@
 """The values at which marginal means hold a table's numeric columns: the mean, or both values if there are only two.
 
-An offset is held at its own mean.
+The `offset` argument is always held at its mean. Where weights count rows, a mean is that of the rows written out.
 """
 
 import contextlib
@@ -10,8 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mhglm.errors import InputError
+from mhglm.families.base import Family
+from mhglm.formula.cells import is_numbering
 from mhglm.formula.expressions import Evaluator
+from mhglm.formula.inversion import signs_needed
 from mhglm.formula.parsing import Formula
+from mhglm.formula.response import prior_weights
+from mhglm.formula.syntax import unparse, walk
 from mhglm.io.columns import as_numbers
 from mhglm.io.table import OFFSET
 
@@ -22,25 +27,36 @@ class Covariate(NamedTuple):
     """Of some rows."""
 
     total: float
-    rows: int
+    rows: float
     few: tuple[float, ...] | None  # the distinct values, unless there are over two
 
 
-def offset_name(key: str) -> str:
-    """Where a formula's offset stands among the columns. No formula can spell it."""
-    return f"{OFFSET} {key}"
+def survey(
+    formula: Formula, evaluator: Evaluator, family: Family, factors: Collection[str] = ()
+) -> dict[str, Covariate]:
+    """Of the columns that the fixed part reads outside these factors, and of each `as.numeric(f)`, by its text.
 
-
-def survey(formula: Formula, evaluator: Evaluator, factors: Collection[str] = ()) -> dict[str, Covariate]:
-    """Of the offsets, the columns that they read, and those of the fixed variables other than these factors."""
-    keys, table = [key for term in formula.fixed for key in term if key not in factors], evaluator.table
-    columns = {offset_name(key): evaluator.vector(formula.variables[key]) for key in formula.offsets}
-    for name in [*formula.columns([*keys, *formula.offsets]), *[OFFSET] * (OFFSET in table.columns)]:
+    The signs that `inversion` needs go along, since each has at most two values.
+    """
+    table, columns = evaluator.table, signs_needed(formula, evaluator)
+    for name in [
+        *formula.columns(key for key in formula.population if key not in factors),
+        *[OFFSET] * (OFFSET in table.columns),
+    ]:
         with contextlib.suppress(InputError):  # Labels have no mean.
             columns[name] = as_numbers(table.columns[name], name)
+    for node in (node for key in formula.population for node in walk(formula.variables[key])):
+        if is_numbering(node, evaluator.states):
+            columns[unparse(node)] = as_numbers(evaluator.value(node), unparse(node))
+    counts = prior_weights(formula, evaluator) if family.weights_count_rows else None
+    rows = table.size if counts is None else float(counts.sum())
     with np.errstate(all="ignore"):
         return {
-            name: Covariate(float(values.sum()), len(values), None if name.startswith(OFFSET) else _few(values))
+            name: Covariate(
+                float(values.sum() if counts is None else counts @ values),
+                rows,
+                None if name == OFFSET else _few(values),
+            )
             for name, values in columns.items()
         }
 

@@ -5,21 +5,23 @@ A `Design` holds no rows and no group labels. `rows.apply_design` turns any tabl
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mhglm.errors import InputError
-from mhglm.formula import limits
+from mhglm.formula import cells, limits
 from mhglm.formula.expressions import Evaluator
 from mhglm.formula.parsing import Formula
 from mhglm.formula.terms import Term, code
 from mhglm.formula.transforms.bases import State
+from mhglm.formula.transforms.contrasts import coding_of
+from mhglm.formula.transforms.factors import is_boolean, predictor_factor
 from mhglm.io.columns import is_categorical
-from mhglm.io.labels import spell
+from mhglm.io.labels import Factor, spell
 from mhglm.io.mistyped import refuse_numbers_as_text
 from mhglm.io.table import Table
 from mhglm.pickling import stable_pickle
@@ -67,7 +69,7 @@ class RandomDesign:
 class Design:
     formula: Formula
     states: dict[str, State]
-    levels: dict[str, pd.Index]  # of each variable that is a factor, a response of two labels included
+    levels: dict[str, pd.Index]  # of each predictor that is a factor or a boolean, and of a response of labels
     contrasts: dict[str, np.ndarray]  # of each factor that is not coded against its first level
     fixed: tuple[DesignColumn, ...]
     random: dict[str, RandomDesign]
@@ -75,11 +77,30 @@ class Design:
     functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     aliases: tuple[tuple[float, ...], ...] = ()  # for each collinear column, a combination of `fixed` that is zero
     covariates: Mapping[str, list[float]] | None = None  # the `typical` values
+    nests: Mapping[str, cells.Nest] | None = None  # of the fixed factors that are nested
+    column_levels: Mapping[str, pd.Index] | None = None  # of the `cells.discrete_columns`, unless they are too many
 
     @property
     def typical(self) -> Mapping[str, list[float]]:
         """Of each numeric column, for marginal means. The first release kept none."""
         return self.covariates or {}
+
+    @property
+    def parents(self) -> dict[str, Sequence[str]]:
+        """For each nested fixed factor, those that it lies within."""
+        return {key: outer for key, (outer, _) in (self.nests or {}).items()}
+
+    @property
+    def factors(self) -> list[str]:
+        """Those of the fixed part, other than the `conditions`."""
+        conditions = self.conditions
+        return [key for key in self.formula.fixed_variables if key in self.levels and key not in conditions]
+
+    @property
+    def conditions(self) -> list[str]:
+        """The computed booleans of the fixed part, such as `I(x > 0)`."""
+        variables, keys = self.formula.variables, self.formula.fixed_variables
+        return [key for key in keys if key in self.levels and cells.is_condition(variables[key], self.levels[key])]
 
     def coding(self, part: Part) -> np.ndarray:
         """The value of a factor's part at each of its levels."""
@@ -108,9 +129,10 @@ def learn_design(
 ) -> Design:
     """`table` holds the usable rows only. Transforms whose `states` are given are not learned again."""
     evaluator = Evaluator(table, dict(states or {}), functions or {}, learning=True)
-    levels: dict[str, pd.Index] = {}
+    factors: dict[str, Factor] = {}
     contrasts: dict[str, np.ndarray] = {}
-    choices = {key: _learn_variable(key, formula, evaluator, levels, contrasts) for key in formula.predictors}
+    choices = {key: _learn_variable(key, formula, evaluator, factors, contrasts) for key in formula.predictors}
+    levels = {key: factor.levels for key, factor in factors.items()}
 
     def columns(terms: tuple[Term, ...], check: Callable[[int, str], None]) -> list[DesignColumn]:
         check(len(terms), "its interactions")
@@ -136,36 +158,41 @@ def learn_design(
         value = evaluator.value(formula.variables[key])
         if key in formula.response and is_categorical(value):
             levels[key] = value.without_unused().levels
-    return Design(formula, evaluator.states, levels, contrasts, fixed, random, functions=evaluator.own_functions)
+    design = Design(formula, evaluator.states, levels, contrasts, fixed, random, functions=evaluator.own_functions)
+    return _with_cells(design, table, factors)
+
+
+def _with_cells(design: Design, table: Table, factors: Mapping[str, Factor]) -> Design:
+    formula = design.formula
+    fixed = {key: factors[key] for key in formula.fixed_variables if key in factors}
+    columns = cells.discrete_columns(formula, table, fixed, design.states)
+    levels = {name: column.levels for name, column in columns.items() if len(column.levels) <= cells.MOST_VALUES}
+    return replace(design, nests=cells.find_nests(formula, fixed), column_levels=levels)
 
 
 def _learn_variable(
-    key: str, formula: Formula, evaluator: Evaluator, levels: dict[str, pd.Index], contrasts: dict[str, np.ndarray]
+    key: str, formula: Formula, evaluator: Evaluator, factors: dict[str, Factor], contrasts: dict[str, np.ndarray]
 ) -> _Choices:
     name, value = formula.title(key), evaluator.value(formula.variables[key])
-    if not is_categorical(value):
+    if (factor := predictor_factor(value)) is None:
         width = value.shape[1] if isinstance(value, np.ndarray) and value.ndim == 2 else None
         names = [name] if width is None else [f"{name}[{j + 1}]" for j in range(width)]
         if not names:
             raise InputError(f"`{name}` has no columns. Remove it from the formula.")
         offered = [(column, (key, "value", j)) for j, column in enumerate(names)]
         return _Choices(offered, offered)
-    factor = value.without_unused()
     refuse_numbers_as_text(factor, key, evaluator.table)
     limits.check_fixed(len(factor.levels) - 1, f"the levels of `{name}`")
-    levels[key], labels = factor.levels, spell(factor.levels)
+    factors[key], labels = factor, spell(factor.levels)
     full = [(f"{name}[{label}]", (key, "level", j)) for j, label in enumerate(labels)]
     if len(labels) == 1:
         return _Choices(full, full)  # a constant column, to be dropped by name like any other
+    if is_boolean(value):
+        return _Choices([(name, (key, "level", 1))], full)
     if factor.contrast == "treatment":
         return _Choices([(f"{name}[T.{label}]", (key, "level", j)) for j, label in enumerate(labels) if j], full)
-
-    from formulaic.transforms.contrasts import ContrastsRegistry
-
-    coding = getattr(ContrastsRegistry, factor.contrast)()
-    contrasts[key] = np.asarray(coding.get_coding_matrix(labels), dtype=float)
-    pattern, fields = coding.get_factor_format(labels), coding.get_coding_column_names(labels)
-    return _Choices([(pattern.format(name=name, field=f), (key, "contrast", j)) for j, f in enumerate(fields)], full)
+    contrasts[key], names = coding_of(factor, name)
+    return _Choices([(column, (key, "contrast", j)) for j, column in enumerate(names)], full)
 
 
 def _products(term: list[list[tuple[str, Part]]]) -> Iterable[DesignColumn]:

@@ -39,6 +39,15 @@ class Formula:
         return list(dict.fromkeys(key for term in terms for key in term))
 
     @property
+    def fixed_variables(self) -> list[str]:
+        return list(dict.fromkeys(key for term in self.fixed for key in term))
+
+    @property
+    def population(self) -> list[str]:
+        """The variables of a prediction without random effects: the fixed ones and the offsets."""
+        return list(dict.fromkeys([*self.fixed_variables, *self.offsets]))
+
+    @property
     def grouping(self) -> list[str]:
         return list(dict.fromkeys(key for random in self.random for key in random.factor))
 

@@ -51,16 +51,23 @@ def trials(formula: Formula, evaluator: Evaluator) -> tuple[np.ndarray, np.ndarr
     return successes, successes + failures
 
 
+def prior_weights(formula: Formula, evaluator: Evaluator) -> np.ndarray | None:
+    """The `weights` times the trials of `cbind`, as a new array; None if there are neither."""
+    columns = evaluator.table.columns
+    factors = [as_numbers(columns[WEIGHTS], "weights")] if WEIGHTS in columns else []
+    factors += [trials(formula, evaluator)[1]] if len(formula.response) == 2 else []
+    return np.prod(factors, axis=0) if factors else None
+
+
 def read_response(design: Design, table: Table, family: str) -> Response:
     """The arrays are copies, so that a later change to the table cannot reach the model."""
     formula, evaluator = design.formula, Evaluator(table, design.states, design.functions)
-    weights = as_numbers(table.columns[WEIGHTS], "weights").copy() if WEIGHTS in table.columns else None
-    key, name = formula.response[0], response_name(formula)
+    key, name, weights = formula.response[0], response_name(formula), prior_weights(formula, evaluator)
     if len(formula.response) == 2:
         if family not in BINOMIAL:
             raise InputError(f"The response `{name}` needs the binomial or quasibinomial family, not {family}.")
         successes, total = trials(formula, evaluator)
-        return Response(successes / total, total if weights is None else total * weights)
+        return Response(successes / total, weights)
     levels = design.levels.get(key)
     if levels is not None and (family == ORDINAL or (len(levels) == 2 and family in BINOMIAL)):
         factor = evaluator.factor(formula.variables[key])

@@ -12,8 +12,9 @@ import pandas as pd
 
 from mhglm.errors import InputError
 from mhglm.formula.parsing import Formula
-from mhglm.formula.syntax import Call, Constant, Name, Node, Operation, unparse, walk
+from mhglm.formula.syntax import Call, Constant, Name, Node, Operation, substituted, unparse, walk
 from mhglm.formula.transforms import functions
+from mhglm.formula.transforms.contrasts import as_matrix
 
 _R_CONSTANTS = {"pi": math.pi, "T": True, "F": False}
 _LONGEST_CONSTANT = 10_000  # Far more than any list of levels, breaks or knots.
@@ -50,7 +51,8 @@ def find_constants(formula: Formula, scope: Mapping[str, Any]) -> dict[str, Any]
     for variable in formula.variables.values():
         values = {}
         for name, kinds in _names(variable, (float, int)):
-            value = _plain(scope.get(name))
+            is_matrix = dict in kinds and not isinstance(scope.get(name), str | None)
+            value = as_matrix(scope[name], name) if is_matrix else _plain(scope.get(name))
             values[name] = value if isinstance(value, kinds) else _R_CONSTANTS.get(name)
         own = {name for name, value in values.items() if value is None}
         # A variable has a value for each row, so it reads some column.
@@ -67,9 +69,17 @@ def _names(node: Node, kinds: tuple[type, ...]) -> Iterator[tuple[str, tuple[typ
         name = node.function if isinstance(node, Call) else node.operator
         is_own = isinstance(node, Call) and not functions.known_function(name)
         for k, operand in enumerate(node.operands):
+            if isinstance(operand, Name) and _holds_contrasts(node, k):
+                yield operand.name, (str, dict)
+                continue
             text = (str,) * (is_own or name in functions.TAKING_TEXT)
             vectors = (tuple,) * (k > 0 and (is_own or name in functions.TAKING_VECTORS))
             yield from _names(operand, kinds + text + vectors)
+
+
+def _holds_contrasts(node: Node, k: int) -> bool:
+    """Whether this operand is the second argument of `C`."""
+    return isinstance(node, Call) and node.function == "C" and (node.keywords[k] or k) in ("contrasts", 1)
 
 
 def _plain(value: Any) -> Any:
@@ -94,14 +104,15 @@ def _plain(value: Any) -> Any:
 def with_constants(formula: Formula, constants: Mapping[str, Any]) -> Formula:
     """These names are no longer columns. Every variable is still spelt the same."""
 
-    def bound(node: Node) -> Node:
-        if isinstance(node, Name) and node.name in constants:
-            return Constant(_plain(constants[node.name]), unparse(node), node.name)
-        return replace(node, operands=tuple(map(bound, node.operands))) if isinstance(node, Call | Operation) else node
+    def bound(node: Node) -> Node | None:
+        if not isinstance(node, Name) or node.name not in constants:
+            return None
+        value = constants[node.name]
+        return Constant(value if isinstance(value, dict) else _plain(value), unparse(node), node.name)
 
     if not constants:
         return formula
-    return replace(formula, variables={key: bound(node) for key, node in formula.variables.items()})
+    return replace(formula, variables={key: substituted(node, bound) for key, node in formula.variables.items()})
 
 
 def constants_of(formula: Formula) -> dict[str, Any]:

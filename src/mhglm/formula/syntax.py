@@ -2,11 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 from mhglm.errors import InputError
+from mhglm.formula.transforms.contrasts import CONTRAST_CALLS
 from mhglm.pickling import stable_pickle
 
 
@@ -19,13 +20,13 @@ class Name:
 @stable_pickle
 @dataclass(frozen=True)
 class Literal:
-    value: float | str | bool | tuple | None
+    value: float | str | bool | tuple | dict | None
     text: str
 
 
 @dataclass(frozen=True)
 class Constant(Literal):
-    """A name that stood for a value of the caller's at the fit. Several values are a tuple."""
+    """A name that stood for a value of the caller's at the fit. Several values are a tuple, and contrasts a dict."""
 
     name: str
 
@@ -50,7 +51,7 @@ Node = Name | Literal | Call | Operation
 _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
     rf"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{{1,3}})?L?)
-    |(?:(?:splines|stats|base)::)?(?P<name>{_NAME})
+    |(?:(?:splines|stats|base|MASS)::)?(?P<name>{_NAME})
     |`(?P<quoted>[^`]+)`
     |(?P<string>"[^"]*"|'[^']*')
     |(?P<symbol>%in%|%%|%/%|\*\*|//|\|\||&&|[<>=!]=|[-+*/^:~|&!<>=%,()\[\]{{}}]))""",
@@ -93,13 +94,20 @@ def title(node: Node) -> str:
     return node.name if isinstance(node, Name) else unparse(node)
 
 
-def walk(node: Node) -> Iterator[Node]:
-    """Every node of a tree, from left to right."""
+def walk(node: Node, is_leaf: Callable[[Node], bool] = lambda _: False) -> Iterator[Node]:
+    """Every node of a tree, from left to right, but none below a leaf."""
     stack = [node]
     while stack:
         yield (node := stack.pop())
-        if isinstance(node, Call | Operation):
+        if isinstance(node, Call | Operation) and not is_leaf(node):
             stack.extend(reversed(node.operands))
+
+
+def substituted(node: Node, substitute: Callable[[Node], Node | None]) -> Node:
+    """The tree with the outermost nodes that have a substitute replaced by it."""
+    if (found := substitute(node)) is not None or not isinstance(node, Call | Operation):
+        return found or node
+    return replace(node, operands=tuple(substituted(operand, substitute) for operand in node.operands))
 
 
 def without_parentheses(node: Node) -> Node:
@@ -188,7 +196,7 @@ class _Parser:
                 # R's T and F, and the names of contrasts, are no columns in these places.
                 if keyword and value.name in ("T", "F"):
                     value = Literal(value.name == "T", value.name)
-                elif function == "C" and operands:
+                elif function == "C" and operands and (value.name in CONTRAST_CALLS or value.name.startswith("contr.")):
                     value = Literal(value.name, value.name)
             operands.append(value)
             keywords.append(keyword)

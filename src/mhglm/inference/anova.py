@@ -1,28 +1,36 @@
-"""Type III tests. Each is stated in the means of cells, so that no coding of a factor changes it.
+"""Type III tests. Each is stated in the means of cells, so that no coding of a fixed factor changes it.
 
 A term's hypothesis takes differences along its factors and slopes along its numeric variables. It averages equally over
-the levels of the other factors, and holds the other numeric variables at zero.
+the levels of the other factors, a nested one's within its parents, and holds the other numeric variables at zero.
 """
 
 import warnings
+from collections.abc import Mapping
 from functools import reduce
 
 import numpy as np
 import pandas as pd
 
 from mhglm.errors import FitWarning
-from mhglm.formula.design import Design
+from mhglm.formula.design import Design, Part
 from mhglm.formula.terms import CodedTerm, Term, code
+from mhglm.inference.averaging import OnAxes, averaged, nested_weights
+from mhglm.inference.grid import evaluated
 from mhglm.inference.hypotheses import Coefficients, JointTest, rank_of, without_rounding
 from mhglm.inference.reports import Report
 
 
 def anova(coefficients: Coefficients) -> pd.DataFrame:
     design, tests, partial = coefficients.design, {}, []
-    for term, rows in _hypotheses(design).items():
-        name = ":".join(map(design.formula.title, term))
+    ties = _ties(design)
+    for term, coded in _coded_terms(design).items():
+        name, rows = ":".join(map(design.formula.title, term)), _hypothesis(design, coded, {})
+        if ties and coefficients.aliasing(rows).any():
+            rows = _hypothesis(design, coded, ties)
         tests[name] = coefficients.jointly(rows, np.zeros(len(rows)))
-        if design.collinear and tests[name].df < rank_of(rows):
+        # Of a nested factor's differences, those within its parents are all that there is to test.
+        is_nested = any(design.parents.get(key) for key in term)
+        if design.collinear and tests[name].df < (1 if is_nested else rank_of(rows)):
             partial.append(name)
     if partial:
         message = (
@@ -33,38 +41,60 @@ def anova(coefficients: Coefficients) -> pd.DataFrame:
     return Report(list(tests.values()), pd.Index(list(tests), name="term"), pd.Index(JointTest._fields))
 
 
-def _hypotheses(design: Design) -> dict[Term, np.ndarray]:
+def _coded_terms(design: Design) -> dict[Term, list[CodedTerm]]:
     """Where a term's margins are not in the model, as for `a:b` alone, it is coded as several and tests them all."""
     terms, factors = design.formula.fixed, set(design.levels)
-    found: dict[Term, list[np.ndarray]] = {term: [np.zeros((0, len(design.fixed)))] for term in terms if term}
+    found: dict[Term, list[CodedTerm]] = {term: [] for term in terms if term}
     for coded in filter(None, code(terms, factors)):
         keys = {key for key, _ in coded}
-        owner = next(term for term in found if keys <= set(term) and set(term) - keys <= factors)
-        found[owner].append(_rows(design, coded))
-    return {term: np.concatenate(rows) for term, rows in found.items()}
+        found[next(term for term in found if keys <= set(term) and set(term) - keys <= factors)].append(coded)
+    return found
 
 
-def _rows(design: Design, coded: CodedTerm) -> np.ndarray:
-    weights = {key: _weights(design, key, is_full) for key, is_full in coded}
-    columns = []
-    for column in design.fixed:
-        parts = {part[0]: part for part in column.parts}
-        others = [
-            design.coding(part).mean() if key in design.levels else 0
-            for key, part in parts.items()
-            if key not in weights
-        ]
-        own = []
-        for key, matrix in weights.items():
-            if key in design.levels:
-                own.append(matrix @ design.coding(parts[key]) if key in parts else matrix.sum(axis=1))
-            else:
-                own.append(matrix[:, parts[key][2]] if key in parts else np.zeros(len(matrix)))
-        columns.append(reduce(np.kron, own) * np.prod(others))
-    return without_rounding(np.column_stack(columns), 1)
+def _ties(design: Design) -> dict[str, OnAxes]:
+    """The numeric variables that a factor takes in, as `factor(t)` does a later `t`, with their values at its levels.
+
+    No data tell what the factor does with such a variable at zero. Where the variable comes first, it is the factor
+    that loses columns, and its test is of the lack of fit.
+    """
+    formula, found = design.formula, {}
+    dropped = {key for column in design.fixed if column.name in design.collinear for key, *_ in column.parts}
+    for factor in design.factors:
+        names = formula.columns([factor])
+        if len(names) > 1 or (values := (design.column_levels or {}).get(names[0])) is None:
+            continue
+        if len(values) == len(design.levels[factor]):
+            by_level = {names[0]: values[np.argsort(evaluated(design, factor, {names[0]: values}))]}
+            for key in (key for key in dropped - set(design.levels) if formula.columns([key]) == names):
+                found[key] = OnAxes([("factor", factor)], evaluated(design, key, by_level))
+    return found
 
 
-def _weights(design: Design, key: str, is_full: bool) -> np.ndarray:
+def _hypothesis(design: Design, term: list[CodedTerm], ties: Mapping[str, OnAxes]) -> np.ndarray:
+    return np.concatenate([np.zeros((0, len(design.fixed))), *(_rows(design, coded, ties) for coded in term)])
+
+
+def _rows(design: Design, coded: CodedTerm, ties: Mapping[str, OnAxes]) -> np.ndarray:
+    """K M, for the differences K between the term's cells, and each fixed column's means M in them."""
+    differences = {key: _differences(design, key, is_full) for key, is_full in coded}
+    chosen = {("factor", key): matrix.shape[1] for key, matrix in differences.items()}
+    weights = [nested_weights(design, key, {}) for key in design.parents if key not in differences]
+    slopes = {key for key in differences if key not in design.levels}
+
+    def on_axes(part: Part) -> OnAxes:
+        key, _, j = part
+        if key in design.levels or key in slopes:
+            return OnAxes([("factor", key)], differences[key][j] if key in slopes else design.coding(part))
+        return OnAxes(ties[key].axes, ties[key].values[:, j])
+
+    means = np.zeros((np.prod(list(chosen.values())), len(design.fixed)))
+    for j, column in enumerate(design.fixed):
+        if slopes <= {key for key, *_ in column.parts if key not in design.levels} <= {*slopes, *ties}:
+            means[:, j] = averaged(list(map(on_axes, column.parts)), weights, chosen)
+    return without_rounding(reduce(np.kron, differences.values()) @ means, np.abs(means).max(axis=0))
+
+
+def _differences(design: Design, key: str, is_full: bool) -> np.ndarray:
     """Over a factor's levels, or a numeric variable's columns.
 
     The denominator's degrees of freedom depend a little on the choice of differences, so they are always taken from

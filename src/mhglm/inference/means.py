@@ -1,50 +1,19 @@
 """Estimated marginal means, with the random effects at zero, and their pairwise differences."""
 
 import itertools
-import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mhglm.errors import InputError
 from mhglm.formula.design import Design
-from mhglm.formula.syntax import Call
 from mhglm.inference.grid import Grid, Means
 from mhglm.inference.hypotheses import Coefficients, without_rounding
 from mhglm.inference.reports import Report
-
-
-class Scale(NamedTuple):
-    """From the link's scale to another."""
-
-    name: str
-    with_slope: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-    log_base: float | None = None  # if differences become ratios: of means, or for the logit of odds
-
-
-def _exponential(name: str, log_base: float, less: float = 0) -> Scale:
-    return Scale(
-        name, lambda t: (np.exp(log_base * t) - less, log_base * np.exp(log_base * t)), None if less else log_base
-    )
-
-
-_RESPONSE_TRANSFORMS = {
-    "log": _exponential("log", 1),
-    "log2": _exponential("log2", math.log(2)),
-    "log10": _exponential("log10", math.log(10)),
-    "log1p": _exponential("log1p", 1, less=1),
-    "sqrt": Scale("sqrt", lambda t: (np.maximum(t, 0) ** 2, 2 * np.maximum(t, 0))),
-}
-
-
-def transform_of(design: Design) -> Scale | None:
-    """The way back from a response such as `log(y)`."""
-    node = design.formula.variables[design.formula.response[0]]
-    if not isinstance(node, Call) or len(node.operands) != 1 or node.function in design.functions:
-        return None
-    return _RESPONSE_TRANSFORMS.get(node.function.removeprefix("np.").removeprefix("numpy."))
+from mhglm.inference.scales import Scale
+from mhglm.io.table import OFFSET
 
 
 def as_names(given: Any, argument: str) -> list[str]:
@@ -54,43 +23,55 @@ def as_names(given: Any, argument: str) -> list[str]:
     return list(names)
 
 
-def on_the_grid(design: Design, has_offset: bool, factor: list[str], by: list[str], at: Any) -> Means:
+def on_the_grid(design: Design, has_offset: bool, factor: Any, by: Any, at: Any) -> Means:
+    factor, by = as_names(factor, "factor"), as_names(by, "by")
     if not factor:
         raise InputError("Name the variable whose means you want.")
     if not isinstance(at, Mapping | None):
         raise InputError(f"`at` is {at!r:.60}. Use a dict such as {{'age': [20, 40]}}.")
-    return Grid(design, at or {}, has_offset).means([*by, *factor])
+    if has_offset and OFFSET not in design.typical:
+        raise InputError("This model is too old to hold the mean of its offset. Fit it again.")
+    return Grid(design, [*factor, *by], at or {}).means(factor, by)
 
 
 def marginal_means(coefficients: Coefficients, means: Means, level: float, scale: Scale | None) -> pd.DataFrame:
     table = coefficients.each(means.rows, means.offset, level).drop(columns=["statistic", "p_value"])
+    if scale and coefficients.estimate.zero_probability is not None:
+        table = _with_extra_zeros(table, coefficients, means.rows)
     return Report(pd.concat([means.labels, _rescaled(table, scale)], axis=1))
 
 
+def _with_extra_zeros(table: pd.DataFrame, coefficients: Coefficients, rows: np.ndarray) -> pd.DataFrame:
+    """The log of the mean is η + log(1 - π), whose gradient by (β, π) is (l, -1 / (1 - π)). The quantiles stay."""
+    estimate, own = coefficients.estimate, coefficients.estimated(rows)
+    rest, size = 1 - np.asarray(estimate.zero_probability), own.shape[1] + 1
+    gradient = np.column_stack([own, np.full(len(own), -1 / rest)])
+    errors = np.sqrt(np.sum(gradient @ np.asarray(estimate.joint_cov)[:size, :size] * gradient, axis=1))
+    values, errors = table["estimate"] + np.log(rest), np.where(table["estimable"], errors, np.nan)
+    margins = (table["upper"] - table["estimate"]) / table["std_error"] * errors
+    return table.assign(estimate=values, std_error=errors, lower=values - margins, upper=values + margins)
+
+
 def pairwise_differences(
-    coefficients: Coefficients, means: Means, by: list[str], level: float, adjust: str | None, scale: Scale | None
+    coefficients: Coefficients, means: Means, level: float, adjust: str | None, scale: Scale | None
 ) -> pd.DataFrame:
-    """Each combination of `by` is a family of its own."""
+    """Each combination of `by` is a family of its own. Extra zeros cancel in a ratio."""
     if adjust not in ("tukey", "holm", None):
         raise InputError(f'`adjust` is {adjust!r}. Use "tukey", "holm" or None.')
-    if scale and scale.log_base is None:
-        raise InputError(f'Differences on the {scale.name} scale have no meaning on the response\'s. Use kind="link".')
-    names = [
-        " ".join(map(str, labels))
-        for labels in means.labels.drop(columns=by).drop_duplicates().astype(object).to_numpy()
-    ]
-    if len(names) < 2:
-        raise InputError("There is only one mean, and so no pair. For a numeric variable, give its values in `at`.")
-    (first, second), tables = np.transpose(list(itertools.combinations(range(len(names)), 2))), []
-    labels = [f"{names[i]} {'/' if scale else '-'} {names[j]}" for i, j in zip(first, second, strict=True)]
-    for start in range(0, len(means.rows), len(names)):
-        left, right = start + first, start + second
+    scale, rate, sign = (scale or Scale()).of_differences()
+    names = [" ".join(map(str, labels)) for labels in means.labels.drop(columns=means.by).astype(object).to_numpy()]
+    families = means.labels.groupby(means.by, sort=False).ngroup().to_numpy() if means.by else np.zeros(len(names), int)
+    tables = []
+    for family in np.flatnonzero(np.bincount(families) > 1):
+        members = np.flatnonzero(families == family)
+        left, right = np.transpose(list(itertools.combinations(members, 2)))
         rows = without_rounding(means.rows[left] - means.rows[right], np.abs(means.rows[left]))
         shift = means.offset[left] - means.offset[right]
-        table = coefficients.each(rows, shift, level, adjust, len(names))
-        table = _rescaled(table, scale and _exponential(scale.name, scale.log_base or 1))
-        own = means.labels[by].iloc[[start] * len(labels)].reset_index(drop=True)
-        tables.append(pd.concat([own, pd.Series(labels, name="contrast"), table], axis=1))
+        table = _rescaled(coefficients.each(rate * rows, rate * shift, level, adjust, len(members)), scale)
+        labels = pd.Series([f"{names[i]} {sign} {names[j]}" for i, j in zip(left, right, strict=True)], name="contrast")
+        tables.append(pd.concat([means.labels[means.by].iloc[left].reset_index(drop=True), labels, table], axis=1))
+    if not tables:
+        raise InputError("There is only one mean, and so no pair. For a numeric variable, give its values in `at`.")
     return Report(pd.concat(tables, ignore_index=True))
 
 

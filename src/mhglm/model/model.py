@@ -311,13 +311,13 @@ class Model:
         """The fixed part's means, averaged equally over the other factors' levels, with numeric columns at their means.
 
         Args:
-            factor: the variable whose levels get a mean each, or a list of them.
+            factor: the variable whose levels get a mean each, or a list of them. A nested one comes with its parents.
             by: variables within whose levels that is done.
             pairwise: whether to give the means' differences instead, within each level of `by`.
             at: values for numeric columns, or the levels to use of factors, by name.
-            kind: "link", or "response", which undoes the link or a response's `log` or `sqrt`. Differences on a log or
-                logit scale then become ratios. An ordinal model has only latent means, less the mean threshold; those
-                of a zero-inflated one are of its counts.
+            kind: "link", or "response", which undoes the link and any transform of the response, and takes in extra
+                zeros. Differences on a log or logit scale then become ratios. An ordinal model has only latent means,
+                less the mean threshold.
             adjust: "tukey", "holm" or None, for the differences' p-values and intervals.
             level, df: as for `contrast`.
 
@@ -326,7 +326,7 @@ class Model:
             labelled in `contrast`, and have `statistic` and `p_value` too. What the data cannot estimate has NaN.
 
         Raises:
-            InputError: if a name is not a variable of the fixed part.
+            InputError: if a name is not a variable of the fixed part, or the response's scale cannot be had.
 
         Examples:
             >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, reml=True)
@@ -334,11 +334,11 @@ class Model:
             [251.4, 345.6]
         """
         check_kind(kind)
-        record, factor, by = self._record, means.as_names(factor, "factor"), means.as_names(by, "by")
+        record = self._record
         grid = means.on_the_grid(record.design, "offset" in record.arguments, factor, by, at)
         scale = prediction.response_scale(record, pairwise) if kind == "response" else None
         if pairwise:
-            return means.pairwise_differences(self._coefficients(df, record), grid, by, level, adjust, scale)
+            return means.pairwise_differences(self._coefficients(df, record), grid, level, adjust, scale)
         return means.marginal_means(self._coefficients(df, record), grid, level, scale)
 
     def predict(
@@ -505,9 +505,9 @@ class Model:
         except ModuleNotFoundError as error:
             raise ModuleNotFoundError("Plots need matplotlib. Install mhglm[plot].", name=error.name) from error
         if kind == "means":
-            names, scale = means.as_names(factor, "factor"), "response" if self.thresholds is None else "link"
-            table = self.marginal_means(names, by, at=at, kind=scale)
-            return draw_means(table, names, means.as_names(by, "by"), prediction.response_label(self._record))
+            record, (scale, label) = self._record, prediction.plotted_scale(self._record)
+            grid = means.on_the_grid(record.design, "offset" in record.arguments, factor, by, at)
+            return draw_means(means.marginal_means(self._coefficients("auto", record), grid, 0.95, scale), grid, label)
         if by is not None or at is not None:
             raise InputError('`by` and `at` go only with kind="means".')
         return draw(self._record, self._rows, kind, factor)

@@ -16,6 +16,7 @@ from mhglm.data.grouping import group
 from mhglm.errors import InputError
 from mhglm.families.counts import NegativeBinomial
 from mhglm.families.names import fits_one_group, is_built_in
+from mhglm.inference.grid import Means
 from mhglm.model import diagnostics
 from mhglm.model.prediction import linear_predictor, response_mean
 from mhglm.model.record import Digest, Record, Training, in_float64, require_training
@@ -44,21 +45,30 @@ def draw(record: Record, rows: Training | Digest, kind: str, factor: str | None)
         return kinds[kind](record, factor or (factors[-1] if factors else ""))
 
 
-def draw_means(table: pd.DataFrame, factor: list[str], by: list[str], response: str) -> Figure:
+def draw_means(table: pd.DataFrame, grid: Means, response: str) -> Figure:
     """Of `marginal_means`: a line for each combination of `by`. A mean that cannot be estimated is a gap."""
+    by, factor = grid.by, [name for name in grid.labels if name not in grid.by]
 
     def spelt(names: list[str]) -> Any:
         return table[names].astype(str).agg(" ".join, axis=1) if names else pd.Series("", table.index)
 
+    # An interval with no end, as 1 / y may give, is drawn to beyond the edge of the panel.
+    values = table[["lower", "estimate", "upper"]].to_numpy()
+    finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    span = np.ptp(finite) or 1
+    bottom, top = finite.min() - span, finite.max() + span
     with plt.rc_context({"text.parse_math": False}):
         figure, (axis,) = _panels(1, "Marginal means, with 95% intervals")
-        figure.set_figwidth(max(5, min(0.6 * spelt(factor).nunique(), 14)))
-        lines = table.groupby(spelt(by), sort=False)
+        (ticks, labels), lines = pd.factorize(spelt(factor)), table.groupby(spelt(by), sort=False)
+        figure.set_figwidth(max(5, min(0.6 * len(labels), 14)))
         for k, (label, own) in enumerate(lines):
-            places = np.arange(len(own)) + 0.3 * ((k + 0.5) / len(lines) - 0.5)
-            bars = own["estimate"] - own["lower"], own["upper"] - own["estimate"]
-            axis.errorbar(places, own["estimate"], np.array(bars), marker="o", capsize=3, label=label)
-        axis.set_xticks(range(len(labels := spelt(factor).unique())), labels)
+            places = ticks[own.index] + 0.3 * ((k + 0.5) / len(lines) - 0.5)
+            estimate = own["estimate"].where(np.isfinite(own["estimate"]))
+            bars = estimate - own["lower"].clip(lower=bottom), own["upper"].clip(upper=top) - estimate
+            axis.errorbar(places, estimate, np.array(bars), marker="o", capsize=3, label=label)
+        if np.isinf(values).any():
+            axis.set_ylim(finite.min() - span / 10, finite.max() + span / 10)
+        axis.set_xticks(range(len(labels)), labels)
         axis.set(xlabel=" ".join(factor), ylabel=response)
         if by:
             axis.legend(title=" ".join(by))

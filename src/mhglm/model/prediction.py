@@ -12,11 +12,12 @@ from mhglm.errors import InputError
 from mhglm.families.base import Family
 from mhglm.families.calculus import with_slope
 from mhglm.families.names import is_built_in
-from mhglm.formula.response import response_name
+from mhglm.formula.inversion import Step, way_back
+from mhglm.formula.response import BINOMIAL, ORDINAL, response_name
 from mhglm.formula.rows import ModelMatrices
 from mhglm.formula.syntax import title
 from mhglm.inference.levels import normal_quantile, tails
-from mhglm.inference.means import Scale, transform_of
+from mhglm.inference.scales import Scale
 from mhglm.methods.estimate import theta_of
 from mhglm.model.record import Codes, Record, elementwise, in_float64, row_blocks
 from mhglm.runtime import compilation
@@ -79,30 +80,41 @@ def shifts_by_theta(record: Record, eta: np.ndarray) -> np.ndarray:
     return elementwise(shifts, eta, shape=theta.shape)
 
 
-def response_scale(record: Record, of_differences: bool = False) -> Scale | None:
-    """The way from the link's scale to that of the data; None if they are the same."""
-    family = record.estimate.family
-    link, name = family.functions, family.link
-    if name == "identity":
-        return transform_of(record.design)
+def response_scale(record: Record, of_differences: bool = False) -> Scale:
+    """The way from the link's scale to that of the data."""
     if record.estimate.thresholds is not None and not of_differences:
         raise InputError('The marginal means of an ordinal model are on its latent scale alone. Use kind="link".')
+    return _scale(record.estimate.family, _way_back(record)[0])
+
+
+def plotted_scale(record: Record) -> tuple[Scale | None, str]:
+    """As near to the data's as the means can come, and its name."""
+    name = response_name(record.design.formula)
+    if record.estimate.thresholds is not None:
+        return None, f"latent {name}"
+    try:
+        steps, name = _way_back(record)
+    except InputError:
+        steps = []
+    return _scale(record.estimate.family, steps), name
+
+
+def _way_back(record: Record) -> tuple[list[Step], str]:
+    """A binomial or an ordinal response is an outcome however it is written, as in `I(hits / 10)`: no transform."""
+    if record.estimate.family.name in (*BINOMIAL, ORDINAL):
+        return [], response_name(record.design.formula)
+    steps, measured = way_back(record.design)
+    return steps, title(measured)
+
+
+def _scale(family: Family, steps: list[Step]) -> Scale:
+    link = family.functions
 
     def mean_and_slope(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         eta = _kept_in_range(family, eta)
         return elementwise(link.mean, eta), elementwise(lambda own: with_slope(link.mean, own)[1], eta)
 
-    return Scale(name, mean_and_slope, 1 if name in ("log", "logit") else None)
-
-
-def response_label(record: Record) -> str:
-    """On the scale of a plot of its means."""
-    formula = record.design.formula
-    if record.estimate.thresholds is not None:
-        return f"latent {response_name(formula)}"
-    is_undone = record.estimate.family.link == "identity" and transform_of(record.design)
-    node: Any = formula.variables[formula.response[0]]
-    return title(node.operands[0]) if is_undone else response_name(formula)
+    return Scale(steps=steps) if family.link == "identity" else Scale(family.link, mean_and_slope, steps)
 
 
 def draw_responses(record: Record, eta: np.ndarray, weights: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:

@@ -125,6 +125,8 @@ def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
         "fitted_groups": record.fitted,
         "aliases": design.aliases,
         "covariates": design.covariates,
+        "nests": design.nests,
+        "column_levels": {name: labels.to_json(own) for name, own in (design.column_levels or {}).items()},
         "digest": {name: getattr(digest, name) for name in _DIGEST},
         "fixed_variance": digest.fixed_variance,
         "fingerprint": digest.fingerprint and digest.fingerprint._asdict(),
@@ -192,6 +194,8 @@ def _design(header: dict[str, Any]) -> Design:
         tuple(header["collinear"]),
         aliases=tuple(tuple(map(float, alias)) for alias in header.get("aliases", ())),
         covariates={name: list(map(float, own)) for name, own in (header.get("covariates") or {}).items()},
+        nests=header.get("nests"),
+        column_levels={name: labels.from_json(own) for name, own in header.get("column_levels", {}).items()},
     )
 
 

@@ -5,19 +5,32 @@ A `state` is filled at the fit if the function learns from the rows. At predicti
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mhglm.formula.transforms.bases import State
-from mhglm.io.columns import as_factor, as_numbers
+from mhglm.formula.transforms.contrasts import CHOICES, CONTRAST_CALLS, CodedByMatrix, as_matrix
+from mhglm.io.columns import as_factor, as_numbers, is_categorical
 from mhglm.io.dates import look_like_dates
 from mhglm.io.labels import Factor, factorize, from_json, kind_of, locate, spell, to_json
 
-_CONTRASTS = {"treatment": "Treatment", "sum": "Sum", "helmert": "Helmert", "poly": "Poly"}
 _MOST_LEVELS = 100_000  # of those that are made up, and need not occur: intervals, and combinations
+
+
+def is_boolean(value: Any) -> bool:
+    """Of any dtype, Python objects too. A categorical is a factor already."""
+    if isinstance(value, Factor):
+        return not value.declared and kind_of(value.levels) == "boolean"
+    return value.ndim == 1 and value.dtype.kind == "b"
+
+
+def predictor_factor(value: Any) -> Factor | None:
+    """A predictor as a factor, unless it is numeric. A boolean has both its levels, even if one does not occur."""
+    if is_boolean(value):
+        return Factor(as_numbers(value, "").astype(np.int8), pd.Index([False, True]))
+    return value.without_unused() if is_categorical(value) else None
 
 
 def as_levels(values: Any) -> pd.Index:
@@ -87,21 +100,16 @@ def relevel(state: State, x: Any, ref: Any) -> Factor:
     return result.reorder(np.r_[first, np.delete(np.arange(len(result.levels)), first)])
 
 
-def _contrast(name: str, base: Any = None, reference: Any = None) -> tuple[str, Any]:
-    return name, reference if base is None else base
-
-
-CONTRAST_CALLS = {
-    spelling: partial(_contrast, name) for name, alias in _CONTRASTS.items() for spelling in (f"contr.{name}", alias)
-}
-
-
 def coded(state: State, x: Any, contrasts: Any = "contr.treatment", levels: Any = None) -> Factor:
-    """formulaic's `C(x, contr.sum)` and `C(x, contr.treatment("b"))`."""
+    """formulaic's `C(x, contr.sum)` and `C(x, contr.treatment("b"))`, and R's `C(x, matrix)`."""
+    if isinstance(contrasts, dict | np.ndarray):
+        matrix = contrasts if isinstance(contrasts, dict) else as_matrix(contrasts, "c(...)")
+        result, state["found"] = keep_factor(x, levels), True
+        return CodedByMatrix(result.codes, result.levels, contrast="matrix", ordered=result.ordered, matrix=matrix)
     if isinstance(contrasts, str) and contrasts in CONTRAST_CALLS:
         contrasts = CONTRAST_CALLS[contrasts]()
     if not isinstance(contrasts, tuple):
-        raise ValueError(f"the contrasts must be one of {', '.join(f'contr.{name}' for name in _CONTRASTS)}")
+        raise ValueError(f"the contrasts must be {CHOICES}")
     name, base = contrasts
     if base is not None and name != "treatment":
         raise ValueError("only contr.treatment takes a reference level")

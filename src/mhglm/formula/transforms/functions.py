@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from mhglm.formula.transforms import bases, factors
+from mhglm.formula.transforms import bases, contrasts, factors
 from mhglm.io.labels import factorize
 
 
 def _ifelse(test: np.ndarray, yes: Any, no: Any) -> Any:
     chosen = np.where(np.asarray(test) != 0, yes, no)
-    return factorize(chosen) if chosen.dtype.kind == "U" else np.where(np.isnan(test), np.nan, chosen)
+    if chosen.dtype.kind == "U":
+        return factorize(chosen)
+    return np.where(np.isnan(test), np.nan, chosen) if np.isnan(test).any() or chosen.dtype != bool else chosen
 
 
 def _elementwise(ufunc: np.ufunc) -> Callable[..., Any]:
@@ -51,6 +53,7 @@ _PLAIN_ON_LABELS: dict[str, Callable[..., Any]] = {
     "as.character": factors.as_character,
     "interaction": factors.interaction,
 }
+NUMBERING = ("as.numeric", "as.double", "as.integer")  # They have a state if their argument is a factor.
 # These get columns as they are. All others get them as float64.
 ON_LABELS = {*_PLAIN_ON_LABELS, *MAY_LEARN, "relevel", "C"} - {"cut"}
 # After their first argument these take levels, breaks or knots.
@@ -62,7 +65,7 @@ _KNOWN: dict[str, Callable[..., Any]] = {
     **_PLAIN_ON_LABELS,
     **STATEFUL,
     **MAY_LEARN,
-    **factors.CONTRAST_CALLS,
+    **contrasts.CONTRAST_CALLS,
     **{name: _elementwise(getattr(np, name)) for name in _R_UFUNCS.split()},
     **{name: _elementwise(ufunc) for name, ufunc in _INVERSES.items()},
     **dict.fromkeys(("c", "["), lambda *values: np.hstack(values) if values else np.empty(0)),
