@@ -18,6 +18,7 @@ STORED = json.loads((REFERENCE / "tests.json").read_text())
 MODELS = STORED["models"]
 MADE_UP = json.loads((REFERENCE / "means.json").read_text())
 LINEAR, TABLE = MADE_UP["linear"], pd.DataFrame(MADE_UP["table"])
+OVERLAPPING = ("factor_then_number", "number_then_factor", "factor_and_trends", "nested_but_crossed")
 GAUSSIAN = [name for name, case in MODELS.items() if case["family"] == "gaussian"]
 
 
@@ -131,7 +132,7 @@ def test_a_null_model_is_a_plain_glm(case):
 @pytest.mark.parametrize("name", LINEAR)
 def test_booleans_nested_factors_and_shared_columns_have_rs_likelihood_and_tests(name):
     model, case = made_up(name), LINEAR[name]
-    with warnings.catch_warnings(action="ignore" if "factor_" in name or "_factor" in name else "error"):
+    with warnings.catch_warnings(action="ignore" if name in OVERLAPPING else "error"):
         table = model.anova().rename(lambda term: term.replace("'", '"'))
     assert table.index.drop(case["untested"]).tolist() == case["anova"]["term"]
     found = table.loc[case["anova"]["term"]].astype(float)

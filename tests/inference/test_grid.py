@@ -123,6 +123,13 @@ def test_nested_means_are_averaged_from_the_inside_out():
     ]
 
 
+def test_every_way_to_write_a_nesting_has_the_same_tests():
+    first, second = (fit(f"y ~ {terms}").anova(df=None).to_numpy() for terms in ("f / line / plot", "f + line + plot"))
+    assert first[:, 1].tolist() == [2, 4, 3]
+    np.testing.assert_allclose(second, first, rtol=1e-6)
+    assert fit("y ~ f:line").anova(df=None)["df"].item() == 6
+
+
 def test_an_empty_cell_is_not_taken_for_nesting():
     table = TABLE.query("f != 'c' or h != 'v'")
     for formula in ("y ~ f * h", "y ~ f:h", "y ~ f * h / part"):

@@ -80,6 +80,7 @@ linear <- list(
   nested = case("y ~ f / line", of("f"), of("line"), of("line", by = "f"), joint = c(f = "f")),
   nested_by_formula = case("y ~ f + f:part", of("f"), of("part"), joint = c(f = "f")),
   nested_by_labels = case("y ~ f + line + x", of("f"), of("line", by = "f"), joint = c(f = "f")),
+  nested_but_crossed = case("y ~ f * line", of("f"), joint = c(f = "f"), untested = "f:line"),
   nested_twice = case("y ~ f + line + plot", of("f"), of("line"), of("plot"), joint = c(f = "f"), untested = "line"),
   nested_and_crossed = case("y ~ f / line * h", of("h"), of("f", by = "h"), of("h", by = "line"), joint = c(f = "f", h = "h", `f:h` = "f:h")),
   factor_then_number = case("y ~ factor(t) + t + f", of("f"), of("t"), untested = "t"),

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mhglm.errors import FitWarning
+from mhglm.formula.cells import ancestors
 from mhglm.formula.design import Design, Part
 from mhglm.formula.terms import CodedTerm, Term, code
 from mhglm.inference.averaging import OnAxes, averaged, nested_weights
@@ -24,12 +25,12 @@ def anova(coefficients: Coefficients) -> pd.DataFrame:
     design, tests, partial = coefficients.design, {}, []
     ties = _ties(design)
     for term, coded in _coded_terms(design).items():
-        name, rows = ":".join(map(design.formula.title, term)), _hypothesis(design, coded, {})
+        name, rows = ":".join(map(design.formula.title, term)), _hypothesis(design, term, coded, {})
         if ties and coefficients.aliasing(rows).any():
-            rows = _hypothesis(design, coded, ties)
+            rows = _hypothesis(design, term, coded, ties)
         tests[name] = coefficients.jointly(rows, np.zeros(len(rows)))
-        # Of a nested factor's differences, those within its parents are all that there is to test.
-        is_nested = any(design.parents.get(key) for key in term)
+        # In `f:line`, the differences of lines that occur within one level of f are all that there is to test.
+        is_nested = any(set(ancestors(design.parents, [key])) & set(term) for key in term)
         if design.collinear and tests[name].df < (1 if is_nested else rank_of(rows)):
             partial.append(name)
     if partial:
@@ -70,15 +71,19 @@ def _ties(design: Design) -> dict[str, OnAxes]:
     return found
 
 
-def _hypothesis(design: Design, term: list[CodedTerm], ties: Mapping[str, OnAxes]) -> np.ndarray:
-    return np.concatenate([np.zeros((0, len(design.fixed))), *(_rows(design, coded, ties) for coded in term)])
+def _hypothesis(design: Design, term: Term, codings: list[CodedTerm], ties: Mapping[str, OnAxes]) -> np.ndarray:
+    """A nested factor that stands without its parents, as in `f + line`, brings them along by its labels."""
+    parents = design.parents
+    within = [key for key in term if parents.get(key) and not set(ancestors(parents, [key])) & set(term)]
+    return np.concatenate([np.zeros((0, len(design.fixed))), *(_rows(design, own, within, ties) for own in codings)])
 
 
-def _rows(design: Design, coded: CodedTerm, ties: Mapping[str, OnAxes]) -> np.ndarray:
+def _rows(design: Design, coded: CodedTerm, within: list[str], ties: Mapping[str, OnAxes]) -> np.ndarray:
     """K M, for the differences K between the term's cells, and each fixed column's means M in them."""
-    differences = {key: _differences(design, key, is_full) for key, is_full in coded}
+    differences = {key: _differences(design, key, is_full, key in within) for key, is_full in coded}
     chosen = {("factor", key): matrix.shape[1] for key, matrix in differences.items()}
     weights = [nested_weights(design, key, {}) for key in design.parents if key not in differences]
+    weights += [nested_weights(design, key, {}, only_observed=True) for key in within if key in differences]
     slopes = {key for key in differences if key not in design.levels}
 
     def on_axes(part: Part) -> OnAxes:
@@ -90,17 +95,23 @@ def _rows(design: Design, coded: CodedTerm, ties: Mapping[str, OnAxes]) -> np.nd
     means = np.zeros((np.prod(list(chosen.values())), len(design.fixed)))
     for j, column in enumerate(design.fixed):
         if slopes <= {key for key, *_ in column.parts if key not in design.levels} <= {*slopes, *ties}:
-            means[:, j] = averaged(list(map(on_axes, column.parts)), weights, chosen)
+            means[:, j] = np.nan_to_num(averaged(list(map(on_axes, column.parts)), weights, chosen))
     return without_rounding(reduce(np.kron, differences.values()) @ means, np.abs(means).max(axis=0))
 
 
-def _differences(design: Design, key: str, is_full: bool) -> np.ndarray:
-    """Over a factor's levels, or a numeric variable's columns.
+def _differences(design: Design, key: str, is_full: bool, within_parents: bool) -> np.ndarray:
+    """Over a factor's levels, or those within each cell of its parents; or over a numeric variable's columns.
 
     The denominator's degrees of freedom depend a little on the choice of differences, so they are always taken from
     the least label, whichever is the reference.
     """
     if key not in design.levels:
         return np.eye(1 + max(j for column in design.fixed for own, _, j in column.parts if own == key))
-    unit, least = np.eye(len(design.levels[key])), int(design.levels[key].argmin())
-    return unit if is_full else np.delete(unit - unit[least], least, axis=0)
+    labels = design.levels[key]
+    unit, parents = np.eye(len(labels)), np.zeros(len(labels), int)
+    if within_parents:
+        cells = np.array((design.nests or {})[key][1])
+        parents[cells[:, -1]] = np.unique(cells[:, :-1], axis=0, return_inverse=True)[1].ravel()
+    families = [np.flatnonzero(parents == parent) for parent in np.unique(parents)]
+    least = np.array([own[labels[own].argmin()] for own in families])
+    return unit if is_full else np.delete(unit - unit[least[parents]], least, axis=0)

@@ -47,7 +47,7 @@ def averaged(parts: Sequence[OnAxes], weights: Sequence[OnAxes], chosen: Mapping
 
     def total(terms: Sequence[OnAxes]) -> np.ndarray:
         operands = [own for term in (*terms, *weights) for own in (term.values, list(map(axes.index, term.axes)))]
-        return np.einsum(1.0, [], *operands, list(map(axes.index, chosen)), optimize=plan).ravel()
+        return np.einsum(*(operands or [np.ones(()), []]), list(map(axes.index, chosen)), optimize=plan).ravel()
 
     with np.errstate(invalid="ignore"):
         return without_rounding(total(parts), total([OnAxes(own, np.abs(values)) for own, values in parts])) / total([])

@@ -127,11 +127,12 @@ class Grid:
         def mean(parts: Sequence[Part]) -> np.ndarray:
             return averaged(list(map(self._part, parts)), weights, chosen)[possible]
 
-        cells = pd.MultiIndex.from_product([self.values[axis] for axis in chosen], names=names)[possible]
-        columns = np.reshape([mean(column.parts) for column in self.design.fixed], (-1, len(cells)))
-        offset = np.full(len(cells), self.design.typical.get(OFFSET, [0.0])[0])
+        cells = pd.MultiIndex.from_product([self.values[axis] for axis in chosen], names=names)
+        labels = cells.to_frame(index=False).loc[possible].reset_index(drop=True)
+        columns = np.reshape([mean(column.parts) for column in self.design.fixed], (-1, len(labels)))
+        offset = np.full(len(labels), self.design.typical.get(OFFSET, [0.0])[0])
         offset += sum(mean([(key, "value", 0)]) for key in self.formula.offsets)
-        return Means(cells.to_frame(index=False), by, columns.T, offset)
+        return Means(labels, by, columns.T, offset)
 
     def _shown(self, names: Sequence[str]) -> dict[str, str]:
         """The factors that have one level in each row of these variables' means, and the name of each."""

@@ -39,7 +39,7 @@ def as_matrix(value: Any, name: str) -> Matrix:
         values = frame.to_numpy().astype(complex)
     except (TypeError, ValueError):
         raise InputError(f"`{name}` is not a matrix of numbers. The contrasts must be {CHOICES}.") from None
-    if not values.size or not np.isfinite(values).all() or values.imag.any():
+    if not values.size or not np.isfinite(values).all() or np.iscomplex(values).any():
         raise InputError(f"The contrasts `{name}` must be finite, real numbers, with a row for each level.")
     positions = pd.RangeIndex(1, values.shape[1] + 1)
     names = list(map(str, positions if frame.columns.equals(positions - 1) else frame.columns))
@@ -48,7 +48,7 @@ def as_matrix(value: Any, name: str) -> Matrix:
     labels = factorize(pd.Series(frame.index.to_flat_index()))
     is_labelled = not frame.index.equals(pd.RangeIndex(len(frame))) and not frame.index.hasnans
     levels = to_json(labels.levels[labels.codes]) if is_labelled else None
-    return {"values": values.real.tolist(), "names": names, "levels": levels}
+    return {"values": np.real(values).tolist(), "names": names, "levels": levels}
 
 
 def coding_of(factor: Factor, name: str) -> tuple[np.ndarray, list[str]]:
