@@ -221,9 +221,8 @@ class _InMemory:
         warn_of_rounded_groups(formula, table)
         self.design = without_held_terms(learn_design(formula, table, functions), stacklevel=5)
         self.design = with_response_in_order(self.design, table, family.name)
-        surveyed = covariates.survey(
-            formula, Evaluator(table, self.design.states, functions), family, self.design.factors
-        )
+        evaluator = Evaluator(table, self.design.states, functions)
+        surveyed = covariates.survey(formula, evaluator, family, self.design.factors)
         self.design = replace(self.design, covariates=covariates.typical_values(surveyed))
         self.hierarchy, codes = nest(self.design, group_labels(self.design, table))
         widths = [len(part.columns) for part in self.design.random.values()]

@@ -71,6 +71,7 @@ def test_a_frame_names_the_contrasts_and_its_index_the_levels():
         np.testing.assert_array_equal(found.iloc[:, 1:], expected)
     assert list(columns("C(f, contrasts=m)", m=STEPS.tolist()))[1:] == [f"C(f, contrasts=m)[{j}]" for j in (1, 2)]
     np.testing.assert_array_equal(columns("C(f, c(-2, 1, 1))").iloc[:, 1], expected[:, 0])
+    assert list(columns("C(f, contr.sdif)"))[1:] == ["C(f, contr.sdif)[D.b]", "C(f, contr.sdif)[D.c]"]
     np.testing.assert_array_equal(*(columns(text, m="contr.sdif") for text in ("C(f, m)", "C(f, MASS::contr.sdif)")))
     np.testing.assert_array_equal(
         columns("C(f, m, levels=order)", m=STEPS[::-1], order=list("cba")).iloc[:, 1:], expected

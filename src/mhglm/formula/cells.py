@@ -78,11 +78,11 @@ def find_nests(formula: Formula, factors: Mapping[str, Factor]) -> dict[str, Nes
         by_labels[key] = [varying[j] for j in _outer_factors(matrix, k) if key not in by_labels.get(varying[j], ())]
     parents, companions = {key: list(by_labels.get(key, ())) for key in factors}, _companions(formula, varying)
     for key, others in companions.items():
-        parents[key] += [
-            o for o in others if key not in (*companions[o], *ancestors(parents, [o])) and o not in parents[key]
-        ]
+        # Neither factor of a lone `a:b` is the outer one, and the labels overrule the formula.
+        outer = [other for other in others if key not in (*companions[other], *ancestors(parents, [other]))]
+        parents[key] = list(dict.fromkeys([*parents[key], *outer]))
     nests: dict[str, Nest] = {}
-    for key, outer in parents.items():
+    for key, outer in parents.items():  # A parent that another one's labels imply is left out.
         nearest = tuple(own for own in outer if not any(own in by_labels[other] for other in outer))
         cells = np.unique(np.column_stack([codes[own] for own in (*nearest, key)]), axis=0)
         if nearest or len(cells) < len(factors[key].levels):

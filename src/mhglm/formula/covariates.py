@@ -39,10 +39,8 @@ def survey(
     The signs that `inversion` needs go along, since each has at most two values.
     """
     table, columns = evaluator.table, signs_needed(formula, evaluator)
-    for name in [
-        *formula.columns(key for key in formula.population if key not in factors),
-        *[OFFSET] * (OFFSET in table.columns),
-    ]:
+    names = formula.columns(key for key in formula.population if key not in factors)
+    for name in names + [OFFSET] * (OFFSET in table.columns):
         with contextlib.suppress(InputError):  # Labels have no mean.
             columns[name] = as_numbers(table.columns[name], name)
     for node in (node for key in formula.population for node in walk(formula.variables[key])):
@@ -51,14 +49,8 @@ def survey(
     counts = prior_weights(formula, evaluator) if family.weights_count_rows else None
     rows = table.size if counts is None else float(counts.sum())
     with np.errstate(all="ignore"):
-        return {
-            name: Covariate(
-                float(values.sum() if counts is None else counts @ values),
-                rows,
-                None if name == OFFSET else _few(values),
-            )
-            for name, values in columns.items()
-        }
+        totals = {name: float(own.sum() if counts is None else counts @ own) for name, own in columns.items()}
+    return {name: Covariate(totals[name], rows, None if name == OFFSET else _few(own)) for name, own in columns.items()}
 
 
 def _few(values: np.ndarray) -> tuple[float, ...] | None:

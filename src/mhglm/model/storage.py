@@ -261,6 +261,8 @@ def _check(record: Record, digest: Digest) -> None:
         raise ValueError("its factors do not match its formula")
     if any(key not in design.formula.variables for column in columns for key, *_ in column.parts):
         raise ValueError("its columns do not match its formula")
+    for key, (parents, cells) in (design.nests or {}).items():  # This fails if a cell has a level that is not there.
+        np.ravel_multi_index(np.transpose(cells), [len(design.levels[own]) for own in (*parents, key)])
 
 
 def _shapes_of_theta(estimate: Estimate) -> list[tuple[Any, tuple[int, ...]]]:
