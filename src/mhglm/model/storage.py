@@ -112,6 +112,8 @@ def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
         "fitted_groups": record.fitted,
         "aliases": design.aliases,
         "covariates": design.covariates,
+        "nests": design.nests,
+        "column_levels": {name: labels.to_json(own) for name, own in (design.column_levels or {}).items()},
         "digest": {name: getattr(digest, name) for name in _DIGEST},
         "fixed_variance": digest.fixed_variance,
         "fingerprint": digest.fingerprint and digest.fingerprint._asdict(),
@@ -185,6 +187,8 @@ def _design(header: dict[str, Any]) -> Design:
         tuple(header["collinear"]),
         aliases=tuple(tuple(map(float, alias)) for alias in header.get("aliases", ())),
         covariates={name: list(map(float, own)) for name, own in (header.get("covariates") or {}).items()},
+        nests=header.get("nests"),
+        column_levels={name: labels.from_json(own) for name, own in header.get("column_levels", {}).items()},
     )
 
 
@@ -253,6 +257,8 @@ def _check(record: Record, digest: Digest) -> None:
         raise ValueError("its factors do not match its formula")
     if any(key not in design.formula.variables for column in columns for key, *_ in column.parts):
         raise ValueError("its columns do not match its formula")
+    for key, (parents, cells) in (design.nests or {}).items():  # This fails if a cell has a level that is not there.
+        np.ravel_multi_index(np.transpose(cells), [len(design.levels[own]) for own in (*parents, key)])
 
 
 def _shapes_of_theta(estimate: Estimate) -> list[tuple[Any, tuple[int, ...]]]:
