@@ -64,9 +64,9 @@ def test_other_families_take_one_step_of_reml(formula, family, columns, tmp_path
     found, plain = model.tidy()[:3], model.tidy(df=None)[:3]
     assert not model.singular and not model.method.reml and "df" not in plain
     np.testing.assert_allclose(plain["std_error"] ** 2, np.diag(model.vcov()))
-    np.testing.assert_allclose(found["std_error"] ** 2 - plain["std_error"] ** 2, added, rtol=0.02)
-    np.testing.assert_allclose(found["df"], degrees, rtol=0.005)
-    np.testing.assert_allclose(found["p_value"], 2 * stats.t.sf(abs(found["statistic"]), degrees), rtol=0.02)
+    np.testing.assert_allclose(found["std_error"] ** 2 - plain["std_error"] ** 2, added, rtol=1e-3)
+    np.testing.assert_allclose(found["df"], degrees, rtol=1e-3)
+    np.testing.assert_allclose(found["p_value"], 2 * stats.t.sf(abs(found["statistic"]), degrees), rtol=1e-3)
 
     tests, own = model.anova().loc["arm"], model.contrast("arm").iloc[0]
     assert [tests["p_value"], own["p_value"], own["upper"]] == pytest.approx(found.loc[1, ["p_value"] * 2 + ["upper"]])

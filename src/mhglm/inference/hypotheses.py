@@ -56,7 +56,7 @@ def satterthwaite(adjustment: Adjustment, cov: Any, rows: np.ndarray) -> np.ndar
 
 
 class JointTest(NamedTuple):
-    statistic: float  # F; or with infinite `den_df`, chi-square
+    statistic: float  # F; or without an adjustment, chi-square
     df: int
     den_df: float
     p_value: float

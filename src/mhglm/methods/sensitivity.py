@@ -218,7 +218,8 @@ def _sums_of(sums: MomentSums, cov: Array, fitted: Array, model: LinearModel) ->
 
 @compilation.jit_light
 def _differences(moved: _Sums, base: _Sums, step: Array, model: LinearModel) -> _Sums:
-    weights = np.linalg.inv(_into_the_cone(model)) / step
+    free = masked(jnp.ones_like(base.square), model.used.parameters)
+    weights = free[:, None] * np.linalg.inv(_into_the_cone(model)) / step
     return jax.tree.map(lambda own, at_base: einsum("kl,l...->k...", weights, own - at_base[None]), moved, base)
 
 

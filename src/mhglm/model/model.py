@@ -286,7 +286,8 @@ class Model:
             df: as for `confint`. With degrees of freedom the tests are F tests, and without them Wald's chi-square.
 
         Returns:
-            A row for each term, with `statistic`, `df`, `den_df` and `p_value`. A chi-square's `den_df` is infinite.
+            A row for each term, with `statistic`, `df`, `den_df` and `p_value`. `den_df` is infinite for a chi-square,
+            and for an F whose variances are all known or zero.
 
         Warns:
             FitWarning: if empty cells or collinear columns leave only part of a hypothesis to be tested.
