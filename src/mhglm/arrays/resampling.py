@@ -100,8 +100,8 @@ def written_out(data: Grouped, family: Family) -> Grouped:
         lambda leaf: leaf[shard, tile], (whole.y, whole.offset, whole.fill, tree.owner, tree.crossed)
     )
     columns = jnp.where((shares > 0)[:, None], jnp.moveaxis(whole.columns[shard, :, tile], 2, 1), 0)
-    stack = Shard(columns, y, shares.astype(weights.dtype), offset, fill, tree._replace(owner=owner, crossed=crossed))
-    return replace(data, stacks=(stack,))
+    tree = tree._replace(owner=owner, crossed=crossed)
+    return replace(data, stacks=(Shard._make([columns, y, shares.astype(weights.dtype), offset, fill, tree]),))
 
 
 def _as_shown(key: PRNGKeyArray, data: Grouped, fit: Estimate, counts: Static) -> Estimate:

@@ -348,11 +348,11 @@ def adjustment_of(engine: Engine, model: WorkingModel, estimate: Estimate) -> Ad
         means = [np.pad(own, ((0, 0), (0, count))) for own, count in zip(estimate.random, spare, strict=True)]
         tiled, _ = engine.map(_by_slot, [engine.shards], [means[level] for level in structure.tiled])
         others = [means[level] for level in structure.others]
-    found = adjustment_at(engine, model, estimate.method, Fit(point, np.int32(estimate.status), tiled, others))
+    found = adjustment_at(engine, model, estimate.method, Fit._make([point, np.int32(estimate.status), tiled, others]))
     *matrices, absorbed = jax.device_get(found)
     is_own = np.concatenate([np.arange(size) < size - n for size, n in zip(structure.sizes, spare, strict=True)])
-    changes, *covs = (None if own is None else own[..., :p, :p] for own in matrices)
-    found = Adjustment(changes[changes.any(axis=(1, 2))], *covs, absorbed=absorbed[is_own])  # pyright: ignore
+    changes, *covs = jax.tree.map(lambda own: own[..., :p, :p], matrices)
+    found = Adjustment._make([changes[changes.any(axis=(1, 2))], *covs, absorbed[is_own]])
     return found if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found)) else None
 
 

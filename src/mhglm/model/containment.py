@@ -10,7 +10,7 @@ import itertools
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -56,7 +56,7 @@ def on_fitted_rows(small: Record, large: Record, rows: tuple[Training, Training]
 
 def _in_order(terms: _Terms, order: np.ndarray) -> _Terms:
     design, rows, codes = terms
-    z = {name: tuple(column[order] for column in rows.z_columns(name)) for name in rows.z}
+    z: dict[str, Any] = {name: tuple(column[order] for column in rows.z_columns(name)) for name in rows.z}
     rows = ModelMatrices(rows.x[order], z, None if rows.offset is None else rows.offset[order])
     return _Terms(design, rows, {name: own[order] for name, own in codes.items()})
 
@@ -72,12 +72,13 @@ def by_formulas(small: Design, large: Design) -> Containment:
 
 
 def _containment(small: _Terms, large: _Terms) -> Containment:
-    x, offsets = large.rows.x, [0 if own.rows.offset is None else own.rows.offset for own in (small, large)]
+    x = large.rows.x
+    first, second = (np.zeros(len(x)) if own.rows.offset is None else own.rows.offset for own in (small, large))
     same = {column.name: own for column, own in zip(large.design.estimated, x.T, strict=True)}
     named = zip(small.design.estimated, small.rows.x.T, strict=True)
     targets = [own for column, own in named if not np.array_equal(own, same.get(column.name, ()))]
-    if not np.allclose(*offsets, rtol=_ROUNDING, atol=0):
-        targets.append(np.subtract(*offsets))
+    if not np.allclose(first, second, rtol=_ROUNDING, atol=0):
+        targets.append(first - second)
     if targets and _coefficients(x, np.column_stack(targets)) is None:
         return Containment(False)
     if not small.codes or not large.codes:
@@ -192,7 +193,7 @@ def _named(name: str) -> np.ndarray:
 def _by_names(design: Design) -> _Terms:
     """Columns and factors are the same if their names are, and otherwise unrelated."""
     x = np.reshape([_named(column.name) for column in design.estimated], (-1, _MADE_UP_ROWS)).T
-    z = {name: tuple(map(_named, part.names)) for name, part in design.random.items()}
+    z: dict[str, Any] = {name: tuple(map(_named, part.names)) for name, part in design.random.items()}
     offset = np.sum(list(map(_named, design.formula.offsets)), axis=0) if design.formula.offsets else None
     codes = {name: (_MADE_UP_GROUPS * _named(f"| {name}")).astype(int) for name in design.random}
     return _Terms(design, _with_given_offset(ModelMatrices(x, z, offset), design), codes)

@@ -107,7 +107,7 @@ def share_bounds(record: Record, summary: Digest, adjustment: Adjustment | None,
     residual = mean_squares(record, adjustment).get(RESIDUAL)
     of_within = 0 if residual is None else 2 * within**2 / residual.degrees
     sizes, found = np.cumsum([0, *map(len, estimate.random_cov)]), np.zeros((len(between), 2))
-    absorbed = np.zeros(sizes[-1]) if adjustment is None or adjustment.absorbed is None else adjustment.absorbed
+    absorbed: Any = np.zeros(sizes[-1]) if adjustment is None or adjustment.absorbed is None else adjustment.absorbed
     for k, (count, _) in enumerate(record.fitted_groups):
         own = MeanSquare.of(between[k], np.sqrt(squares[k]), count, absorbed[sizes[k] : sizes[k + 1]].mean(), estimate)
         rest, of_rest = np.delete(between, k).sum() + within, np.delete(squares, k).sum() + of_within

@@ -107,7 +107,7 @@ def adjustment(record: Record, training: Training) -> Adjustment | None:
 
 def _adjustment_by_dispersion(estimate: Estimate) -> Adjustment:
     """Of a null model, where only that varies V. Its estimate is a scaled chi-square."""
-    cov, p, rows = np.asarray(estimate.fixed_cov), len(estimate.fixed), int(estimate.nobs)
+    cov, p, rows = estimate.fixed_cov, len(estimate.fixed), int(estimate.nobs)
     if not estimate.family.estimates_dispersion:
         return Adjustment(cov[None][:0])
     if (by_reml := getattr(estimate.method, "reml", False)) or estimate.family.is_linear:

@@ -162,7 +162,7 @@ def read(path: str | os.PathLike) -> tuple[Record, Digest]:
 def _digest(header: dict[str, Any], arrays: dict[str, Any]) -> Digest:
     sums = Fingerprint(**header["fingerprint"]) if header.get("fingerprint") else None
     variance = None if header.get("fixed_variance") is None else float(header["fixed_variance"])
-    adjustment = {name: arrays.get(name) for name in OF_ADJUSTMENT}
+    adjustment: dict[str, Any] = {name: arrays.get(name) for name in OF_ADJUSTMENT}
     digest = Digest(**header["digest"], fingerprint=sums, fixed_variance=variance, **adjustment)
     if header.get("reml_by_default") and len(digest.maximum or ()) != 2:
         raise ValueError("it lacks its likelihood")
