@@ -1,48 +1,29 @@
-"""Text in any encoding, as UTF-8."""
+"""Text as UTF-8."""
 
-import codecs
-import contextlib
 import warnings
 
+import chardet
+
 from mhglm.errors import FitWarning, InputError
-from mhglm.io.names import Wanted
 
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
-_CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp932 gbk cp949 mac_roman cp850 latin-1"
-_HEAD = 4096  # Enough bytes to tell text from other things.
+# A table has too few words to tell code pages apart: each further one misreads some files of Windows-1252.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_END_MARK = b"\x1a"  # DOS ends a file so.
 
 
-def as_utf8(content: bytes, wanted: Wanted) -> bytes:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    head = content[:400]
-    if encoding is None and 4 * head.count(0) > len(head):  # In UTF-16, half of each ASCII character is zero.
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if encoding:
-        with contextlib.suppress(*() if content.startswith(tuple(_MARKS)) else (UnicodeDecodeError,)):
-            content = content.decode(encoding).encode()
-    if b"\0" in content[:_HEAD]:
+def as_utf8(content: bytes) -> bytes:
+    body = content.removesuffix(_END_MARK)
+    encoding = chardet.detect(body, max_bytes=len(body) + 1, include_encodings=_ENCODINGS)["encoding"]
+    if encoding is None:
         raise InputError("The file is not text, nor a table of a kind that mhglm reads. Save it as CSV or Parquet.")
     try:
-        if not content.isascii():
-            content.decode()
-    except UnicodeDecodeError:
-        content = _from_code_page(content, wanted).encode()
-    return content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
-
-
-def _from_code_page(content: bytes, wanted: Wanted) -> str:
-    """Any code page keeps distinct labels distinct, so the fit is right. The formula's names choose among them."""
-    readings = []
-    for encoding in _CODE_PAGES.split():
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        readings.append((encoding, text))
-        if all(name in text[:100_000] for name in wanted.required):
-            break
-    else:
-        encoding, text = readings[0]
-    message = f"The file is not UTF-8, and was read as {encoding}. If its labels look wrong, save it as UTF-8."
-    warnings.warn(message, FitWarning, stacklevel=2)
-    return text
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"The file is damaged at byte {error.start + 1:,}, or is not UTF-8, UTF-16 or Windows-1252. "
+            "Save it as UTF-8."
+        ) from None
+    if not encoding.lower().startswith("utf") and not text.isascii():
+        message = f"The file is not UTF-8, and was read as {encoding}. If its text looks wrong, save it as UTF-8."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return text.encode().removesuffix(_END_MARK)

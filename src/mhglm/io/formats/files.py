@@ -79,7 +79,7 @@ def _read_content(content: bytes, wanted: Wanted, path: Path | None) -> Table:
         return read_workbook(content, wanted)
     if kind := statistical.kind_of_file(content):
         return statistical.read_file(kind, content, wanted, path)
-    text = as_utf8(content, wanted)
+    text = as_utf8(content)
     return json_lines.read_json(text, wanted) if json_lines.is_json(text) else read_delimited(text, wanted)
 
 
