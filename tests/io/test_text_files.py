@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from support import values_of
 
 import mhglm
+from mhglm.io.formats.encoding import as_utf8
 from mhglm.io.reading import read_table
 
 TABLE = pd.DataFrame({"id": [11, 12, 13, 14], "y": [1.5, -20.25, 3.0, 4.0], "g": ["a", "bbb", "a", "cc"]})
@@ -65,6 +66,7 @@ LAYOUTS = {
     "a quote inside a cell": CSV.replace(b"\n", b",5'10\"\n"),
     "a quoted word in a cell": CSV.replace(b"\n", b',"good" he said\n'),
     "a title with one quote": b'"Study 1\n' + CSV,
+    "the end mark of DOS": CSV + b"\x1a",
     "carriage returns doubled": CSV.replace(b"\n", b"\r\r\n"),
     "a cell of several megabytes": TABLE.assign(n=["", "x" * 3_000_000, "", ""]).to_csv(index=False),
     **{f"bzip2 level {level}": bz2.compress(CSV, level) for level in range(1, 10)},
@@ -128,9 +130,43 @@ def test_a_row_of_empty_cells_keeps_its_place(delimiter, read):
     assert read(content, ["y", "g"]) == {"y": [1.5, None, None, 2.5, None], "g": ["a", None, None, "b", None]}
 
 
-def test_a_last_delimiter_is_named_if_the_first_field_could_be_a_rows_name(read):
-    with pytest.warns(mhglm.FitWarning, match="the last was left out"):
-        assert read(CSV.replace(b"\n", b",\n").replace(b"g,", b"g")) == TABLE.to_dict("list")
+@pytest.mark.parametrize("remarks", [["", "", "", ""], ["", "checked", "", ""]])
+@pytest.mark.parametrize("ids", [[11, 12, 13, 14], [1, 2, 3, 4], list("wxyz")])
+def test_a_last_field_is_refused_if_the_first_could_be_a_rows_name(ids, remarks, read):
+    table = TABLE.assign(id=ids)
+    rows = table.assign(n=remarks).to_csv(index=False, header=False)
+    with pytest.raises(mhglm.InputError, match=r"line 2, .* either .* Add a ',' to the header"):
+        read("id,y,g\n" + rows)
+    assert read("id,y,g,\n" + rows) == table.to_dict("list")
+    assert read(",id,y,g\n" + rows, ["id"]) == {"id": TABLE["y"].tolist()}
+
+
+def test_rs_row_names_before_a_column_that_is_mostly_empty(read):
+    assert read('"y","g"\n"1",0.5,\n"3",1.5,"a"\n"4",2.5,\n', ["y"]) == {"y": [0.5, 1.5, 2.5]}
+
+
+def test_the_line_with_a_stray_last_field_is_named(read):
+    with pytest.raises(mhglm.InputError, match=r"line 3, .* 3 fields where the header has 2"):
+        read("y,g\n0.5,a,\n1.5,a,checked\n2.5,b,\n", ["y", "g"])
+
+
+WESTERN = "é Zürich Århus Tromsø Größe año µg °C £5 €3 l’eau “a” a–b Þór Œuvre m² ½ Jyväskylä".split()  # noqa: SIM905
+
+
+@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@settings(max_examples=25)
+@given(st.lists(st.sampled_from(WESTERN), min_size=1, max_size=3), st.sampled_from([0, 3, 60_000]), st.booleans())
+def test_text_keeps_its_characters(encoding, words, plain_rows, last_line_ends):
+    text = "y,g\n" + "1,a\n" * plain_rows + "\n".join(f"2,{word}" for word in words) + "\n" * last_line_ends
+    assert as_utf8(text.encode(encoding)) == text.encode()
+
+
+def test_a_code_page_is_named_or_refused(read):
+    with pytest.warns(mhglm.FitWarning, match="read as Windows-1252"):
+        assert read("y,g\n1,é\n".encode("cp1252"), ["g"]) == {"g": ["é"]}
+    with pytest.raises(mhglm.InputError, match=r"byte 7, .* Save it as UTF-8"):
+        read("y,g\n1,ť\n".encode("cp1250"), ["g"])
 
 
 @pytest.mark.parametrize("index", [True, False])

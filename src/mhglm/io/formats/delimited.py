@@ -2,7 +2,6 @@
 
 import re
 import statistics
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from mhglm.errors import FitWarning, InputError
+from mhglm.errors import InputError
 from mhglm.io.cells import parse_cells
 from mhglm.io.formats.records import Records, Text, pc
 from mhglm.io.names import HEADER_LINES, Wanted
@@ -21,7 +20,6 @@ _SAMPLE_ROWS = 25  # The usual number of fields is that of most of these, so tha
 _BLOCK_BYTES = 1 << 20  # Arrow's default. It reads in blocks, and a record must fit in one.
 _BLOCK_ROWS = 1 << 14
 _ALIGNED_SLACK = 200  # Aligned lines are about as long as their header, but for a last column of text.
-_NAMES_AN_ID = re.compile(r"(?i).*(id|index|row|obs|case|no|nr|num|number)\W*|[#inx]")
 
 
 @dataclass(frozen=True)
@@ -159,23 +157,22 @@ def _count_row_names(records: Records, header: _Header) -> int:
     """Of rows with one field more than the header: 1 if it is a row's name, as R writes; 0 if it is empty and last."""
     width = len(header.names)
     first, second = map(pc.utf8_trim_whitespace, _parse(records, header, width + 1, [0, 1]).columns)
-    if not records.match(rf"\x{ord(header.delimiter):02x} *\n$").all():
-        if not _could_name_rows(first):
-            raise _uneven(records, 0, width + 1, header, width)
-        return 1
+    ends_empty = records.match(rf"\x{ord(header.delimiter):02x} *\n$")
     if not _could_name_rows(first):
-        return 0
-    # R writes the same lines for a table whose last column is empty.
-    doubt = f"From line {records.lines[0]}, the rows have one field more than the header"
+        if ends_empty.all():
+            return 0
+        raise _uneven(records, int(ends_empty.argmin()), width + 1, header, width)
+    # A last field that is mostly empty may be remarks with no heading. R's quoted numbers say that it is not,
+    # and so does a counter that stands before ids.
     counts_rows = any(first.to_pylist() == list(map(str, range(k, k + len(first)))) for k in (0, 1))
-    if counts_rows and (not _NAMES_AN_ID.fullmatch(header.names[0]) or _could_name_rows(second)):
+    named = records.match(r'^"\d+"').all() or (counts_rows and _could_name_rows(second))
+    if ends_empty.all() or (ends_empty.mean() > 0.5 and not named):
         raise InputError(
-            f"{doubt}: either a row's name comes first, or a needless delimiter last. Give that field a cell in the "
-            "header."
+            f"From line {records.lines[0]}, the rows have one field more than the header: either a row's name comes "
+            f"first, or a needless field last. Add a {header.delimiter!r} to the header: at its start for the first, "
+            "or at its end for the second."
         )
-    message = f"{doubt}, and the last was left out. If the first is a row's name, give it a cell in the header."
-    warnings.warn(message, FitWarning, stacklevel=2)
-    return 0
+    return 1
 
 
 def _could_name_rows(cells: Any) -> bool:
