@@ -1,7 +1,7 @@
 """Refuse a model that is too large to hold, before its arrays are allocated."""
 
 from mhglm.errors import InputError
-from mhglm.runtime.buffers import machine_memory
+from mhglm.runtime.host import machine_memory
 
 MOST_FIXED_COLUMNS = 1000
 MOST_RANDOM_COLUMNS = 50
@@ -29,6 +29,6 @@ def check_memory(rows: int, columns: int, groups: int, random_columns: int) -> N
     if needed > (memory := machine_memory()):
         raise InputError(
             f"The model is too large: {rows:,} rows of {columns:,} columns in {groups:,} groups need at least "
-            f"{needed / 1e9:,.1f} GB of memory, and this machine has {memory / 1e9:,.1f} GB. Use fewer columns "
-            "or rows."
+            f"{needed / 1e9:,.1f} GB of memory, and this process may use {memory / 1e9:,.1f} GB. Use fewer "
+            "columns or rows."
         )

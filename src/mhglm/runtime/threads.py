@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 
 from mhglm.runtime.devices import stand_in_setting
+from mhglm.runtime.host import machine_cores
 
 Result = TypeVar("Result")
 
@@ -28,7 +29,7 @@ _MOST_THREADS = 32  # More would only wait for the interpreter's lock.
 
 
 def cores() -> int:
-    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, _MOST_THREADS)
+    return min(machine_cores(), _MOST_THREADS)
 
 
 @functools.cache
