@@ -2,6 +2,7 @@
 
 import io
 import os
+import pkgutil
 import subprocess
 import sys
 import tracemalloc
@@ -55,6 +56,47 @@ def test_a_file_that_inflates_is_refused_in_little_memory(member, change, method
 def test_whatever_is_saved_is_within_the_limit(tmp_path):
     archive.write(tmp_path / "model", header := b" " * (40 << 20), {})
     assert archive.read(tmp_path / "model") == (header, {})
+
+
+STALLED_SAVE = """
+import os, sys, pathlib
+from mhglm.model import archive
+os.fsync = lambda _: (print(flush=True), input())
+archive.write(pathlib.Path(sys.argv[1]), b"stalled", {})
+"""
+needs_locks = pytest.mark.skipif(sys.platform == "win32", reason="Windows goes by a file's age")
+
+
+@needs_locks
+@pytest.mark.parametrize("killed", [True, False])
+def test_a_save_removes_what_a_killed_one_left_and_spares_a_live_one(killed, tmp_path):
+    path, pipes = tmp_path / "model", {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    (other := tmp_path / ".notes.partial").touch()
+    with subprocess.Popen([sys.executable, "-c", STALLED_SAVE, path], **pipes) as stalled:
+        stalled.stdout.readline()
+        if killed:
+            stalled.kill()
+            stalled.wait()
+        assert len(list(tmp_path.iterdir())) == 2
+        archive.write(path, b"next", {})
+        stalled.communicate(None if killed else b"\n")
+    assert (stalled.returncode != 0) == killed and set(tmp_path.iterdir()) == {path, other}
+    assert archive.read(path)[0] == (b"next" if killed else b"stalled")
+
+
+@needs_locks
+@pytest.mark.parametrize("moment", ["fcntl.flock", "os.replace"])
+def test_a_save_survives_another_at_its_worst_moments(moment, tmp_path, monkeypatch):
+    call = pkgutil.resolve_name(moment)
+
+    def after_another_save(*arguments):
+        monkeypatch.undo()
+        archive.write(tmp_path / "model", b"other", {})
+        call(*arguments)
+
+    monkeypatch.setattr(moment, after_another_save)
+    archive.write(tmp_path / "model", b"own", {})
+    assert [archive.read(path)[0] for path in tmp_path.iterdir()] == [b"own"]
 
 
 def command(tmp_path, *arguments, **options):

@@ -6,6 +6,8 @@ import math
 import os
 import secrets
 import shutil
+import sys
+import time
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -16,31 +18,65 @@ import numpy as np
 
 from mhglm.errors import InputError
 
+if sys.platform != "win32":
+    import fcntl
+
 _HEADER = "model.json"
 # A file may unpack to this many bytes, plus so many times its size. Labels compress well, but every label has
 # several floats beside it that do not, so a real model stays far below.
 _FREE_BYTES, _MOST_INFLATION = 16 << 20, 100
+_PARTIAL = ".mhglm-{}.partial"
+_CLOSED_SECONDS = 60  # Far longer than a save takes from closing its file to renaming it.
 
 
 @contextlib.contextmanager
 def _replacing(path: Path) -> Iterator[IO[bytes]]:
     path = path.expanduser().resolve()
-    partial = path.with_name(f".{secrets.token_hex(6)}.partial")
     try:
-        with partial.open("xb") as file:
+        _remove_abandoned(path.parent)
+        with _partial_file(path.parent) as (partial, file):
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if path.is_file():
-            shutil.copymode(path, partial)
-        elif path.exists():
-            raise InputError(f"{path} is not an ordinary file. Save the model under another name.")
-        os.replace(partial, path)
+            if path.is_file():
+                shutil.copymode(path, partial)
+            elif path.exists():
+                raise InputError(f"{path} is not an ordinary file. Save the model under another name.")
+            if sys.platform == "win32":
+                file.close()  # Windows renames no open file.
+            os.replace(partial, path)
     except OSError as error:
         raise InputError(f"The model cannot be saved as {path}: {error.strerror}.") from error
-    finally:
+
+
+@contextlib.contextmanager
+def _partial_file(folder: Path) -> Iterator[tuple[Path, IO[bytes]]]:
+    """A new file, locked while it is open. The lock ends with its process, however that ends."""
+    while True:
+        partial = folder / _PARTIAL.format(secrets.token_hex(6))
+        try:
+            with partial.open("xb") as file:
+                if sys.platform != "win32":
+                    with contextlib.suppress(OSError):  # Where nothing can be locked, nothing is removed either.
+                        fcntl.flock(file, fcntl.LOCK_EX)
+                if partial.exists():  # Another save may have removed it just before the lock.
+                    yield partial, file
+                    return
+        finally:
+            with contextlib.suppress(OSError):
+                partial.unlink()
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """The files of saves that were killed."""
+    for partial in folder.glob(_PARTIAL.format("*")):
         with contextlib.suppress(OSError):
-            partial.unlink()
+            if sys.platform != "win32":
+                with partial.open("rb") as file:
+                    fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                    partial.unlink()
+            elif time.time() - partial.stat().st_mtime > _CLOSED_SECONDS:
+                partial.unlink()  # Windows refuses while it is open.
 
 
 def _limit(file_size: int) -> int:
