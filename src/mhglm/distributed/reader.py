@@ -8,6 +8,7 @@ import dask
 import numpy as np
 import pandas as pd
 
+from mhglm.distributed.workers import fits_client
 from mhglm.formula.expressions import Evaluator
 from mhglm.formula.parsing import Formula
 from mhglm.formula.rows import Omitted, usable_rows
@@ -46,7 +47,7 @@ def reduce_partitions(
     parts = [delayed(each, pure=False)(partition) for partition in partitions]
     while len(parts) > 1:
         parts = [delayed(merge, pure=False)(parts[k : k + _FAN_IN]) for k in range(0, len(parts), _FAN_IN)]
-    return parts[0].compute()
+    return parts[0].compute(scheduler=fits_client.get())
 
 
 def example_rows(reader: Reader, table: Table, nodes: Sequence[Node], most: int | None = None) -> Table:

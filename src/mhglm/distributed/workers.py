@@ -4,6 +4,8 @@ Tasks are pure, so Dask computes a lost worker's values again from the files.
 """
 
 import contextlib
+import contextvars
+import logging
 import operator
 import tempfile
 import uuid
@@ -14,36 +16,62 @@ import dask.config
 import jax
 import numpy as np
 import pyarrow
-from distributed import Client, LocalCluster, get_client
+from distributed import Client, Scheduler, SpecCluster, Worker, get_client
+from distributed.comm import inproc
 
 from mhglm.distributed.stored import Stored, map_stacks
 from mhglm.model.record import in_float64
 from mhglm.runtime import compilation, progress
 from mhglm.runtime.engines import Engine, Local, ShardFunction, add_up, joined, run_on_stack, total_on_host
 from mhglm.runtime.packing import unpack
+from mhglm.runtime.threads import cores
 from mhglm.runtime.tracing import Static
+
+# Dask's default client is the whole process's, so fits in other threads would take it up.
+fits_client: contextvars.ContextVar[Client | None] = contextvars.ContextVar("fits_client", default=None)
+
+
+class _WithoutHttp:
+    """Dask has no option for this: with no dashboard it still serves its other routes."""
+
+    def start_http_server(self, *_: Any, **__: Any) -> None:
+        return
+
+
+class _Scheduler(_WithoutHttp, Scheduler):  # pyright: ignore[reportIncompatibleMethodOverride]
+    pass
+
+
+class _Worker(_WithoutHttp, Worker):  # pyright: ignore[reportIncompatibleMethodOverride]
+    pass
 
 
 @contextlib.contextmanager
 def some_client() -> Iterator[tuple[Client, str | None]]:
     """The user's client if there is one; else a cluster of threads in this process, and a folder for its arrays."""
-    try:
-        existing = get_client()
-    except ValueError:
-        existing = None
-    if existing is not None:
-        yield existing, None
-        return
-    # Dask's own spilling would write every array again in each pass, and all on one thread.
-    options: dict[str, Any] = {"processes": False, "n_workers": 1, "memory_limit": None, "silence_logs": 40}
-    options |= {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    parent = dask.config.get("temporary-directory", None)
-    with (
-        LocalCluster(**options) as cluster,
-        tempfile.TemporaryDirectory(prefix="mhglm-", dir=parent, ignore_cleanup_errors=True) as folder,
-        Client(cluster) as client,
-    ):
+    with contextlib.ExitStack() as stack:
+        try:
+            client, folder = get_client(), None
+        except ValueError:
+            client, folder = stack.enter_context(_own_client())
+        stack.callback(fits_client.reset, fits_client.set(client))
         yield client, folder
+
+
+@contextlib.contextmanager
+def _own_client() -> Iterator[tuple[Client, str]]:
+    # Dask names its queues after the machine's address, which it would find by connecting to a public one.
+    inproc.global_manager._ip = inproc.global_manager._ip or "127.0.0.1"
+    parent = dask.config.get("temporary-directory", None)
+    with tempfile.TemporaryDirectory(prefix="mhglm-", dir=parent, ignore_cleanup_errors=True) as folder:
+        shared = {"protocol": "inproc", "dashboard": False}
+        # Dask's own spilling would write every array again in each pass, and all on one thread.
+        worker = {"cls": _Worker, "options": shared | {"nthreads": cores(), "memory_limit": None}}
+        with (
+            SpecCluster({0: worker}, {"cls": _Scheduler, "options": shared}, silence_logs=logging.ERROR) as cluster,
+            Client(cluster, set_as_default=False) as client,
+        ):
+            yield client, folder
 
 
 def _result_of(stored: Stored) -> Any:
