@@ -270,6 +270,26 @@ def test_other_files_in_a_folder_are_named(tmp_path):
         assert values_of(read_table(tmp_path, ["x"])) == {"x": [1]}
 
 
+@pytest.mark.parametrize(
+    ("kind", "log"),
+    [
+        ("Delta Lake", "_delta_log/00000000000000000000.json"),
+        ("Iceberg", "metadata/00001-8c1f.metadata.json"),
+        ("Iceberg", "metadata/v2.metadata.json.gz"),
+        ("Hudi", ".hoodie/hoodie.properties"),
+    ],
+)
+@pytest.mark.parametrize("named", [".", "table", "table/data", "table/data/year=2024"])
+def test_a_table_with_a_log_is_refused_from_above_and_from_within(kind, log, named, tmp_path):
+    pq.write_to_dataset(pa.table({"y": [1.5], "year": [2024]}), tmp_path / "table/data", ["year"])
+    assert values_of(read_table(tmp_path / named, ["y"])) == {"y": [1.5]}
+    (tmp_path / "table" / log).parent.mkdir()
+    (tmp_path / "table" / log).write_text("{}")
+    for read in (lambda path: read_table(path, ["y"]), lambda path: mhglm.fit("y ~ (1 | year)", path)):
+        with pytest.raises(mhglm.InputError, match=f"table is a table of {kind}, .* Read it with"):
+            read(tmp_path / named)
+
+
 def test_ids_that_another_reader_rounded(sleepstudy, tmp_path):
     ids = pa.array(2**60 + 100 * sleepstudy["Subject"].to_numpy(), mask=np.arange(180) == 5)
     pq.write_to_dataset(pa.table({"y": sleepstudy["Reaction"], "g": ids}), tmp_path)

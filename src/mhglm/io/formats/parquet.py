@@ -27,6 +27,12 @@ MAGIC = b"PAR1"
 _SUFFIXES = (".parquet", ".parq", ".pq")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _PARTITION_ROWS = 500_000  # Enough to outweigh a task's overhead, and few enough to hold several at once.
+# Formats whose log says which files are live: the log's place, and how to read the table.
+_LOGGED = {
+    "Delta Lake": ("_delta_log", "`deltalake.DeltaTable(path).to_pyarrow_table()`"),
+    "Iceberg": ("metadata/*.metadata.json*", "pyiceberg's `table.scan().to_arrow()`"),
+    "Hudi": (".hoodie*", "Spark or the `hudi` package"),
+}
 
 
 def _open(source: Any) -> Any:
@@ -129,9 +135,19 @@ def _visible_files(folder: Path) -> Iterator[Path]:
     def natural(name: str) -> list[Any]:
         return [int(part) if k % 2 else part for k, part in enumerate(re.split("([0-9]+)", name))]
 
+    _refuse_logged(folder)
     for name in sorted(os.listdir(folder), key=natural):
         if "=" in name or not name.startswith(("_", ".")):
             yield from _visible_files(folder / name) if (folder / name).is_dir() else [folder / name]
+
+
+def _refuse_logged(folder: Path) -> None:
+    for kind, (log, reader) in _LOGGED.items():
+        if any(folder.glob(log)):
+            raise InputError(
+                f"{folder} is a table of {kind}, whose files also hold rows that were deleted or replaced. Read it "
+                f"with {reader}, and pass the result, or write that to a new folder as Parquet."
+            )
 
 
 def _is_parquet(path: Path) -> bool:
@@ -143,6 +159,9 @@ def _is_parquet(path: Path) -> bool:
 
 def _parquet_files(folder: Path) -> list[Path]:
     try:
+        part = folder.resolve()
+        while "=" in part.name or part.name == "data":  # It may be a partition of a table, or Iceberg's files.
+            _refuse_logged(part := part.parent)
         is_parquet = {path: _is_parquet(path) for path in _visible_files(folder)}
     except OSError as error:
         raise _unreadable(Path(error.filename or folder), error) from error
