@@ -70,6 +70,55 @@ def test_value_labels(writer, tmp_path):
         mhglm.fit("y ~ age + (1 | g)", path)
 
 
+@pytest.fixture(params=WRITERS)
+def labelled(request, tmp_path):
+    def write(values, codes):
+        frame = pd.DataFrame({"x": np.resize(values, 60), "y": np.sin(np.arange(60)), "g": np.arange(60) // 12})
+        WRITERS[request.param](frame, str(tmp_path / "data"), {"x": {code: f"label {code}" for code in codes}})
+        return tmp_path / "data"
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        (range(1, 8), [1, 7]),
+        (range(1, 4), [1, 3]),
+        (range(1, 6), [1, 3, 5]),
+        (range(1, 10), [1, 9]),
+        (range(11), [0, 5, 10, 77, 88]),
+        (range(-3, 4), [-9, -3, 0, 3]),
+        ([1, 2, 3], [1, 7]),
+        ([1, 2, 7], [1, 7]),
+        ([0, 12, 55, 100], [0, 100]),
+    ],
+)
+def test_a_scale_labelled_at_its_ends_is_numbers(values, codes, labelled):
+    column = read_table(labelled(list(values), codes), ["x"]).columns["x"]
+    assert isinstance(column, pd.Series) and column.tolist() == np.resize(values, 60).tolist()
+
+
+@pytest.mark.parametrize(
+    ("values", "codes", "stray"),
+    [
+        ([1, 2, 3, 4, 5, 9], [1, 5, 9], 9),
+        ([1, 2, 3, 4, 5, 6], [1, 5, 6], 6),
+        ([2, 3, 4, 5, 9], [1, 9], 9),
+        ([1, 2, 3, 99], [0, 99], 99),
+        ([-1, 0, 1, 2, 3], [-1, 4], -1),
+    ],
+)
+def test_a_code_for_no_answer_is_no_point_of_a_scale(values, codes, stray, labelled):
+    with pytest.raises(mhglm.InputError, match=f"`x` looks numeric, but row . holds 'label {stray}'"):
+        mhglm.fit("y ~ x + (1 | g)", labelled(values, codes))
+
+
+def test_categories_that_lack_a_label_stay_categories(labelled):
+    column = read_table(labelled([1, 2, 3, 4], [1, 2, 4]), ["x"]).columns["x"]
+    assert list(column.levels) == ["label 1", "label 2", "3", "label 4"]
+
+
 @pytest.mark.parametrize("version", [114, 117, 119])
 def test_statas_own_types(version, tmp_path):
     times = pd.to_datetime(["2020-01-02 03:04:05", None])

@@ -63,13 +63,17 @@ def read_file(kind: str, content: bytes, wanted: Wanted, path: Path | None) -> T
 
 
 def _column(values: Any, name: str, value_labels: Mapping[Any, str] | None = None) -> Column:
-    """Labelled values become categories, in the order of their codes."""
+    """Labelled values become categories, in the order of their codes, unless they only anchor a scale."""
     series = pd.Series(values).reset_index(drop=True)
     if series.dtype.kind == "O":
         series = series.mask(series.isin([""]))  # These programs have no other way to leave text out.
     column = from_series(series, name)
     if not value_labels:
         return column
+    if isinstance(column, pd.Series) and column.dtype.kind in "iuf":
+        anchors = _anchors(set(column.dropna().unique().tolist()), value_labels)
+        if not (value_labels := {code: text for code, text in value_labels.items() if code not in anchors}):
+            return column
     coded, known = as_factor(column), factorize(pd.Series(list(value_labels), dtype=object))
     names = dict(zip(known.codes.tolist(), value_labels.values(), strict=True))
     positions = locate(known.levels, coded.levels, name)
@@ -87,6 +91,28 @@ def _column(values: Any, name: str, value_labels: Mapping[Any, str] | None = Non
     texts = [f"{text} ({code})" if counts[text] > 1 else text for text, code in zip(texts, codes, strict=True)]
     # With some codes unlabelled it may be a measurement, such as an age with 99 for "refused".
     return replace(coded, levels=pd.Index(texts), declared=is_complete, ordered=True)
+
+
+def _anchors(values: set[float], value_labels: Mapping[Any, str]) -> list[float]:
+    """If the unlabelled values are the points of a scale, the labelled codes at its two ends and between them."""
+    codes = sorted(code for code in value_labels if not isinstance(code, str))  # Stata may label `.a` too.
+    if not (plain := values - set(codes)):
+        return []
+    least, greatest = min(plain), max(plain)
+    below, above = [code for code in codes if code < least], [code for code in codes if code > greatest]
+    if not below or not above:
+        return []
+    low, high = below[-1], above[0]
+    anchors = [code for code in codes if low <= code <= high]
+    # By custom -1, 99 and their like mean "no answer", and so does a 9 that stands apart.
+    no_answer = (
+        (low < 0 and -low not in codes)
+        or re.fullmatch("9+[6-9]|77+|88+", f"{high:.0f}")
+        or (high in (8, 9) and high in values and high - greatest > 1)
+    )
+    # Categories that lack a label or two have more labelled codes than plain ones.
+    others = (values | set(anchors)) - plain - {low, high}
+    return [] if no_answer or len(plain) <= len(others) else anchors
 
 
 def _read_stata(content: bytes, wanted: Wanted) -> Table:
