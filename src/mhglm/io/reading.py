@@ -12,6 +12,7 @@ import pyarrow as pa
 from mhglm.errors import InputError
 from mhglm.io.arrow import from_arrow, read_arrow
 from mhglm.io.columns import EXACT_INTEGERS, Column, as_factor, from_series, length, take
+from mhglm.io.mistyped import refuse_spreadsheet_errors
 from mhglm.io.names import Wanted
 from mhglm.io.table import OFFSET, WEIGHTS, Table
 
@@ -31,6 +32,8 @@ def read_table(
     arguments = {key: value for key, value in ((WEIGHTS, weights), (OFFSET, offset)) if value is not None}
     named = [value for value in arguments.values() if isinstance(value, str)]
     table = _read(source, Wanted(list(dict.fromkeys([*names, *named])), labels, set(optional) - set(named)))
+    for name, column in table.columns.items():
+        refuse_spreadsheet_errors(column, name, table)
     columns = {name: table.columns[name] for name in names if name in table.columns}
     for key, value in arguments.items():
         columns[key] = table.columns[value] if isinstance(value, str) else _argument(value, key.strip("`"), table)
