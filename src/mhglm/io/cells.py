@@ -23,21 +23,19 @@ pc: Any = pyarrow.compute  # Its functions are generated, so a type checker cann
 
 _MISSING = ["", "NA", "N/A", "n/a", "#N/A", "#NA", "NaN", "nan", "NULL", "null", "<NA>", "\\N"]
 _MISSING_NUMBER = ["na", "n.a.", "nan", "null", "none", "nil", "missing", ".", "-", "--", "–", "—", "?"]
-_SUMMARY_ROW = ("total", "totals", "grand total", "sum", "mean", "average")
 _WITH_COMMA = r"^[-+]?(\d+|\d*,\d+)([eE][-+]?\d+)?$"
 # Thousands separators, each with the decimal mark that goes with it.
 _GROUPINGS = ((",", "."), (".", ","), (" \u00a0\u202f'’", "."), (" \u00a0\u202f'’", ","))
 _AS_THOUSANDS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 _ROUNDED_ID = r"^\d[.,]\d+[eE]\+1[1-9]$"  # as a spreadsheet writes an integer of 12 to 20 digits
 _SAMPLE = 100  # The first cells settle most questions about a column.
-_LAST_ROWS = 1000  # A summary may have empty rows below it.
 
 
 def parse_cells(cells: Mapping[str, Any], rows: Table, wanted: Wanted, delimiter: str | None) -> Table:
     """`rows`, with these columns of text as its columns. `delimiter` is None if a program spelt them, not a person."""
     columns, labels = dict(cells), wanted.labels
     if delimiter is not None:
-        columns = {name: _tidied(column, name, rows) for name, column in columns.items()}
+        columns = {name: _tidied(column) for name, column in columns.items()}
     numbers = {name: _as_numbers(column, name in labels) for name, column in columns.items()}
     marks = {name: found[1] for name, found in numbers.items() if found and name not in labels}
     _refuse_thousands(columns, marks, delimiter or "")
@@ -45,14 +43,10 @@ def parse_cells(cells: Mapping[str, Any], rows: Table, wanted: Wanted, delimiter
     return replace(rows, columns=typed)
 
 
-def _tidied(column: Any, name: str, rows: Table) -> Any:
+def _tidied(column: Any) -> Any:
     """Without padding, and null where a value is missing."""
     # A reader keeps the quotes of a cell that has a space before them.
     column = _unquoted(pc.utf8_trim(column, " \t\r\n\u00a0\u202f\u200b\ufeff"))
-    last = next(filter(None, reversed(column[-_LAST_ROWS:].to_pylist())), "")
-    if last.lower().rstrip(":") in _SUMMARY_ROW and pc.sum(pc.equal(column, last)).as_py() == 1:
-        row = rows.row(pc.index(column, last).as_py())
-        raise InputError(f"The last row has {last!r} in `{name}`, so it looks like a summary. Remove {row}.")
     return _nullify(column, pc.is_in(column, pa.array(_MISSING)))
 
 

@@ -15,6 +15,7 @@ from mhglm.io.columns import EXACT_INTEGERS, Column, as_factor, from_series, len
 from mhglm.io.mistyped import refuse_spreadsheet_errors
 from mhglm.io.names import Wanted
 from mhglm.io.table import OFFSET, WEIGHTS, Table
+from mhglm.io.totals import refuse_totals
 
 
 def read_table(
@@ -46,7 +47,8 @@ def _read(source: Any, wanted: Wanted) -> Table:
     if isinstance(source, str | os.PathLike):
         from mhglm.io.formats.files import read_path
 
-        return read_path(source, wanted)
+        refuse_totals(table := read_path(source, wanted), wanted.labels)
+        return table
     if isinstance(source, pa.Table | pa.RecordBatch):
         return read_arrow(source, wanted)
     if isinstance(source, pd.DataFrame):
