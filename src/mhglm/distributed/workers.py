@@ -38,11 +38,11 @@ class _WithoutHttp:
         return
 
 
-class _Scheduler(_WithoutHttp, Scheduler):  # pyright: ignore[reportIncompatibleMethodOverride]
+class _Scheduler(_WithoutHttp, Scheduler):
     pass
 
 
-class _Worker(_WithoutHttp, Worker):  # pyright: ignore[reportIncompatibleMethodOverride]
+class _Worker(_WithoutHttp, Worker):
     pass
 
 
@@ -67,10 +67,8 @@ def _own_client() -> Iterator[tuple[Client, str]]:
         shared = {"protocol": "inproc", "dashboard": False}
         # Dask's own spilling would write every array again in each pass, and all on one thread.
         worker = {"cls": _Worker, "options": shared | {"nthreads": cores(), "memory_limit": None}}
-        with (
-            SpecCluster({0: worker}, {"cls": _Scheduler, "options": shared}, silence_logs=logging.ERROR) as cluster,
-            Client(cluster, set_as_default=False) as client,
-        ):
+        options: dict[str, Any] = {"scheduler": {"cls": _Scheduler, "options": shared}, "silence_logs": logging.ERROR}
+        with SpecCluster({0: worker}, **options) as cluster, Client(cluster, set_as_default=False) as client:
             yield client, folder
 
 

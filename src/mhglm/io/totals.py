@@ -268,8 +268,9 @@ def _judge(layout: _Layout, numbers: dict[str, _Numbers], labels: list[np.ndarra
 
 def _gains(column: _Numbers, layout: _Layout, match: _Match, whole: np.ndarray) -> np.ndarray:
     """Each block's evidence: that all were summed up if all match, and else that each had an even chance."""
-    odds, patterns, addends = np.where(np.isnan(column.values[layout.rows]), 1.0, 0), {}, {}
-    for k in np.flatnonzero(match.is_sum | (match.is_mean & whole)):
+    odds, addends = np.where(np.isnan(column.values[layout.rows]), 1.0, 0), {}
+    patterns: dict[bytes, list[int]] = {}
+    for k in np.flatnonzero(match.is_sum | (match.is_mean & whole)).tolist():
         block = column.values[layout.starts[k] : layout.stops[k]]
         addends[k] = np.count_nonzero(np.abs(block) > 0)
         if whole[k] or addends[k] > 2:
