@@ -61,7 +61,8 @@ def test_two_threads_have_a_cluster_each(monkeypatch):
 
 
 @pytest.mark.slow
-def test_two_folders_are_fitted_at_once_and_leave_nothing(sleepstudy, sleep_model, tmp_path):
+def test_two_folders_are_fitted_at_once_and_leave_nothing(sleepstudy, sleep_model, tmp_path, monkeypatch):
+    monkeypatch.setattr("partd.File", None)  # That shuffle buffers gigabytes, and keeps no order.
     folders, scratch = [tmp_path / "one", tmp_path / "two"], tmp_path / "scratch"
     scratch.mkdir()
     for folder in folders:

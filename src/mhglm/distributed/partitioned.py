@@ -205,12 +205,13 @@ class _Partitioned:
         threads = sum(client.nthreads().values())  # pyright: ignore[reportAttributeAccessIssue]
         top = structure.tiled[0]
         count = max(-(-self.size * (encode.empty.shape[1] + 1) // _PARTITION_VALUES), min(threads, self.sizes[top]))
-        shuffled = encoded.shuffle(on=f"level {top}", npartitions=count, ignore_index=True).to_delayed()
+        how = dask.config.get("dataframe.shuffle.method", None) or "p2p"  # Dask chooses it only for a default client.
+        shuffled = encoded.shuffle(f"level {top}", ignore_index=True, npartitions=count, shuffle_method=how)
         describe = functools.partial(_describe, self.design, [groups.name for groups in self.hierarchy], family)
         tile = delayed(_Tiler(self.stored, structure, self.sizes, describe, folder).__call__, pure=False)
         # The labels are in the graph on purpose: scattered data would be lost with a worker.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
-            self.engine = Workers(client, client.compute(list(map(tile, shuffled))))  # pyright: ignore[reportArgumentType]
+            self.engine = Workers(client, client.compute(list(map(tile, shuffled.to_delayed()))))  # pyright: ignore[reportArgumentType]
         self.facts = self.engine.results(self.engine.shards)
         if cautions := [facts["caution"] for facts in self.facts if facts["caution"]]:
             warnings.warn(cautions[0], FitWarning, stacklevel=6)

@@ -1,10 +1,7 @@
-"""The host's memory: arrays that JAX adopts without a copy, and how much there is."""
+"""The host's memory: arrays that JAX adopts without a copy."""
 
-import contextlib
 import gc
 import math
-import os
-from pathlib import Path
 
 import numpy as np
 
@@ -20,14 +17,3 @@ def aligned_array(shape: tuple[int, ...], dtype: np.dtype, zeroed: bool = False)
 def release_unused() -> None:
     """JAX keeps the arrays that it has adopted and no longer needs until its next call, or any collection."""
     gc.collect(0)
-
-
-def machine_memory() -> float:
-    """Bytes of physical memory, or the container's share of it; infinity where the system does not tell."""
-    found = [float("inf")]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            found.append(int(Path(path).read_text()))
-    return min(size for size in found if size > 0)

@@ -16,7 +16,7 @@ from mhglm.lmm.crossed.elimination import Eliminated, off_diagonal, pulled
 from mhglm.lmm.crossed.inverse import Covariance, Inverted, Inverter, Schur
 from mhglm.lmm.crossed.views import Views, row_products
 from mhglm.runtime import compilation
-from mhglm.runtime.buffers import machine_memory
+from mhglm.runtime.host import machine_memory
 
 _COLUMNS_AT_ONCE = 32  # so that no array has a row for each row of the data and a column for each effect
 _VALUES_AT_ONCE = 1 << 19  # unless it is as small as this
