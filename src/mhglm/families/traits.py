@@ -14,6 +14,7 @@ class Traits:
     has_dispersion: bool
     known_dispersion: float | None
     can_separate: bool
+    has_units: bool
     own_parameters: OwnParameters
     is_bounded: bool  # whether the link takes only half the line
     has_edge: bool
@@ -26,4 +27,4 @@ class Traits:
 def traits_of(family: Family) -> Traits:
     dispersion = family.has_dispersion, family.known_dispersion
     link = bool(family.functions.sign), family.edge is not None
-    return Traits(family.is_linear, *dispersion, family.can_separate, family.own_parameters, *link)
+    return Traits(family.is_linear, *dispersion, family.can_separate, family.has_units, family.own_parameters, *link)

@@ -31,6 +31,7 @@ class DataTotals(NamedTuple):
     rejected: Array  # responses outside the family's range
     groups: Int[Array, " levels"]  # those with rows
     crowded: Array  # top-level groups with so many rows that they would magnify the rounding of single precision
+    weight_powers: Float[Array, " 2"] | None = None  # Σ w² and Σ 1 / w, if weights were given
 
 
 class Basis(NamedTuple):
@@ -103,6 +104,18 @@ class LinearModel(eqx.Module):
     @property
     def tolerance(self) -> Array:
         return jnp.clip(_TOLERANCE_SCALE * self.nobs ** (7 / 3), TIGHTEST[self.dtype.name], _LOOSEST)
+
+    @property
+    def heavy_weight(self) -> Any:
+        """Σ w² / Σ w, over the mean weight: that of the rows that carry the weight. It is 1 for equal weights."""
+        totals, powers = self.totals, self.totals.weight_powers
+        return 1 if powers is None else powers[0] / totals.weight**2 * totals.nobs.astype(powers.dtype)
+
+    @property
+    def light_weight(self) -> Any:
+        """The harmonic mean of the weights, likewise."""
+        powers = self.totals.weight_powers
+        return 1 if powers is None else self.nobs**2 / (powers[1] * self.totals.weight)
 
     @property
     def origin_square(self) -> Array:

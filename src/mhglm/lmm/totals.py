@@ -49,7 +49,8 @@ def _shard_totals(shard: Shard, transform: Array | None, weighted: Static, famil
     live = shard.fill if shard.weights is None else jnp.sum(rows.live, axis=1, dtype=jnp.int32)
     rejected = jnp.sum(rows.live & ~family.accepts(shard.y), dtype=jnp.int32)
     nobs = jnp.sum(live, dtype=jax.dtypes.canonicalize_dtype(np.int64))
-    return None, DataTotals(gram, weight, curvature, constant, nobs, rejected, *_count_groups(live, shard.tree))
+    powers = jnp.stack([rows.total(jax.lax.stop_gradient(weights) ** k) for k in (2, -1)]) if weighted.value else None
+    return None, DataTotals(gram, weight, curvature, constant, nobs, rejected, *_count_groups(live, shard.tree), powers)
 
 
 def _count_groups(live_rows: Array, tree: Tree) -> tuple[Int[Array, " levels"], Array]:

@@ -28,8 +28,10 @@ class Start(NamedTuple):
     partly_identified: Array  # whether the weak prior must fill in part of the covariance
 
 
-def find_start(engine: Engine, model: WorkingModel) -> Start:
+def find_start(engine: Engine, model: WorkingModel, cov: Array | None = None) -> Start:
+    """At this σ, or else at the `guess`."""
     point = guess(model.outline)
+    point = point if cov is None else point._replace(cov=cov)
     _, sums = engine.map(_sums_at, [engine.shards], point, model)
     return first_step(point, sums, model.outline)
 

@@ -70,6 +70,8 @@ def integrate_out(cross: Array, prior: Array) -> Level:
         pivot = barrier(1 + inner(direction[:, None], along[:width]))
         scale = barrier(jax.lax.rsqrt(pivot))[None]
         halves = half_cross, half = barrier(along * scale), barrier(kept_along * scale)
+        if width == 1:  # The same, without a difference whose digits a heavy row would take.
+            return (state[0] / pivot[None, None], state[1]), (half_cross, half_cross[width:], half, pivot)
         reduced, keep = (part - half_cross[:width, None] * row[None] for part, row in zip(state, halves, strict=True))
         return (reduced, keep), (half_cross, half_cross[width:], half, pivot)
 

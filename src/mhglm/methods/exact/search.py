@@ -19,6 +19,7 @@ from mhglm.methods.exact.passes import PassSums
 from mhglm.methods.exact.point import Point, embedding
 from mhglm.methods.exact.problem import Options, Problem
 from mhglm.methods.quadrature.density import nuisance_of, status_of_range
+from mhglm.methods.restarts import Summit, from_each_start
 from mhglm.methods.separation import is_separated
 from mhglm.methods.start import Start, find_start
 from mhglm.runtime import compilation
@@ -88,8 +89,22 @@ def solve(problem: Problem) -> Solution:
 
 
 def _solve(problem: Problem) -> Solution:
+    def summit_of(found: Solution) -> Summit:
+        return _summit(found._replace(groups=None), problem.options)
+
+    return from_each_start(problem.engine, problem.model, partial(_solve_from, problem), summit_of)
+
+
+@compilation.jit_light
+def _summit(found: Solution, options: Options) -> Summit:
+    roots = eigh(options.levels.unpack(found.point.root))[0]
+    loglik = jnp.where(found.steps > 0, found.sums.loglik, -jnp.inf)
+    return Summit(loglik, found.status, roots[0] <= _ROUNDING[roots.dtype.name] * roots[-1])
+
+
+def _solve_from(problem: Problem, cov: Array | None) -> Solution:
     engine, data, model, options = problem
-    first = _init(find_start(engine, model), is_separated(engine, model), model.outline, options)
+    first = _init(find_start(engine, model, cov), is_separated(engine, model), model.outline, options)
     state = first, engine.map(passes.no_groups, [data], options.levels, model.linear)[0]
     search, groups = engine.loop(lambda state: host_or_traced(state[0].running), partial(_step, problem), state)
     point, sums, status = _final(search.accepted, search.status, model.outline, options)

@@ -26,7 +26,7 @@ def so_far(
     exact = (converged | failed) & _fits_exactly(last.point, gram, model)
     problems = {Status.DISPERSION_UNIDENTIFIED: exact | _dispersion_vanishes(last, failed, model)}
     if options.reml and not options.is_pooled:
-        problems[Status.COVARIANCE_UNIDENTIFIED] = converged & _fixed_span_random(last.evaluation, model)
+        problems[Status.COVARIANCE_UNIDENTIFIED] = converged & _fixed_span_random(last.point.cov, last.evaluation, model)
     return worst_status(problems)
 
 
@@ -49,8 +49,12 @@ def _dispersion_vanishes(last: Accepted, failed: Array, model: OutlinedModel) ->
     return jnp.linalg.norm(cov) * model.row_information > limit
 
 
-def _fixed_span_random(found: Evaluation, model: OutlinedModel) -> Array:
-    """Fixed columns that span a level's random ones leave its restricted likelihood flat."""
+def _fixed_span_random(cov: Array, found: Evaluation, model: OutlinedModel) -> Array:
+    """Fixed columns that span a level's random ones leave its restricted likelihood flat.
+
+    Near a variance of zero they can also take all that a few heavy rows say, and leave only the light rows' share.
+    """
     traces = jnp.stack([found.sums.trace - found.sums.restriction, found.sums.trace])
     left, whole = jnp.diagonal(model.structure.unpack(dot(traces, found.coordinates.into)), axis1=1, axis2=2)
-    return jnp.any(left < _LEAST_RESTRICTED * whole)
+    light = model.light_weight * (1 + jnp.diagonal(model.structure.unpack(cov)) * model.row_information)
+    return jnp.any(left < jnp.clip(_LEAST_RESTRICTED * light, epsilon(cov) ** 0.75, _LEAST_RESTRICTED) * whole)

@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Array
 
 from mhglm.errors import Status, worst_status
+from mhglm.lmm.crossed.iterative import Iterative, probe_again
 from mhglm.lmm.crossed.solver import FixedChoice
 from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel
 from mhglm.lmm.precision import Precision, shards_in, single_first
+from mhglm.lmm.results import is_singular
 from mhglm.lmm.sums import MomentSums, solve_fixed
 from mhglm.methods.quadrature.density import status_of_range
 from mhglm.methods.refined import acceleration, backtracking, crossed_passes, guard, identification, passes, stopping
@@ -22,13 +24,14 @@ from mhglm.methods.refined.backtracking import Accepted
 from mhglm.methods.refined.guard import Guard
 from mhglm.methods.refined.passes import PassSums
 from mhglm.methods.refined.problem import Options, Problem, tolerance_of
-from mhglm.methods.refined.scoring import Evaluation, no_evaluation, propose
+from mhglm.methods.refined.scoring import Evaluation, linear_loglik, no_evaluation, propose
 from mhglm.methods.refined.stopping import Progress
+from mhglm.methods.restarts import Summit, from_each_start
 from mhglm.methods.separation import is_separated
 from mhglm.methods.start import first_step, guess
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Local, Traced
-from mhglm.runtime.tracing import choose, either, host_or_traced
+from mhglm.runtime.tracing import Static, choose, either, host_or_traced
 
 
 class Search(NamedTuple):
@@ -92,22 +95,47 @@ def solve(problem: Problem) -> tuple[Problem, Solution]:
 
 
 def _solve(problem: Problem) -> Solution:
-    search, sites, warm = _iterate(problem)
+    if problem.options.is_pooled:
+        return _solve_from(problem, None)
+    return from_each_start(problem.engine, problem.model, partial(_solve_from, problem), partial(_summit_of, problem))
+
+
+def _summit_of(problem: Problem, found: Solution) -> Summit:
+    """With probes, the passes have left out a part of log det V."""
+    model, options, left_out = problem.model, problem.options, np.zeros(0, problem.model.dtype)
+    if isinstance(options.inverter, Iterative):
+        system = crossed_passes.system_at(problem, found.sites, found.parameters.cov, found.warm)
+        _, left_out = probe_again(system.schur, options.inverter.probes, system.tolerance)
+    has_likelihood = model.family.is_linear or (model.family.has_likelihood and options.nodes > 0)
+    return _summit(found.shared, left_out, Static(has_likelihood), model.outline)
+
+
+@compilation.jit_light
+def _summit(found: Solution, left_out: Array, has_likelihood: Static, model: OutlinedModel) -> Summit:
+    """Without a likelihood of the rows, that of the sites' linear model stands in."""
+    point, loglik = found.parameters, found.evaluation.loglik
+    if not has_likelihood.value:
+        loglik = jnp.where(found.steps > 0, linear_loglik(found.evaluation.sums, point.fixed, 0, model)[1], loglik)
+    return Summit(loglik - jnp.sum(left_out) / 2, found.status, is_singular(point.cov, model))
+
+
+def _solve_from(problem: Problem, cov: Array | None) -> Solution:
+    search, sites, warm = _iterate(problem, cov)
     if sites is not None:
         sites = problem.engine.select(operator.attrgetter("value"), sites)
     last, steps, in_single = search.accepted, search.progress.steps, np.bool_(problem.options.single_precision)
     return Solution(last.proposal, sites, last.evaluation, search.guard.caveat, search.status, steps, warm, in_single)
 
 
-def _iterate(problem: Problem) -> State:
+def _iterate(problem: Problem, cov: Array | None) -> State:
     def run(problem: Problem, start: Callable[[], State]) -> State:
         # The loop gets the only reference to the first sites, so that it frees them.
         return problem.engine.loop(lambda state: ~terminate(state), partial(step, problem), start())
 
     if (starter := problem.options.starter) is None:
-        return run(problem, partial(init, problem))
+        return run(problem, partial(init, problem, cov))
     cheap = problem._replace(options=replace(problem.options, inverter=starter, starter=None))
-    search, sites, _ = run(cheap, partial(init, cheap))
+    search, sites, _ = run(cheap, partial(init, cheap, cov))
     return run(problem, lambda: State(_taken_over(search, problem.model.outline, problem.options), sites, None))
 
 
@@ -123,14 +151,16 @@ def _taken_over(last: Search, model: OutlinedModel, options: Options) -> Search:
     return search._replace(progress=progress, starting=failed)
 
 
-def init(problem: Problem) -> State:
+def init(problem: Problem, cov: Array | None = None) -> State:
     """The start is a state of the loop, so that a program holds the pass only once."""
     engine, data, model, options = problem
     shards = engine.shards if model.structure.crossing else data
     sites = None if model.traits.is_linear else engine.map(passes.no_sites, [shards], model.linear)[0]
     # In single precision any sign of trouble ends the attempt, so it can do without the test.
     separated = np.False_ if options.single_precision else is_separated(engine, model)
-    return State(_before_start(separated, model.outline, options), sites, crossed_passes.cold(problem))
+    search = _before_start(separated, model.outline, options)
+    search = search if cov is None else search._replace(point=search.point._replace(cov=cov))
+    return State(search, sites, crossed_passes.cold(problem))
 
 
 def step(problem: Problem, state: State) -> State:
@@ -226,7 +256,8 @@ def _update(
     progress = stopping.update(last.progress, residual.length, evaluation.posterior_variance, model)
     mixing, extrapolated = acceleration.extrapolate(mixing, residual, progress.stuck, rejected, model)
     leap_square = metric.products(extrapolated.as_vector() - point.as_vector())
-    converged = good & stopping.has_converged(last.progress, progress, residual.length, leap_square, tolerance)
+    lost = stopping.lost_to_rounding(point.cov, model)
+    converged = good & stopping.has_converged(last.progress, progress, residual.length, leap_square, tolerance, lost)
     too_slow = ~converged & last.guard.is_too_slow(progress.steps, residual.length, tolerance)
     unbounded, separated = guard.running_away(proposal, sums, model)
     trouble = _Trouble(broken, broken | too_slow | unbounded, separated)

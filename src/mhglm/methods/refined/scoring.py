@@ -68,7 +68,7 @@ def propose(
     restricted = model.num_fixed if options.reml else 0
 
     if sums.rows is None:
-        dispersion, loglik = _profiled(sums.moments, fit.fixed, restricted, model)
+        dispersion, loglik = linear_loglik(sums.moments, fit.fixed, restricted, model)
         new_dispersion, theta, spread = dispersion, point.theta, [jnp.zeros_like(dispersion)] * 2
     else:
         dispersion = jnp.exp(point.log_dispersion)
@@ -94,7 +94,7 @@ def fixed_ridge(point: Parameters, prior: Array, model: OutlinedModel) -> Array:
     return weak + (model.status > 0).astype(model.dtype)
 
 
-def _profiled(sums: MomentSums, fixed: Array, restricted: Any, model: OutlinedModel) -> tuple[Array, Array]:
+def linear_loglik(sums: MomentSums, fixed: Array, restricted: Any, model: OutlinedModel) -> tuple[Array, Array]:
     """For a linear model: φ = r' V⁻¹ r / N, or over N - p for REML, unless it is known; and the log-likelihood."""
     free, square = jnp.maximum(model.nobs - restricted, 1), residual_square(sums.total, fixed, model)
     dispersion, misfit = jnp.where(square > 0, square / free, 1), free

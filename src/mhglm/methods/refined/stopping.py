@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from mhglm.linalg.dense import epsilon
 from mhglm.lmm.model import OutlinedModel
 from mhglm.methods.refined.logit.tilting import few_nodes_suffice
 from mhglm.methods.refined.problem import Options
@@ -15,6 +16,7 @@ _LONGEST_LEAP = 3  # tolerances: a longer extrapolation shows slow convergence, 
 # Rounding can keep the steps above a tight tolerance. Steps under so many standard errors that have not shrunk for so
 # many passes are that rounding.
 _ROUNDING = {"float64": (1e-4, _PATIENCE - 1), "float32": (0.03, 3)}
+_LOST_IN_STEPS = 16  # the roundings that add up in a step
 
 
 class Progress(NamedTuple):
@@ -43,9 +45,23 @@ def update(last: Progress, length: Array, posterior_variance: Array | None, mode
     return now._replace(shortest=jnp.where(improved | now.stuck, length, last.shortest))
 
 
-def has_converged(last: Progress, now: Progress, length: Array, leap_square: Array, tolerance: Array) -> Array:
-    """After a plain step of this length, and an extrapolation of this squared length."""
+def lost_to_rounding(cov: Array, model: OutlinedModel) -> Array | None:
+    """ε w Σ, for the heavy rows' weight w: integrating out a group's effects takes their information from w to 1 / Σ."""
+    if model.totals.weight_powers is None:
+        return None
+    return epsilon(cov) * jnp.linalg.norm(cov) * model.row_information * model.heavy_weight
+
+
+def has_converged(
+    last: Progress, now: Progress, length: Array, leap_square: Array, tolerance: Array, lost: Array | None = None
+) -> Array:
+    """After a plain step of this length, and an extrapolation of this squared length.
+
+    `lost` is the share of a heavy row's information that rounding takes, which lengthens the steps by about as much.
+    """
     arrived = (length <= tolerance) & (leap_square <= (_LONGEST_LEAP * tolerance) ** 2)
     rounding, patience = _ROUNDING[length.dtype.name]
+    if lost is not None:
+        rounding = jnp.clip(_LOST_IN_STEPS * lost, rounding, _ROUNDING["float32"][0])
     converged = (now.steps > 1) & (arrived | ((length < rounding) & (now.stalled >= patience)))
     return converged if last.few_nodes is None else converged & ~last.few_nodes
