@@ -71,10 +71,12 @@ class Structure:
         columns = tuple(tuple(range(size)) for size in self.sizes)
         return Structure((), columns, blocks=self.blocks or self.sizes, crossing=self.crossing)
 
+    # JAX remembers the type that it gave an array in one mode, so those that are kept have 32 bits in both.
+
     @cached_property
     def block_of(self) -> np.ndarray:
         sizes = self.blocks or self.sizes
-        return np.repeat(np.arange(len(sizes)), sizes)
+        return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -82,7 +84,7 @@ class Structure:
 
     @cached_property
     def entries(self) -> tuple[np.ndarray, ...]:
-        return np.nonzero(np.tril(self.free))
+        return tuple(index.astype(np.int32) for index in np.nonzero(np.tril(self.free)))
 
     @property
     def num_parameters(self) -> int:

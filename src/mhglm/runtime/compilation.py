@@ -122,6 +122,11 @@ def _for_whole() -> keys.Options:
     return tuple((name, value) for name, value in _options()[0] if name != _DISABLED)
 
 
+def _anew(leaf: Any) -> Any:
+    """While a trace lives, JAX gives its NumPy arrays the same type in any other, even in the other precision."""
+    return leaf.view() if isinstance(leaf, np.ndarray) and leaf.itemsize == 8 else leaf
+
+
 def _compiled(
     function: Callable[[*Arguments], Result], options: Callable[[], keys.Options]
 ) -> Callable[[*Arguments], Result]:
@@ -129,6 +134,7 @@ def _compiled(
     def call(*arguments: *Arguments) -> Result:
         if is_transformed():
             leaves, tree = jax.tree.flatten(arguments)
+            leaves = list(map(_anew, leaves))
             return held.programs.get(keys.Key(function, (), tree, keys.kinds(leaves)), Jitted)(*leaves)
         program, leaves = _outermost(function, () if on_accelerator() else options(), arguments)
         if (started := _ahead.get()) is None:
