@@ -4,6 +4,7 @@ import abc
 import copy
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -25,7 +26,8 @@ class Family(abc.ABC):
 
     A row of weight w has the log density `w·kernel/φ + constant + excess(w/φ) - log(φ)/2`, where φ is the dispersion.
     A new family is a frozen dataclass that sets `name` and `links` and defines the abstract methods, elementwise and
-    in JAX. It needs `start_mean` too if its link is not finite at every response.
+    in JAX. It needs `start_mean` too if its link is not finite at every response. A subclass that redefines `kernel`
+    inherits nothing that was worked out for its parent's: `derivatives`, `is_linear`, `saturated`, `sample` or `tails`.
 
     Args:
         link: one of the family's `links`.
@@ -58,6 +60,8 @@ class Family(abc.ABC):
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)  # Not a module: users write their families as plain dataclasses.
+        if not is_ours(cls):
+            _disinherit(cls)
 
     def __post_init__(self) -> None:
         if self.link not in self.links:
@@ -133,7 +137,7 @@ class Family(abc.ABC):
     @property
     def can_be_convex(self) -> bool:
         """Whether the kernel may curve upwards, so that a row can widen a posterior."""
-        return self.has_dispersion and self.has_likelihood
+        return self.has_likelihood and (self.has_dispersion or not is_ours(self.kernel))
 
     @property
     def has_units(self) -> bool:
@@ -185,7 +189,7 @@ class Family(abc.ABC):
     def information(self, eta: Array) -> Array:
         """The working weight of a row of weight 1."""
         eta = self.functions.harmless(eta)
-        return jnp.maximum(-self.derivatives(self.functions.mean(eta), eta)[2], 0)
+        return jnp.maximum(-self.derivatives(self.expected_response(eta), eta)[2], 0)
 
     def theta_information(self, theta: Array, y: Array, eta: Array, weights: Array) -> Array:
         """Of all these rows, for the family at this θ. It sets only the size of steps, so an approximation will do.
@@ -212,6 +216,44 @@ def require_positive(value: Any, name: str) -> None:
     """Of a parameter that is known, or None."""
     if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
         raise InputError(f"`{name}` is {value!r}. Use a positive number, or None to estimate it.")
+
+
+def is_ours(code: Any) -> bool:
+    """Whether a class or a function is this library's, and not a user's."""
+    return str(getattr(code, "__module__", "")).startswith("mhglm.")
+
+
+def _not_inherited(name: str) -> Callable[..., Any]:
+    def refuse(self: Family, *arguments: Any) -> Any:
+        raise InputError(
+            f"{type(self).__name__} has a likelihood of its own, so its parent's `{name}` does not hold for it. "
+            f"Define `{name}` in the class."
+        )
+
+    return refuse
+
+
+def _disinherit(kind: type[Family]) -> None:
+    """What a parent worked out for its own likelihood gives way to the general form, or else to an error."""
+
+    def depth(name: str) -> int:
+        return next(k for k, base in enumerate(kind.__mro__) if name in vars(base))
+
+    def is_outdated(name: str, *sources: str) -> bool:
+        newest, kernel = min(map(depth, sources)), getattr(kind.__mro__[depth(name)], "kernel", Family.kernel)
+        return kernel is not Family.kernel and newest < depth(name) and not is_ours(kind.__mro__[newest])
+
+    if is_outdated("derivatives", "kernel", "functions"):
+        kind.derivatives = Family.derivatives
+    if is_outdated("is_linear", "kernel", "functions", "derivatives", "excess"):
+        kind.is_linear = Family.is_linear  # pyright: ignore[reportAttributeAccessIssue]
+    for name in ("saturated", "sample", "tails"):
+        if is_outdated(name, "kernel", "excess"):
+            setattr(kind, name, _not_inherited(name))
+    # A quasi-likelihood follows from the variance.
+    if not kind.has_likelihood and is_ours(kind.kernel) and is_outdated("kernel", "variance"):
+        kind.kernel = _not_inherited("kernel")
+        kind.derivatives = Family.derivatives
 
 
 class Shaped(Family):

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from mhglm.families.base import Family
 from mhglm.families.calculus import beta_tails, gammaln, xlogy
 from mhglm.families.dispersion import Dispersed
-from mhglm.families.links import FOR_PROBABILITIES, Link, past_the_edge
+from mhglm.families.links import FOR_PROBABILITIES, LINKS, Link, past_the_edge
 from mhglm.pickling import stable_pickle
 
 
@@ -42,7 +42,7 @@ class Binomial(Family):
     def kernel(self, y: Array, eta: Array) -> Array:
         link = self.functions
         assert link.log_complement
-        if self.link == "logit":
+        if link is LINKS["logit"]:
             return y * eta + link.log_complement(eta)
         kernel = y * link.log_mean(eta) + (1 - y) * link.log_complement(link.harmless(eta, y < 1))
         return kernel - past_the_edge(eta) if link.sign else kernel

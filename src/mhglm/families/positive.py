@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mhglm.families.calculus import gamma_tails, normal_constant, special, stirling_remainder
 from mhglm.families.dispersion import Dispersed
-from mhglm.families.links import FOR_POSITIVE_MEANS, Link
+from mhglm.families.links import FOR_POSITIVE_MEANS, LINKS, Link
 from mhglm.pickling import stable_pickle
 
 
@@ -35,10 +35,11 @@ class Gamma(Dispersed):
         return FOR_POSITIVE_MEANS[self.link]
 
     def kernel(self, y: Array, eta: Array) -> Array:
-        if self.link == "identity":
-            return 1 - y / eta + jnp.log(y / eta)
-        ratio = y * eta if self.link == "inverse" else y * self.functions.mean(-eta)
-        return 1 - ratio + jnp.log(y) - self.functions.log_mean(eta)
+        link = self.functions
+        if link is not LINKS["inverse"] and link is not LINKS["log"]:
+            return 1 - y / link.mean(eta) + jnp.log(y / link.mean(eta))
+        ratio = y * eta if link is LINKS["inverse"] else y * link.mean(-eta)
+        return 1 - ratio + jnp.log(y) - link.log_mean(eta)
 
     def constant(self, y: Array, weights: Array) -> Array:
         return normal_constant(weights) - jnp.log(y)

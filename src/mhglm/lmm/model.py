@@ -13,6 +13,7 @@ from mhglm.data.padding import Used
 from mhglm.data.structure import Structure
 from mhglm.families.base import Family
 from mhglm.families.traits import Traits, traits_of
+from mhglm.runtime.programs.revisions import revision_of
 
 # The default tolerance, in standard errors, is _TOLERANCE_SCALE·N^(7/3) between these bounds. Small fits are then
 # exact to many digits, which costs them little, and a million rows stop at a hundredth of a standard error.
@@ -77,7 +78,8 @@ class LinearModel(eqx.Module):
         return LinearModel(*self._linear_fields())
 
     def of_family(self, family: Family) -> "WorkingModel":
-        return WorkingModel(*self._linear_fields(), shares=None, traits=traits_of(family), family=family)
+        own = {"traits": traits_of(family), "family": family, "revision": revision_of(family)}
+        return WorkingModel(*self._linear_fields(), shares=None, **own)
 
     def _linear_fields(self) -> list[Any]:
         return [getattr(self, field.name) for field in fields(LinearModel)]
@@ -143,3 +145,4 @@ class WorkingModel(OutlinedModel):
     """What every shard and step of one fit shares."""
 
     family: Family = eqx.field(static=True)
+    revision: str | None = eqx.field(static=True)  # of a user's family, for workers that hold programs of their own

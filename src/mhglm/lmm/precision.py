@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mhglm.data.tiles import Shard
+from mhglm.families.binomial import Binomial
+from mhglm.families.names import fitted_as
 from mhglm.families.ordinal import Ordinal
 from mhglm.lmm.model import WorkingModel
 from mhglm.lmm.whitening import Whitened, whiten
@@ -27,7 +29,7 @@ class Precision(enum.Enum):
 
 def is_plain_logistic(model: WorkingModel) -> bool:
     """Single trials or ratings under the logit: the commonest models, and ones whose terms are all bounded."""
-    is_categorical = model.family.name == "binomial" or type(model.family) is Ordinal
+    is_categorical = fitted_as(model.family) in (Binomial, Ordinal)
     return is_categorical and model.family.link == "logit" and not model.structure.weighted
 
 

@@ -9,10 +9,13 @@ from mhglm.data.products import total_products
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Shard, Tree, sum_into
 from mhglm.families.base import Family
+from mhglm.families.binomial import Binomial
+from mhglm.families.names import fitted_as
 from mhglm.lmm.model import DataTotals
 from mhglm.lmm.whitening import rows_of
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine
+from mhglm.runtime.programs.revisions import revision_of
 from mhglm.runtime.tracing import Static
 
 _CROWDED_ROWS = 1 << 14  # A group of n rows loses about n ε of its information to rounding.
@@ -20,7 +23,8 @@ _CROWDED_ROWS = 1 << 14  # A group of n rows loses about n ε of its information
 
 def data_totals(engine: Engine, structure: Structure, family: Family, transform: Array | None) -> DataTotals:
     """Of the columns as they are, or under a lower triangular transform."""
-    _, totals = engine.map(_shard_totals, [engine.shards], transform, Static(structure.weighted), family)
+    choices = Static(structure.weighted), family, Static(revision_of(family))
+    _, totals = engine.map(_shard_totals, [engine.shards], transform, *choices)
     if structure.crossing is None:
         return totals
     _, counts = engine.map(_rows_by_level, [engine.shards], Static(structure.crossing.levels))
@@ -33,7 +37,10 @@ def row_information(totals: DataTotals, has_units: Array | bool) -> Array:
 
 
 @compilation.jit_heavy
-def _shard_totals(shard: Shard, transform: Array | None, weighted: Static, family: Family) -> tuple[None, DataTotals]:
+def _shard_totals(
+    shard: Shard, transform: Array | None, weighted: Static, family: Family, revision: Static
+) -> tuple[None, DataTotals]:
+    """The revision only chooses the program, as in `WorkingModel`."""
     rows = rows_of(shard, transform, family)
     scale = jnp.ones_like(rows.y) if shard.weights is None else rows.weights  # Padding has columns of 0.
     gram = total_products(rows.columns, scale, scale * (rows.y - rows.offset), rows.y.dtype)
@@ -43,7 +50,7 @@ def _shard_totals(shard: Shard, transform: Array | None, weighted: Static, famil
     if family.has_units:
         eta = family.functions.of_mean(family.start_mean(rows.y, weights))
         curvature = rows.total(rows.weights * family.information(eta))
-    single_trials = family.name == "binomial" and not weighted.value  # Their constant is zero.
+    single_trials = fitted_as(family) is Binomial and not weighted.value  # Their constant is zero.
     if family.has_likelihood and not family.own_parameters.size and not single_trials:
         constant = rows.total(family.constant(rows.y, weights))
     live = shard.fill if shard.weights is None else jnp.sum(rows.live, axis=1, dtype=jnp.int32)

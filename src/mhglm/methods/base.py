@@ -16,6 +16,7 @@ from mhglm.data.structure import Structure
 from mhglm.data.tiles import Shard
 from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
+from mhglm.families.custom import refresh_programs
 from mhglm.families.names import fits_one_group
 from mhglm.lmm.interface import Information, Sites
 from mhglm.lmm.model import WorkingModel
@@ -143,6 +144,7 @@ def specify(
     structure: Structure, family: Family, method: Method, covariance: Any, paths: bool = False
 ) -> Specification:
     require_family(method, family)
+    refresh_programs(family)
     if structure.crossing:
         require_crossing(method)
     if len(structure.random) > 1 and not method.takes_nesting:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from mhglm.data.tiles import Grouped, Shard, Tree, check_grouped, engine_for, takes_one_program
 from mhglm.errors import InputError, Status, raise_for
 from mhglm.families.base import Family
+from mhglm.families.custom import refresh_programs
 from mhglm.families.names import fits_one_group
 from mhglm.linalg.dense import dot, einsum
 from mhglm.linalg.factorizations import lower_inverse
@@ -73,6 +74,7 @@ def summarize_groups(data: Grouped, family: Family) -> Summaries:
         raise InputError(f'A group alone cannot be fitted with {family!r}. Use `estimate` with "refined".')
     if family.own_parameters.size:
         raise InputError("Summaries need a known shape, to agree with each other. Pass NegativeBinomial(shape=...).")
+    refresh_programs(family)
     summaries, status = _summarize(data, family)
     if not is_traced(status):
         raise_for(Status(int(jax.device_get(status))))

@@ -1,5 +1,6 @@
 """All that a compiled program depends on: as a key in this process, and as a name that any process would give it."""
 
+import builtins
 import contextlib
 import dataclasses
 import functools
@@ -130,7 +131,9 @@ def _spelled(value: Any) -> Any:
     if isinstance(value, tuple | list | dict):
         return [_spelled(type(value)), *map(_spelled, value.items() if isinstance(value, dict) else value)]
     if isinstance(value, type | types.FunctionType):
-        if value.__module__.partition(".")[0] in (_PACKAGE, "builtins") and "<" not in value.__qualname__:
+        # A class that `exec` made may claim to be a built-in one.
+        is_known = value.__module__.partition(".")[0] == _PACKAGE or getattr(builtins, value.__name__, None) is value
+        if is_known and "<" not in value.__qualname__:
             return value.__module__, value.__qualname__
     elif dataclasses.is_dataclass(value):
         return _spelled([type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))])

@@ -1,0 +1,54 @@
+"""Whether a user's own family still computes what it did when its programs were made."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from mhglm.families.base import Family, is_ours
+from mhglm.families.names import is_built_in
+from mhglm.families.ordinal import Ordinal
+from mhglm.families.traits import traits_of
+from mhglm.runtime.programs.revisions import revise
+
+# The elementwise methods that a program may hold, by their numbers of arguments.
+_METHODS = {
+    1: ("variance", "accepts", "excess", "information", "expected_response"),
+    2: ("kernel", "derivatives", "constant", "start_mean", "is_possible", "pearson", "expected_deviance"),
+}
+_ALWAYS = "derivatives", "constant"  # Even inherited, they follow the fields, the link and any rule for a derivative.
+
+
+def refresh_programs(family: Family) -> None:
+    """Before any program that holds the family is looked up."""
+    if is_built_in(family):
+        return
+    whole = family
+    if isinstance(family, Ordinal) and family.categories is None:
+        whole = replace(family, categories=range(3))
+    facts = traits_of(whole), whole.name, whole.placeholder, whole.has_likelihood, whole.can_be_convex, whole.edge
+    revise(family, facts, (partial(_on_a_row, whole, call) for call in _calls(type(family))))
+
+
+def _calls(kind: type[Family]) -> Iterator[Callable[[Family, Any, Any], Any]]:
+    """Of the family, θ and an array that stands for each argument."""
+
+    def is_own(name: str) -> bool:
+        return name in _ALWAYS or not is_ours(getattr(kind, name))
+
+    for count, names in _METHODS.items():
+        for name in filter(is_own, names):
+            yield lambda family, _, row, name=name, count=count: getattr(family, name)(*[row] * count)
+    yield lambda family, _, row: [function(row) for function in family.functions if callable(function)]
+    if is_own("theta_information"):
+        yield lambda family, theta, row: family.theta_information(theta, row, row, row)
+    if is_own("sample"):
+        yield lambda family, _, row: family.sample(jax.random.key(0), row, row, row[0, 0])
+
+
+def _on_a_row(family: Family, call: Callable[[Family, Any, Any], Any]) -> Any:
+    theta = jnp.ones(family.own_parameters.size, float)
+    return call(family.with_parameters(theta), theta, jnp.ones((1, 1), float))
