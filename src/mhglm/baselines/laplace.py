@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,9 @@ from mhglm.methods.base import Fitted, Method, require_choice, require_counts, r
 from mhglm.methods.quadrature import marginal
 from mhglm.methods.quadrature.ascent import newton_ascent
 from mhglm.methods.quadrature.marginal import Point
+from mhglm.methods.restarts import Summit, from_each_start
 from mhglm.methods.separation import FIXED_PRIOR_SD, SEPARATING_VARIANCE, is_separated, log_prior
-from mhglm.methods.start import find_start
+from mhglm.methods.start import Start, find_start
 from mhglm.pickling import stable_pickle
 from mhglm.runtime.engines import Engine, Local
 
@@ -113,7 +114,7 @@ class _Scaling(NamedTuple):
 
 
 def _scaling(start: Parameters, omega: Array, model: WorkingModel, method: Laplace) -> _Scaling:
-    family, root = model.family, jnp.sqrt(model.structure.unpack(start.cov))  # The start is diagonal.
+    family, root = model.family, jnp.diag(jnp.sqrt(jnp.diagonal(model.structure.unpack(start.cov))))
     point = Point(start.fixed, root, start.log_dispersion, family.own_parameters.unconstrained(start.theta))
     has_fixed = method.order == 1 and not family.is_linear and len(start.fixed) > 0
     return _Scaling(
@@ -132,15 +133,49 @@ class _Attempt(NamedTuple):
     due: Array  # whether the attempt is yet to be made
 
 
+class _Solution(NamedTuple):
+    start: Start
+    found: lbfgs.Descent
+    prior: Array
+    summit: Summit
+
+
 def _maximize(engine: Engine, model: WorkingModel, method: Laplace) -> Fitted:
-    start, (_, omega, *_), status, partly = find_start(engine, model)
-    scaling, tolerance = _scaling(start, omega, model, method), method.tolerance or _TOLERANCE[model.dtype.name]
+    search = partial(_search, engine, model, method)
+    start, found, prior, summit = from_each_start(engine, model, search, lambda solution: solution.summit)
+    scaling = _scaling(start.point, start.fit.omega, model, method)
+    likelihood = found._replace(value=-summit.loglik)
+    fitted = _fitted(engine, model, likelihood, _least_root(scaling, model, method), summit.status, prior)
+    if scaling.fixed is None:
+        return fitted
+    objective = partial(_objective(engine, model, method, scaling), prior)
+    fixed_cov = _observed_fixed_cov(objective, found, scaling.fixed, fitted.outcome.fixed_cov)
+    return fitted._replace(outcome=fitted.outcome._replace(fixed_cov=fixed_cov))
+
+
+def _tolerance(model: WorkingModel, method: Laplace) -> float:
+    return method.tolerance or _TOLERANCE[model.dtype.name]
+
+
+def _least_root(scaling: _Scaling, model: WorkingModel, method: Laplace) -> Array:
+    return scaling.root * _BOUNDARY * _tolerance(model, method)
+
+
+def _objective(engine: Engine, model: WorkingModel, method: Laplace, scaling: _Scaling) -> Callable[..., Any]:
     loglik = _linear_loglik(engine, model) if model.family.is_linear else _laplace_loglik(engine, model, method)
 
     def objective(prior: Array, vector: Array, inner: _Inner) -> tuple[Array, _Inner]:
         value, inner = loglik(scaling.point(vector, inner.point.fixed), inner.modes, prior)
         value += _log_prior(inner.point, prior)
         return jnp.where(jnp.isfinite(value), -value, jnp.inf), jax.lax.stop_gradient(inner)
+
+    return objective
+
+
+def _search(engine: Engine, model: WorkingModel, method: Laplace, cov: Array | None) -> _Solution:
+    start = point, (_, omega, *_), status, partly = find_start(engine, model, cov)
+    scaling, tolerance = _scaling(point, omega, model, method), _tolerance(model, method)
+    objective = _objective(engine, model, method, scaling)
 
     def bounded(inner: _Inner) -> Array:
         return (jnp.linalg.norm(inner.point.root) < _RUNAWAY) | (not model.family.can_separate)
@@ -162,12 +197,9 @@ def _maximize(engine: Engine, model: WorkingModel, method: Laplace) -> Fitted:
     converged = (jnp.max(jnp.abs(found.gradient)) <= jnp.maximum(tolerance, rounding)) & bounded(found.inner)
     caveats = {Status.PARTLY_IDENTIFIED: partly, Status.REGULARIZED: separated | (prior & ~partly)}
     status = jnp.maximum(status, worst_status(caveats | {Status.NOT_CONVERGED: ~converged}))
-    likelihood = found._replace(value=found.value + _log_prior(found.inner.point, prior))
-    fitted = _fitted(engine, model, likelihood, scaling.root * _BOUNDARY * tolerance, status, prior)
-    if scaling.fixed is None:
-        return fitted
-    fixed_cov = _observed_fixed_cov(partial(objective, prior), found, scaling.fixed, fitted.outcome.fixed_cov)
-    return fitted._replace(outcome=fitted.outcome._replace(fixed_cov=fixed_cov))
+    singular = jnp.any(jnp.abs(jnp.diagonal(found.inner.point.root)) < _least_root(scaling, model, method))
+    loglik = -found.value - _log_prior(found.inner.point, prior)
+    return _Solution(start, found, prior, Summit(loglik, status, singular))
 
 
 def _log_prior(point: Point, prior: Array) -> Array:

@@ -32,8 +32,12 @@ from mhglm.runtime.tracing import either, host_or_traced
 Solution = TypeVar("Solution")
 
 _CAP_RATIO = 100  # from each cap to the next: a row's term changes over about this range of Σ
-_LAST_CAP = 3  # It lies so many times under the light rows' weight, since the groups may differ by more than their noise.
-_LEAST_CAP = 0.8  # as a power of ε, over the heavy weight: at a larger Σ, rounding takes the heavy rows' information
+_LAST_CAP = (
+    3  # It lies so many times under the light rows' weight, since the groups may differ by more than their noise.
+)
+# As powers of ε, over the heavy weight. Beyond the first, rounding may take the heavy rows' information. If they are so
+# few that the fixed effects fit them, they say nothing of Σ, and a search that fails is better than none.
+_LEAST_CAP, _LEAST_CAP_OF_FEW = 0.8, 2.0
 _NEAR_ZERO = 0.01  # of the noise of all rows together. At zero itself, the score for Σ's root vanishes.
 # Of the `heavy_weight`. Beyond the first a singular fit is in doubt, and beyond the second any fit. Among many rows a
 # lesser maximum is seldom in reach, and a start costs more, so there it must pass the third.
@@ -96,7 +100,12 @@ def _may_mislead(model: OutlinedModel) -> Any:
 
 
 def _cap(start: Array, model: OutlinedModel) -> Array:
-    """In units of the mean weight. The first two starts have none."""
+    """In units of the mean weight. The first two starts have none.
+
+    Where the link sets the scale of Σ, a cap changes only its shape, and the last will do.
+    """
+    if not model.traits.has_units:
+        return jnp.where(start > 1, model.light_weight / _LAST_CAP, model.heavy_weight)
     return model.heavy_weight * _CAP_RATIO ** (1 - start).astype(model.dtype)
 
 
@@ -127,11 +136,14 @@ def _capped_start(products: tuple[Array, Array], model: OutlinedModel) -> Array:
 def _recorded(last: _Record, summit: Summit, model: OutlinedModel) -> _Record:
     height = jnp.where(summit.status == Status.OK, summit.loglik, summit.loglik - _FAILURE)
     is_first = last.starts == 0
-    is_better = is_first | (height > last.height + _SAME_HEIGHT)
+    is_known = (summit.status <= Status.REGULARIZED) | model.traits.is_linear  # Unsettled sites give no likelihood.
+    is_better = is_first | (is_known & (height > last.height + _SAME_HEIGHT))
     in_doubt = _may_mislead(model) & ((model.heavy_weight > _UNEVEN) | summit.singular)
     # Neither bad input nor separation depends on the start.
     is_worthwhile = in_doubt & (model.status == 0) & (summit.status != Status.REGULARIZED)
-    lightest = jnp.maximum(model.light_weight / _LAST_CAP, model.heavy_weight * epsilon(height) ** _LEAST_CAP)
+    are_few = model.nobs / model.heavy_weight < model.num_fixed + 0.5
+    least = model.heavy_weight * epsilon(height) ** jnp.where(are_few, _LEAST_CAP_OF_FEW, _LEAST_CAP)
+    lightest = jnp.maximum(model.light_weight / _LAST_CAP, least)
     running = jnp.where(is_first, is_worthwhile, _cap(last.starts, model) > lightest)
     height = jnp.where(is_better, jnp.where(jnp.isnan(height), -jnp.inf, height), last.height)
     return _Record(last.starts + 1, height, is_better, running)

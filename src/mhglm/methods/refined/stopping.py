@@ -46,7 +46,7 @@ def update(last: Progress, length: Array, posterior_variance: Array | None, mode
 
 
 def lost_to_rounding(cov: Array, model: OutlinedModel) -> Array | None:
-    """ε w Σ, for the heavy rows' weight w: integrating out a group's effects takes their information from w to 1 / Σ."""
+    """ε w Σ, for the heavy rows' weight w: to integrate out their effects takes their information from w to 1 / Σ."""
     if model.totals.weight_powers is None:
         return None
     return epsilon(cov) * jnp.linalg.norm(cov) * model.row_information * model.heavy_weight
