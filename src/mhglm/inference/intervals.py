@@ -78,9 +78,9 @@ def own_errors(estimate: Estimate) -> np.ndarray:
     if estimate.joint_cov is None:
         return np.full(estimate.family.own_parameters.size, np.nan)
     errors = np.sqrt(np.diag(estimate.joint_cov))[len(estimate.fixed) :]
-    if estimate.zero_probability is not None:
-        inverses = [estimate.zero_probability, 1 / (estimate.shape or 1)][: len(errors)]
-        errors[np.less(inverses, _AT_THE_BOUND)] = np.nan
+    if estimate.thresholds is None and estimate.family.is_discrete:  # The beta's shape has no bound.
+        inverses = {"zero_probability": estimate.zero_probability, "shape": 1 / (estimate.shape or 1)}
+        errors[np.less([inverses[name] for name in estimate.family.own_parameters.names], _AT_THE_BOUND)] = np.nan
     return errors
 
 

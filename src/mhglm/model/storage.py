@@ -267,4 +267,5 @@ def _shapes_of_theta(estimate: Estimate) -> list[tuple[Any, tuple[int, ...]]]:
     if not (is_rising and 0 <= (named.zero_probability or 0) < 1):
         raise ValueError("its family's parameters are out of range")
     shapes = [(getattr(named, name), (own.size,) * (name == "thresholds")) for name in own.names]
-    return shapes + [(estimate.joint_cov, (len(estimate.fixed) + own.size,) * 2)] * own.is_coupled
+    has_joint_cov = own.is_coupled or estimate.joint_cov is not None  # A negative binomial model may have none.
+    return shapes + [(estimate.joint_cov, (len(estimate.fixed) + own.size,) * 2)] * has_joint_cov

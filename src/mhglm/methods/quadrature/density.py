@@ -32,9 +32,9 @@ def dispersion_and_theta(nuisance: Array, model: OutlinedModel) -> tuple[Array, 
 
 
 def joint_with_theta(joint: Array, fixed: int, theta: Array, model: OutlinedModel) -> Array | None:
-    """The covariance of β and a θ that is coupled, from one that begins with so many β and ends with λ."""
+    """The covariance of β and any θ, from one that begins with so many β and ends with λ."""
     own = model.traits.own_parameters
-    if not own.is_coupled:
+    if not own.size:
         return None
     unit = identity(joint)
     rows = jnp.concatenate(

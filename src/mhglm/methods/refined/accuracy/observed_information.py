@@ -70,7 +70,7 @@ def corrected(problem: Problem, solution: Solution, outcome: Outcome, bound: Any
         return _Covariances(host_or_traced(joint)[:p, :p], outcome.cov_cov, joint)
 
     expected, matters = _Covariances(outcome.fixed_cov, outcome.cov_cov, None), host_or_traced(bound) > _FADING[0]
-    if not model.traits.own_parameters.is_coupled:
+    if not model.traits.own_parameters.size:
         found = engine.when(matters, from_observed, expected)
     elif model.structure.crossing or not may_use_single(engine, model):
         found = from_observed()
@@ -229,18 +229,21 @@ def _blend(
         jnp.diag(masked(jnp.ones(p, cov.dtype), model.used.fixed)), face, np.diag(estimated).astype(cov.dtype)
     )
     observed = dot(free, dot(observed, free)) + (identity(free) - free) * jnp.max(jnp.diagonal(observed))
-    if model.traits.own_parameters.is_coupled:  # The expected ones take θ as known, so they are of no use.
+    own, flat = model.traits.own_parameters, is_degenerate(observed, jnp.abs(jnp.diagonal(observed)), _FLAT)
+    if own.size:  # θ has no other standard error to fall back on.
         size = jnp.abs(jnp.diagonal(observed)) + 1
         scales = jnp.sqrt(size[None] * size[:, None])
-        joint, share = definite_inverse(observed / scales) / scales, jnp.ones_like(bound)
+        joint = definite_inverse(observed / scales) / scales
     else:
-        flat = is_degenerate(observed, jnp.abs(jnp.diagonal(observed)), _FLAT)
         joint = inverse(jnp.where(flat, identity(observed), observed))
-        share = jnp.clip((bound - _FADING[0]) / (_FADING[1] - _FADING[0]), 0, 1)
-        share = jnp.where(flat, 0, share**2 * (3 - 2 * share))
+    share = jnp.clip((bound - _FADING[0]) / (_FADING[1] - _FADING[0]), 0, 1)
+    # The expected ones take θ as known, so they are of no use where it is coupled.
+    share = jnp.ones_like(bound) if own.is_coupled else jnp.where(flat, 0, share**2 * (3 - 2 * share))
     (fixed_cov, cov_cov, _), cov_share = expected, jnp.where(is_singular(cov, model), 0, share)
+    fixed_cov += share * (joint[:p, :p] - fixed_cov)
+    with_theta = joint_with_theta(joint, p, solution.parameters.theta, model)
     return _Covariances(
-        fixed_cov + share * (joint[:p, :p] - fixed_cov),
+        fixed_cov,
         cov_cov + cov_share * (joint[of_cov, of_cov] - cov_cov),
-        joint_with_theta(joint, p, solution.parameters.theta, model),
+        None if with_theta is None else with_theta.at[:p, :p].set(fixed_cov),
     )
