@@ -33,7 +33,8 @@ class Outcome(NamedTuple):
     approximation_error: Array | None = None  # in standard errors, if the method can tell
     probe_error: Array | None = None  # the part of that which is due to the iterative solver's probes
     loglik_error: Array | None = None  # the standard deviation that they give `loglik`
-    joint_cov: Float[Array, "p+t p+t"] | None = None  # of β and θ, if they are coupled
+    ranef_error: Array | None = None  # the relative noise that they give the effects' standard errors
+    joint_cov: Float[Array, "p+t p+t"] | None = None  # of β and any θ
 
 
 @stable_pickle

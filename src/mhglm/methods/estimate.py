@@ -36,8 +36,8 @@ class Estimate(PublicModule):
         dispersion: the residual variance if Gaussian; 1 for a family without a dispersion.
         shape: that of the negative binomial, or the beta's precision; None for other families.
         thresholds, zero_probability: those of an ordinal and of a zero-inflated family; None for others.
-        joint_cov: for those two and the beta, the covariance of the fixed effects and then the family's estimated
-            `thresholds`, `zero_probability` and `shape`, in that order; None for other families.
+        joint_cov: from `Refined`, the covariance of the fixed effects and then the family's estimated `thresholds`,
+            `zero_probability` and `shape`, in that order; None if it has none of them.
         random, random_var: the (m, q) empirical Bayes means and their (m, q, q) covariances.
         loglik: the marginal log-likelihood, restricted under REML; None where there is no likelihood.
         status: a `Status` value. Above `Status.REGULARIZED`, the numbers mean nothing.
@@ -48,6 +48,7 @@ class Estimate(PublicModule):
             errors; 0 if the fit is exact. It is None unless the method is `Refined` and the family has a likelihood.
         probe_error, loglik_error: None unless crossed factors took the iterative solver. Then the noise that its probes
             add: to the covariances in standard errors, which `approximation_error` includes; and to `loglik`.
+        ranef_error: likewise, their relative noise in the standard errors that `random_var` gives.
         family, method, blocks, crossed: how it was fitted; `blocks` are the sizes of the covariance's free blocks.
 
     For several factors, `random_cov`, `random_cov_cov`, `random` and `random_var` are tuples.
@@ -83,6 +84,8 @@ class Estimate(PublicModule):
     thresholds: Float[Array, " categories-1"] | None = None
     zero_probability: Float[Array, ""] | None = None
     joint_cov: Float[Array, "p+t p+t"] | None = None
+    ranef_error: Float[Array, ""] | None = None
+    bias: Float[Array, ""] | None = None  # of moment estimates, in standard errors; only `fit` finds it
 
     def __repr__(self) -> str:
         return describe(self)

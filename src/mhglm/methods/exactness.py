@@ -1,7 +1,8 @@
 """When `fit` makes an approximate fit exact, and what it says when it cannot."""
 
+import math
 from collections.abc import Callable, Iterable, Sized
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 from mhglm.data.structure import Structure
 from mhglm.errors import Status
@@ -11,6 +12,8 @@ from mhglm.lmm.results import Effects
 from mhglm.methods.base import Method
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.exact.method import Exact
+from mhglm.methods.moments.bias import GaugedMoments
+from mhglm.methods.moments.method import Moments
 from mhglm.methods.refined.method import Refined, obstacle
 
 # In standard errors. Under the first, the log-likelihood is also within a few tenths, as `compare` needs.
@@ -18,6 +21,14 @@ NEGLIGIBLE, _MISLEADING = 0.02, 0.2
 _NEGLIGIBLE_WITH_ZEROS = 0.002  # A group of zeros can have two modes, which the estimate of the error does not see.
 _USUAL_NODES, _BEARABLE = 9, 3e7  # in each dimension; and rows times nodes, which take some ten seconds on two cores
 _PATIENCE = 30  # passes of expectation propagation: twice what it takes where it is accurate
+# The noise of probes that `fit` aims under, and that it warns of: in a covariance's standard errors, and as a share of
+# the effects' standard errors.
+_QUIET_COVARIANCE, _NOISY_COVARIANCE = _MISLEADING / 4, _MISLEADING / 2
+_QUIET_EFFECTS, _NOISY_EFFECTS = 0.015, 0.05
+_SPARE_PROBES = 1.5  # as a factor, since the noise is itself estimated from the probes
+# The most rows times probes: for that aim, a few seconds on two cores; and to avoid a warning, a minute.
+_PROBED_ROWS = 2e7, 4e8
+_BIASED = 1.0  # standard errors: an interval of 95% that is so far off covers 83% of the time
 
 Found = tuple[Estimate, list[Effects], Structure]
 Fit = Callable[[Method], Found]
@@ -36,8 +47,52 @@ def is_by_quadrature(estimate: Estimate) -> bool:
     return isinstance(fitter, Exact) and estimate.approximation_error is not None
 
 
-def fit_as_needed(fit: Fit, method: Method, family: Family, levels: Structure) -> Found:
-    """By the method, and then by quadrature if the user left that open, and it is both needed and bearable."""
+def fit_as_needed(fit: Fit, method: Method, family: Family, levels: Structure, crossed: bool) -> Found:
+    """By the method, and again more exactly if the user left that open, and it is both needed and bearable."""
+    if isinstance(method, Moments) and not family.is_linear:
+        estimate, effects, structure = fit(GaugedMoments(**asdict(method)))
+        gauged = replace(estimate, method=method, bias=estimate.approximation_error, approximation_error=None)
+        return gauged, effects, structure
+    return _with_enough_probes(fit, method) if crossed else _by_quadrature_if_needed(fit, method, family, levels)
+
+
+def _with_enough_probes(fit: Fit, method: Method) -> Found:
+    found = fit(method)
+    if not isinstance(method, Refined) or method.probes is not None:
+        return found
+    while probes := _more_probes(found):
+        again = fit(replace(method, probes=probes))
+        if int(again[0].status) > Status.REGULARIZED:
+            break
+        found = again
+    return found
+
+
+def _more_probes(found: Found) -> int | None:
+    """None if there are enough, or no more can be borne. With a probe for each effect there is no noise."""
+    estimate, _, structure = found
+    crossing, status, method = structure.crossing, int(estimate.status), estimate.method
+    if crossing is None or estimate.probe_error is None or status > Status.NOT_CONVERGED:
+        return None
+    assert isinstance(method, Refined) and estimate.ranef_error is not None
+    probes = method.probes or crossing.probes
+    noise = max(float(estimate.probe_error) / _QUIET_COVARIANCE, float(estimate.ranef_error) / _QUIET_EFFECTS)
+    if status == Status.NOT_CONVERGED:  # The noise may be what kept it from that, and is then not known.
+        noise = 2
+    if not noise > 1:
+        return None
+    # The noise's variance falls as 1 / probes. Doublings keep the programs few.
+    wanted = min(probes * 2 ** math.ceil(math.log2(_SPARE_PROBES * noise**2)), crossing.size)
+    is_urgent = status != Status.NOT_CONVERGED and _probes_mislead(estimate)
+    wanted = min(wanted, int(_PROBED_ROWS[is_urgent] / int(estimate.nobs)))
+    return wanted if wanted >= min(2 * probes, crossing.size) and wanted > probes else None
+
+
+def _probes_mislead(estimate: Estimate) -> bool:
+    return float(estimate.probe_error or 0) > _NOISY_COVARIANCE or float(estimate.ranef_error or 0) > _NOISY_EFFECTS
+
+
+def _by_quadrature_if_needed(fit: Fit, method: Method, family: Family, levels: Structure) -> Found:
     if not isinstance(method, Refined) or method.exact is not None or family.is_linear:
         return fit(method)
     if levels.sizes == (1,) or obstacle(method, family, levels):
@@ -57,10 +112,19 @@ def fit_as_needed(fit: Fit, method: Method, family: Family, levels: Structure) -
 def caution(estimate: Estimate) -> str | None:
     """For a fit that may be far from the exact one."""
     method, error = estimate.method, estimate.approximation_error
-    if estimate.probe_error is not None and float(estimate.probe_error) > _MISLEADING / 2:
+    if _probes_mislead(estimate):
+        noise = f"{float(estimate.probe_error or 0):.2g} standard errors to the covariances"
+        if estimate.ranef_error is not None:
+            noise += f", and {float(estimate.ranef_error):.1%} to the random effects' standard errors"
+        probes = max(200, 4 * (getattr(method, "probes", None) or 0))
         return (
-            f"The iterative solver's probes add noise of about {float(estimate.probe_error):.2g} standard errors to "
-            'the covariances. Pass method=mhglm.Refined(probes=200), or solver="direct".'
+            f"The iterative solver's probes add noise of about {noise}. "
+            f'Pass method=mhglm.Refined(probes={probes}), or solver="direct".'
+        )
+    if estimate.bias is not None and float(estimate.bias) > _BIASED:
+        return (
+            f"The moment estimates are biased here: they lie about {float(estimate.bias):.1f} standard errors from the "
+            'maximum of the likelihood, since a group alone says too little. Use method="refined", the default.'
         )
     if not isinstance(method, Refined) or error is None or not float(error) > _MISLEADING:
         return None

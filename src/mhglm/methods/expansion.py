@@ -34,8 +34,13 @@ def expand(shard: Shard, means: Array, point: Parameters, model: WorkingModel) -
 
 @compilation.jit_heavy
 def _sites_at(rows: Rows, means: Array, point: Parameters, model: WorkingModel) -> Sites:
-    family = model.family.with_parameters(point.theta)
     mean = fixed_part(rows, point.fixed, model) + linear_form(means.T, random_columns(rows, model), rows.tree)
+    return sites_about(rows, mean, point.theta, model)
+
+
+def sites_about(rows: Rows, mean: Array, theta: Array, model: WorkingModel) -> Sites:
+    """Those of Fisher scoring, at this η less the offset."""
+    family = model.family.with_parameters(theta)
     eta = jnp.where(rows.live, mean + rows.offset, family.functions.sign or 1)
     tau = rows.weights * family.information(eta)
     return Sites(tau, tau * mean + rows.weights * family.derivatives(rows.y, eta)[1])

@@ -46,7 +46,8 @@ def report(
     """The results that all shards share, and each shard's effects."""
     outcome, family, paths = fitted.outcome, specification.family, Static(specification.paths)
     if not (family.has_likelihood and specification.method.has_likelihood):
-        outcome = outcome._replace(loglik=None, approximation_error=None, loglik_error=None)
+        error = outcome.approximation_error if specification.method.name == "moments" else None
+        outcome = outcome._replace(loglik=None, approximation_error=error, loglik_error=None)
     if family.has_dispersion and family.known_dispersion:  # to the last digit, which its logarithm may have lost
         outcome = outcome._replace(dispersion=model.dtype.type(family.known_dispersion))
     own = {"shape": None}
@@ -123,6 +124,7 @@ def _population(
         "approximation_error": outcome.approximation_error,
         "probe_error": outcome.probe_error,
         "loglik_error": outcome.loglik_error,
+        "ranef_error": outcome.ranef_error,
     }
     finite = jnp.all(jnp.concatenate([jnp.isfinite(leaf).ravel() for leaf in jax.tree.leaves(fields)]))
     fields = _finite(fields) | {

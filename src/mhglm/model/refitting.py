@@ -45,10 +45,10 @@ def fit_rows(
 def as_exactly_as_needed(
     fit: exactness.Fit, design: Design, hierarchy: tuple[Groups, ...], family: Family, method: Method
 ) -> Found:
-    if not hierarchy or is_crossed(hierarchy):
+    if not hierarchy:
         return fit(method)
     levels = exactness.levels_of(design.random[groups.name].columns for groups in hierarchy)
-    return exactness.fit_as_needed(fit, method, family, levels)
+    return exactness.fit_as_needed(fit, method, family, levels, is_crossed(hierarchy))
 
 
 def _fit_null_model(training: Training, family: Family, method: Refined) -> Found:

@@ -26,7 +26,9 @@ def so_far(
     exact = (converged | failed) & _fits_exactly(last.point, gram, model)
     problems = {Status.DISPERSION_UNIDENTIFIED: exact | _dispersion_vanishes(last, failed, model)}
     if options.reml and not options.is_pooled:
-        problems[Status.COVARIANCE_UNIDENTIFIED] = converged & _fixed_span_random(last.point.cov, last.evaluation, model)
+        problems[Status.COVARIANCE_UNIDENTIFIED] = converged & _fixed_span_random(
+            last.point.cov, last.evaluation, model
+        )
     return worst_status(problems)
 
 

@@ -136,7 +136,8 @@ def _iterate(problem: Problem, cov: Array | None) -> State:
         return run(problem, partial(init, problem, cov))
     cheap = problem._replace(options=replace(problem.options, inverter=starter, starter=None))
     search, sites, _ = run(cheap, partial(init, cheap, cov))
-    return run(problem, lambda: State(_taken_over(search, problem.model.outline, problem.options), sites, None))
+    search = _taken_over(search, problem.model.outline, problem.options)
+    return run(problem, lambda: State(search, sites, crossed_passes.cold(problem)))
 
 
 @compilation.jit_light

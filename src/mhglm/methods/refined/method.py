@@ -40,6 +40,8 @@ from mhglm.pickling import stable_pickle
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local, Traced
 
+_DEAR_PROBES = 4  # times the usual number: from here it pays to go most of the way with those
+
 
 @stable_pickle
 @dataclass(frozen=True)
@@ -61,7 +63,8 @@ class Refined(Method):
         solver: for crossed factors. "direct" is exact, and suits up to about two thousand effects outside the largest
             factor. "iterative" takes time in proportion to the rows, and finds variances by random probes with a fixed
             seed; `probe_error` says what they cost. By default the sizes decide.
-        probes: how many the iterative solver uses; at least 4. The default is 48, or 12 on large data.
+        probes: how many the iterative solver uses; at least 4. The default is 48, or 12 on large data; `fit` then takes
+            more if their noise calls for it.
 
     Raises:
         InputError: for a value out of range. A fit raises it if `exact=True` meets more random columns, a quasi-family,
@@ -122,7 +125,9 @@ def options_of(method: Refined, model: WorkingModel) -> Options:
     if (crossing := model.structure.crossing) is None:
         return options
     if method.solver == "iterative" or (method.solver is None and not crossing.suits_direct):
-        return replace(options, inverter=Iterative(int(method.probes or crossing.probes)))
+        probes = int(method.probes or crossing.probes)
+        is_dear = crossing.is_costly and probes >= _DEAR_PROBES * crossing.probes
+        return replace(options, inverter=Iterative(probes), starter=Iterative(crossing.probes) if is_dear else None)
     require_room(crossing.size, model.dtype)
     return replace(options, inverter=Direct(), starter=Iterative(FEW_PROBES) if crossing.is_costly else None)
 
@@ -164,7 +169,7 @@ def _conclusion(problem: Problem, solution: Solution) -> Outcome:
     error = bound = np.zeros((), model.dtype)
     if not (model.family.is_linear or options.is_pooled):
         error, bound = skewness.consequences(solution.shared, model.outline)
-    elif not model.traits.own_parameters.is_coupled:
+    elif not model.traits.own_parameters.size:
         return outcome._replace(approximation_error=error)
     return observed_information.corrected(problem, solution, outcome._replace(approximation_error=error), bound)
 
