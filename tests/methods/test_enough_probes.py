@@ -1,10 +1,12 @@
 """`fit` takes as many probes as their noise calls for."""
 
+import contextlib
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import Client, LocalCluster
 
 import mhglm
 from mhglm.data import crossing
@@ -42,7 +44,10 @@ def exact():
 @pytest.mark.parametrize("through_dask", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_nearly_nested_factors_get_more(exact, through_dask, tmp_path):
     schools(0.02).to_parquet(tmp_path / "0.parquet")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), contextlib.ExitStack() as stack:
+        if through_dask:
+            options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+            stack.enter_context(Client(stack.enter_context(LocalCluster(n_workers=1, **options))))
         warnings.simplefilter("error", mhglm.FitWarning)
         found = fit(tmp_path if through_dask else schools(0.02))
     assert found.method.probes > 48 and found.probe_error < 0.05 and noise(found, exact) < 0.015

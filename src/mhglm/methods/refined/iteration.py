@@ -102,7 +102,8 @@ def _solve(problem: Problem) -> Solution:
 
 def _summit_of(problem: Problem, found: Solution) -> Summit:
     """With probes, the passes have left out a part of log det V."""
-    model, options, left_out = problem.model, problem.options, np.zeros(0, problem.model.dtype)
+    model, options = problem.model, problem.options
+    left_out: Any = np.zeros(0, model.dtype)
     if isinstance(options.inverter, Iterative):
         system = crossed_passes.system_at(problem, found.sites, found.parameters.cov, found.warm)
         _, left_out = probe_again(system.schur, options.inverter.probes, system.tolerance)
