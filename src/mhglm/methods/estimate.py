@@ -49,6 +49,7 @@ class Estimate(PublicModule):
         probe_error, loglik_error: None unless crossed factors took the iterative solver. Then the noise that its probes
             add: to the covariances in standard errors, which `approximation_error` includes; and to `loglik`.
         ranef_error: likewise, their relative noise in the standard errors that `random_var` gives.
+        bias: how far moment estimates are from the maximum of the likelihood, in standard errors. Only `fit` finds it.
         family, method, blocks, crossed: how it was fitted; `blocks` are the sizes of the covariance's free blocks.
 
     For several factors, `random_cov`, `random_cov_cov`, `random` and `random_var` are tuples.
@@ -85,7 +86,7 @@ class Estimate(PublicModule):
     zero_probability: Float[Array, ""] | None = None
     joint_cov: Float[Array, "p+t p+t"] | None = None
     ranef_error: Float[Array, ""] | None = None
-    bias: Float[Array, ""] | None = None  # of moment estimates, in standard errors; only `fit` finds it
+    bias: Float[Array, ""] | None = None
 
     def __repr__(self) -> str:
         return describe(self)

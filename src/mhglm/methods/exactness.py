@@ -26,7 +26,8 @@ _PATIENCE = 30  # passes of expectation propagation: twice what it takes where i
 _QUIET_COVARIANCE, _NOISY_COVARIANCE = _MISLEADING / 4, _MISLEADING / 2
 _QUIET_EFFECTS, _NOISY_EFFECTS = 0.015, 0.05
 _SPARE_PROBES = 1.5  # as a factor, since the noise is itself estimated from the probes
-# The most rows times probes: for that aim, a few seconds on two cores; and to avoid a warning, a minute.
+# The most rows times probes: for that aim, a few seconds on two cores; and to get a third under the
+# noise that it warns of, a minute.
 _PROBED_ROWS = 2e7, 4e8
 _BIASED = 1.0  # standard errors: an interval of 95% that is so far off covers 83% of the time
 
@@ -74,17 +75,20 @@ def _more_probes(found: Found) -> int | None:
     crossing, status, method = structure.crossing, int(estimate.status), estimate.method
     if crossing is None or estimate.probe_error is None or status > Status.NOT_CONVERGED:
         return None
-    assert isinstance(method, Refined) and estimate.ranef_error is not None
+    assert isinstance(method, Refined)
     probes = method.probes or crossing.probes
-    noise = max(float(estimate.probe_error) / _QUIET_COVARIANCE, float(estimate.ranef_error) / _QUIET_EFFECTS)
-    if status == Status.NOT_CONVERGED:  # The noise may be what kept it from that, and is then not known.
-        noise = 2
-    if not noise > 1:
-        return None
-    # The noise's variance falls as 1 / probes. Doublings keep the programs few.
-    wanted = min(probes * 2 ** math.ceil(math.log2(_SPARE_PROBES * noise**2)), crossing.size)
-    is_urgent = status != Status.NOT_CONVERGED and _probes_mislead(estimate)
-    wanted = min(wanted, int(_PROBED_ROWS[is_urgent] / int(estimate.nobs)))
+
+    def for_goal(of_effects: float, most_work: float) -> int:
+        """The noise's variance falls as 1 / probes. Doublings keep the programs few."""
+        noise = max(float(estimate.probe_error or 0) / _QUIET_COVARIANCE, float(estimate.ranef_error or 0) / of_effects)
+        if status == Status.NOT_CONVERGED:  # The noise may be what kept it from that, and is then not known.
+            noise = 2
+        doublings = math.ceil(math.log2(_SPARE_PROBES * noise**2)) if noise > 1 else 0
+        return min(probes * 2**doublings, crossing.size, int(most_work / int(estimate.nobs)))
+
+    wanted = for_goal(_QUIET_EFFECTS, _PROBED_ROWS[0])
+    if status != Status.NOT_CONVERGED and _probes_mislead(estimate):
+        wanted = max(wanted, for_goal(_NOISY_EFFECTS * 2 / 3, _PROBED_ROWS[1]))
     return wanted if wanted >= min(2 * probes, crossing.size) and wanted > probes else None
 
 

@@ -33,6 +33,9 @@ from mhglm.runtime.segments import take
 from mhglm.runtime.tracing import Static, host_or_traced, keeping_its_rule
 
 _FEW_DIGITS = 1e-3  # of the information, which sets only the length of a step, and the covariance's standard errors
+_ROUGH_TERMS = (
+    48  # The errors of the probes' terms of log det add up, so more than so many are each found more closely.
+)
 _LOG_SHIFTS = np.arange(-20.0, 10)  # The trapezoidal rule in log t is then good to 1e-8, for eigenvalues over 1e-6.
 
 
@@ -215,14 +218,14 @@ def probe_again(schur: Schur, count: int, tolerance: Array) -> tuple[ProbedCovar
     schur = _constant(schur)
     probes = _draw_probes(schur, count, seed=1)
     image = schur.off_diagonal(probes)
-    start = cg.init(None, image, _logdet_goal(tolerance), np.exp(_LOG_SHIFTS).astype(image.dtype))
+    start = cg.init(None, image, _logdet_goal(tolerance, np.float32(count)), np.exp(_LOG_SHIFTS).astype(image.dtype))
     deviation, terms = _integrated(_iterate(schur, schur.off_diagonal, start))
     return ProbedCovariance(probes, image, deviation), terms
 
 
 @compilation.jit_light
-def _logdet_goal(tolerance: Array) -> cg.Goal:
-    return cg.Goal(tolerance**2)
+def _logdet_goal(tolerance: Array, count: Any) -> cg.Goal:
+    return cg.Goal(tolerance**2 * jnp.minimum(_ROUGH_TERMS / count, 1).astype(tolerance.dtype))
 
 
 @compilation.jit_light
