@@ -26,9 +26,9 @@ _PATIENCE = 30  # passes of expectation propagation: twice what it takes where i
 _QUIET_COVARIANCE, _NOISY_COVARIANCE = _MISLEADING / 4, _MISLEADING / 2
 _QUIET_EFFECTS, _NOISY_EFFECTS = 0.015, 0.05
 _SPARE_PROBES = 1.5  # as a factor, since the noise is itself estimated from the probes
-# The most rows times probes: for that aim, a few seconds on two cores; and to get a third under the
-# noise that it warns of, a minute.
-_PROBED_ROWS = 2e7, 4e8
+# The most rows times probes: for that aim, about the usual work on a million rows; and to get a third under the noise
+# that it warns of, five times as much.
+_PROBED_ROWS = 2e7, 1e8
 _BIASED = 1.0  # standard errors: an interval of 95% that is so far off covers 83% of the time
 
 Found = tuple[Estimate, list[Effects], Structure]
