@@ -13,6 +13,7 @@ from mhglm.data.padding import Used
 from mhglm.data.structure import Structure
 from mhglm.families.base import Family
 from mhglm.families.traits import Traits, traits_of
+from mhglm.runtime.programs.revisions import revision_of
 
 # The default tolerance, in standard errors, is _TOLERANCE_SCALE·N^(7/3) between these bounds. Small fits are then
 # exact to many digits, which costs them little, and a million rows stop at a hundredth of a standard error.
@@ -31,6 +32,7 @@ class DataTotals(NamedTuple):
     rejected: Array  # responses outside the family's range
     groups: Int[Array, " levels"]  # those with rows
     crowded: Array  # top-level groups with so many rows that they would magnify the rounding of single precision
+    weight_powers: Float[Array, " 2"] | None = None  # Σ w² and Σ 1 / w, if weights were given
 
 
 class Basis(NamedTuple):
@@ -76,7 +78,8 @@ class LinearModel(eqx.Module):
         return LinearModel(*self._linear_fields())
 
     def of_family(self, family: Family) -> "WorkingModel":
-        return WorkingModel(*self._linear_fields(), shares=None, traits=traits_of(family), family=family)
+        own = {"traits": traits_of(family), "family": family, "revision": revision_of(family)}
+        return WorkingModel(*self._linear_fields(), shares=None, **own)
 
     def _linear_fields(self) -> list[Any]:
         return [getattr(self, field.name) for field in fields(LinearModel)]
@@ -105,6 +108,18 @@ class LinearModel(eqx.Module):
         return jnp.clip(_TOLERANCE_SCALE * self.nobs ** (7 / 3), TIGHTEST[self.dtype.name], _LOOSEST)
 
     @property
+    def heavy_weight(self) -> Any:
+        """Σ w² / Σ w, over the mean weight: that of the rows that carry the weight. It is 1 for equal weights."""
+        totals, powers = self.totals, self.totals.weight_powers
+        return 1 if powers is None else powers[0] / totals.weight**2 * totals.nobs.astype(powers.dtype)
+
+    @property
+    def light_weight(self) -> Any:
+        """The harmonic mean of the weights, likewise."""
+        powers = self.totals.weight_powers
+        return 1 if powers is None else self.nobs**2 / (powers[1] * self.totals.weight)
+
+    @property
     def origin_square(self) -> Array:
         """The sum of squares that `basis.origin` took from the response, and so the size of its rounding."""
         return jnp.sum(self.basis.origin**2) * self.totals.weight
@@ -130,3 +145,4 @@ class WorkingModel(OutlinedModel):
     """What every shard and step of one fit shares."""
 
     family: Family = eqx.field(static=True)
+    revision: str | None = eqx.field(static=True)  # of a user's family, for workers that hold programs of their own
