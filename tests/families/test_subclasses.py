@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+from distributed import Client, LocalCluster
 from scipy import optimize, special, stats
 
 import mhglm
@@ -130,6 +132,22 @@ def test_a_changed_global_is_seen_and_an_unchanged_one_compiles_nothing(monkeypa
     with jax.log_compiles():
         fit(BINARY, Lapsing())
     assert "Compiling" not in caplog.text
+
+
+@pytest.mark.slow
+def test_dasks_workers_see_a_changed_closure(tmp_path):
+    setting = [0.05]
+
+    class Local(mhglm.Binomial):
+        def kernel(self, y, eta):
+            p = setting[0] + (1 - 2 * setting[0]) * jax.nn.sigmoid(eta)
+            return y * jnp.log(p) + (1 - y) * jnp.log1p(-p)
+
+    pd.DataFrame({"y": BINARY, "x": X, "g": GROUPS}).to_parquet(tmp_path / "0.parquet")
+    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster, Client(cluster):
+        for setting[0] in 0.05, 0.1:
+            found = mhglm.fit("y ~ x + (1 | g)", tmp_path, Local(), reml=False)
+            np.testing.assert_allclose(values(found), by_grid(lapsing(setting[0])), rtol=1e-3)
 
 
 def test_a_changed_attribute_or_array_is_seen_too():

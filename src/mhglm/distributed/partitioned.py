@@ -28,6 +28,7 @@ from mhglm.distributed.stored import Stored, map_stacks
 from mhglm.distributed.workers import Workers, some_client
 from mhglm.errors import FitWarning, InputError
 from mhglm.families.base import Family
+from mhglm.families.custom import keeping_its_class
 from mhglm.families.ordinal import MOST_CATEGORIES
 from mhglm.families.weights import repeats_rows
 from mhglm.formula.collinearity import triangular_factor
@@ -72,7 +73,7 @@ def open_partitioned(
     names = list(dict.fromkeys([*formula.columns(formula.used), *given.values()]))
     partitions, found = partitions_of(table, Wanted(names, formula.label_columns(), constants.keys() - given.values()))
     formula = with_constants(formula, {name: value for name, value in constants.items() if name not in found})
-    with some_client() as (client, folder):
+    with keeping_its_class(family), some_client() as (client, folder):
         yield _Partitioned(client, folder, partitions, Reader(formula, functions, given, {}), family)
 
 

@@ -1,5 +1,6 @@
 """Whether a user's own family still computes what it did when its programs were made."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -31,6 +32,19 @@ def refresh_programs(family: Family) -> None:
         whole = replace(family, categories=range(3))
     facts = traits_of(whole), whole.name, whole.placeholder, whole.has_likelihood, whole.can_be_convex, whole.edge
     revise(family, facts, (partial(_on_a_row, whole, call) for call in _calls(type(family))))
+
+
+@contextlib.contextmanager
+def keeping_its_class(family: Family) -> Iterator[None]:
+    """Dask sends a script's class by value, and unpickling that here gives its methods copies of their globals."""
+    classes = [] if is_built_in(family) else [kind for kind in type(family).__mro__ if not is_ours(kind)]
+    members = [(kind, name, value) for kind in classes for name, value in vars(kind).items()]
+    try:
+        yield
+    finally:
+        for kind, name, value in members:
+            if vars(kind).get(name, value) is not value and not name.startswith(("__", "_abc")):
+                setattr(kind, name, value)
 
 
 def _calls(kind: type[Family]) -> Iterator[Callable[[Family, Any, Any], Any]]:

@@ -32,9 +32,8 @@ from mhglm.runtime.tracing import either, host_or_traced
 Solution = TypeVar("Solution")
 
 _CAP_RATIO = 100  # from each cap to the next: a row's term changes over about this range of Σ
-_LAST_CAP = (
-    3  # It lies so many times under the light rows' weight, since the groups may differ by more than their noise.
-)
+# The last cap lies so many times under the light rows' weight, since the groups may differ by more than their noise.
+_LAST_CAP = 3
 # As powers of ε, over the heavy weight. Beyond the first, rounding may take the heavy rows' information. If they are so
 # few that the fixed effects fit them, they say nothing of Σ, and a search that fails is better than none.
 _LEAST_CAP, _LEAST_CAP_OF_FEW = 0.8, 2.0

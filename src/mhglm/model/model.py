@@ -265,7 +265,7 @@ class Model:
 
         Returns:
             A row for each, with `effect`, `group`, `term`, `estimate`, `lower` and `upper`; and for the fixed effects
-            `std_error`, any `df`, `statistic` and `p_value`. Thresholds, a probability of zero and the beta's shape
+            `std_error`, any `df`, `statistic` and `p_value`. Thresholds, a probability of zero and a shape
             have a `std_error` too.
         """
         tails(level)

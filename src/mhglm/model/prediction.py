@@ -52,7 +52,7 @@ def predicted(record: Record, eta: np.ndarray, kind: str) -> np.ndarray:
 def response_mean(record: Record, eta: np.ndarray) -> np.ndarray:
     family = record.family
     _require_range(family, eta)
-    return eta if family.link == "identity" else elementwise(family.expected_response, eta)
+    return eta if family.link == "identity" and is_built_in(family) else elementwise(family.expected_response, eta)
 
 
 def _require_range(family: Family, eta: np.ndarray) -> None:

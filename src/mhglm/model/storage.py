@@ -37,7 +37,7 @@ from mhglm.version import __version__
 
 FORMAT, VERSION = "mhglm-model", 3
 _SCALARS = ("dispersion", "shape", "loglik", "status", "singular", "nobs", "steps")
-_LATER_SCALARS = ("approximation_error", "probe_error", "loglik_error")  # A file may lack them.
+_LATER_SCALARS = ("approximation_error", "probe_error", "loglik_error", "ranef_error", "bias")  # A file may lack them.
 _OF_FAMILY = ("thresholds", "zero_probability", "joint_cov")  # arrays that only some families have
 _DIGEST = ("mean_response", "random_moments", "residual_quartiles", "inverse_weight", "counted_rows", "maximum")
 
