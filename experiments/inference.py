@@ -3,6 +3,7 @@
 import functools
 import itertools
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -53,7 +54,7 @@ def draw(family: str, design: str, groups: int, rng: np.random.Generator) -> dic
     return {"y": y, "x": x, "g": g, "item": item}
 
 
-def _models(task: runs.Task, seed: int) -> Any:
+def _models(task: runs.Task, seed: int) -> Iterator[tuple[dict[str, np.ndarray], "mhglm.Model"]]:
     rng, (family, design, groups) = np.random.default_rng(seed), (task[key] for key in ("family", "design", "groups"))
     for _ in range(task["count"]):
         table = draw(family, design, groups, rng)
@@ -70,7 +71,7 @@ def _tester(family: str, design: str) -> Any:
     x, g, item = np.c_[np.ones(len(kept)), kept["x"]], kept["g"].to_numpy(), kept["item"].to_numpy()
     method = mhglm.Refined(reml=family == "gaussian", exact=design == "within" or None, tolerance=1e-3)
 
-    def test(y: jax.Array, weights: jax.Array) -> jax.Array:
+    def test(y: jax.Array, weights: jax.Array) -> tuple[jax.Array, ...]:
         if design == "crossed":
             data = mhglm.group(x, [(0,), (0,)], y, [g, item], [GROUPS[-1]] * 2, weights=weights, crossed=True)
         else:
@@ -83,9 +84,8 @@ def _tester(family: str, design: str) -> Any:
     def tests(tables: list[dict[str, np.ndarray]], groups: int) -> Any:
         own = cells[(rows["g"] < groups) & (rows["item"] < groups)]
         weights = 1.0 * np.bincount(own, minlength=len(kept))
-        return jax.device_get(
-            each(np.array([np.bincount(own, t["y"], len(kept)) for t in tables]) / np.maximum(weights, 1), weights)
-        )
+        sums = np.array([np.bincount(own, table["y"], len(kept)) for table in tables])
+        return jax.device_get(each(sums / np.maximum(weights, 1), weights))
 
     return tests
 
@@ -97,20 +97,10 @@ def rejections(task: runs.Task, seed: int) -> list[float]:
     with jax.enable_x64(True):
         effects, errors, by_ml, degrees, singular, status = _tester(family, design)(tables, groups)
     pairs = (errors, degrees), (by_ml, degrees), (errors, np.inf), (by_ml, np.inf)
-    chances, is_fitted = (
-        [2 * stats.t.sf(np.abs(effects / own), df) for own, df in pairs],
-        status <= mhglm.Status.REGULARIZED,
-    )
-    gaps = [
-        model.tidy()["p_value"][1] - own
-        for own, (_, model) in zip(chances[0][:CHECKED], _models(task, seed), strict=False)
-    ]
-    return [
-        *np.mean(np.less(chances, 0.05)[:, is_fitted], axis=1),
-        singular.mean(),
-        np.mean(~is_fitted),
-        np.abs(gaps).max(),
-    ]
+    chances = np.array([2 * stats.t.sf(np.abs(effects / own), df) for own, df in pairs])
+    by_fit = [model.tidy()["p_value"][1] for _, model in itertools.islice(_models(task, seed), CHECKED)]
+    failed, gap = status > mhglm.Status.REGULARIZED, np.abs(by_fit - chances[0, :CHECKED]).max()
+    return [*np.mean(chances[:, ~failed] < 0.05, axis=1), singular.mean(), failed.mean(), gap]
 
 
 def by_the_bootstrap(task: runs.Task, seed: int) -> list[float]:

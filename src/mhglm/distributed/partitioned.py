@@ -123,15 +123,14 @@ def _column(frame: pd.DataFrame, name: str) -> Any:
 
 def _describe(design: Design, factors: list[str], family: Family, frame: pd.DataFrame) -> dict[str, Any]:
     y, weights = _column(frame, "y"), _column(frame, "weights")
-    counts, z = weights if family.weights_count_rows else None, [design.random[name].columns for name in factors]
+    every, counts = np.ones(len(y)) if weights is None else weights, weights if family.weights_count_rows else None
+    z = [design.random[name].columns for name in factors]
     fixed = {column.name: _column(frame, _key(column)) for column in design.fixed}
     codes = {name: _column(frame, f"level {k}") for k, name in enumerate(factors)}
     return {
         "caution": fractional_counts(Response(y, weights), response_name(design.formula), family.name),
         "responses": np.unique(y)[: MOST_CATEGORIES + 1] if family.name == ORDINAL else None,  # enough to refuse
-        "sums": np.array(
-            [len(y), y.sum(), len(y)] if weights is None else [weights.sum(), y @ weights, np.sum(1 / weights)]
-        ),
+        "sums": np.array([every.sum(), y @ every, np.sum(1 / every)]),
         "moments": [random_moments([_column(frame, _key(column)) for column in own], counts) for own in z],
         "fingerprint": fingerprint.fingerprint(y, weights, fixed, codes),
     }
@@ -188,9 +187,8 @@ def _with_columns(columns: list[int], shards: Stored) -> Stored:
 
 def _fixed_square(shard: Shard, coefficients: Any, centre: Any, is_counted: Static) -> tuple[None, Any]:
     counts = shard.weights if is_counted.value and shard.weights is not None else 1
-    return None, jnp.sum(
-        counts * (combine_columns(coefficients[None], shard.columns)[0] - centre) ** 2, where=shard.live
-    )
+    squares = (combine_columns(coefficients[None], shard.columns)[0] - centre) ** 2
+    return None, jnp.sum(counts * squares, where=shard.live)
 
 
 class _Partitioned:
@@ -261,16 +259,14 @@ class _Partitioned:
         with compilation.outside_any_trace():
             _, square = self.engine.map(_fixed_square, [self.engine.shards], coefficients, centre, Static(is_counted))
             adjustment = self._adjustment(record, structure)
-        maximum = None
+        digest = Digest(total / weight, means, None, sums, float(square) / size * bessel(size, self.size))
+        if repeats_rows(estimate.family):
+            digest = replace(digest, counted_rows=weight)
+        elif not is_counted:
+            digest = replace(digest, inverse_weight=inverse / size)
         if record.reml_by_default:
-            maximum = maximum_of(self.estimate(estimate.family, replace(estimate.method, reml=False))[0])
-        spread, counted = (
-            float(square) / size * bessel(size, self.size),
-            size if repeats_rows(estimate.family) else None,
-        )
-        digest = Digest(
-            total / weight, means, None, sums, spread, 1 if is_counted else inverse / size, counted, maximum
-        )
+            by_ml, *_ = self.estimate(estimate.family, replace(estimate.method, reml=False))
+            digest = replace(digest, maximum=maximum_of(by_ml))
         return digest.with_adjustment(adjustment)
 
     def _adjustment(self, record: Record, structure: Structure) -> Adjustment | None:

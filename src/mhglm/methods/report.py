@@ -65,9 +65,8 @@ def report(
         adjustment = sensitivity.adjustment_at(engine, model, specification.method, fit)
     else:
         return (fields, empty, others), local
-    errors, degrees = sensitivity.errors_and_degrees(
-        *engine.constant((fields["fixed_cov"], adjustment)), fields["nobs"]
-    )
+    cov, adjustment = engine.constant((fields["fixed_cov"], adjustment))
+    errors, degrees = sensitivity.errors_and_degrees(cov, adjustment, fields["nobs"])
     return (fields | {"fixed_se": errors, "fixed_df": degrees}, empty, others), local
 
 

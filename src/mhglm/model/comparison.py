@@ -142,9 +142,8 @@ def _cautions(models: list[Model], chances: list[float]) -> list[str]:
 
 def _on_one_footing(models: list[Model]) -> list[Model]:
     """All by REML for the same fixed columns, or else all by ML."""
-    restricted = [
-        model for model in models if getattr(model.method, "reml", False) and not model._record.reml_by_default
-    ]
+    by_reml = (model for model in models if getattr(model.method, "reml", False))
+    restricted = [model for model in by_reml if not model._record.reml_by_default]
     alike = len(restricted) == len(models) and all(_same_fixed_columns(*pair) for pair in itertools.pairwise(models))
     if alike or not restricted:
         return models

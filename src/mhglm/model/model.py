@@ -606,9 +606,9 @@ class Model:
 
     @cached_property
     def _adjustment(self) -> Adjustment | None:
-        return (
-            self._rows.adjustment if isinstance(self._rows, Digest) else refitting.adjustment(self._record, self._rows)
-        )
+        if isinstance(self._rows, Digest):
+            return self._rows.adjustment
+        return refitting.adjustment(self._record, self._rows)
 
     def _adjusting(self, df: str | None) -> Adjustment | None:
         return adjustment_for(df, lambda: self._fit._adjustment, self._record.fewest_groups)

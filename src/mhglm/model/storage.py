@@ -136,9 +136,8 @@ def read(path: str | os.PathLike) -> tuple[Record, Digest]:
         record = _record(header, arrays)
         digest = _digest(header, arrays)
         _check(record, digest)
-        criteria = record.criteria(
-            digest.maximum[0] if digest.maximum else record.loglik, digest.counted_rows or record.nobs
-        )
+        loglik = digest.maximum[0] if digest.maximum else record.loglik
+        criteria = record.criteria(loglik, digest.counted_rows or record.nobs)
         summarize_model(record, digest, criteria, digest.adjustment)  # It reads nearly every part.
         return record, digest
     except InputError:

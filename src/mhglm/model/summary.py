@@ -21,7 +21,7 @@ from mhglm.model.record import Criteria, Digest, Record
 from mhglm.pickling import stable_pickle
 
 _MOST_CORRELATED = 8  # Beyond this many fixed effects, their correlations are left to `vcov`.
-_MOST_DEGREES = 1e8  # of freedom that are worth their digits
+_MOST_DEGREES = 1e8  # of freedom: more are what rounding leaves of infinitely many
 _MOMENT_BIAS = (
     "For this family the moment estimator is biased, usually towards zero and often by many standard errors, "
     'unless the groups are large. method="refined" removes that bias.'
@@ -159,12 +159,10 @@ def _random_effects(record: Record) -> _Grid:
 
 def _fixed_effects(record: Record, adjustment: Adjustment | None) -> list[_Grid]:
     table = intervals.parameter_table(record, adjustment).iloc[: len(record.design.fixed)]
-    t = "t" if np.isfinite(table["df"]).any() else "z"
+    t = "t" if (table["df"] <= _MOST_DEGREES).any() else "z"
     columns = {"": table["term"], "Estimate": _column(table["estimate"]), "Std. Error": _column(table["std_error"])}
     if t == "t":
-        columns["df"] = [
-            _decimals(own, 1) if not own > _MOST_DEGREES else f">{_MOST_DEGREES:.0e}" for own in table["df"]
-        ]
+        columns["df"] = ["Inf" if own > _MOST_DEGREES else _decimals(own, 1) for own in table["df"]]
     columns[f"{t} value"] = [_decimals(own, 2) for own in table["statistic"]]
     columns[f"Pr(>|{t}|)"] = [
         "<2e-16" if p < 2e-16 else f"{p:.3g}" if math.isfinite(p) else "NA" for p in table["p_value"]
@@ -217,12 +215,12 @@ def _singularity(record: Record, digest: Digest) -> str:
 
 
 def _notes(record: Record, digest: Digest, lacks_df: bool) -> list[str]:
-    singular = record.estimate.singular and _singularity(record, digest)
+    singular = _singularity(record, digest) if record.estimate.singular else ""
     notes = {
         f"Rows left out for missing values: {record.omitted.missing:,}.": record.omitted.missing,
         f"Rows left out for a weight of zero: {record.omitted.weightless:,}.": record.omitted.weightless,
         f"Dropped as constant or collinear: {', '.join(record.design.collinear)}.": record.design.collinear,
-        str(singular): singular,
+        singular: singular,
         "Some groups' effects come from other rows, by `condition`. The parameters are the fit's.": record.fitted,
         TOO_BOLD: lacks_df and record.fewest_groups < FEW_GROUPS,
         record.status.message: record.status != Status.OK,
