@@ -177,8 +177,16 @@ def test_crossed_factors(response, family, solver, table, folder, client):
 
 def test_tests_and_means_need_no_rows_afterwards(table, folder, client):
     formula = "score ~ kind * x + I(2 * x) + offset(room / 9) + (x | school)"
-    found, expected = (mhglm.fit(formula, own, reml=True, weights="w") for own in (folder, table))
+    found, expected = (mhglm.fit(formula, own, weights="w") for own in (folder, table))
+    assert found.method.reml and found.aic == pytest.approx(expected.aic)
     for call in (lambda m: m.anova(), lambda m: m.marginal_means("kind"), lambda m: m.r_squared().to_frame()):
         pd.testing.assert_frame_equal(call(found), call(expected), rtol=1e-4)
     with pytest.raises(mhglm.InputError, match="needs a random term"):
         mhglm.fit("score ~ x", folder)
+
+
+def test_weights_count_rows_as_they_do_in_memory(table, folder, client):
+    found, expected = (mhglm.fit(FORMULA, own, "binomial", weights="w") for own in (folder, table))
+    for call in (lambda m: m.tidy(), lambda m: m.icc_interval(), lambda m: m.r_squared().to_frame()):
+        pd.testing.assert_frame_equal(call(found), call(expected), rtol=1e-4)
+    assert found.bic == pytest.approx(expected.bic)

@@ -33,7 +33,7 @@ pytestmark = pytest.mark.slow
         (crossed_speed, [], "crossed-speed", ["| linear 1e6 | mhglm |"]),
         (families, [], "families", ["| HSAUR/BCG |", "| known variances |"]),
         (ordinal, [], "ordinal-speed", ["| ordinal 1,000 | mhglm |"]),
-        (inference, [], "inference", ["| 0.2 |", "| 50,000 |"]),
+        (inference, [], "inference", ["| gaussian | between | 8 |", "| 50,000 |"]),
         (agreement, [], "agreement", ["on public data, 2 match", "| `moments` | 0 of 1 | 1 |"]),
         (sweep, [], "sweep", ["| all | 2 | 2 | 0 | 0 |"]),
         (approximation, [], "approximation", ["in 2, both are `OK`"]),

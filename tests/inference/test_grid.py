@@ -70,9 +70,11 @@ def test_a_precision_does_not(family):
     assert agreed("size ~ x + (1 | g)", TABLE, family, weights="w").typical["x"] == pytest.approx([TABLE["x"].mean()])
 
 
-def test_partitions_count_rows_and_trials():
-    design = agreed("cbind(k, count) ~ x + offset(log(n)) + (1 | g)", TABLE, "binomial", weights="w", offset="t")
-    expected = np.average(TABLE[["x", "n", "t"]], axis=0, weights=TABLE.eval("w * (k + count)"))
+@pytest.mark.parametrize(("response", "is_counted"), [("hit", True), ("cbind(hit, 1 - hit)", True), ("share", False)])
+def test_partitions_count_binary_rows_but_not_the_trials_of_shares(response, is_counted):
+    table = TABLE.assign(share=TABLE["share"].where(TABLE.index < 5, 0))  # Only one partition shows a share.
+    design = agreed(f"{response} ~ x + offset(log(n)) + (1 | g)", table, "binomial", weights="w", offset="t")
+    expected = np.average(TABLE[["x", "n", "t"]], axis=0, weights=TABLE["w"] if is_counted else None)
     np.testing.assert_allclose(np.ravel(list(design.typical.values())), expected)
 
 

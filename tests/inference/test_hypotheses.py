@@ -10,7 +10,7 @@ from dense import CROSSED_SIZES, draw_crossed, random_design
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import REFERENCE
+from support import REFERENCE, SLEEP
 
 import mhglm
 from mhglm import FitWarning, InputError
@@ -79,12 +79,12 @@ def test_crossed_degrees_of_freedom_match_dense_algebra(solver, tolerance):
 
 
 @pytest.mark.parametrize("reml", [False, True])
-def test_the_closed_form_for_one_factor_matches_dense_algebra(reml):
-    table = draw()
-    model, x = mhglm.fit("y ~ x + (x | g)", table, reml=reml), np.c_[np.ones(150), table["x"]]
-    units = np.array([*slope_units(random_design(x, table["g"].to_numpy(), 12), 12), np.eye(150)])
-    values = [*model.random_cov()["g"].to_numpy()[np.triu_indices(2)], model.dispersion]
-    expected = dense_degrees(x, table["y"].to_numpy(), units, values, reml)
+def test_the_closed_form_for_one_factor_matches_dense_algebra(reml, sleepstudy):
+    table = sleepstudy.query("Subject % 3 > 0 or Days < 4")
+    model, x = mhglm.fit(SLEEP, table, reml=reml), np.c_[np.ones(len(table)), table["Days"]]
+    units = np.array([*slope_units(random_design(x, table["Subject"].factorize()[0], 18), 18), np.eye(len(x))])
+    values = [*model.random_cov()["Subject"].to_numpy()[np.triu_indices(2)], model.dispersion]
+    expected = dense_degrees(x, table["Reaction"].to_numpy(), units, values, reml)
     np.testing.assert_allclose(model.tidy()["df"][:2], expected, rtol=1e-6)
 
 

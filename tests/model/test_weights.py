@@ -36,9 +36,7 @@ def test_reports(response, family, tmp_path):
         np.testing.assert_allclose(model.r_squared(), long.r_squared(), rtol=1e-5)
         np.testing.assert_allclose(model.icc_interval(), long.icc_interval(), rtol=1e-4)
         pd.testing.assert_frame_equal(model.tidy(), long.tidy(), rtol=1e-4)
-        # A binomial row's weight is its trials, and as in R they are one observation.
-        rows = len(LONG) if family == "poisson" else len(TABLE)
-        assert model.bic - model.aic == pytest.approx(3 * (np.log(rows) - 2))
+        assert model.bic == pytest.approx(long.bic)
 
 
 @pytest.mark.slow

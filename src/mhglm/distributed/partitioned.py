@@ -30,7 +30,7 @@ from mhglm.errors import FitWarning, InputError
 from mhglm.families.base import Family
 from mhglm.families.custom import keeping_its_class
 from mhglm.families.ordinal import MOST_CATEGORIES
-from mhglm.families.weights import repeats_rows
+from mhglm.families.weights import counts_rows, is_binary
 from mhglm.formula.collinearity import triangular_factor
 from mhglm.formula.design import Design
 from mhglm.formula.nesting import Groups, find_groups, is_crossed
@@ -121,17 +121,18 @@ def _column(frame: pd.DataFrame, name: str) -> Any:
     return frame[name].to_numpy() if name in frame else np.ones(len(frame)) if name == "[]" else None
 
 
-def _describe(design: Design, factors: list[str], family: Family, frame: pd.DataFrame) -> dict[str, Any]:
+def _describe(design: Design, factors: list[str], family: str, frame: pd.DataFrame) -> dict[str, Any]:
     y, weights = _column(frame, "y"), _column(frame, "weights")
-    every, counts = np.ones(len(y)) if weights is None else weights, weights if family.weights_count_rows else None
-    z = [design.random[name].columns for name in factors]
+    every = np.ones(len(y)) if weights is None else weights
+    z = [[_column(frame, _key(column)) for column in design.random[name].columns] for name in factors]
     fixed = {column.name: _column(frame, _key(column)) for column in design.fixed}
     codes = {name: _column(frame, f"level {k}") for k, name in enumerate(factors)}
     return {
-        "caution": fractional_counts(Response(y, weights), response_name(design.formula), family.name),
-        "responses": np.unique(y)[: MOST_CATEGORIES + 1] if family.name == ORDINAL else None,  # enough to refuse
+        "caution": fractional_counts(Response(y, weights), response_name(design.formula), family),
+        "responses": np.unique(y)[: MOST_CATEGORIES + 1] if family == ORDINAL else None,  # enough to be refused
         "sums": np.array([every.sum(), y @ every, np.sum(1 / every)]),
-        "moments": [random_moments([_column(frame, _key(column)) for column in own], counts) for own in z],
+        "is_binary": is_binary(y),
+        "moments": [[random_moments(own, counts) for counts in (None, weights)] for own in z],
         "fingerprint": fingerprint.fingerprint(y, weights, fixed, codes),
     }
 
@@ -206,7 +207,7 @@ class _Partitioned:
         count = max(-(-self.size * (encode.empty.shape[1] + 1) // _PARTITION_VALUES), min(threads, self.sizes[top]))
         how = dask.config.get("dataframe.shuffle.method", None) or "p2p"  # Dask chooses it only for a default client.
         shuffled = encoded.shuffle(f"level {top}", ignore_index=True, npartitions=count, shuffle_method=how)
-        describe = functools.partial(_describe, self.design, [groups.name for groups in self.hierarchy], family)
+        describe = functools.partial(_describe, self.design, [groups.name for groups in self.hierarchy], family.name)
         tile = delayed(_Tiler(self.stored, structure, self.sizes, describe, folder).__call__, pure=False)
         # The labels are in the graph on purpose: scattered data would be lost with a worker.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
@@ -246,12 +247,13 @@ class _Partitioned:
 
     def for_model(self, record: Record) -> Digest:
         """The rows will be gone, so all that needs them is computed now."""
-        estimate, is_counted = record.estimate, record.estimate.family.weights_count_rows
+        estimate = record.estimate
+        is_counted = counts_rows(estimate.family, all(facts["is_binary"] for facts in self.facts))
         weight, total, inverse = np.sum([facts["sums"] for facts in self.facts], axis=0).tolist()
         size, moments = weight if is_counted else self.size, zip(*(own["moments"] for own in self.facts), strict=True)
         sums = fingerprint.add_up([facts["fingerprint"] for facts in self.facts])
         sums = sums._replace(fixed={column.name: sums.fixed[column.name] for column in self.design.estimated})
-        means = [(np.sum(parts, axis=0) / size).tolist() for parts in moments]
+        means = [(np.sum(parts, axis=0)[int(is_counted)] / size).tolist() for parts in moments]
         structure = self._specification(estimate.family, estimate.method).structure
         coefficients = np.zeros(structure.width)
         coefficients[list(structure.fixed)] = estimate.fixed
@@ -260,9 +262,9 @@ class _Partitioned:
             _, square = self.engine.map(_fixed_square, [self.engine.shards], coefficients, centre, Static(is_counted))
             adjustment = self._adjustment(record, structure)
         digest = Digest(total / weight, means, None, sums, float(square) / size * bessel(size, self.size))
-        if repeats_rows(estimate.family):
+        if is_counted:
             digest = replace(digest, counted_rows=weight)
-        elif not is_counted:
+        elif not estimate.family.weights_count_rows:
             digest = replace(digest, inverse_weight=inverse / size)
         if record.reml_by_default:
             by_ml, *_ = self.estimate(estimate.family, replace(estimate.method, reml=False))

@@ -1,4 +1,4 @@
-"""Draws for weighted rows. Where a weight counts rows, it stands for so many draws, and not for one heavy draw."""
+"""Weights that count rows. Each stands for so many draws, and not for one heavy draw."""
 
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
@@ -14,6 +14,18 @@ _MOST_ROWS = 5e7  # A fit of so many takes about 10 GB.
 def repeats_rows(family: Family) -> bool:
     """Whether a weight leaves a row's distribution alone. A binomial row's is its trials, and so does not."""
     return family.weights_count_rows and not isinstance(family, Binomial)
+
+
+def counts_rows(family: Family, all_binary: bool) -> bool:
+    """Whether a weight stands for so many like rows. Trials do if none of the rows has both outcomes.
+
+    Otherwise, as in R, a binomial row is one observation in whatever is averaged over the rows.
+    """
+    return family.weights_count_rows and (all_binary or repeats_rows(family))
+
+
+def is_binary(y: np.ndarray) -> bool:
+    return bool(np.all((y == 0) | (y == 1)))
 
 
 def is_written_out(family: Family) -> bool:

@@ -11,11 +11,12 @@ import numpy as np
 
 from mhglm.errors import InputError
 from mhglm.families.base import Family
+from mhglm.families.weights import counts_rows
 from mhglm.formula.cells import is_numbering
 from mhglm.formula.expressions import Evaluator
 from mhglm.formula.inversion import signs_needed
 from mhglm.formula.parsing import Formula
-from mhglm.formula.response import prior_weights
+from mhglm.formula.response import has_binary_response, prior_weights
 from mhglm.formula.syntax import unparse, walk
 from mhglm.io.columns import as_numbers
 from mhglm.io.table import OFFSET
@@ -26,8 +27,8 @@ _GLANCE = 64  # rows, which show of most columns that they have over two values
 class Covariate(NamedTuple):
     """Of some rows."""
 
-    total: float
-    rows: float
+    totals: np.ndarray  # of the column and of ones: first with each row once, and then by its weight
+    is_counted: bool  # whether the weights count these rows
     few: tuple[float, ...] | None  # the distinct values, unless there are over two
 
 
@@ -46,11 +47,18 @@ def survey(
     for node in (node for key in formula.population for node in walk(formula.variables[key])):
         if is_numbering(node, evaluator.states):
             columns[unparse(node)] = as_numbers(evaluator.value(node), unparse(node))
-    counts = prior_weights(formula, evaluator) if family.weights_count_rows else None
-    rows = table.size if counts is None else float(counts.sum())
+    weights = prior_weights(formula, evaluator) if family.weights_count_rows else None
+    is_counted = weights is not None and counts_rows(family, has_binary_response(formula, evaluator))
+
+    def totals(values: np.ndarray) -> np.ndarray:
+        plain = [values.sum(), len(values)]
+        return np.array([plain, plain if weights is None else [weights @ values, weights.sum()]])
+
     with np.errstate(all="ignore"):
-        totals = {name: float(own.sum() if counts is None else counts @ own) for name, own in columns.items()}
-    return {name: Covariate(totals[name], rows, None if name == OFFSET else _few(own)) for name, own in columns.items()}
+        return {
+            name: Covariate(totals(own), is_counted, None if name == OFFSET else _few(own))
+            for name, own in columns.items()
+        }
 
 
 def _few(values: np.ndarray) -> tuple[float, ...] | None:
@@ -65,12 +73,14 @@ def merged(surveys: Sequence[Mapping[str, Covariate]]) -> dict[str, Covariate]:
     surveys, found = [own for own in surveys if own], {}
     for name in surveys[0] if surveys else ():
         if all(name in own for own in surveys):
-            totals, counts, fews = zip(*(own[name] for own in surveys), strict=True)
+            totals, counted, fews = zip(*(own[name] for own in surveys), strict=True)
             few = None if None in fews else tuple(sorted(set().union(*fews)))
-            found[name] = Covariate(sum(totals), sum(counts), few if few and len(few) <= 2 else None)
+            found[name] = Covariate(np.sum(totals, axis=0), all(counted), few if few and len(few) <= 2 else None)
     return found
 
 
 def typical_values(found: Mapping[str, Covariate]) -> dict[str, list[float]]:
-    values = {name: list(few or [total / count]) for name, (total, count, few) in found.items()}
+    values = {
+        name: list(own.few or [float(np.divide(*own.totals[int(own.is_counted)]))]) for name, own in found.items()
+    }
     return {name: own for name, own in values.items() if np.isfinite(own).all()}

@@ -7,10 +7,11 @@ import pandas as pd
 
 from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
+from mhglm.families.weights import is_binary
 from mhglm.formula.design import Design
 from mhglm.formula.expressions import Evaluator
 from mhglm.formula.parsing import Formula
-from mhglm.io.columns import as_numbers
+from mhglm.io.columns import as_numbers, is_categorical
 from mhglm.io.labels import locate, spell
 from mhglm.io.table import WEIGHTS, Table
 from mhglm.pickling import stable_pickle
@@ -56,6 +57,14 @@ def prior_weights(formula: Formula, evaluator: Evaluator) -> np.ndarray | None:
     factors = [as_numbers(columns[WEIGHTS], "weights")] if WEIGHTS in columns else []
     factors += [trials(formula, evaluator)[1]] if len(formula.response) == 2 else []
     return np.prod(factors, axis=0) if factors else None
+
+
+def has_binary_response(formula: Formula, evaluator: Evaluator) -> bool:
+    """Whether each row's trials all had one outcome."""
+    if len(formula.response) == 2:
+        return is_binary(np.divide(*trials(formula, evaluator)))
+    value = evaluator.value(formula.variables[formula.response[0]])
+    return is_categorical(value) or is_binary(as_numbers(value, response_name(formula)))
 
 
 def read_response(design: Design, table: Table, family: str) -> Response:

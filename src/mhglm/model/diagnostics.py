@@ -12,7 +12,7 @@ from mhglm.errors import InputError
 from mhglm.families.base import Family
 from mhglm.families.beta import Beta
 from mhglm.families.calculus import special
-from mhglm.families.weights import copies_of, is_written_out, repeats_rows
+from mhglm.families.weights import copies_of, counts_rows, is_binary, is_written_out
 from mhglm.inference.fingerprint import fingerprint
 from mhglm.inference.intervals import RESIDUAL, MeanSquare, mean_squares
 from mhglm.inference.levels import tails
@@ -69,7 +69,7 @@ def random_moments(columns: list[np.ndarray], counts: np.ndarray | None) -> np.n
 
 def digest(record: Record, training: Training) -> Digest:
     y, weights, family = training.response.y, training.response.weights, record.estimate.family
-    counts = weights if family.weights_count_rows else None
+    counts = weights if counts_rows(family, is_binary(y)) else None
     size = len(y) if counts is None else float(counts.sum())
     moments = [(random_moments(training.rows.z_columns(own.name), counts) / size).tolist() for own in record.hierarchy]
     try:
@@ -81,8 +81,8 @@ def digest(record: Record, training: Training) -> Digest:
     sums, mean = fingerprint(y, weights, fixed, training.codes_of(record.hierarchy)), np.average(y, weights=weights)
     part = training.rows.x @ np.asarray(record.estimate.fixed)
     spread = np.average((part - np.average(part, weights=counts)) ** 2, weights=counts) * bessel(size, len(y))
-    inverse = 1.0 if weights is None or counts is not None else float(np.mean(1 / weights))
-    counted = size if repeats_rows(family) else None
+    inverse = 1.0 if weights is None or family.weights_count_rows else float(np.mean(1 / weights))
+    counted = None if counts is None else size
     return Digest(float(mean), moments, quartiles, sums, float(spread), inverse, counted)
 
 

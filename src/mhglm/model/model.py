@@ -115,7 +115,7 @@ class Model:
 
     @property
     def bic(self) -> float | None:
-        """Schwarz's criterion, by the number of rows, or of those that the weights repeat; None where `loglik` is."""
+        """Schwarz's criterion, by the number of rows, or of those that the weights count; None where `loglik` is."""
         return None if (found := self._criteria) is None else found.bic
 
     @property

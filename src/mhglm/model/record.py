@@ -77,7 +77,7 @@ class Digest:
     fingerprint: Fingerprint | None = None  # The first release saved none, nor the rest.
     fixed_variance: float | None = None  # of x'β over the rows
     inverse_weight: float = 1.0  # the mean of 1 / w, where weights are precisions
-    counted_rows: float | None = None  # the sum of the weights, where they repeat rows
+    counted_rows: float | None = None  # the sum of the weights, where they count rows
     maximum: tuple[float | None, float | None] | None = None  # under REML by default, ML's `loglik` and `loglik_error`
     # The parts of the `Adjustment`:
     fixed_cov_changes: Any = None
