@@ -51,7 +51,7 @@ def fit(entry: Entry) -> "mhglm.Model":
 
 def _compared(model: "mhglm.Model") -> pd.DataFrame:
     """A probability on its boundary has no standard error."""
-    table = model.tidy()
+    table = model.tidy(df=None)
     return table[table["effect"].isin(["fixed", "threshold", "zero_probability"])].dropna(subset="std_error")
 
 

@@ -96,7 +96,7 @@ def test_the_interval_of_an_expected_score_counts_the_thresholds(wine):
 def test_there_is_no_intercept_whatever_the_formula(wine, model):
     assert model.fixef().index.tolist() == ["temp[T.warm]", "contact[T.yes]"] and model.num_parameters == 7
     assert_same_model(mhglm.fit(FORMULA.replace("~", "~ 0 +"), wine, "ordinal"), model)
-    np.testing.assert_allclose(model.anova()["statistic"], model.fixef() ** 2 / np.diag(model.vcov()))
+    np.testing.assert_allclose(model.anova(df=None)["statistic"], model.fixef() ** 2 / np.diag(model.vcov()))
     assert model.contrast("temp[T.warm]")["estimate"].item() == approx(model.fixef().iloc[0])
     means = model.marginal_means("temp")["estimate"].to_numpy()
     np.testing.assert_allclose(

@@ -26,7 +26,7 @@ def fitted(name, method):
     table = reference.load_table(name)
     if table is None:
         pytest.skip(f"{name} needs R")
-    return mhglm.fit(ENTRIES[name]["formula"], table, ENTRIES[name]["family"], method, reml=False)
+    return mhglm.fit(ENTRIES[name]["formula"], table, ENTRIES[name]["family"], method)
 
 
 @pytest.mark.slow

@@ -39,7 +39,7 @@ class Model:
     Examples:
         >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
         >>> model.ranef()["Subject"].loc[308].round(1).tolist()
-        [2.8, 9.1]
+        [2.3, 9.2]
     """
 
     _origin: "Model | None" = None  # the fit itself, once `condition` has changed the effects
@@ -474,7 +474,7 @@ class Model:
             >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
             >>> newcomer = {"Subject": 999, "Days": [0, 1, 2], "Reaction": [300.0, 330, 345]}
             >>> model.condition(newcomer).ranef()["Subject"].loc[999].round(1).tolist()
-            [42.9, 4.0]
+            [43.8, 4.0]
         """
         return Model(conditioning.conditioned(self._record, table, factor, weights, offset), self._rows, self._fit)
 
