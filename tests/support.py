@@ -1,6 +1,7 @@
 """Data and comparisons that several test files share. Small data sets have one shape, and so compile once."""
 
 import contextlib
+import dataclasses
 import json
 import re
 from pathlib import Path
@@ -115,6 +116,12 @@ def errors(estimate):
 
 def floats(estimate):
     return [leaf for leaf in jax.tree.leaves(estimate) if leaf.dtype.kind == "f"]
+
+
+def differentiable(estimate):
+    """The floating outputs, but for those of the tests that derivatives hold."""
+    held = {"fixed_df": None} | ({} if estimate.family.is_linear else {"fixed_se": None})
+    return floats(dataclasses.replace(estimate, **held))
 
 
 def assert_same(found, expected, tolerance=1e-8):

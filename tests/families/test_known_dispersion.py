@@ -26,7 +26,8 @@ def model(trials):
     return mhglm.fit(FORMULA, trials, KNOWN, weights="w")
 
 
-def test_the_likelihood_and_effects_are_those_of_independent_normals(trials, model):
+def test_the_likelihood_and_effects_are_those_of_independent_normals(trials):
+    model = mhglm.fit(FORMULA, trials, KNOWN, weights="w", reml=False)
     between, mean = model.random_cov()["Study"].iloc[0, 0], model.predict(random=False)
     total = between + 1 / trials["w"]
     assert model.loglik == approx(stats.norm.logpdf(trials["y"], mean, total**0.5).sum())

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import approx, assert_same, floats
+from support import approx, assert_same, differentiable
 
 import mhglm
 from experiments import brute_force
@@ -47,7 +47,9 @@ def test_jit_of_vmap_of_grad(name, columns):
 
     def loss(x, y):
         found = fit(x, y)
-        values = jnp.concatenate([leaf.ravel() for leaf in floats(found) if leaf is not found.approximation_error])
+        values = jnp.concatenate(
+            [leaf.ravel() for leaf in differentiable(found) if leaf is not found.approximation_error]
+        )
         return values @ jnp.cos(jnp.arange(len(values), dtype=float)), found
 
     (x, y), step = draw(name), 1e-5 * np.random.default_rng(1).normal(size=360)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import SIZES, Data, draw, floats
+from support import SIZES, Data, differentiable, draw
 
 import mhglm
 
@@ -44,7 +44,7 @@ def outputs(family, method):
     def function(inputs, groups):
         x, z, y, weights, offset = inputs
         found = Data(x, z, y, groups, weights, offset).fit(family, method, throw=False)
-        return jnp.concatenate([leaf.ravel() for leaf in floats(found)]), found
+        return jnp.concatenate([leaf.ravel() for leaf in differentiable(found)]), found
 
     return function
 
@@ -128,7 +128,7 @@ def test_reverse_mode_through_quadrature(name):
         levels = [z[:, np.array(own)] for own in columns], y, [groups // 2, groups][-len(columns) :]
         data = mhglm.group(x, *levels, [10, 20][-len(columns) :], weights=weights, offset=offset)
         found = mhglm.estimate(data, family, mhglm.Refined(exact=True, tolerance=1e-10), throw=False)
-        values = jnp.concatenate([leaf.ravel() for leaf in floats(found)])
+        values = jnp.concatenate([leaf.ravel() for leaf in differentiable(found)])
         return values @ jnp.cos(jnp.arange(len(values), dtype=float)), found
 
     pull, singular = jax.jit(jax.value_and_grad(loss, has_aux=True)), []

@@ -33,8 +33,8 @@ class Estimate(PublicModule):
         fixed, fixed_cov: the (p,) fixed effects and their (p, p) covariance.
         fixed_se, fixed_df: the (p,) standard errors and Satterthwaite's degrees of freedom of the t tests that
             `Model.tidy` would make. For a Gaussian family those hold their level only under REML. With over 1,000
-            groups in every factor, `fixed_df` is just the least such number. They have no derivative, and are None
-            unless they come from `estimate` with `Refined`.
+            groups in every factor, `fixed_df` is just the least such number. Derivatives hold it, and the
+            ratio of `fixed_se` to `fixed_cov`'s errors. Both are None unless they come from `estimate` with `Refined`.
         random_cov: the (q, q) covariance of the random effects.
         random_cov_cov: the (q, q, q, q) sampling covariance of `random_cov`'s entries.
         dispersion: the residual variance if Gaussian; 1 for a family without a dispersion.

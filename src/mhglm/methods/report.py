@@ -65,8 +65,7 @@ def report(
         adjustment = sensitivity.adjustment_at(engine, model, specification.method, fit)
     else:
         return (fields, empty, others), local
-    cov, adjustment = engine.constant((fields["fixed_cov"], adjustment))
-    errors, degrees = sensitivity.errors_and_degrees(cov, adjustment, fields["nobs"])
+    errors, degrees = sensitivity.errors_and_degrees(fields["fixed_cov"], adjustment, fields["nobs"])
     return (fields | {"fixed_se": errors, "fixed_df": degrees}, empty, others), local
 
 

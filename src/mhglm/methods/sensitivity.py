@@ -324,13 +324,19 @@ def _absorbed(restriction: Array, trace: Array, into: Array, model: LinearModel)
 
 @compilation.jit_light
 def errors_and_degrees(cov: Array, adjustment: Adjustment, nobs: Array) -> tuple[Array, Array]:
-    """Of each fixed effect's test. Infinitely many degrees of freedom would make NaN of t's distribution in JAX."""
-    variances = jnp.diagonal(cov if adjustment.working_cov is None else adjustment.working_cov)
-    shares = einsum("jaa->ja", adjustment.changes) / jnp.where(variances > 0, variances, 1)[None]
-    degrees = 2 / jnp.sum(shares**2, axis=0)
+    """Of each fixed effect's test. In derivatives, the degrees of freedom and the errors' widening are held.
+
+    Infinitely many degrees of freedom would make NaN of t's distribution in JAX.
+    """
+    is_known = jnp.diagonal(cov) > 0  # unless the fit failed, or the column is a spare one
+    variances = jnp.where(is_known, jnp.diagonal(cov), 1)
+    working = variances if adjustment.working_cov is None else jnp.diagonal(adjustment.working_cov)
+    added = 0 if adjustment.added_cov is None else jnp.diagonal(adjustment.added_cov)
+    changes, working, widening = jax.lax.stop_gradient((adjustment.changes, working, 1 + added / variances))
+    degrees = 2 / jnp.sum((einsum("jaa->ja", changes) / working[None]) ** 2, axis=0)
     degrees = jnp.where(degrees < 1 / epsilon(cov), degrees, jnp.maximum(nobs, MANY_GROUPS).astype(cov.dtype))
-    variances = jnp.diagonal(cov if adjustment.added_cov is None else cov + jnp.nan_to_num(adjustment.added_cov))
-    return jnp.sqrt(jnp.where(variances > 0, variances, 1)) * (variances > 0).astype(cov.dtype), degrees
+    widening = jnp.where(jnp.isfinite(widening) & (widening > 0), widening, 1)
+    return jnp.where(is_known, jnp.sqrt(variances) * jnp.sqrt(widening), 0), degrees
 
 
 def adjustment_of(engine: Engine, model: WorkingModel, estimate: Estimate) -> Adjustment | None:
