@@ -80,7 +80,7 @@ def test_a_padded_fit_is_the_fit_in_its_own_shapes(case, monkeypatch):
 def test_other_terms_and_other_tables_compile_nothing(uncached, sleepstudy):
     data = draw()
     table = pd.DataFrame({"y": data.y, "a": data.x[:, 1], "b": data.x[:, 2], "g": data.groups, "w": 1 + data.y**2})
-    mhglm.fit("y ~ a + (1 | g)", table)
+    mhglm.fit("y ~ a + (1 | g)", table, weights="w")  # Uneven weights take further starts.
     with compilations() as compiled:
         mhglm.fit("y ~ a * b + (a | g)", table, weights="w")
         mhglm.fit("y ~ 1 + offset(b) + (a + I(a^2) | g)", table)
@@ -97,7 +97,7 @@ def test_a_new_link_compiles_only_its_own_work_on_rows(uncached, exact, steps):
     data.fit("binomial", mhglm.Refined(exact=exact))
     with compilations() as compiled:
         data.fit(mhglm.Binomial("probit"), mhglm.Refined(exact=exact))
-    shared = ["_shard_totals", "_with_sides", "whiten", *["own_sites"] * (exact is None)]
+    shared = ["_shard_totals", "_with_sides", "_working_model", "whiten", *["own_sites"] * (exact is None)]
     assert sorted(compiled) == sorted(f"jit({name})" for name in shared + steps.split())
 
 

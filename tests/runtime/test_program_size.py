@@ -62,7 +62,7 @@ def equations(jaxpr):
 
 @pytest.mark.parametrize(
     ("name", "most"),
-    [("linear", 3750), ("logistic", 7000), ("exact", 5600), ("crossed", 10_000), ("vmap", 8900), ("grad", 14_800)],
+    [("linear", 5750), ("logistic", 9800), ("exact", 7900), ("crossed", 17_500), ("vmap", 12_000), ("grad", 16_300)],
 )
 def test_the_count_of_operations(name, most):
     assert 0.9 * most < sum(1 for _ in equations(traced(name).jaxpr)) <= most
@@ -70,13 +70,14 @@ def test_the_count_of_operations(name, most):
 
 def test_a_fit_holds_each_step_once():
     uses = collections.Counter(equation.params.get("name") for equation in equations(traced("logistic").jaxpr))
-    steps = "_shard_totals _linear_model first_sites update_binary_sites _both_passes _start _update _responses"
+    steps = "_shard_totals _linear_model first_sites update_binary_sites _start _update _responses"
     assert {step: uses[step] for step in steps.split()} == dict.fromkeys(steps.split(), 1)
+    assert uses["_both_passes"] == 3  # Two are for the degrees of freedom.
 
 
 def test_results_that_are_not_used_are_not_computed():
     whole, part = (traced(name).lower().as_text() for name in ("vmap", "slopes"))
-    for step in ("_responses", "_blend", "effects"):
+    for step in ("_responses", "_blend", "effects", "_working_model", "_adjustment"):
         assert f"@{step}(" in whole and f"@{step}(" not in part
 
 

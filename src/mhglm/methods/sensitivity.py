@@ -124,7 +124,7 @@ class _Passes:
                 self.sites = found
             else:
                 self.problem = problem._replace(data=found)
-        self.point, self.ridge = _start(fit.point, fit.status, model.outline, Static(options.reml))
+        self.point, self.ridge = _first_point(fit.point, fit.status, model.outline, Static(options.reml))
         self.point = _at_least_squares(self.point, self._moments(self.point)[0].total, self.ridge, model.linear)
         self.base, self.warm = self._moments(self.point)
 
@@ -171,8 +171,8 @@ def _working_model(
 
 
 @compilation.jit_light
-def _start(point: Parameters, status: Array, model: OutlinedModel, reml: Static) -> tuple[Parameters, Array]:
-    """With the ridge of any weak prior."""
+def _first_point(point: Parameters, status: Array, model: OutlinedModel, reml: Static) -> tuple[Parameters, Array]:
+    """The point for the first pass, and the ridge of any weak prior."""
     root = jnp.zeros((len(point.fixed),) * 2, model.dtype) if reml.value else None
     return point._replace(theta=point.theta[:0], fixed_root=root), fixed_ridge(point, status > 0, model)
 
