@@ -51,8 +51,10 @@ def test_reml_needs_the_same_fixed_columns_in_value(sleepstudy):
     )
     assert mhglm.compare(renamed, large)["statistic"].iloc[1] == pytest.approx(1786.4651 - 1743.6283, abs=1e-3)
     for days in (24 * sleepstudy["Days"], sleepstudy["Days"] ** 2):
-        with pytest.warns(mhglm.FitWarning, match="refitted .* same values"):
-            mhglm.compare(mhglm.fit(SMALL, sleepstudy.assign(Days=days), method=REML), large)
+        with pytest.warns(mhglm.FitWarning) as caught:
+            found = mhglm.compare(mhglm.fit(SMALL, sleepstudy.assign(Days=days), method=REML), large)
+        assert "refitted" in str(caught[0].message) and "same values" in str(caught[0].message)
+        assert found["p_value"].notna().any() == days.equals(24 * sleepstudy["Days"])
 
 
 def test_several_models_are_refitted_by_ml_where_they_must_be(sleepstudy, sleep_model, tmp_path):
