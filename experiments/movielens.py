@@ -3,6 +3,7 @@
 import argparse
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import jax
@@ -19,7 +20,9 @@ MOST_GAP = 0.01  # standard errors, between the CPU's fit and the accelerator's
 
 
 def fit(table: pd.DataFrame, method: str) -> "mhglm.Model":
-    return mhglm.fit(movielens_data.FORMULA, table, family="binomial", method=method)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The moment estimates are biased")  # They are here to be compared.
+        return mhglm.fit(movielens_data.FORMULA, table, family="binomial", method=method)
 
 
 def misclassified(probability: np.ndarray | float, table: pd.DataFrame) -> float:
