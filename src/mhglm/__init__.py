@@ -28,7 +28,7 @@ from mhglm.methods.base import Method
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.moments.method import Moments
 from mhglm.methods.moments.summaries import Summaries
-from mhglm.methods.refined.method import Refined
+from mhglm.methods.refined import Refined
 from mhglm.version import __version__ as __version__
 
 if TYPE_CHECKING:

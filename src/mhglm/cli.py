@@ -16,7 +16,7 @@ from mhglm.errors import ConvergenceError, FitWarning, InputError
 from mhglm.families.base import Family
 from mhglm.families.names import FAMILIES, as_family
 from mhglm.families.ordinal import Ordinal
-from mhglm.methods.refined.method import Refined
+from mhglm.methods.refined import Refined
 from mhglm.version import __version__
 
 if TYPE_CHECKING:

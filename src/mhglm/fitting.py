@@ -31,7 +31,7 @@ from mhglm.io.reading import read_table
 from mhglm.methods import exactness
 from mhglm.methods.base import Method, require_family
 from mhglm.methods.exactness import Found
-from mhglm.methods.refined.method import Refined
+from mhglm.methods.refined import Refined
 from mhglm.model import refitting
 from mhglm.model.model import Model
 from mhglm.model.record import Digest, Record, Training, in_float64, on_host

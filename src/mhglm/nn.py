@@ -23,7 +23,7 @@ from mhglm.linalg.dense import dot, epsilon
 from mhglm.linalg.factorizations import cholesky
 from mhglm.methods.base import Method
 from mhglm.methods.estimate import Estimate
-from mhglm.methods.refined.method import refined_like
+from mhglm.methods.refined import refined_like
 from mhglm.pickling import stable_pickle
 from mhglm.runtime.tracing import is_traced
 

@@ -21,10 +21,9 @@ from mhglm.families.base import Family
 from mhglm.families.names import as_family
 from mhglm.families.parameters import Named
 from mhglm.methods.base import Method, Specification, specify
-from mhglm.methods.conditional.method import at_parameters
-from mhglm.methods.conditional.parameters import Given
+from mhglm.methods.conditional import Given, at_parameters
 from mhglm.methods.estimate import Estimate
-from mhglm.methods.refined.method import Refined
+from mhglm.methods.refined import Refined
 from mhglm.runtime import compilation
 from mhglm.runtime.devices import where_the_data_are
 from mhglm.runtime.sharding import on_any_mesh

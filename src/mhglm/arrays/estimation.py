@@ -20,10 +20,10 @@ from mhglm.errors import Status, raise_for
 from mhglm.families.base import Family
 from mhglm.families.names import as_family
 from mhglm.lmm.basis import standardize
-from mhglm.lmm.results import Effects
+from mhglm.lmm.solver import Effects
 from mhglm.methods.base import Method, Specification, require_family, specify
 from mhglm.methods.estimate import Estimate
-from mhglm.methods.refined.method import Refined
+from mhglm.methods.refined import Refined
 from mhglm.methods.report import report, run, without_padding
 from mhglm.methods.sensitivity import MANY_GROUPS
 from mhglm.runtime import compilation

@@ -5,7 +5,7 @@ from typing import Any
 from mhglm.errors import InputError
 from mhglm.methods.base import Method
 from mhglm.methods.moments.method import Moments
-from mhglm.methods.refined.method import Refined
+from mhglm.methods.refined import Refined
 
 _BASELINES = {"laplace": "Laplace", "pql": "PQL", "sgd": "SGD", "split": "Split"}
 METHOD_NAMES = ("moments", "refined", *_BASELINES)

@@ -19,9 +19,9 @@ from mhglm.families.base import Family
 from mhglm.families.gaussian import Gaussian
 from mhglm.families.names import as_family
 from mhglm.lmm.basis import standardize
-from mhglm.lmm.model import WorkingModel
-from mhglm.lmm.solvers import linear_information
-from mhglm.lmm.whitening import whiten
+from mhglm.lmm.model import WorkingModel, whiten
+from mhglm.lmm.nested import products_of
+from mhglm.lmm.solver import Likelihood
 from mhglm.methods.base import specify
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.moments.group_fits import Tally
@@ -118,8 +118,9 @@ def _totals(summaries: Summaries, status: Array) -> tuple[Array, Tally]:
 
 
 def _as_reduced(shard: Shard, model: WorkingModel) -> tuple[Reduced, Array]:
-    information, _ = linear_information(shard, model)
-    return Reduced(information, whiten(shard, model)), information.total
+    rows = whiten(shard, model)
+    information = products_of(rows, Likelihood().sites(rows, model), model)
+    return Reduced(information, rows), information.total
 
 
 def _pseudo_rows(summaries: Summaries) -> Grouped:

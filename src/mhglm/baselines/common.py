@@ -9,9 +9,9 @@ from jaxtyping import Array
 from mhglm.errors import InputError
 from mhglm.linalg.dense import dot
 from mhglm.lmm.model import Parameters, WorkingModel
-from mhglm.lmm.results import Outcome
-from mhglm.methods.base import Fitted, site_effects
-from mhglm.methods.expansion import expand, expected_covariances
+from mhglm.lmm.nested import NestedSolver
+from mhglm.lmm.solver import At, Fitted, Outcome
+from mhglm.methods.sites import Expanded, expected_covariances
 from mhglm.runtime.engines import Engine, Local
 
 
@@ -29,13 +29,11 @@ def fitted_at(
     engine: Engine, model: WorkingModel, point: Parameters, means: Local, status: Array, steps: Any, prior: Any = False
 ) -> Fitted:
     """A result with these random effects, and the uncertainty of the linear model that approximates it there."""
-    sites, sums = engine.map(expand, [engine.shards, means], point, model)
-    (fixed_cov, cov_cov), dispersion = (
-        expected_covariances(sums, point, prior, model.outline),
-        jnp.exp(point.log_dispersion),
-    )
+    solver, at = NestedSolver(engine, engine.shards, model).holding(Expanded(point), [means]), At.given(point, model)
+    fixed_cov, cov_cov = expected_covariances(solver.solve(at).sums, at, point, prior, model.outline)
+    dispersion = jnp.exp(point.log_dispersion)
     outcome = Outcome(point.fixed, fixed_cov, point.cov, cov_cov, dispersion, point.theta, None, status, steps)
-    return Fitted(outcome, site_effects, [engine.shards, sites], means)
+    return solver.fitted(outcome)._replace(means=means)
 
 
 def outer(root: Array) -> Array:

@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mhglm.baselines import lbfgs
+from mhglm.baselines import lbfgs, marginal
 from mhglm.baselines.common import fitted_at, outer, without_derivative
+from mhglm.baselines.marginal import Point
 from mhglm.data.structure import Structure
 from mhglm.errors import InputError, Status, worst_status
 from mhglm.linalg.dense import dot, einsum, epsilon, identity, symmetric, with_ridge
 from mhglm.linalg.factorizations import inverse, inverse_root, is_degenerate
+from mhglm.lmm.covariance import coordinates_at
 from mhglm.lmm.model import Parameters, WorkingModel
-from mhglm.lmm.solvers import linear_information, shard_sums
-from mhglm.lmm.sums import residual_square, solve_fixed
-from mhglm.methods.base import Fitted, Method, require_choice, require_counts, require_tolerance
-from mhglm.methods.quadrature import marginal
-from mhglm.methods.quadrature.ascent import newton_ascent
-from mhglm.methods.quadrature.marginal import Point
+from mhglm.lmm.solver import At, Fitted, residual_square, solve_fixed
+from mhglm.lmm.solvers import solver_for
+from mhglm.methods.base import Method, require_choice, require_counts, require_tolerance
+from mhglm.methods.integrand import newton_ascent
 from mhglm.methods.restarts import Summit, from_each_start
 from mhglm.methods.separation import FIXED_PRIOR_SD, SEPARATING_VARIANCE, is_separated, log_prior
 from mhglm.methods.start import Start, find_start
@@ -241,10 +241,11 @@ _Loglik = Callable[[Point, Local, Array], tuple[Array, _Inner]]  # The last is w
 
 def _linear_loglik(engine: Engine, model: WorkingModel) -> _Loglik:
     """Exact, from the summaries alone, with the fixed effects and the dispersion profiled out."""
-    information, _ = engine.map(linear_information, [engine.shards], model)
+    solver = solver_for(engine, model)
 
     def loglik(point: Point, modes: Local, prior: Array) -> tuple[Array, _Inner]:
-        _, sums = engine.map(shard_sums, [information], point.fixed, model.structure.pack(outer(point.root)), model)
+        cov = model.structure.pack(outer(point.root))
+        sums = solver.solve(At(cov, coordinates_at(cov, model.linear), point.fixed)).sums
         fixed = solve_fixed(sums.total, model).fixed
         log_dispersion = jnp.log(residual_square(sums.total, fixed, model) / model.nobs)
         value = -(model.nobs * (log_dispersion + 1) + sums.logdet) / 2

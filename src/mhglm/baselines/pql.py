@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from mhglm.lmm.model import WorkingModel
-from mhglm.methods.base import Fitted, Method, require_counts, require_tolerance
-from mhglm.methods.refined.method import refine
-from mhglm.methods.refined.problem import Options
+from mhglm.lmm.solver import Fitted
+from mhglm.lmm.solvers import solver_for
+from mhglm.methods.base import Method, require_counts, require_tolerance
+from mhglm.methods.propagation import Options
+from mhglm.methods.refined import refine
 from mhglm.pickling import stable_pickle
 from mhglm.runtime.engines import Engine
 
@@ -37,4 +39,4 @@ class PQL(Method):
         require_tolerance(self.tolerance)
 
     def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
-        return refine(engine, model, Options(reml=False, nodes=0, tolerance=self.tolerance, max_steps=self.max_steps))
+        return refine(solver_for(engine, model), Options(reml=False, nodes=0, tolerance=self.tolerance), self.max_steps)

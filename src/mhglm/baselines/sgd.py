@@ -20,10 +20,9 @@ from mhglm.families.base import Family
 from mhglm.families.names import as_family
 from mhglm.linalg.dense import dot
 from mhglm.lmm.basis import standardize
-from mhglm.lmm.model import Parameters, WorkingModel
-from mhglm.lmm.whitening import whiten
-from mhglm.methods.base import Fitted, Method, Specification, require_counts, specify
-from mhglm.methods.expansion import random_columns
+from mhglm.lmm.model import Parameters, WorkingModel, random_columns, whiten
+from mhglm.lmm.solver import Fitted
+from mhglm.methods.base import Method, Specification, require_counts, specify
 from mhglm.methods.moments.pilot import pilot_theta
 from mhglm.pickling import stable_pickle
 from mhglm.runtime import compilation

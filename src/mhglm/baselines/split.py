@@ -17,7 +17,8 @@ from mhglm.families.parameters import Named
 from mhglm.linalg.dense import dot, einsum
 from mhglm.linalg.factorizations import upper_inverse
 from mhglm.lmm.model import Parameters, WorkingModel
-from mhglm.methods.base import Fitted, Method, Specification, require_counts
+from mhglm.lmm.solver import Fitted
+from mhglm.methods.base import Method, Specification, require_counts
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.report import run
 from mhglm.pickling import stable_pickle

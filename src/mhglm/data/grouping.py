@@ -112,6 +112,12 @@ def _on_host(given: Arguments, length: int | None, cut: budget.Cut | None) -> tu
     census = layout.take_census(counts, _parents(groups, sizes))
     if cut and length:
         shape = layout.device_shape(census, length, cut)
+    elif (
+        is_traced(given)
+        and given.structure.crossing is None
+        and (tight := layout.tight_shape(census, len(given.picks), length))
+    ):
+        shape = tight
     else:
         shape = layout.choose_shape(census, len(given.picks), length, crossing=given.structure.crossing)
     placement = layout.place(census, shape)

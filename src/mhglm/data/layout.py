@@ -16,7 +16,9 @@ from mhglm.runtime.devices import on_accelerator
 # Rows are counted with their padding. Wider rows than those named make a stack or a shard that much shorter.
 _STACK_ROWS, _STACK_WIDTH = 3 << 15, 16  # enough to hide the cost of a call
 _SHARD_ROWS, _SHARD_WIDTH = 3 << 12, 8  # few enough for a CPU's cache
-_BATCH_ROWS = 1 << 17  # of replicates: few enough for the cache that the cores share, and enough to split among them
+_TURN_ROWS = 1 << 16  # of replicates: few enough for the cache that the cores share, and enough to split among them
+_DEVICE_TURN_ROWS = 1 << 22  # enough to keep an accelerator busy
+_TURNS = 4  # in a batch on a CPU: with more, a slow replicate holds up fewer others, but the rest leaves the cache
 _FEWEST_STACKS, _UNSPLIT_ROWS = 8, 1 << 13  # so that all cores have work, unless the data are tiny
 _FEWEST_ROWS, _FEWEST_SLOTS = 1 << 9, 1 << 5  # so that all tiny data sets share their programs
 _SPARE_SLOTS = 1.05  # A shard may hold more than its share of the groups.
@@ -165,7 +167,14 @@ def replicates_at_once(stacks: Sequence[Shard]) -> int:
     size = size_of(stacks)
     if on_accelerator():
         return budget.replicates_in_memory(size)
-    return max(int(_BATCH_ROWS * min(1, _SHARD_WIDTH / size.width) // size.places), 1)
+    return _TURNS * replicates_in_a_turn(stacks)
+
+
+def replicates_in_a_turn(stacks: Sequence[Shard]) -> int:
+    """How many of those take a pass together."""
+    size = size_of(stacks)
+    rows = _DEVICE_TURN_ROWS if on_accelerator() else _TURN_ROWS * min(1, _SHARD_WIDTH / size.width)
+    return max(int(rows // size.places), 1)
 
 
 def choose_shape(
@@ -188,6 +197,18 @@ def choose_shape(
     share = min(1, _SPARE_SLOTS * tiles * length / rows)
     slots = (_round_up(max(share * n, most), _FEWEST_SLOTS) for n, most in zip(all_slots, most_slots, strict=True))
     return Shape(length, tiles, tuple(slots), depth=max(round(stack_rows / (tiles * length)), 1))
+
+
+def tight_shape(census: Census, width: int, length: int | None) -> Shape | None:
+    """Of one shard, for a user's own program, which shares nothing by rounding up. None if the rows need more."""
+
+    def tiles(length: int) -> int:
+        return int(np.sum(-(-census.counts // length)))
+
+    lengths = {tile_length_for(census.counts.sum(), len(census.counts)), min(int(census.counts.max()), LONGEST_TILE)}
+    length = length or min(sorted(lengths), key=lambda length: tiles(length) * (length + _TILE_COST))
+    fits = tiles(length) * length <= _shard_rows(math.inf, width)
+    return Shape(length, tiles(length), tuple(map(len, census.codes))) if fits else None
 
 
 def tensor_shape(groups: int, rows: int, width: int, cut: budget.Cut | None) -> tuple[Shape, int]:

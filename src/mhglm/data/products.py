@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -90,14 +91,13 @@ def all_products(left: Float[Array, "a ..."], right: Float[Array, "b ..."], dtyp
 
 
 def total_products(
-    columns: Float[Array, "width tiles length"], weights: Array, other: Array, dtype: np.dtype
-) -> Float[Array, "width width+1"]:
-    """The whole shard's sums of every column times every weighted column, then times `other`."""
+    columns: Float[Array, "width tiles length"], weights: Array, other: Array | None, dtype: np.dtype
+) -> Float[Array, "width products"]:
+    """The whole shard's sums of every column times every weighted column, then times any `other`."""
     if not _suits_matrix_product(columns) and (distinct := _distinct_products(columns, len(columns), weights, other)):
         return take(jnp.sum(distinct[0], axis=-1, dtype=dtype), distinct[1])
-    return einsum(
-        "akt,bkt->ab", columns.astype(dtype), _weighted(*(part.astype(dtype) for part in (columns, weights, other)))
-    )
+    columns, weights, other = jax.tree.map(lambda part: part.astype(dtype), (columns, weights, other))
+    return einsum("akt,bkt->ab", columns, _weighted(columns, weights, other))
 
 
 def combine_lower(matrix: Float[Array, "b b"], columns: Float[Array, "b tiles length"]) -> Array:
@@ -117,7 +117,7 @@ def combine_columns(matrix: Float[Array, "a b"], columns: Float[Array, "b tiles 
 
 def combine_by_group(matrices: Float[Array, "a b slots"], columns: Float[Array, "b tiles length"], tree: Tree) -> Array:
     """New columns: each row times its own group's matrix."""
-    by_tile = materialized(lambda: spread(matrices.astype(columns.dtype), tree.owner), tree.owner)
+    by_tile = materialized(spread(matrices.astype(columns.dtype), tree.owner))
     if len(columns) <= UNROLLED or len(matrices) == 1:
         return apply(by_tile[..., None], columns)
     return einsum("abk,bkt->akt", by_tile, columns)
@@ -125,12 +125,12 @@ def combine_by_group(matrices: Float[Array, "a b slots"], columns: Float[Array, 
 
 def linear_form(vectors: Float[Array, "b slots"], columns: Float[Array, "b tiles length"], tree: Tree) -> Array:
     """v'x for each row x, with its own group's v."""
-    return materialized(lambda: combine_by_group(vectors[None], columns, tree)[0], tree.owner)
+    return materialized(combine_by_group(vectors[None], columns, tree)[0])
 
 
 def quadratic_form(matrices: Float[Array, "b b slots"], columns: Float[Array, "b tiles length"], tree: Tree) -> Array:
     """x'M x for each row x, with its own group's M."""
-    return materialized(lambda: inner(combine_by_group(matrices, columns, tree), columns), tree.owner)
+    return materialized(inner(combine_by_group(matrices, columns, tree), columns))
 
 
 def random_part(

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 
 from mhglm.data.crossing import Crossing
 from mhglm.errors import InputError
+from mhglm.linalg.dense import dot
 from mhglm.pickling import stable_pickle
-from mhglm.runtime.segments import take
 
 
 @stable_pickle
@@ -94,22 +94,21 @@ class Structure:
         span = self.spans[level]
         return slice(*np.searchsorted(self.entries[0], [span.start, span.stop]).tolist())
 
-    def pack(self, matrix: Float[Array, "... q q"]) -> Float[Array, "... k"]:
+    def units(self, dtype: Any) -> Float[np.ndarray, "k q q"]:
+        """∂Σ/∂σ_k for each covariance parameter σ_k. They are orthonormal."""
         rows, columns = self.entries
-        entries, scale = matrix[..., rows, columns], np.where(rows == columns, 1, math.sqrt(2)).astype(matrix.dtype)
-        return entries * scale.reshape((1,) * (entries.ndim - 1) + (-1,))
+        units, each = np.zeros((len(rows), *self.free.shape), dtype), np.arange(len(rows))
+        units[each, rows, columns] = units[each, columns, rows] = np.where(rows == columns, 1, math.sqrt(0.5))
+        return units
+
+    def pack(self, matrix: Float[Array, "... q q"]) -> Float[Array, "... k"]:
+        """Of its symmetric part."""
+        flat = matrix.reshape(*matrix.shape[:-2], self.free.size)
+        return _times(flat, self.units(matrix.dtype).reshape(self.num_parameters, -1).T)
 
     def unpack(self, parameters: Float[Array, "... k"]) -> Float[Array, "... q q"]:
-        rows, columns = self.entries
-        index = np.zeros(self.free.shape, np.int32)
-        index[rows, columns] = index[columns, rows] = np.arange(len(rows))
-        scale = self.free * np.where(np.eye(len(index)), 1, math.sqrt(0.5))
-        scale = scale.astype(parameters.dtype).reshape((1,) * (parameters.ndim - 1) + scale.shape)
-        return (parameters[..., index] if isinstance(parameters, np.ndarray) else take(parameters, index, -1)) * scale
-
-    def units(self, dtype: Any) -> Float[Array, "k q q"]:
-        """∂Σ/∂σ_k for each covariance parameter σ_k."""
-        return self.unpack(jnp.eye(self.num_parameters, dtype=dtype))
+        flat = _times(parameters, self.units(parameters.dtype).reshape(self.num_parameters, -1))
+        return flat.reshape(*parameters.shape[:-1], *self.free.shape)
 
     def within_blocks(self, matrix: Float[Array, "q q"]) -> Array:
         return jnp.where(self.free, matrix, 0)
@@ -120,6 +119,13 @@ class Structure:
             raise InputError(f"`covariance` must be a name, or have an entry for each of {len(self.random)} levels.")
         blocks = (_blocks(given, len(columns)) for given, columns in zip(by_level, self.random, strict=True))
         return replace(self, blocks=tuple(itertools.chain(*blocks)))
+
+
+def _times(values: Any, matrix: np.ndarray) -> Any:
+    """Host values stay on the host."""
+    if matrix.size == 1:
+        return values
+    return values @ matrix if isinstance(values, np.ndarray) else dot(values, matrix)
 
 
 def _blocks(covariance: Any, q: int) -> tuple[int, ...]:

@@ -42,7 +42,7 @@ from mhglm.inference import fingerprint
 from mhglm.io.names import Wanted
 from mhglm.io.table import Table
 from mhglm.lmm.basis import standardize
-from mhglm.lmm.results import Effects
+from mhglm.lmm.solver import Effects
 from mhglm.methods.base import Method, Specification, specify
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.report import run

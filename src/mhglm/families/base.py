@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from mhglm.errors import InputError
-from mhglm.families.calculus import with_slope, with_two_slopes
+from mhglm.families.calculus import with_partials, with_slope, with_two_slopes
 from mhglm.families.links import LINKS, Link
 from mhglm.families.parameters import InverseShape, OwnParameters
 
@@ -196,6 +196,17 @@ class Family(abc.ABC):
         eta = self.functions.harmless(eta)
         return jnp.maximum(-self.derivatives(self.expected_response(eta), eta)[2], 0)
 
+    def theta_slopes(self, theta: Array, y: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        """For θ's score: a function of η that gives the kernel's derivatives along a new first axis, and one that sums
+        the rows' into the score. A family in which a row depends on few of θ's entries can give only those.
+        """
+
+        def at(eta: Array) -> Array:
+            own = jnp.broadcast_to(y, eta.shape)
+            return with_partials(lambda theta: self.with_parameters(theta).kernel(own, eta), theta)[1]
+
+        return at, lambda slopes: jnp.sum(slopes, axis=tuple(range(1, slopes.ndim)))
+
     def theta_information(self, theta: Array, y: Array, eta: Array, weights: Array) -> Array:
         """Of all these rows, for the family at this θ. It sets only the size of steps, so an approximation will do.
 
@@ -250,6 +261,8 @@ def _disinherit(kind: type[Family]) -> None:
 
     if is_outdated("derivatives", "kernel", "functions"):
         kind.derivatives = Family.derivatives
+    if is_outdated("theta_slopes", "kernel", "with_parameters"):
+        kind.theta_slopes = Family.theta_slopes
     if is_outdated("is_linear", "kernel", "functions", "derivatives", "excess"):
         kind.is_linear = Family.is_linear  # pyright: ignore[reportAttributeAccessIssue]
     for name in ("saturated", "sample", "tails"):

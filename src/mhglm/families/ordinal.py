@@ -8,9 +8,9 @@ the other.
 import math
 import numbers
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -20,13 +20,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mhglm.errors import InputError
 from mhglm.families.base import Family, with_values
-from mhglm.families.calculus import with_slope
+from mhglm.families.calculus import with_partials, with_slope
 from mhglm.families.links import LINKS, Link, log_one_minus_exp
 from mhglm.families.parameters import Named, OwnParameters
+from mhglm.linalg.dense import einsum
 from mhglm.pickling import stable_pickle
 from mhglm.runtime.segments import take
 
 MOST_CATEGORIES = 50  # The standard errors take time in proportion to the square of their number.
+_FAR_OUT = 40  # from a threshold: beyond, a chance squared would underflow single precision
 _OUTER_WIDTH = 2.0  # that stands for the infinite one of the first and the last category
 
 
@@ -150,8 +152,31 @@ class Ordinal(Family):
         return reduce(operator.or_, (y == category for category in self.categories))
 
     def kernel(self, y: Array, eta: Array) -> Array:
-        lower, upper, has_lower, has_upper = interval_of(self, y)
-        return _LOG_CHANCE[self.link](Interval(lower - eta, upper - eta, has_lower, has_upper), upper - lower)
+        return _log_chance(self.link, interval_of(self, y), eta, np.zeros(2, eta.dtype))
+
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        if self.link != "logit":
+            return super().derivatives(y, eta)
+        ends = interval_of(self, y)
+        (below, not_below, of_lower), (above, not_above, of_upper) = _logistic_tails(ends, eta)
+        kernel = (
+            jnp.log(of_lower[0] * of_upper[0]) - of_lower[1] - of_upper[1] + _log_share(ends, ends.upper - ends.lower)
+        )
+        return kernel, below - above, -below * not_below - above * not_above
+
+    def theta_slopes(self, theta: Array, y: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        """By the two thresholds of each row's category."""
+        ends = interval_of(self.with_parameters(theta), y)
+        of_width = with_slope(partial(_log_share, ends), ends.upper - ends.lower)[1]
+
+        def at(eta: Array) -> Array:
+            own, width = jax.tree.map(lambda part: jnp.broadcast_to(part, eta.shape), (ends, of_width))
+            if self.link != "logit":
+                return with_partials(partial(_log_chance, self.link, own, eta), jnp.zeros(2, eta.dtype))[1]
+            (below, *_), (above, *_) = _logistic_tails(own, eta)
+            return jnp.stack([-below - width, above + width])
+
+        return at, lambda slopes: einsum("ak,aks->s", self._by_category(slopes, y), self._ends(y.dtype))
 
     def constant(self, y: Array, weights: Array) -> Array:
         return jnp.zeros_like(y)
@@ -180,12 +205,24 @@ class Ordinal(Family):
 
     def information(self, eta: Array) -> Array:
         """Σ P (∂ log P / ∂η)² over the categories."""
+        if self.link == "logit":  # With F_k = P(y ≤ category k), that is Σ F_k (1 - F_k) (F_k+1 - F_k-1).
+            odds = [
+                jnp.exp(jnp.clip(eta - own, -_FAR_OUT, _FAR_OUT)) for own in jnp.asarray(self.thresholds, eta.dtype)
+            ]
+            chances = [0, *(1 / (1 + own) for own in odds), 1]
+            return reduce(
+                operator.add, (own * chances[k + 1] ** 2 * (chances[k + 2] - chances[k]) for k, own in enumerate(odds))
+            )
         logs, slopes = with_slope(lambda own: self.kernel(self._along_last(eta), own[..., None]), eta)
         return jnp.sum(jnp.exp(logs) * slopes * slopes, axis=-1)
 
     def theta_information(self, theta: Array, y: Array, eta: Array, weights: Array) -> Array:
         """The observed one, since the kernel is concave in the thresholds."""
-        return -jax.hessian(lambda own: jnp.sum(weights * self.with_parameters(own).kernel(y, eta)))(theta)
+        by_ends = partial(
+            with_partials, partial(_log_chance, self.link, interval_of(self.with_parameters(theta), y), eta)
+        )
+        second = with_partials(lambda moves: by_ends(moves)[1], jnp.zeros(2, eta.dtype))[1] * weights[None, None]
+        return -einsum("abk,aks,bkt->st", self._by_category(second, y), *[self._ends(y.dtype)] * 2)
 
     def sample(self, key: PRNGKeyArray, mean: Array, weights: Array, dispersion: Array) -> Array:
         uniform, categories = jax.random.uniform(key, mean.shape, mean.dtype), jnp.asarray(self.categories, mean.dtype)
@@ -198,6 +235,16 @@ class Ordinal(Family):
 
     def preceding(self, y: Array, weights: Array) -> Array:
         return jnp.asarray((-math.inf, *self.categories), y.dtype)[position_of(self, y)]
+
+    def _by_category(self, values: Array, y: Array) -> Array:
+        """Sums over the rows, which are the last axes."""
+        places = jnp.arange(len(self.categories), dtype=np.int32)[:, None]
+        is_in = (position_of(self, y).reshape(1, -1) == places).astype(values.dtype)
+        return einsum("...n,kn->...k", values.reshape(*values.shape[: values.ndim - y.ndim], -1), is_in)
+
+    def _ends(self, dtype: np.dtype) -> Float[np.ndarray, "2 categories thresholds"]:
+        """Which thresholds are each category's lower and upper one."""
+        return np.stack([np.eye(len(self.categories), len(self.categories) - 1, k, dtype) for k in (-1, 0)])
 
     def _along_last(self, like: Array) -> Array:
         return jnp.asarray(self.categories, like.dtype).reshape((1,) * like.ndim + (-1,))
@@ -227,14 +274,31 @@ def interval_of(family: Ordinal, y: Array) -> Interval:
     return Interval(take(ends, position), take(ends, position + 1), position > 0, position < len(inner))
 
 
-# log(F(b) - F(a)) for the ends a and b of an interval of this width, with all its digits in both tails.
+def _log_chance(link: str, ends: Interval, eta: Array, moves: Any) -> Array:
+    """log(F(b) - F(a)), with all its digits in both tails. a and b are the ends, each moved so far, less η."""
+    lower, upper = ends.lower + moves[0], ends.upper + moves[1]
+    return _LOG_CHANCE[link](ends._replace(lower=lower - eta, upper=upper - eta), upper - lower)
 
 
 def _logistic(ends: Interval, width: Array) -> Array:
     """F(b) - F(a) = F(b)·F(-a)·(1 - exp(a - b))."""
     below = jnp.where(ends.has_upper, jax.nn.log_sigmoid(ends.upper), 0)
     above = jnp.where(ends.has_lower, jax.nn.log_sigmoid(-ends.lower), 0)
-    return below + above + jnp.where(ends.has_lower & ends.has_upper, log_one_minus_exp(-width), 0)
+    return below + above + _log_share(ends, width)
+
+
+def _log_share(ends: Interval, width: Array) -> Array:
+    return jnp.where(ends.has_lower & ends.has_upper, log_one_minus_exp(-width), 0)
+
+
+def _logistic_tails(ends: Interval, eta: Array) -> Iterator[tuple[Array, Array, tuple[Array, Array]]]:
+    """For each end, from one exponential: the chance of a category beyond it; one less that; and that as c·exp(-d)."""
+    for distance, exists in ((ends.lower - eta, ends.has_lower), (eta - ends.upper, ends.has_upper)):
+        is_likely = exists & (distance > 0)
+        odds = jnp.where(exists, jnp.exp(jnp.where(distance > 0, -distance, distance)), 0)
+        larger = 1 / (1 + odds)
+        both = jnp.where(is_likely, larger, odds * larger), jnp.where(is_likely, odds * larger, larger)
+        yield *both, (larger, jnp.where(is_likely, distance, 0))
 
 
 def _normal(ends: Interval, width: Array) -> Array:

@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 # Every matrix product goes through these: the default precision of GPUs and TPUs is too low.
 einsum = partial(jnp.einsum, precision="highest")
 dot = partial(jnp.matmul, precision="highest")
-
 
 UNROLLED = 16  # Up to this inner size, elementwise code beats a batched matrix product.
 _UNROLLED_PIVOTS = 3  # Beyond these, a loop is as quick, and compiles sooner.
@@ -21,7 +21,12 @@ def epsilon(array: Array) -> float:
 
 
 def identity(like: Float[Array, "n n *batch"]) -> Array:
-    return jnp.eye(len(like), dtype=like.dtype).reshape(like.shape[:2] + (1,) * (like.ndim - 2))
+    return jnp.asarray(np.eye(len(like), dtype=like.dtype).reshape(like.shape[:2] + (1,) * (like.ndim - 2)))
+
+
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """As a slice, which is far quicker to trace and to compile than `jnp.diagonal`."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def with_ridge(matrix: Float[Array, "n n"], ridge: Any) -> Array:
@@ -80,3 +85,8 @@ def half_solve(matrix: Float[Array, "n n *batch"], right: Float[Array, "n k *bat
 def unit_like(matrix: Float[Array, "n n *batch"]) -> Array:
     """A whole batch of identities. As the right side of `half_solve`, it gives L⁻¹."""
     return jnp.broadcast_to(identity(matrix), matrix.shape)
+
+
+def sum_along(values: Array, axis: int) -> Array:
+    """Over a short axis that is not the last. As a chain of additions it vectorises along the others."""
+    return jnp.squeeze(reduce(jax.lax.add, jax.lax.split(values, [1] * values.shape[axis], axis)), axis)

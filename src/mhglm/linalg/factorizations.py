@@ -1,15 +1,24 @@
-"""Factorisations of one small matrix, and functions built on them, with derivatives that stay finite."""
+"""Factorisations of one small matrix, and functions built on them, with derivatives that stay finite.
+
+Those that a pass needs are elementwise, so that under vmap they serve all replicates at once, and a GPU calls no library.
+"""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from mhglm.linalg.dense import dot, epsilon, identity, symmetric
+from mhglm.linalg.dense import diagonal, dot, epsilon, identity, symmetric, with_ridge
+from mhglm.linalg.svd import orthogonal_rows
+from mhglm.runtime.fusion import short_scan
 from mhglm.runtime.lapack import serial_on_cpu
 from mhglm.runtime.tracing import keeping_its_rule
 
+_MOST_ELEMENTWISE = 32  # rows: enough for all the parameters of a model with six columns
+_MOST_ROTATED = 6  # rows, whose eigenvectors are found elementwise
 _EIGENVALUE_ROUNDING = 64  # times ε and the largest eigenvalue: a smaller one may be a rounded zero
 
 
@@ -21,27 +30,8 @@ def _upper_inverse(upper: Array) -> Array:
 _eigh = serial_on_cpu(lambda matrix: jax.lax.linalg.eigh(matrix)[::-1])
 qr_upper = serial_on_cpu(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
 general_inverse = serial_on_cpu(jnp.linalg.inv)
-cholesky = serial_on_cpu(lambda matrix: jax.lax.linalg.cholesky(matrix))
+_cholesky = serial_on_cpu(lambda matrix: jax.lax.linalg.cholesky(matrix))
 _invert_upper = serial_on_cpu(_upper_inverse)
-
-
-def eigh(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
-    """The eigenvalues in rising order, and the eigenvectors as columns. They have no derivative."""
-    if len(matrix) > 2:
-        return _eigh(matrix)
-    matrix = jax.lax.stop_gradient(matrix)
-    return _jacobi_rotation(matrix) if len(matrix) == 2 else (jnp.diagonal(matrix), identity(matrix))
-
-
-def _jacobi_rotation(matrix: Float[Array, "2 2"]) -> tuple[Array, Array]:
-    """`eigh` in closed form. Under vmap, a call to LAPACK for each such matrix would be a tenth of a fit's time."""
-    first, last, off = matrix[0, 0], matrix[1, 1], (matrix[0, 1] + matrix[1, 0]) / 2
-    half_gap = jnp.abs(last - first) / 2
-    tangent = off / jnp.where(off == 0, 1, half_gap + jnp.hypot(half_gap, off))
-    values = jnp.stack([jnp.minimum(first, last) - tangent * off, jnp.maximum(first, last) + tangent * off])
-    one = jnp.ones_like(tangent)
-    vectors = jnp.array([[one, tangent], [-tangent, one]]) * jax.lax.rsqrt(1 + tangent**2)
-    return values, jnp.where(first <= last, vectors, vectors[::-1])
 
 
 def upper_inverse(upper: Float[Array, "n n"]) -> Array:
@@ -52,32 +42,58 @@ def lower_inverse(lower: Float[Array, "n n"]) -> Array:
     return upper_inverse(lower.T).T
 
 
-@jax.custom_jvp
-def inverse_root(matrix: Float[Array, "n n"]) -> Array:
-    """The lower triangular W for which W'W is the inverse of a positive definite matrix."""
-    return lower_inverse(cholesky(matrix)) if len(matrix) else matrix
+# Cholesky's factorisation.
 
 
-@inverse_root.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    root = keeping_its_rule(inverse_root)(*primals)
-    half = jnp.tri(len(root), dtype=root.dtype) - identity(root) / 2
-    return root, -dot(half * dot(root, dot(symmetric(tangents[0]), root.T)), root)
+@jax.jit
+def _eliminate(matrix: Float[Array, "n n"], floor: Any) -> tuple[Array, Array]:
+    """S L' and L⁻¹, for the lower triangular L and the signs S with L S L' = `matrix`. No pivot is under `floor` in size."""
+    size, places = len(matrix), np.arange(len(matrix), dtype=np.int32)
+
+    def by_pivot(both: Array, k: Array) -> tuple[Array, None]:
+        row = jax.lax.dynamic_index_in_dim(both, k, allow_negative_indices=False)
+        pivot = jax.lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
+        row *= jax.lax.rsqrt(jnp.maximum(jnp.abs(pivot), floor))
+        below = jnp.where(places[:, None] > k, row[:, :size].T * jnp.sign(pivot), 0)
+        return jnp.where(places[:, None] == k, row, both - below * row), None
+
+    both = short_scan(by_pivot, jnp.concatenate([matrix, identity(matrix)], axis=1), places)[0]
+    return both[:, :size], both[:, size:]
+
+
+def _factors(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
+    if not len(matrix):
+        return matrix, matrix
+    if len(matrix) > _MOST_ELEMENTWISE:
+        return (lower := _cholesky(matrix)), lower_inverse(lower)
+    upper, inverse = _eliminate(symmetric(matrix), 0.0)
+    poison = jnp.where(jnp.all(diagonal(upper) > 0), 0, jnp.nan).astype(matrix.dtype)
+    return upper.T * np.tri(len(matrix), dtype=matrix.dtype) + poison, inverse + poison
 
 
 @jax.custom_jvp
 def factor_and_inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
-    """The lower triangular L with L L' = `matrix`, and L⁻¹."""
-    lower = cholesky(matrix)
-    return lower, lower_inverse(lower)
+    """The lower triangular L with L L' = `matrix`, and L⁻¹. They are NaN unless it is positive definite."""
+    return _factors(matrix)
 
 
 @factor_and_inverse.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    lower, inverse = keeping_its_rule(factor_and_inverse)(*primals)
-    half = jnp.tri(len(lower), dtype=lower.dtype) - identity(lower) / 2
+    by_lapack = len(primals[0]) > _MOST_ELEMENTWISE
+    lower, inverse = (keeping_its_rule(factor_and_inverse) if by_lapack else factor_and_inverse)(*primals)
+    half = (np.tri(len(lower)) - np.eye(len(lower)) / 2).astype(lower.dtype)
     relative = half * dot(inverse, dot(symmetric(tangents[0]), inverse.T))
     return (lower, inverse), (dot(lower, relative), -dot(relative, inverse))
+
+
+def cholesky(matrix: Float[Array, "n n"]) -> Array:
+    """It has no derivative."""
+    return _factors(jax.lax.stop_gradient(matrix))[0]
+
+
+def inverse_root(matrix: Float[Array, "n n"]) -> Array:
+    """The lower triangular W for which W'W is the inverse of a positive definite matrix."""
+    return factor_and_inverse(matrix)[1]
 
 
 def inverse(matrix: Float[Array, "n n"]) -> Array:
@@ -87,17 +103,101 @@ def inverse(matrix: Float[Array, "n n"]) -> Array:
 
 def is_degenerate(matrix: Float[Array, "n n"], scale: Float[Array, " n"], floor: float) -> Array:
     """Whether the matrix, with `scale` as its unit diagonal, has an eigenvalue under `floor`."""
-    if not len(matrix):
-        return jnp.zeros((), bool)
-    return ~jnp.all(jnp.diagonal(cholesky(matrix - floor * jnp.diag(scale))) > 0)
+    shifted = jax.lax.stop_gradient(with_ridge(matrix, -floor * scale))
+    factor = _eliminate(shifted, 0.0)[0] if 0 < len(matrix) <= _MOST_ELEMENTWISE else cholesky(shifted)
+    return ~jnp.all(diagonal(factor) > 0)
 
 
-def _spectral(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def conjugate_axes(matrix: Float[Array, "n n"]) -> tuple[Array, Float[Array, " n"]]:
+    """For a symmetric A with entries of about 1: rows w that make W A W' a diagonal of signs, and w'A w / w'w for each.
+
+    The least of those curvatures has the sign of A's least eigenvalue, and is within n times it if that is positive.
+    None counts as smaller than its rounding. They have no derivative.
+    """
+    matrix, floor = jax.lax.stop_gradient(matrix), epsilon(matrix) ** 0.75
+    if len(matrix) > _MOST_ELEMENTWISE:
+        values, vectors = eigh(matrix)
+        return vectors.T * jax.lax.rsqrt(jnp.maximum(jnp.abs(values), floor))[:, None], values
+    upper, axes = _eliminate(matrix, floor)
+    return axes, jnp.sign(diagonal(upper)) / jnp.sum(axes**2, axis=1)
+
+
+@jax.custom_jvp
+def definite_inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
+    """W'W for the `conjugate_axes`, which is the inverse if there is a positive definite one; and the least curvature."""
+    axes, curvatures = conjugate_axes(matrix)
+    return dot(axes.T, axes), jnp.min(curvatures)
+
+
+@definite_inverse.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    found, least = definite_inverse(*primals)
+    return (found, least), (-dot(found, dot(symmetric(tangents[0]), found)), jnp.zeros_like(least))
+
+
+@jax.jit
+def square_root(cov: Float[Array, "n n"]) -> Array:
+    """An S with S S' = `cov`, of any rank, by taking the largest variance first. It has no derivative.
+
+    Of a matrix just outside the cone it gives the root of one nearby.
+    """
+
+    def take_largest(rest: Array, _: Any) -> tuple[Array, Array]:
+        deviations = jnp.sqrt(jnp.maximum(diagonal(rest), 0))
+        largest = jnp.max(deviations)
+        is_first = np.arange(len(rest), dtype=np.int32) == jax.lax.argmax(deviations, 0, np.int32)
+        column = jnp.sum(jnp.where(is_first[None], rest, 0), axis=1) / jnp.where(largest > 0, largest, 1)
+        column = jnp.clip(column, -deviations, deviations)
+        return jnp.where(is_first[None] | is_first[:, None], 0, rest - column[:, None] * column[None]), column
+
+    cov = jax.lax.stop_gradient(cov)
+    if len(cov) == 1:
+        return jnp.sqrt(jnp.maximum(cov, 0))
+    return short_scan(take_largest, cov, np.arange(len(cov), dtype=np.int32))[1].T
+
+
+# Eigenvalues.
+
+
+def eigh(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
+    """The eigenvalues in rising order, and the eigenvectors as columns. They have no derivative."""
+    if len(matrix) > 2:
+        return _eigh(matrix)
+    matrix = jax.lax.stop_gradient(matrix)
+    return _jacobi_rotation(matrix) if len(matrix) == 2 else (matrix[0], identity(matrix))
+
+
+@jax.jit
+def _jacobi_rotation(matrix: Float[Array, "2 2"]) -> tuple[Array, Array]:
+    """`eigh` in closed form."""
+    first, last, off = matrix[0, 0], matrix[1, 1], (matrix[0, 1] + matrix[1, 0]) / 2
+    half_gap, signs = jnp.abs(last - first) / 2, np.array([-1, 1], matrix.dtype)
+    tangent = off / jnp.where(off == 0, 1, half_gap + jax.lax.abs(jax.lax.complex(half_gap, off)))
+    values = jnp.where(signs < 0, jnp.minimum(first, last), jnp.maximum(first, last)) + signs * tangent * off
+    turn = np.array([[0, 1], [-1, 0]], matrix.dtype)
+    vectors = (identity(matrix) + tangent * turn) * jax.lax.rsqrt(1 + tangent**2)
+    return values, jnp.where(first <= last, vectors, vectors[::-1])
+
+
+def _eigh_by_rotations(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
+    """In any order. A shift makes the matrix positive definite, and its singular vectors its eigenvectors."""
+    if not 2 < len(matrix) <= _MOST_ROTATED:
+        return eigh(matrix)
+    matrix = jax.lax.stop_gradient(matrix)
+    size = jnp.max(jnp.sum(jnp.abs(matrix), axis=1))
+    rows = orthogonal_rows(with_ridge(matrix / jnp.where(size > 0, size, 1), 2)[..., None] / 3)[..., 0]
+    vectors = (rows * jax.lax.rsqrt(jnp.maximum(jnp.sum(rows**2, axis=1, keepdims=True), epsilon(rows)))).T
+    return jnp.sum(vectors * dot(matrix, vectors), axis=0), vectors
+
+
+def _spectral(
+    function: Callable[[Array], Array], decompose: Callable[[Array], tuple[Array, Array]] = eigh
+) -> Callable[[Array], Array]:
     """A function of a symmetric matrix's eigenvalues, with a derivative that survives repeated ones."""
 
     @jax.custom_jvp
     def of_matrix(matrix: Array) -> Array:
-        values, vectors = eigh(matrix)
+        values, vectors = decompose(matrix)
         return dot(vectors * function(values)[None], vectors.T)
 
     @of_matrix.defjvp
@@ -124,21 +224,9 @@ def _inverse_sqrt(values: Array) -> Array:
     return jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, values, 1)), 0)
 
 
-def clear_of_zero(values: Array) -> Array:
-    """The sizes of the eigenvalues of a matrix with entries of about 1, raised above their rounding."""
-    return jnp.maximum(jnp.abs(values), epsilon(values) ** 0.75)
-
-
-definite_inverse = _spectral(lambda values: 1 / clear_of_zero(values))
-positive_part = _spectral(lambda values: jnp.where(values > 0, values, 0))
+positive_part = _spectral(lambda values: jnp.where(values > 0, values, 0), _eigh_by_rotations)
 positive_projector = _spectral(lambda values: _above_rounding(values).astype(values.dtype))
 positive_inverse_sqrt = _spectral(_inverse_sqrt)
-
-
-def square_root(cov: Float[Array, "n n"]) -> Array:
-    """A matrix S with S S' the positive part of `cov`. It has no derivative."""
-    values, vectors = eigh(cov)
-    return vectors * jnp.sqrt(jnp.maximum(values, 0))[None]
 
 
 @jax.custom_jvp

@@ -26,14 +26,14 @@ def batched_svd(matrices: Matrices) -> tuple[Float[Array, "k batch"], Matrices]:
         return jax.vmap(serial_on_cpu(_by_lapack, _of_filled_rows), -1, -1)(matrices)
     matrices = jax.lax.stop_gradient(matrices)
     size = jnp.max(jnp.abs(matrices), axis=(0, 1), keepdims=True)
-    rows = _orthogonal_rows(matrices / jnp.where(size > 0, size, 1))
+    rows = orthogonal_rows(matrices / jnp.where(size > 0, size, 1))
     values = jnp.sqrt(_dots(rows, rows))
     order = jnp.argsort(-values, axis=0)[: len(matrices)]
     values, rows = jnp.take_along_axis(values, order, 0), jnp.take_along_axis(rows, order[:, None], 0)
     return values * size[0], rows / jnp.where(values > 0, values, 1)[:, None]
 
 
-def _orthogonal_rows(rows: Matrices) -> Matrices:
+def orthogonal_rows(rows: Matrices) -> Matrices:
     """D V', in some order, by one-sided Jacobi rotations. The largest entry of each matrix is 1."""
     rows = jnp.pad(rows, ((0, len(rows) % 2), (0, 0), (0, 0)))
     # A round robin: row 0 stays and the others move on one seat, so that in a sweep every pair meets once.

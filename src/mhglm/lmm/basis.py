@@ -3,7 +3,7 @@
 The estimates do not depend on these coordinates, so no derivative passes through them.
 """
 
-from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +15,13 @@ from mhglm.data.padding import Used
 from mhglm.data.structure import Structure
 from mhglm.errors import Status, worst_status
 from mhglm.families.base import Family
-from mhglm.linalg.dense import dot, epsilon, identity, with_ridge
+from mhglm.linalg.dense import apply, diagonal, dot, epsilon, identity, inner, with_ridge
 from mhglm.linalg.factorizations import inverse_root, is_degenerate, lower_inverse, qr_upper, upper_inverse
-from mhglm.lmm.categories import with_shares
 from mhglm.lmm.model import Basis, DataTotals, LinearModel, WorkingModel
-from mhglm.lmm.totals import data_totals, row_information
+from mhglm.lmm.totals import column_products, data_totals, row_information, with_shares
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Traced
+from mhglm.runtime.fusion import short_scan
 from mhglm.runtime.tracing import Static
 
 # What rounding can leave of a dependent column, over the column's own size:
@@ -31,57 +31,70 @@ _QR_ROUNDING = 4  # times ε of its length, in a triangular factor
 _COLLINEAR = 100  # times ε^¾: an eigenvalue so small, of columns that should be orthonormal, shows a dependence
 
 
-class _Given(NamedTuple):
-    """What chooses the coordinates, besides the totals. The family's part is data, so all families share a program."""
-
-    structure: Static
-    used: Used
-    is_linear: Any
-    has_units: Any
-    status: Array
-
-
 class _Round(NamedTuple):
-    model: LinearModel
-    norms: Any  # the stored columns' mean squares, or -1 before the first round
-    again: Any  # whether another is needed
+    """Of whitening."""
+
+    earlier: Float[Array, "width width"]  # the transform under which the totals were taken
+    update: Float[Array, "width width"]  # and what whitens the columns that it gives
+    gram: Float[Array, "width width"]  # their mean products
+    with_response: Float[Array, " width"]  # and those with a linear model's response
+    norms: Float[Array, " width"]  # the stored columns' mean squares, or -1 before the first round
+    again: Array  # whether another is needed
 
 
 def standardize(
     engine: Engine, structure: Structure, family: Family, status: Array, dtype: np.dtype, used: Used | None = None
 ) -> WorkingModel:
     """A Gram matrix squares the condition number, so ill-conditioned columns get a second round."""
-    given = _Given(Static(structure), used or Used(), np.bool_(family.is_linear), np.bool_(family.has_units), status)
+    unit, zeros, is_linear = (
+        np.eye(structure.width, dtype=dtype),
+        np.zeros(structure.width, dtype),
+        Static(family.is_linear),
+    )
+    shards = engine.constant(engine.shards)
 
-    def one_round(transform: Any, norms: Any) -> _Round:
-        totals = data_totals(engine, structure, family, transform)
-        return _linear_model(totals, unit if transform is None else transform, norms, given)
+    def one_round(last: _Round, is_first: bool = False) -> _Round:
+        transform = unit if is_first else _transform(last)
+        _, products = engine.map(column_products, [shards], None if is_first else transform, is_linear)
+        return _whitened(*products, transform, last.norms)
 
-    def if_needed(last: _Round) -> _Round:
-        return engine.when(last.again, lambda: one_round(last.model.basis.transform, last.norms), last)
-
-    unit, no_norms = np.eye(structure.width, dtype=dtype), np.full(structure.width, -1, dtype)
-    if not isinstance(engine, Traced):
-        return with_shares(engine, if_needed(one_round(None, no_norms)).model.of_family(family))
-    # As a loop, so that the program holds one round.
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_round, unit, no_norms).model)
-    start = _Round(replace(empty, basis=empty.basis._replace(transform=unit)), no_norms, np.True_)
-    return with_shares(engine, engine.repeat(2, if_needed, start).model.of_family(family))
+    found = _Round._make([unit, unit, unit, zeros, zeros - 1, np.True_])
+    if isinstance(engine, Traced):  # As a loop, so that the program holds one round.
+        found = engine.loop(lambda last: last.again, one_round, jax.tree.map(jnp.asarray, found))
+    else:
+        found = one_round(found, is_first=True)
+        found = engine.when(found.again, partial(one_round, found), found)
+    totals, has_units = data_totals(engine, structure, family), np.bool_(family.has_units)
+    return with_shares(
+        engine, _linear_model(found, totals, Static(structure), used or Used(), has_units, status).of_family(family)
+    )
 
 
 @compilation.jit_light
-def _linear_model(totals: DataTotals, earlier: Any, norms: Array, given: _Given) -> _Round:
-    """From the totals of the columns as `earlier` transforms them."""
-    structure, second_round = given.structure.value, norms[0] >= 0
-    means = jax.lax.stop_gradient(totals.gram / jnp.maximum(totals.weight, jnp.finfo(earlier.dtype).tiny))
-    overflow = ~jnp.all(jnp.isfinite(means))
-    means = jnp.where(overflow, 0, means)
-    gram, with_response = means[:, :-1], means[:, -1]
-    norms = jnp.where(second_round, norms, jnp.diagonal(gram))
+def _transform(found: _Round) -> Array:
+    return dot(found.update, found.earlier)
 
-    update, added = _whitening(gram, earlier, norms, second_round)
-    transform = dot(update, earlier)
-    columns, collinear, confounded = _working_columns(transform, update, gram, structure, given.used)
+
+@compilation.jit_light
+def _whitened(gram: Array, with_response: Array, weight: Array, earlier: Any, norms: Any) -> _Round:
+    """From the products of the columns as `earlier` transforms them."""
+    weight, second_round = jnp.maximum(weight, jnp.finfo(gram.dtype).tiny), norms[0] >= 0
+    finite = jnp.where(jnp.isfinite(gram), gram / weight, 0)
+    norms = jnp.where(second_round, norms, diagonal(finite))
+    update, added = _whitening(finite, earlier, norms, second_round)
+    lost_digits = jnp.any(added < epsilon(gram) ** 0.25 * norms)  # a quarter of them
+    return _Round(earlier, update, gram / weight, with_response / weight, norms, ~second_round & lost_digits)
+
+
+@compilation.jit_light
+def _linear_model(
+    found: _Round, totals: DataTotals, static: Static, used: Used, has_units: Any, status: Array
+) -> LinearModel:
+    """The family's part is data, so all families share a program. Under vmap, one design's basis is found once."""
+    structure, transform = static.value, _transform(found)
+    is_finite, response_is_finite = jnp.all(jnp.isfinite(found.gram)), jnp.all(jnp.isfinite(found.with_response))
+    gram, with_response = jnp.where(is_finite, found.gram, 0), jnp.where(response_is_finite, found.with_response, 0)
+    columns, collinear, confounded = _working_columns(transform, found.update, gram, structure, used)
 
     p, width = len(structure.fixed), structure.random_width
     basis = Basis(
@@ -91,20 +104,18 @@ def _linear_model(totals: DataTotals, earlier: Any, norms: Array, given: _Given)
         random_left=columns.left_inverse[p:, :width],
         fixed_back=columns.back[:p, :p],
         random_back=columns.back[p:, p:],
-        origin=jnp.where(given.is_linear, dot(dot(columns.whitened[:, :p].T, update), with_response), 0),
-        condition=jnp.sqrt(jnp.max(dot(transform**2, norms))),
+        origin=dot(dot(found.update, with_response), columns.whitened[:, :p]),
+        condition=jnp.sqrt(jnp.max(dot(transform**2, found.norms))),
     )
     problems = {
-        Status.NON_FINITE_INPUT: overflow,
+        Status.NON_FINITE_INPUT: ~(is_finite & response_is_finite),
         Status.RESPONSE_OUT_OF_RANGE: totals.rejected > 0,
         Status.TOO_FEW_GROUPS: jnp.min(totals.groups) < 2,
         Status.FIXED_UNIDENTIFIED: collinear,
         Status.COVARIANCE_UNIDENTIFIED: confounded,
     }
-    lost_digits = jnp.any(added < epsilon(gram) ** 0.25 * norms)  # a quarter of them
-    status = jnp.maximum(given.status, worst_status(problems))
-    model = LinearModel(structure, given.used, basis, totals, row_information(totals, given.has_units), status)
-    return _Round(model, norms, ~second_round & lost_digits)
+    status = jnp.maximum(status, worst_status(problems))
+    return LinearModel(structure, used, basis, totals, row_information(totals, has_units), status)
 
 
 def _whitening(gram: Array, earlier: Array, norms: Array, second_round: Array) -> tuple[Array, Array]:
@@ -115,18 +126,21 @@ def _whitening(gram: Array, earlier: Array, norms: Array, second_round: Array) -
     """
     eps = epsilon(gram)
     in_rows = jnp.where(second_round, (_ROW_ROUNDING * eps**0.75) ** 2 * dot(earlier**2, norms), 0)
-    floors = jnp.maximum(in_rows, _GRAM_ROUNDING * eps * jnp.diagonal(gram))
-    dependent_sizes = jnp.where(second_round, norms * jnp.diagonal(earlier) ** 2, floors)
+    floors = jnp.maximum(in_rows, _GRAM_ROUNDING * eps * diagonal(gram))
+    dependent_sizes = jnp.where(second_round, norms * diagonal(earlier) ** 2, floors)
 
-    def orthonormalize(kept: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        overlap = dot(kept, gram[j])
-        added = gram[j, j] - dot(overlap, overlap)
-        dependent = ~(added > floors[j])
-        size = jnp.where(dependent, dependent_sizes[j], added)
-        row = (identity(gram)[j] - dot(overlap, kept)) * jax.lax.rsqrt(jnp.where(size > 0, size, 1))
-        return kept.at[j].set(jnp.where(dependent, 0, row)), (row, added)
+    def orthonormalize(kept: Array, own: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        unit, products, square, floor, dependent_size = own
+        overlap = apply(kept, products)
+        added = square - inner(overlap, overlap)
+        dependent = ~(added > floor)
+        size = jnp.where(dependent, dependent_size, added)
+        row = (unit - apply(kept.T, overlap)) * jax.lax.rsqrt(jnp.where(size > 0, size, 1))
+        return kept + unit[:, None] * jnp.where(dependent, 0, row)[None], (row, added)
 
-    return jax.lax.scan(orthonormalize, jnp.zeros_like(gram), jnp.arange(len(gram)))[1]
+    return short_scan(
+        orthonormalize, jnp.zeros_like(gram), (identity(gram), gram, diagonal(gram), floors, dependent_sizes)
+    )[1]
 
 
 class _WorkingColumns(NamedTuple):
@@ -145,6 +159,16 @@ def _working_columns(
     block = np.concatenate([np.zeros(p, int), 1 + structure.block_of])
     same_block = block[:, None] == block
     stored = np.concatenate([structure.fixed, *structure.random]).astype(int) if used.stored is None else used.stored
+    floor = _COLLINEAR * epsilon(gram) ** 0.75
+    if used.stored is None and all(np.array_equal(own := stored[block == k], np.arange(len(own))) for k in set(block)):
+        # Each block is the first few stored columns, as is usual. So it is the first few whitened ones.
+        whitened, squares = np.eye(len(gram), dtype=gram.dtype)[:, stored], diagonal(dot(update, dot(gram, update.T)))
+        columns = whitened, jnp.where(same_block, dot(whitened.T, dot(transform.T, whitened)), 0), whitened.T
+        return (
+            _WorkingColumns._make(columns),
+            ~jnp.all(squares[:p] > floor),
+            ~jnp.all(squares[: max(stored[p:]) + 1] > floor),
+        )
     users = jnp.where(stored[None] >= 0, lower_inverse(transform)[stored].T, 0)
     spare = (np if used.stored is None else jnp).diag(stored < 0).astype(gram.dtype)
     back = _blockwise_qr_inverse(users, block, spare)
@@ -154,7 +178,7 @@ def _working_columns(
     # So take the new columns' products over the rows, and orthonormalise once more.
     in_rows = dot(whitened.T, update)
     products = jnp.where(same_block, dot(dot(in_rows, gram), in_rows.T), 0) + spare
-    floor, ones = _COLLINEAR * epsilon(gram) ** 0.75, jnp.ones(len(block), gram.dtype)
+    ones = jnp.ones(len(block), gram.dtype)
     collinear = is_degenerate(products[:p, :p], ones[:p], floor)
     confounded = is_degenerate(products[p:, p:], ones[p:], floor)
     products = jnp.where(collinear | confounded, jnp.diag(ones), products)
@@ -167,5 +191,36 @@ def _blockwise_qr_inverse(columns: Array, block: np.ndarray, spare: Any) -> Arra
     """R⁻¹ of each block of the columns, from one QR in which the blocks, and the spare columns, have their own rows."""
     apart = jnp.where(block == np.arange(block.max() + 1)[:, None, None], columns[None], 0).reshape(-1, len(block))
     upper = qr_upper(jnp.concatenate([apart, spare]))
-    repeated = jnp.abs(jnp.diagonal(upper)) <= _QR_ROUNDING * epsilon(upper) * jnp.max(jnp.abs(upper), axis=0)
+    repeated = jnp.abs(diagonal(upper)) <= _QR_ROUNDING * epsilon(upper) * jnp.max(jnp.abs(upper), axis=0)
     return upper_inverse(jnp.where(block[:, None] == block, with_ridge(upper, repeated), 0))
+
+
+def scale_columns(engine: Engine, structure: Structure, family: Family, status: Array) -> WorkingModel:
+    """For given parameters: to a mean square of 1, so that the eigenvalues of a covariance do not depend on units.
+
+    Nothing is estimated then, so the columns may be dependent or outnumber the rows, and one group is enough.
+    """
+    totals = data_totals(engine, structure, family)
+    _, (gram, _, weight) = engine.map(column_products, [engine.constant(engine.shards)], None, Static(False))
+    dtype, width = gram.dtype, structure.random_width
+    squares = diagonal(gram) / jnp.maximum(weight, jnp.finfo(dtype).tiny)
+    scale = jax.lax.rsqrt(jnp.where((squares > 0) & jnp.isfinite(squares), squares, 1))
+    unit = np.eye(structure.width, dtype=dtype)
+    fixed, random = np.array(structure.fixed, int), np.concatenate(structure.random)
+    basis = Basis(
+        transform=jnp.diag(scale),
+        fixed=jnp.asarray(unit[:, fixed]),
+        random=jnp.asarray(unit[:width, random]),
+        random_left=jnp.asarray(unit[random, :width]),
+        fixed_back=jnp.diag(scale[fixed]),
+        random_back=jnp.diag(scale[random]),
+        origin=jnp.zeros(len(fixed), dtype),
+        condition=jnp.ones((), dtype),
+    )
+    problems = {
+        Status.NON_FINITE_INPUT: ~jnp.all(jnp.isfinite(squares)),
+        Status.RESPONSE_OUT_OF_RANGE: totals.rejected > 0,
+    }
+    status = jnp.maximum(status, worst_status(problems))
+    information = row_information(totals, family.has_units)
+    return LinearModel(structure, Used(), basis, totals, information, status).of_family(family)

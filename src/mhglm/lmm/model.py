@@ -4,15 +4,19 @@ from dataclasses import fields
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mhglm.data.padding import Used
+from mhglm.data.products import combine_columns, combine_lower
 from mhglm.data.structure import Structure
+from mhglm.data.tiles import Rows, Shard
 from mhglm.families.base import Family
 from mhglm.families.traits import Traits, traits_of
+from mhglm.linalg.dense import dot
+from mhglm.runtime import compilation
+from mhglm.runtime.engines import Engine, Local, Stepwise, Traced
 from mhglm.runtime.programs.revisions import revision_of
 
 # The default tolerance, in standard errors, is _TOLERANCE_SCALE·N^(7/3) between these bounds. Small fits are then
@@ -24,7 +28,6 @@ TIGHTEST = {"float64": 1e-9, "float32": 2e-4}  # Rounding makes steps nearly thi
 class DataTotals(NamedTuple):
     """Sums over all rows that depend on no parameter."""
 
-    gram: Float[Array, "width width+1"]  # the last column holds the products with the response
     weight: Array
     curvature: Array  # the working weights at the rows' own responses; for a family without units, `weight`
     constant: Array  # of the log-likelihood
@@ -53,14 +56,14 @@ class Parameters(NamedTuple):
     cov: Float[Array, " k"]  # σ, the free entries of Σ / φ
     log_dispersion: Array  # log φ
     theta: Float[Array, " t"]  # θ, the family's own
-    fixed_root: Float[Array, "p p"] | None = None  # under REML, a root of Ω⁻¹
 
     def as_vector(self) -> Array:
-        """All but REML's root, which only follows the covariance."""
         return jnp.concatenate([self.fixed, self.cov, self.log_dispersion[None], self.theta])
 
-    def towards(self, other: "Parameters", share: Array) -> "Parameters":
-        return jax.tree.map(lambda start, end: start + share * (end - start), self, other)
+    @classmethod
+    def of(cls, vector: Array, structure: Structure) -> "Parameters":
+        p, end = len(structure.fixed), len(structure.fixed) + structure.num_parameters
+        return cls(vector[:p], vector[p:end], vector[end], vector[end + 1 :])
 
 
 class LinearModel(eqx.Module):
@@ -146,3 +149,45 @@ class WorkingModel(OutlinedModel):
 
     family: Family = eqx.field(static=True)
     revision: str | None = eqx.field(static=True)  # of a user's family, for workers that hold programs of their own
+
+
+def rows_of(shard: Shard, transform: Array | None, family: Family) -> Rows:
+    weights = shard.filled.astype(shard.y.dtype) if shard.weights is None else shard.weights
+    offset = jnp.zeros((), shard.y.dtype) if shard.offset is None else shard.offset
+    columns = shard.columns if transform is None else combine_lower(transform, shard.columns)
+    return Rows(columns, jnp.where(family.accepts(shard.y), shard.y, family.placeholder), weights, offset, shard.tree)
+
+
+def whiten(data: Shard | Rows, model: Any) -> Rows:
+    """A shard's rows in whitened columns. For a linear model, the response becomes its least-squares residual."""
+    return data if isinstance(data, Rows) else _whitened(data, model)
+
+
+@compilation.jit_heavy
+def _whitened(shard: Shard, model: WorkingModel) -> Rows:
+    rows = rows_of(shard, model.basis.transform, model.family)
+    if not model.family.is_linear:
+        return rows
+    residual = rows.y - rows.offset - fixed_part(rows, model.basis.origin, model)
+    return rows._replace(y=residual, offset=jnp.zeros((), residual.dtype))
+
+
+def whitened_shards(engine: Engine, model: WorkingModel) -> Local:
+    """For an iteration. Where memory is what counts, each pass whitens them again."""
+    if not isinstance(engine, Traced | Stepwise):
+        return engine.shards
+    return engine.map(_kept_whitened, [engine.shards], model)[0]
+
+
+def _kept_whitened(shard: Shard, model: WorkingModel) -> tuple[Rows, None]:
+    return whiten(shard, model), None
+
+
+def fixed_part(rows: Rows, fixed: Array, model: LinearModel) -> Array:
+    """x'β for each row."""
+    return combine_columns(dot(model.basis.fixed, fixed)[None], rows.columns)[0]
+
+
+def random_columns(rows: Rows, model: LinearModel) -> Array:
+    """z in working coordinates."""
+    return combine_columns(model.basis.random.T, rows.columns[: model.structure.random_width])

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mhglm.data.tiles import Shard
+from mhglm.data.tiles import Rows, Shard
 from mhglm.families.binomial import Binomial
 from mhglm.families.names import fitted_as
 from mhglm.families.ordinal import Ordinal
-from mhglm.lmm.model import WorkingModel
-from mhglm.lmm.whitening import Whitened, whiten
+from mhglm.lmm.model import WorkingModel, whiten
 from mhglm.runtime.engines import Engine, Local, Traced
 
 Found = TypeVar("Found")
@@ -69,12 +68,10 @@ def with_floats_as(dtype: Any, tree: Found) -> Found:
     return jax.tree.map(converted, tree)
 
 
-def shards_in(precision: Precision, engine: Engine, model: WorkingModel) -> Local:
-    return engine.map(_narrowed, [engine.shards], model)[0] if precision is Precision.SINGLE else engine.shards
+def shards_in(precision: Precision, engine: Engine, shards: Local, model: WorkingModel) -> Local:
+    return engine.map(_narrowed, [shards], model)[0] if precision is Precision.SINGLE else shards
 
 
-def _narrowed(shard: Shard, model: WorkingModel) -> tuple[Shard | Whitened, None]:
-    if shard.offset is not None:
-        return shard, None
-    rows = whiten(shard, model)
-    return Whitened(shard._replace(columns=rows.columns.astype(np.float32), y=rows.y.astype(np.float32))), None
+def _narrowed(shard: Shard | Rows, model: WorkingModel) -> tuple[Shard | Rows, None]:
+    has_offset = shard.offset is not None and shard.offset.ndim > 0
+    return shard if has_offset else with_floats_as(np.float32, whiten(shard, model)), None

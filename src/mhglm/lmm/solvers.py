@@ -1,31 +1,41 @@
-"""The choice of solver, and the shard functions that several methods share."""
+"""The choice of a solver."""
 
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from mhglm.data.tiles import Rows, Shard
-from mhglm.lmm.interface import Information, Sites, Solver
-from mhglm.lmm.model import LinearModel, OutlinedModel, WorkingModel
-from mhglm.lmm.nested.solver import NestedSolver
-from mhglm.lmm.sums import MomentSums
-from mhglm.lmm.whitening import whiten
-from mhglm.runtime import compilation
-from mhglm.runtime.tracing import Static
+from mhglm.data.crossing import FEW_PROBES
+from mhglm.data.structure import Structure
+from mhglm.lmm.crossed.blocks import least_eigenvalue
+from mhglm.lmm.crossed.direct import Direct, require_room
+from mhglm.lmm.crossed.iterative import Iterative
+from mhglm.lmm.crossed.solver import CrossedSolver
+from mhglm.lmm.crossed.views import views_of
+from mhglm.lmm.model import WorkingModel, whitened_shards
+from mhglm.lmm.nested import NestedSolver
+from mhglm.lmm.solver import Likelihood, Solver
+from mhglm.runtime.engines import Engine
 
-
-def solver_for(model: LinearModel) -> Solver:
-    return NestedSolver(model.linear)
-
-
-def information_of(rows: Rows, sites: Sites, model: OutlinedModel) -> Information:
-    return solver_for(model).information(rows, sites, Static(model.traits.has_dispersion))
+_DEAR_PROBES = 4  # times the usual number: from here it pays to go most of the way with those
 
 
-@compilation.jit_heavy
-def linear_information(shard: Shard, model: WorkingModel) -> tuple[Information, None]:
-    """A linear model's sites are its likelihood: τ = w and ν = w y."""
-    rows = whiten(shard, model)
-    return information_of(rows, Sites(rows.weights, rows.weights * rows.y), model), None
+def solver_for(engine: Engine, model: WorkingModel, name: str | None = None, probes: int | None = None) -> Solver:
+    """`name` and `probes` are those of `Refined`. A linear model's solver is `holding` its likelihood."""
+    if (crossing := model.structure.crossing) is None:
+        solver = NestedSolver(
+            engine, engine.shards if model.family.is_linear else whitened_shards(engine, model), model
+        )
+    else:
+        views = engine.map(views_of, [engine.shards], model)[0]
+        if name == "iterative" or (name is None and not crossing.suits_direct):
+            probes = int(probes or crossing.probes)
+            is_dear = crossing.is_costly and probes >= _DEAR_PROBES * crossing.probes
+            inverters = Iterative(probes), Iterative(crossing.probes) if is_dear else None
+        else:
+            require_room(crossing.size, model.dtype)
+            inverters = Direct(), Iterative(FEW_PROBES) if crossing.is_costly else None
+        solver = CrossedSolver(engine, engine.shards, model, views, *inverters)
+    return solver.holding(Likelihood()) if model.family.is_linear else solver
 
 
-def shard_sums(information: Information, fixed: Array, cov: Array, model: WorkingModel) -> tuple[None, MomentSums]:
-    return None, solver_for(model).moment_sums(information, fixed, cov)
+def least_differentiable(cov: Float[Array, "q q"], noise: Array, structure: Structure) -> Array | float:
+    """Of one factor's eigenvalues. The crossed solver raises smaller ones itself, but then gives them no derivative."""
+    return 2 * least_eigenvalue(cov, noise) if structure.crossing else 0

@@ -2,55 +2,21 @@
 
 import abc
 import numbers
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array
 
 from mhglm.data.arguments import is_count
 from mhglm.data.structure import Structure
-from mhglm.data.tiles import Shard
-from mhglm.errors import InputError, Status
+from mhglm.errors import InputError
 from mhglm.families.base import Family
 from mhglm.families.custom import refresh_programs
 from mhglm.families.names import fits_one_group
-from mhglm.lmm.interface import Information, Sites
 from mhglm.lmm.model import WorkingModel
-from mhglm.lmm.results import Effects, Outcome
-from mhglm.lmm.solvers import information_of, solver_for
-from mhglm.lmm.whitening import whiten
-from mhglm.runtime.engines import Engine, Local
-from mhglm.runtime.tracing import Static
-
-LevelEffects = list[tuple[Array, Effects]]  # for each level, the codes of a shard's groups and their posteriors
-
-
-class Fitted(NamedTuple):
-    """What a method returns: its estimates, and the way to each shard's random effects at them."""
-
-    outcome: Outcome
-    effects_of: Callable[..., LevelEffects]  # takes a shard's part of `local`, the outcome, `paths` and the model
-    local: Sequence[Local]
-    means: Any = None  # the method's own random effects, as (shards, slots, q), if not the posterior means
-
-
-class CrossedFitted(NamedTuple):
-    """The same with crossed factors, whose effects take more than one round of the shards."""
-
-    outcome: Outcome
-    effects: Callable[[Outcome, bool], tuple[Local, list[Effects]]]  # given `paths`: the shards' own, and the others
-
-
-def linear_effects(information: Information, outcome: Outcome, paths: Static, model: WorkingModel) -> LevelEffects:
-    return solver_for(model).effects(information, outcome, paths)
-
-
-def site_effects(shard: Shard, sites: Sites, outcome: Outcome, paths: Static, model: WorkingModel) -> LevelEffects:
-    return linear_effects(information_of(whiten(shard, model), sites, model), outcome, paths, model)
+from mhglm.lmm.solver import Fitted
+from mhglm.runtime.engines import Engine
 
 
 @dataclass(frozen=True)
@@ -75,23 +41,12 @@ class Method(abc.ABC):
         jax.tree_util.register_static(cls)  # As a family is, so that either can be an argument of a jitted function.
 
     @abc.abstractmethod
-    def fit(self, engine: Engine, model: WorkingModel) -> Fitted | CrossedFitted:
+    def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
         """For mhglm's own use. Users call `mhglm.estimate` or `mhglm.fit`."""
 
     def _suited_to(self, family: Family, levels: Structure) -> "Method":
         """What fits this family, with these random columns. It refuses what it cannot fit."""
         return self
-
-
-def split_floats(primals: Any, tangents: Any) -> tuple[Any, Any, Any]:
-    """For a derivative's rule: the floating leaves, their tangents, and the rest, which `eqx.combine` puts back."""
-    floats, rest = eqx.partition(primals, eqx.is_inexact_array)
-    return floats, eqx.filter(tangents, jax.tree.map(eqx.is_inexact_array, primals)), rest
-
-
-def zeros_if_failed(status: Array, tangent: Any) -> Any:
-    """A failed fit has no derivative. It gets zeros, so that under vmap it cannot spoil a shared gradient."""
-    return jax.tree.map(lambda leaf: jnp.where(status <= Status.REGULARIZED, leaf, 0), tangent)
 
 
 def require_counts(method: Method, *names: str, least: int = 1) -> None:

@@ -8,13 +8,12 @@ from mhglm.data.structure import Structure
 from mhglm.errors import Status
 from mhglm.families.base import Family
 from mhglm.families.zero_inflated import ZeroInflated
-from mhglm.lmm.results import Effects
+from mhglm.lmm.solver import Effects
 from mhglm.methods.base import Method
 from mhglm.methods.estimate import Estimate
-from mhglm.methods.exact.method import Exact
 from mhglm.methods.moments.bias import GaugedMoments
 from mhglm.methods.moments.method import Moments
-from mhglm.methods.refined.method import Refined, obstacle
+from mhglm.methods.refined import Exact, Refined, obstacle
 
 # In standard errors. Under the first, the log-likelihood is also within a few tenths, as `compare` needs.
 NEGLIGIBLE, _MISLEADING = 0.02, 0.2

@@ -14,13 +14,14 @@ from mhglm.data.padding import Used
 from mhglm.data.structure import Structure
 from mhglm.errors import Status, worst_status
 from mhglm.families.base import Family
+from mhglm.families.parameters import Named
 from mhglm.linalg.dense import dot, einsum, identity, symmetric
 from mhglm.lmm.basis import standardize
+from mhglm.lmm.covariance import directions, is_singular
 from mhglm.lmm.model import LinearModel, Parameters, WorkingModel
-from mhglm.lmm.results import Effects, Outcome, is_singular
-from mhglm.lmm.sums import directions
+from mhglm.lmm.solver import Effects, Fitted, LevelEffects, Outcome
 from mhglm.methods import sensitivity
-from mhglm.methods.base import CrossedFitted, Fitted, LevelEffects, Specification
+from mhglm.methods.base import Specification
 from mhglm.methods.estimate import Estimate
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local
@@ -41,9 +42,7 @@ def run(
     return assemble(engine, *parts, specification, num_groups)
 
 
-def report(
-    engine: Engine, fitted: Fitted | CrossedFitted, model: WorkingModel, specification: Specification
-) -> tuple[Any, Local]:
+def report(engine: Engine, fitted: Fitted, model: WorkingModel, specification: Specification) -> tuple[Any, Local]:
     """The results that all shards share, and each shard's effects."""
     outcome, family, paths = fitted.outcome, specification.family, Static(specification.paths)
     if not (family.has_likelihood and specification.method.has_likelihood):
@@ -55,6 +54,7 @@ def report(
     if hasattr(family, "shape") or family.own_parameters.size:
         own = _own_fields(outcome.theta, outcome.joint_cov, model.basis.fixed_back, family)
     theta, outcome = outcome.theta, outcome._replace(theta=None, joint_cov=None)  # Their sizes would choose programs.
+    outcome = outcome._replace(expected_cov=outcome.fixed_cov) if outcome.expected_cov is None else outcome
     fields, empty = _population(outcome, own, model.linear, paths)
     local, others = _effects(engine, fitted, outcome, model, paths)
     if specification.degrees:
@@ -70,17 +70,15 @@ def report(
 
 
 def _effects(
-    engine: Engine, fitted: Fitted | CrossedFitted, outcome: Outcome, model: WorkingModel, paths: Static
+    engine: Engine, fitted: Fitted, outcome: Outcome, model: WorkingModel, paths: Static
 ) -> tuple[Local, list[Effects]]:
-    """Those of each shard, and those of the factors that are crossed with them."""
-    if isinstance(fitted, CrossedFitted):
-        local, others = fitted.effects(outcome, paths.value)
-        return engine.map(_finite_effects, [local])[0], _finite(others)
-    local, _ = engine.map(_shard_effects, fitted.local, Static(fitted.effects_of), paths, outcome, model)
+    """Those of each shard, and those of the factors whose groups span shards."""
+    local, others = fitted.effects(outcome, paths)
+    local, _ = engine.map(_finite_effects, [local])
     if fitted.means is not None:
         ((codes, found),) = local
         local = [(codes, found._replace(mean=_finite(dot(fitted.means, model.basis.random_back.T))))]
-    return local, []
+    return local, others and _finite(others)
 
 
 def _means(found: LevelEffects) -> list[Array]:
@@ -110,11 +108,6 @@ def assemble(
 def _finite(tree: Any) -> Any:
     """A failed fit has finite numbers, so that under vmap it spoils no other. Its status says that it failed."""
     return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.zeros_like(leaf)), tree)
-
-
-def _shard_effects(*arguments: Any) -> tuple[LevelEffects, None]:
-    *local, effects_of, paths, outcome, model = arguments
-    return _finite_effects(effects_of.value(*local, outcome, paths, model))
 
 
 def _finite_effects(found: LevelEffects) -> tuple[LevelEffects, None]:
@@ -153,7 +146,18 @@ def _population(
         "loglik_error": outcome.loglik_error,
         "ranef_error": outcome.ranef_error,
     }
-    finite = jnp.all(jnp.concatenate([jnp.isfinite(leaf).ravel() for leaf in jax.tree.leaves(fields)]))
+    assert outcome.expected_cov is not None
+    # The status must not wait for the observed information, which a caller may not want.
+    errors = jnp.sum(dot(basis.fixed_back, outcome.expected_cov) * basis.fixed_back, axis=1)
+    checked = (
+        fields["fixed"],
+        errors,
+        cov,
+        outcome.dispersion,
+        outcome.loglik,
+        [own.get(name) for name in Named._fields],
+    )
+    finite = jnp.all(jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(checked)])))
     fields = _finite(fields) | {
         "random_cov_cov": tuple(_cov_cov(outcome, units, structure, level) for level in range(len(structure.random))),
         "status": jnp.maximum(outcome.status, worst_status({Status.NOT_CONVERGED: ~finite})),

@@ -22,8 +22,7 @@ from mhglm.data.tiles import Shard
 from mhglm.errors import Status
 from mhglm.linalg.dense import dot, epsilon
 from mhglm.linalg.factorizations import inverse
-from mhglm.lmm.model import OutlinedModel, WorkingModel
-from mhglm.lmm.whitening import whiten
+from mhglm.lmm.model import OutlinedModel, WorkingModel, whiten
 from mhglm.methods.start import guess
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Traced
@@ -118,7 +117,7 @@ def _capped_products(shard: Shard, start: Array, model: WorkingModel) -> tuple[N
     """The rows' shares of the means of w z z' and of w, for the capped weights in those units."""
     rows, random = whiten(shard, model), model.basis.random
     weights = jnp.minimum(rows.weights / model.totals.weight, _cap(start, model) / model.nobs)
-    products = total_products(rows.columns[: len(random)], weights, jnp.zeros_like(weights), model.dtype)[:, :-1]
+    products = total_products(rows.columns[: len(random)], weights, None, model.dtype)
     return None, (dot(random.T, dot(products, random)), jnp.sum(weights))
 
 

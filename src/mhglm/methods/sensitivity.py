@@ -8,8 +8,8 @@ Any other family is taken by its working linear model at the fit. Maximum likeli
 absorb, so its ψ is too small. One scoring step Δ of REML mends that, exactly so in a balanced linear design, and adds
 Σ_k Δ_k ∂V/∂ψ_k to V.
 
-A pass gives Ω and the score. Their derivatives have a closed form for one factor, and are otherwise differences of
-passes: automatic differentiation would compile for longer than the fit took.
+A solve gives Ω and the score. Their derivatives are differences of solves: automatic differentiation would compile for
+longer than the fit took.
 """
 
 from collections.abc import Sequence
@@ -25,29 +25,22 @@ from jaxtyping import Array, Float
 from mhglm.data.padding import masked
 from mhglm.data.products import combine_columns, random_part
 from mhglm.data.structure import Structure
-from mhglm.data.tiles import Shard
-from mhglm.linalg.dense import dot, einsum, epsilon, identity, symmetric
-from mhglm.linalg.factorizations import eigh, general_inverse
-from mhglm.lmm.cone import congruence, scoring_step
-from mhglm.lmm.coordinates import coordinates_at, root_at
-from mhglm.lmm.crossed.solver import FixedChoice
-from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel
-from mhglm.lmm.nested.elimination import GroupProducts, priors, upward_pass
-from mhglm.lmm.nested.scores import one_level_slopes
-from mhglm.lmm.solvers import information_of
-from mhglm.lmm.sums import MomentSums, residuals, solve_fixed
-from mhglm.lmm.whitening import fixed_part, whiten
+from mhglm.data.tiles import Rows, Shard
+from mhglm.linalg.dense import diagonal, dot, einsum, epsilon, identity, symmetric
+from mhglm.linalg.factorizations import conjugate_axes, eigh, upper_inverse
+from mhglm.lmm.covariance import congruence, coordinates_at, into_the_cone, scoring_step
+from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel, fixed_part
+from mhglm.lmm.solver import At, MomentSums, RowWork, Sites, Solved, normal_equations
+from mhglm.lmm.solvers import solver_for
 from mhglm.methods.base import Method
 from mhglm.methods.estimate import Estimate, theta_of
-from mhglm.methods.expansion import working_sites
-from mhglm.methods.refined import crossed_passes, passes
-from mhglm.methods.refined.method import Refined, options_of, prepared
-from mhglm.methods.refined.problem import Problem
-from mhglm.methods.refined.scoring import fixed_ridge
+from mhglm.methods.propagation import fixed_ridge
+from mhglm.methods.refined import Refined
+from mhglm.methods.sites import working_sites
 from mhglm.pickling import stable_pickle
 from mhglm.runtime import compilation
-from mhglm.runtime.engines import Engine, Local, Traced
-from mhglm.runtime.tracing import Static, choose, host_or_traced
+from mhglm.runtime.engines import Engine, Local
+from mhglm.runtime.tracing import Static, host_or_traced, is_traced
 
 MANY_GROUPS = 1000  # On so many degrees of freedom, the 97.5% point of t is the normal's within 0.13%.
 # Steps are in the `Coordinates`, where the covariance with a group's noise is the identity.
@@ -75,15 +68,7 @@ class Fit(NamedTuple):
     point: Parameters
     status: Array
     tiled: Local  # each shard's effects by slot, for each tiled level, in the user's coordinates
-    others: Sequence[Array]  # those of the levels that are crossed with them, by code
-
-
-class _Sums(NamedTuple):
-    """At one covariance, or with a first axis their derivatives. The scores are in the coordinates of the fit."""
-
-    total: Array
-    square: Array  # r'V⁻¹E_k V⁻¹r
-    rest: Array  # of twice the score: the restriction, less the trace
+    others: Sequence[Array]  # those of the levels whose groups span shards, by code
 
 
 def by_degrees(cov: Any, degrees: float) -> Adjustment:
@@ -94,11 +79,29 @@ def by_degrees(cov: Any, degrees: float) -> Adjustment:
 def adjustment_at(engine: Engine, model: WorkingModel, method: Method, fit: Fit) -> Adjustment:
     """It has no derivative."""
     engine, model, fit = engine.constant((engine, model, fit))
-    options = replace(options_of(method if isinstance(method, Refined) else Refined(), model), starter=None)
-    how = _How(model.traits.is_linear, options.reml, method.name in ("refined", "laplace"))
-    options = replace(options, reml=how.is_restricted, tolerance=_PROBED_TOLERANCE if options.is_probed else None)
-    near = _Passes(Problem(engine, prepared(engine, model), model, options), fit)
-    return _adjustment(near.base, near.slopes(), near.point, near.ridge, model.outline, Static(how))
+    refined = method if isinstance(method, Refined) else Refined()
+    how = _How(model.traits.is_linear, bool(refined.reml), method.name in ("refined", "laplace"))
+    solver = solver_for(engine, model, refined.solver, refined.probes)
+    if not how.is_linear:
+        solver = solver.holding(_WorkingModel(fit.point, fit.others), [fit.tiled])
+    at, covs, step = _around(fit.point, fit.status, Static((how.is_restricted, solver.is_probed)), model.outline)
+    is_free = np.ones(len(covs), bool) if model.used.parameters is None else np.append(True, model.used.parameters)
+    solves: list[Solved] = []
+
+    def solve(index: Any) -> tuple[None, tuple[MomentSums, Array]]:
+        """In Python, later solves start from the first, and those for spare parameters are left out."""
+        if not solves or is_free[index]:
+            warm = solves[0].warm if solves else solver.cold()
+            solved = solver.solve(replace(at, cov=host_or_traced(covs)[index], warm=warm))
+            solves.extend([] if solves or is_traced(index) else [solved])
+        else:
+            solved = solves[0]
+        assert solved.fit is not None
+        return None, (solved.sums, solved.fit.root)
+
+    return _adjustment(
+        *engine.over(solve, len(covs))[1], at, step, fit.point.log_dispersion, model.outline, Static(how)
+    )
 
 
 class _How(NamedTuple):
@@ -112,150 +115,73 @@ class _How(NamedTuple):
         return self.by_reml or not self.is_linear
 
 
-class _Passes:
-    """Around the fit, with β and REML's root of Ω⁻¹ held there. The crossed solver finds its own root."""
+class _WorkingModel(RowWork):
+    """Its sites at the fitted effects, of which a shard has those of the tiled levels."""
 
-    def __init__(self, problem: Problem, fit: Fit) -> None:
-        engine, _, model, options = self.problem = problem
-        self.sites, self.warm = None, crossed_passes.cold(problem)
-        if not model.traits.is_linear:
-            found, _ = engine.map(_working_model, [engine.shards, fit.tiled], fit.others, fit.point, model)
-            if model.structure.crossing:
-                self.sites = found
-            else:
-                self.problem = problem._replace(data=found)
-        self.point, self.ridge = _first_point(fit.point, fit.status, model.outline, Static(options.reml))
-        self.point = _at_least_squares(self.point, self._moments(self.point)[0].total, self.ridge, model.linear)
-        self.base, self.warm = self._moments(self.point)
+    point: Parameters
+    others: Sequence[Array]
 
-    def slopes(self) -> _Sums:
-        engine, data, model, options = self.problem
-        if len(model.structure.random) == 1:
-            return engine.map(_closed_form, [data], self.point, model.linear)[1]
-        step = _step(self.point.cov, model.linear, Static(options.is_probed))
-
-        def along(direction: Any) -> _Sums:
-            moved = _moved(self.point, step, direction, model.linear)
-            return _sums_of(self._moments(moved)[0], moved.cov, self.point.cov, model.linear)
-
-        base, directions = _sums_of(self.base, self.point.cov, self.point.cov, model.linear), _into_the_cone(model)
-        if isinstance(engine, Traced):
-            found = jax.lax.map(along, directions)
-        else:
-            free = np.ones(len(directions), bool) if model.used.parameters is None else np.array(model.used.parameters)
-            parts = [along(direction) if is_free else base for direction, is_free in zip(directions, free, strict=True)]
-            found = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
-        return _differences(found, base, step, model.linear)
-
-    def _moments(self, point: Parameters) -> tuple[MomentSums, Array | None]:
-        engine, data, model, _ = self.problem
-        if not model.structure.crossing:
-            return engine.map(passes.linear_pass, [data], point, model.linear)[1].moments, None
-        choice = FixedChoice(point.fixed, np.zeros((), bool), self.ridge)
-        _, system, sums = crossed_passes.solve(self.problem, self.sites, self.warm, point.cov, choice, 0.0)
-        return sums.moments, system.inverted.warm
+    def sites(self, rows: Rows, model: Any, *local: Any) -> Sites:
+        return _working_sites(rows, local[0], self, model)
 
 
 @compilation.jit_heavy
-def _working_model(
-    shard: Shard, tiled: Sequence[Array], others: Sequence[Array], point: Parameters, model: WorkingModel
-) -> tuple[Any, None]:
-    """Its sites at the fitted effects; without crossed factors, their information."""
-    rows, structure, basis = whiten(shard, model), model.structure, model.basis
-    z = combine_columns(dot(basis.random, general_inverse(basis.random_back)).T, rows.columns[: structure.random_width])
-    columns = [z[span] for span in structure.spans]
-    mean = fixed_part(rows, point.fixed, model)
-    mean += random_part([own.T for own in tiled], [own.T for own in others], columns, rows.tree, structure)
-    sites = working_sites(rows, mean, point.theta, model)
-    return sites if structure.crossing else information_of(rows, sites, model), None
+def _working_sites(rows: Rows, tiled: Sequence[Array], work: _WorkingModel, model: WorkingModel) -> Sites:
+    structure, basis = model.structure, model.basis
+    z = combine_columns(dot(basis.random, upper_inverse(basis.random_back)).T, rows.columns[: structure.random_width])
+    effects = [own.T for own in tiled], [own.T for own in work.others]
+    mean = fixed_part(rows, work.point.fixed, model) + random_part(
+        *effects, [z[span] for span in structure.spans], rows.tree, structure
+    )
+    return working_sites(rows, mean, work.point.theta, model)
 
 
 @compilation.jit_light
-def _first_point(point: Parameters, status: Array, model: OutlinedModel, reml: Static) -> tuple[Parameters, Array]:
-    """The point for the first pass, and the ridge of any weak prior."""
-    root = jnp.zeros((len(point.fixed),) * 2, model.dtype) if reml.value else None
-    return point._replace(theta=point.theta[:0], fixed_root=root), fixed_ridge(point, status > 0, model)
-
-
-@compilation.jit_light
-def _at_least_squares(point: Parameters, total: Array, ridge: Array, model: LinearModel) -> Parameters:
-    fit = solve_fixed(total, model, ridge)
-    return point._replace(fixed=fit.fixed, fixed_root=None if point.fixed_root is None else fit.root)
-
-
-@compilation.jit_heavy
-def _closed_form(products: GroupProducts, point: Parameters, model: LinearModel) -> tuple[None, _Sums]:
-    """Its `rest` lacks the trace's part, which is the pass's `information`."""
-    (level,) = upward_pass(products.cross, products.tree, priors(point.cov, model))
-    root = jnp.zeros_like(point.fixed)[:, None] if point.fixed_root is None else point.fixed_root
-    axes = dot(model.basis.random, root_at(point.cov, model))
-    return None, _Sums(*one_level_slopes(level, residuals(point.fixed, root, model), axes, model.structure))
-
-
-def _into_the_cone(model: LinearModel) -> np.ndarray:
-    """A basis of covariances, so that a step along one is valid from the boundary too."""
-    unit, (rows, columns) = np.eye(len(model.structure.free), dtype=model.dtype), model.structure.entries
-    vectors: Any = np.maximum(unit[rows], unit[columns])
-    return np.asarray(model.structure.pack(vectors[:, :, None] * vectors[:, None]))
-
-
-@compilation.jit_light
-def _step(cov: Array, model: LinearModel, is_probed: Static) -> Array:
-    size = 1 + jnp.trace(model.structure.unpack(cov)) * model.row_information
-    return jnp.full_like(size, _PROBED_STEP) if is_probed.value else _STEP * jnp.sqrt(epsilon(cov) * size)
-
-
-@compilation.jit_light
-def _moved(point: Parameters, step: Array, direction: Array, model: LinearModel) -> Parameters:
-    return point._replace(cov=point.cov + step * dot(coordinates_at(point.cov, model).out, direction))
-
-
-@compilation.jit_light
-def _sums_of(sums: MomentSums, cov: Array, fitted: Array, model: LinearModel) -> _Sums:
-    turn = dot(coordinates_at(cov, model).into, coordinates_at(fitted, model).out)
-    return _Sums(sums.total, dot(sums.square, turn), dot(sums.restriction - sums.trace, turn))
-
-
-@compilation.jit_light
-def _differences(moved: _Sums, base: _Sums, step: Array, model: LinearModel) -> _Sums:
-    free = masked(jnp.ones_like(base.square), model.used.parameters)
-    weights = free[:, None] * np.linalg.inv(_into_the_cone(model)) / step
-    return jax.tree.map(lambda own, at_base: einsum("kl,l...->k...", weights, own - at_base[None]), moved, base)
+def _around(point: Parameters, status: Array, static: Static, model: OutlinedModel) -> tuple[At, Array, Array]:
+    """Where to solve; the fit's σ, and then that after a step along each direction; and the length of those steps."""
+    (is_restricted, is_probed), coordinates = static.value, coordinates_at(point.cov, model.linear)
+    size = 1 + jnp.sum(diagonal(model.structure.unpack(point.cov))) * model.row_information
+    step = jnp.full_like(size, _PROBED_STEP) if is_probed else _STEP * jnp.sqrt(epsilon(size) * size)
+    moves = dot(np.pad(into_the_cone(model.structure, model.dtype), ((1, 0), (0, 0))), coordinates.out.T)
+    ridge, tolerance = fixed_ridge(point, status > 0, model), jnp.full_like(size, _PROBED_TOLERANCE)
+    return At(point.cov, coordinates, None, ridge, is_restricted, tolerance), point.cov[None] + step * moves, step
 
 
 @compilation.jit_light
 def _adjustment(
-    base: MomentSums, slopes: _Sums, point: Parameters, ridge: Array, model: OutlinedModel, static: Static
+    sums: MomentSums, roots: Array, at: At, step: Array, log_dispersion: Array, model: OutlinedModel, static: Static
 ) -> Adjustment:
-    how, structure, dispersion = static.value, model.structure, jnp.exp(point.log_dispersion)
-    root, columns = solve_fixed(base.total, model, ridge).root, model.basis.fixed
-    inverse, projected = dot(root, root.T), einsum("ai,kab->kib", columns, slopes.total[:, :-1])
-    of_omega = einsum("kib,bj->kij", projected[..., :-1], columns)
-    relative = einsum("ai,kij->kaj", inverse, of_omega)
-    restriction, into = -einsum("kaa->k", relative), coordinates_at(point.cov, model).into
-    cov, square, step = dot(into, point.cov), base.square / dispersion, None
+    """From the sums, and the roots of Ω⁻¹, of the solves `_around` the fit."""
+    how, dispersion, into = static.value, jnp.exp(log_dispersion), at.coordinates.into
+    free = masked(jnp.ones_like(at.cov), model.used.parameters)
+    weights = free[:, None] * np.linalg.inv(into_the_cone(model.structure, model.dtype)) / step
+
+    def slopes(values: Array) -> Array:
+        return einsum("kl,l...->k...", weights, values[1:] - values[:1])
+
+    base = jax.tree.map(lambda leaf: leaf[0], sums)
+    omegas = jax.vmap(lambda total: normal_equations(total, model)[0])(sums.total)
+    of_omega = einsum("ia,kij,jb->kab", roots[0], slopes(omegas), roots[0])  # relative to Ω
+    restriction = base.restriction if how.is_restricted else -einsum("kaa->k", of_omega)
+    cov, square, change = dot(into, at.cov), base.square / dispersion, None
     score = (square + base.restriction - base.trace) / 2
     degrees = model.nobs - (model.num_fixed if how.is_restricted else 0)
 
-    # tr(P E_k P E_l), with V⁻¹ for P under ML. The passes held β and REML's root; two terms add how those would move.
-    expected = slopes.rest + (base.information if len(structure.random) == 1 else 0)
-    if how.is_restricted and not structure.crossing:
-        expected += einsum("kab,lba->kl", relative, relative)
+    expected = slopes(sums.restriction - sums.trace)  # tr(P E_k P E_l), with V⁻¹ for P under ML
     if how.is_linear:
-        pull = projected[..., -1] - einsum("kij,j->ki", of_omega, point.fixed)
-        observed = -expected - (slopes.square + 2 * dot(pull, dot(inverse, pull.T))) / dispersion
+        observed = -expected - slopes(sums.square) / dispersion
         information, fallback = _joint(observed, square, degrees), _joint(base.information, base.trace, degrees)
     else:
         information = fallback = _joint(expected + _LEFT_OVER * base.information, base.trace - restriction, degrees)
         if not how.by_reml:
-            step, score = _step_of_reml(cov, square, restriction, base.trace, information, model)
-            cov += step[:-1]
-    spread = _spread(information, fallback, how.is_maximum or not how.is_linear, cov, score, model)
+            change, score = _step_of_reml(cov, square, restriction, base.trace, information, model)
+            cov += change[:-1]
+    spread = _spread(information, fallback if how.is_linear else None, how.is_maximum, cov, score, model)
 
     # ∂V/∂σ, and last ∂V/∂log φ, which is V itself.
-    of_cov = dispersion * jnp.concatenate([-einsum("kab,bj->kaj", relative, inverse), inverse[None]])
-    of_cov = einsum("ai,kij,bj->kab", model.basis.fixed_back, of_cov, model.basis.fixed_back)
-    added = None if step is None else symmetric(einsum("k,kab->ab", step, of_cov))
+    back = dot(model.basis.fixed_back, roots[0])
+    of_cov = dispersion * einsum("ai,kij,bj->kab", back, jnp.concatenate([-of_omega, identity(back)[None]]), back)
+    added = None if change is None else symmetric(einsum("k,kab->ab", change, of_cov))
     absorbed = _absorbed(restriction, base.trace, into, model)
     return Adjustment(einsum("kj,kab->jab", spread, of_cov), None if how.is_linear else of_cov[-1], added, absorbed)
 
@@ -278,7 +204,7 @@ def _step_of_reml(
     free = int(model.traits.estimates_dispersion) / own
     of_dispersion = free * model.num_fixed / 2
     score, of_cov = score - shared * of_dispersion, of_cov - free * jnp.outer(shared, shared)
-    step = scoring_step(cov, score, of_cov, trace, model, model.tolerance) - cov
+    step = scoring_step(cov, score, of_cov, model, model.tolerance) - cov
     return jnp.append(step, of_dispersion - free * dot(shared, step)), score - dot(of_cov, step)
 
 
@@ -292,9 +218,9 @@ def _null_space(cov: Array, structure: Structure) -> tuple[Array, Array]:
 
 
 def _spread(
-    information: Array, fallback: Array, is_maximum: bool, cov: Array, score: Array, model: OutlinedModel
+    information: Array, fallback: Array | None, is_maximum: bool, cov: Array, score: Array, model: OutlinedModel
 ) -> Array:
-    """R, along the directions M that keep Σ's rank. Away from a maximum, the `fallback` stands in for the information.
+    """R, along the directions M that keep Σ's rank. Away from a maximum, any `fallback` stands in for the information.
 
     A step M moves Σ's null block by M Σ⁺ M, and there the score is not zero. That curvature adds to the information.
     """
@@ -307,16 +233,20 @@ def _spread(
     tangent = block_diag(of_cov, jnp.full((1, 1), model.traits.estimates_dispersion, cov.dtype))
 
     def along(matrix: Array) -> tuple[Array, Array]:
-        return eigh(symmetric(dot(tangent, dot(matrix, tangent.T)) + identity(tangent) - tangent))
+        matrix = symmetric(dot(tangent, dot(matrix, tangent.T)) + identity(tangent) - tangent)
+        scale = jax.lax.rsqrt(jnp.abs(diagonal(matrix)))
+        axes, curvatures = conjugate_axes(matrix * scale[None] * scale[:, None])
+        return axes * scale[None], jnp.min(curvatures)
 
-    first = along(information + jnp.pad(curvature, (0, 1)))
-    values, vectors = choose(is_maximum & (first[0][0] > 0), first, along(fallback))
-    return dot(tangent, vectors) / jnp.sqrt(jnp.abs(values))[None]
+    axes, least = along(information + jnp.pad(curvature, (0, 1)))
+    if fallback is not None:
+        axes = jnp.where(is_maximum & (least > 0), axes, along(fallback)[0])
+    return dot(tangent, axes.T)
 
 
 def _absorbed(restriction: Array, trace: Array, into: Array, model: LinearModel) -> Array:
     """1 - tr(P E) / tr(V⁻¹E), where E is the derivative by one of the user's variances."""
-    columns = general_inverse(model.basis.random_back).T
+    columns = upper_inverse(model.basis.random_back).T
     directions = dot(model.structure.pack(columns[:, :, None] * columns[:, None]), into.T)
     whole = dot(directions, trace)
     return dot(directions, restriction) / jnp.where(whole > 0, whole, jnp.inf)
@@ -348,7 +278,7 @@ def adjustment_of(engine: Engine, model: WorkingModel, estimate: Estimate) -> Ad
     into: Any = np.linalg.inv(basis.random_back)
     cov = structure.pack(into @ block_diag(*map(np.pad, estimate.random_cov, [(0, n) for n in spare])) @ into.T)
     fixed = np.linalg.solve(basis.fixed_back, np.pad(estimate.fixed, (0, len(basis.origin) - p))) - basis.origin
-    point = Parameters._make([fixed, cov / estimate.dispersion, np.log(estimate.dispersion), theta_of(estimate), None])
+    point = Parameters._make([fixed, cov / estimate.dispersion, np.log(estimate.dispersion), theta_of(estimate)])
     tiled, others = None, []
     if not model.traits.is_linear:
         means = [np.pad(own, ((0, 0), (0, count))) for own, count in zip(estimate.random, spare, strict=True)]

@@ -20,8 +20,7 @@ from mhglm.families.base import Family
 from mhglm.families.ordinal import Ordinal, interval_of, position_of
 from mhglm.linalg.dense import dot, epsilon
 from mhglm.linalg.factorizations import inverse
-from mhglm.lmm.model import WorkingModel
-from mhglm.lmm.whitening import whiten
+from mhglm.lmm.model import WorkingModel, whiten
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine
 from mhglm.runtime.tracing import Static, host_or_traced

@@ -1,20 +1,28 @@
 """Where the iterative methods start: one moment step, with each row's likelihood expanded about its own response."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from mhglm.data.padding import masked
-from mhglm.data.tiles import Rows, Shard
+from mhglm.data.tiles import Rows
 from mhglm.errors import Status, worst_status
 from mhglm.families.base import Family
-from mhglm.linalg.dense import epsilon
-from mhglm.lmm.interface import Sites
-from mhglm.lmm.model import OutlinedModel, Parameters, WorkingModel
-from mhglm.lmm.solvers import information_of, solver_for
-from mhglm.lmm.sums import RESIDUAL_ROUNDING, FixedFit, MomentSums, is_unidentified, residual_square, solve_fixed
-from mhglm.lmm.whitening import whiten
+from mhglm.linalg.dense import diagonal, epsilon
+from mhglm.lmm.covariance import coordinates_at
+from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel
+from mhglm.lmm.nested import NestedSolver
+from mhglm.lmm.solver import (
+    RESIDUAL_ROUNDING,
+    At,
+    FixedFit,
+    MomentSums,
+    RowWork,
+    Sites,
+    is_unidentified,
+    residual_square,
+)
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine
 
@@ -28,12 +36,26 @@ class Start(NamedTuple):
     partly_identified: Array  # whether the weak prior must fill in part of the covariance
 
 
+class OwnSites(RowWork):
+    theta: Array
+
+    def sites(self, rows: Rows, model: Any, *local: Any) -> Sites:
+        return own_sites(rows, self.theta, model)
+
+
 def find_start(engine: Engine, model: WorkingModel, cov: Array | None = None) -> Start:
-    """At this σ, or else at the `guess`."""
+    """At this σ, or else at the `guess`. The factors must be nested."""
     point = guess(model.outline)
     point = point if cov is None else point._replace(cov=cov)
-    _, sums = engine.map(_sums_at, [engine.shards], point, model)
-    return first_step(point, sums, model.outline)
+    solver = NestedSolver(engine, engine.shards, model).holding(OwnSites(point.theta))
+    solved = solver.solve(_first_solve(point.cov, model.linear))
+    assert solved.fit is not None
+    return first_step(point, solved.fit, solved.sums, model.outline)
+
+
+@compilation.jit_light
+def _first_solve(cov: Array, model: LinearModel) -> At:
+    return At(cov, coordinates_at(cov, model), ridge=(model.status > 0).astype(model.dtype))
 
 
 @compilation.jit_light
@@ -54,21 +76,14 @@ def at_own_response(rows: Rows, family: Family) -> tuple[Array, Array]:
 
 @compilation.jit_heavy
 def own_sites(rows: Rows, theta: Array, model: WorkingModel) -> Sites:
-    family = model.family.with_parameters(theta)
+    family = model.family.with_parameters(theta.astype(rows.y.dtype))
     eta, tau = at_own_response(rows, family)
     return Sites(tau, tau * (eta - rows.offset) + rows.weights * family.derivatives(rows.y, eta)[1])
 
 
-def _sums_at(shard: Shard, point: Parameters, model: WorkingModel) -> tuple[None, MomentSums]:
-    rows = whiten(shard, model)
-    information = information_of(rows, own_sites(rows, point.theta, model), model)
-    return None, solver_for(model).moment_sums(information, point.fixed, point.cov)
-
-
 @compilation.jit_light
-def first_step(point: Parameters, sums: MomentSums, model: OutlinedModel) -> Start:
+def first_step(point: Parameters, fit: FixedFit, sums: MomentSums, model: OutlinedModel) -> Start:
     """From the sums at the guess: the fixed effects and the dispersion, and whether the data identify the model."""
-    fit = solve_fixed(sums.total, model, ridge=model.status > 0)
     status, dispersion = _identification(sums, fit.fixed, model)
     # On a bounded link's scale a weak prior means something, and can fill in what the data leave open.
     partly = (status == Status.COVARIANCE_UNIDENTIFIED) & (model.status == 0) & model.traits.can_separate
@@ -84,7 +99,7 @@ def _identification(sums: MomentSums, fixed: Array, model: OutlinedModel) -> tup
         square, eps = residual_square(sums.total, fixed, model), epsilon(fixed)
         rounding = _SUM_ROUNDING * eps * sums.total[-1, -1] + (RESIDUAL_ROUNDING * eps) ** 2 * model.origin_square
         exact = ~(square > rounding) | (model.nobs <= model.num_fixed)
-        confounded = is_unidentified(sums.profiled(model.nobs, model.traits), jnp.diagonal(sums.information))
+        confounded = is_unidentified(sums.profiled(model.nobs, model.traits), diagonal(sums.information))
         problems[Status.DISPERSION_UNIDENTIFIED] = exact | (confounded & ~flat)
         dispersion = jnp.where(exact, 1, square / model.nobs)
     return worst_status(problems), dispersion

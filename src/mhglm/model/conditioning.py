@@ -8,7 +8,7 @@ import numpy as np
 from mhglm.errors import InputError
 from mhglm.formula.nesting import Groups
 from mhglm.formula.new_groups import with_new_groups
-from mhglm.lmm.results import Effects
+from mhglm.lmm.solver import Effects
 from mhglm.model.group_effects import Batch, Computed, effects_of, path_var_of
 from mhglm.model.new_rows import read_observed_rows
 from mhglm.model.record import Record

@@ -13,11 +13,10 @@ from mhglm.errors import Status, raise_for
 from mhglm.families.parameters import Named
 from mhglm.formula.response import Response
 from mhglm.formula.rows import ModelMatrices
-from mhglm.lmm.results import Effects
+from mhglm.lmm.solver import Effects
 from mhglm.methods.base import specify
-from mhglm.methods.conditional.method import at_parameters
-from mhglm.methods.conditional.parameters import Given
-from mhglm.methods.refined.method import refined_like
+from mhglm.methods.conditional import Given, at_parameters
+from mhglm.methods.refined import refined_like
 from mhglm.model.prediction import linear_predictor
 from mhglm.model.prediction_variance import on_path_columns, own_slopes
 from mhglm.model.record import Record, in_float64, on_host

@@ -20,7 +20,7 @@ from mhglm.formula.nesting import Groups, is_crossed
 from mhglm.formula.response import Response
 from mhglm.formula.rows import ModelMatrices, Omitted
 from mhglm.inference.fingerprint import Fingerprint
-from mhglm.lmm.results import Effects
+from mhglm.lmm.solver import Effects
 from mhglm.methods.estimate import Estimate, fitted_family
 from mhglm.methods.sensitivity import Adjustment
 from mhglm.pickling import stable_pickle

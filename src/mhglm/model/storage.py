@@ -28,7 +28,7 @@ from mhglm.formula.rows import Omitted
 from mhglm.formula.scope import constants_of, find_functions, with_constants
 from mhglm.inference.fingerprint import Fingerprint
 from mhglm.io import labels
-from mhglm.lmm.results import Effects
+from mhglm.lmm.solver import Effects
 from mhglm.methods.estimate import Estimate
 from mhglm.model import archive
 from mhglm.model.record import OF_ADJUSTMENT, Digest, Record

@@ -1,5 +1,6 @@
-"""`vmap` in batches that fit a CPU's cache or a device's memory. A batch ends with its own slowest replicate."""
+"""Replicates under `vmap`: in batches that bound the memory, and within those in turns that fit a CPU's cache."""
 
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, TypeVar
@@ -12,6 +13,9 @@ from jaxtyping import Array
 from mhglm.runtime.tracing import evaluate
 
 Result = TypeVar("Result")
+State = TypeVar("State")
+
+_SMALL = 100  # values for each replicate
 
 
 def even_batches(count: int, most: int) -> np.ndarray:
@@ -39,6 +43,77 @@ def in_batches(compute: Callable[[], Result], most: int) -> Result:
         return mapped(inputs) if count <= most else unbatched(jax.lax.map(one_batch, even_batches(count, most)), count)
 
     return jax.tree.unflatten(jax.tree.structure(shapes), with_vmap_rule(function, batch_by_batch)(list(jaxpr.consts)))
+
+
+def in_turns(urgency: Callable[[State], Array], body: Callable[[State], State], state: State, width: int) -> State:
+    """A `while_loop` for as long as the urgency is positive, in which no replicate under vmap waits for another.
+
+    The `width` most urgent ones go round until one of them changes its urgency, and then the choice is made again.
+    So a finished replicate gives up its place, and those of like urgency, whose rounds cost alike, go together.
+    """
+    leaves, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, state))
+    jaxpr = jax.make_jaxpr(lambda leaves: jax.tree.leaves(body(tree.unflatten(leaves))))(leaves)
+
+    def urgency_of(leaves: list[Array]) -> Array:
+        return urgency(tree.unflatten(leaves))
+
+    def step(constants: list[Array], leaves: list[Array]) -> list[Array]:
+        return evaluate(jaxpr.jaxpr, constants, *leaves)
+
+    @jax.custom_batching.custom_vmap
+    def alone(constants: list[Array], leaves: list[Array]) -> list[Array]:
+        return jax.lax.while_loop(lambda leaves: urgency_of(leaves) > 0, partial(step, constants), leaves)
+
+    @alone.def_vmap
+    def _(count: int, is_batched: list[Any], constants: list[Array], leaves: list[Array]) -> tuple[list[Array], Any]:
+        leaves = [
+            own if flag else jax.lax.broadcast(own, (count,)) for own, flag in zip(leaves, is_batched[1], strict=True)
+        ]
+        mapped, urgencies = jax.vmap(step, ([0 if flag else None for flag in is_batched[0]], 0)), jax.vmap(urgency_of)
+        own_constants, unpack_constants = _as_rows(
+            [own for own, flag in zip(constants, is_batched[0], strict=True) if flag]
+        )
+        rows, unpack = _as_rows(leaves)
+
+        def turn(rows: list[Array]) -> list[Array]:
+            values, chosen = jax.lax.top_k(urgencies(unpack(rows)).astype(np.float32), min(count, width))
+            # If too few are left, the first fills the other places.
+            values, numbers = jnp.where(values > 0, values, values[0]), jnp.where(values > 0, chosen, chosen[0])
+            mine, given = jax.tree.map(lambda own: own.at[numbers].get(mode="promise_in_bounds"), (rows, own_constants))
+            given = iter(unpack_constants(given))
+            inputs = [next(given) if flag else own for own, flag in zip(constants, is_batched[0], strict=True)]
+            mine = jax.lax.while_loop(
+                lambda mine: jnp.all(urgencies(unpack(mine)).astype(np.float32) == values),
+                lambda mine: _as_rows(mapped(inputs, unpack(mine)))[0],
+                mine,
+            )
+            return [own.at[numbers].set(new, mode="promise_in_bounds") for own, new in zip(rows, mine, strict=True)]
+
+        rows = jax.lax.while_loop(lambda rows: jnp.any(urgencies(unpack(rows)) > 0), turn, rows)
+        return unpack(rows), [True] * len(leaves)
+
+    return tree.unflatten(alone(list(jaxpr.consts), leaves))
+
+
+def _as_rows(leaves: list[Array]) -> tuple[list[Array], Callable[[list[Array]], list[Array]]]:
+    """With the small arrays of each type side by side, since each array that is moved costs a kernel; and the way back."""
+    parts: dict[Any, list[int]] = {}
+    for k, leaf in enumerate(leaves):
+        parts.setdefault(leaf.dtype if math.prod(leaf.shape[1:]) <= _SMALL else k, []).append(k)
+    shapes = [leaf.shape[1:] for leaf in leaves]
+
+    def packed(own: list[int]) -> Array:
+        flat = (leaves[k].reshape(len(leaves[k]), math.prod(shapes[k])) for k in own)
+        return jnp.concatenate(list(flat), axis=1)
+
+    def unpack(rows: list[Array]) -> list[Array]:
+        found = {}
+        for own, row in zip(parts.values(), rows, strict=True):
+            pieces = [row] if len(own) == 1 else jax.lax.split(row, [math.prod(shapes[k]) for k in own], 1)
+            found |= {k: piece.reshape(len(row), *shapes[k]) for k, piece in zip(own, pieces, strict=True)}
+        return [found[k] for k in range(len(shapes))]
+
+    return list(map(packed, parts.values())), unpack
 
 
 def with_vmap_rule(function: Callable[..., Result], rule: Callable[..., Result]) -> Callable[..., Result]:

@@ -9,15 +9,27 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
+from mhglm.runtime.fusion import barrier
 from mhglm.runtime.tracing import choose, evaluate, in_any_replicate, keeping_its_rule
 
 _Terms = TypeVar("_Terms")
 
 
-def sum_over(term: Callable[[Array], _Terms], count: Array, most: int) -> _Terms:
-    """term(0) + ... + term(count - 1), for a pytree of floats and a `count` of at most `most`."""
+def sum_over(term: Callable[[Array], _Terms], count: Array | None, most: int) -> _Terms:
+    """term(0) + ... + term(count - 1), for a pytree of floats and a `count` of at most `most`; None for just that."""
     jaxpr, shapes = jax.make_jaxpr(term, return_shape=True)(jnp.zeros((), jnp.int32))
-    return jax.tree.unflatten(jax.tree.structure(shapes), _sum(jaxpr.jaxpr, most, count, jaxpr.consts))
+    sums = (
+        _whole_sum(jaxpr.jaxpr, most, jaxpr.consts) if count is None else _sum(jaxpr.jaxpr, most, count, jaxpr.consts)
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), sums)
+
+
+def _whole_sum(jaxpr: Jaxpr, count: int, inputs: list[Array]) -> list[Array]:
+    @partial(jax.checkpoint, prevent_cse=False)
+    def add(sums: list[Array], index: Array) -> tuple[list[Array], None]:
+        return jax.tree.map(jnp.add, sums, list(map(barrier, evaluate(jaxpr, inputs, index)))), None
+
+    return jax.lax.scan(add, _zeros(jaxpr), jnp.arange(count, dtype=jnp.int32))[0]
 
 
 def _zeros(jaxpr: Jaxpr) -> list[Array]:
@@ -34,7 +46,8 @@ def _term(jaxpr: Jaxpr, count: Array, inputs: list[Array], index: Array) -> list
 def _sum(jaxpr: Jaxpr, most: int, count: Array, inputs: list[Array]) -> list[Array]:
     def add(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         index, sums = state
-        return index + 1, jax.tree.map(jnp.add, sums, _term(jaxpr, count, inputs, index))
+        # A loop that writes over its own input is not vectorised, so the terms are found apart.
+        return index + 1, jax.tree.map(jnp.add, sums, list(map(barrier, _term(jaxpr, count, inputs, index))))
 
     start = jnp.zeros((), jnp.int32), _zeros(jaxpr)
     return jax.lax.while_loop(lambda state: in_any_replicate(state[0] < count), add, start)[1]

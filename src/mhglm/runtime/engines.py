@@ -18,6 +18,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
 from mhglm.runtime import compilation, progress
+from mhglm.runtime.batching import in_turns
 from mhglm.runtime.buffers import aligned_array
 from mhglm.runtime.packing import pack, unpack
 from mhglm.runtime.threads import in_threads
@@ -54,6 +55,20 @@ class Engine(abc.ABC):
             state = body(state)
         return state
 
+    def search(
+        self, urgency: Callable[[State], Any], body: Callable[[State], State], state: State, width: Callable[[], int]
+    ) -> State:
+        """A `loop` while the urgency is positive. Under vmap, so many of the most urgent replicates take each turn."""
+        while urgency(state) > 0:
+            state = body(state)
+        return state
+
+    def over(self, function: Callable[[Any], tuple[Local, Any]], count: int) -> tuple[Local, Any]:
+        """The local values and the sums for each index below `count`, along a new first axis."""
+        local, sums = zip(*map(function, np.arange(count, dtype=np.int32)), strict=True)
+        stacked = None if local[0] is None else self.map(_stacked, local)[0]
+        return stacked, jax.tree.map(lambda *leaves: np.stack(leaves), *sums)
+
     def repeat(self, count: int, body: Callable[[State], State], state: State) -> State:
         """Unlike `loop`, it can be differentiated in reverse."""
         for _ in range(count):
@@ -79,6 +94,10 @@ class Engine(abc.ABC):
                 for out, value in zip(jax.tree.leaves(level), jax.tree.leaves(values), strict=True):
                     out[codes[used]] = value[used]
         return jax.device_put(found)
+
+
+def _stacked(*values: Any) -> tuple[Any, None]:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *values), None
 
 
 def _repeated(count: int, value: Any) -> np.ndarray:
@@ -209,6 +228,15 @@ class Traced(Engine, eqx.Module):
 
     def loop(self, proceed: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
         return jax.lax.while_loop(proceed, body, state)
+
+    def search(
+        self, urgency: Callable[[State], Any], body: Callable[[State], State], state: State, width: Callable[[], int]
+    ) -> State:
+        return in_turns(urgency, body, state, width())
+
+    def over(self, function: Callable[[Any], tuple[Local, Any]], count: int) -> tuple[Local, Any]:
+        local, sums = jax.lax.map(jax.checkpoint(function, prevent_cse=False), np.arange(count, dtype=np.int32))
+        return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), local), sums
 
     def repeat(self, count: int, body: Callable[[State], State], state: State) -> State:
         return jax.lax.scan(lambda state, _: (body(state), None), state, length=count)[0] if count else state

@@ -7,19 +7,16 @@ A program for any other platform holds the plain computation.
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from mhglm.runtime.devices import by_platform, traces_for_cpu
-from mhglm.runtime.tracing import evaluate, in_any_replicate, keeping_its_rule
+from mhglm.runtime.tracing import keeping_its_rule
 
-Pair = Array | tuple[Array, Array]
-_Values = TypeVar("_Values")
 _SUMS_IN_REGISTERS = 9  # A loop with more running sums spills them to memory.
 _LONGEST_CHAIN, _FEWEST_CHAINED = 16, 1 << 17  # terms, and values: otherwise it runs for less than it takes to compile
 
@@ -29,32 +26,27 @@ def barrier(value: Array) -> Array:
     return jax.lax.optimization_barrier(value) if traces_for_cpu() else value
 
 
-def materialized(compute: Callable[[], _Values], index: Int[Array, " n"]) -> _Values:
-    """`compute()`, held in memory, under a user's jit too.
-
-    It runs in a branch that is always taken. XLA cannot know that, since it does not know that `index` is never
-    negative.
-    """
-    if traces_for_cpu() is False:
-        return compute()
-    jaxpr, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    always = in_any_replicate(index[0] >= 0)
-    return jax.tree.unflatten(jax.tree.structure(shapes), _in_a_branch(jaxpr.jaxpr, always, jaxpr.consts))
+def materialized(value: Array) -> Array:
+    """Computed once for all that read it, under a user's jit too. XLA stores a quotient, and cannot see that this is by 1."""
+    return value if traces_for_cpu() is False else _over_one(value)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _in_a_branch(jaxpr: Jaxpr, always: Array, inputs: list[Array]) -> list[Array]:
-    shapes: list[Any] = [var.aval for var in jaxpr.outvars]
-    compute = partial(evaluate, jaxpr, inputs)
-    return by_platform(
-        lambda: jax.lax.cond(always, compute, lambda: [jnp.zeros(a.shape, a.dtype) for a in shapes]), compute
-    )
+@jax.jit
+def _over_one(value: Array) -> Array:
+    return value / jnp.where(value > np.inf, 2, jnp.ones_like(value))
 
 
-@_in_a_branch.defjvp
-def _(jaxpr: Jaxpr, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
-    # Branches are slow to differentiate.
-    return jax.jvp(partial(evaluate, jaxpr), primals[1:], tangents[1:])
+def together(first: Array, second: Array) -> tuple[Array, Array]:
+    """Both `materialized`. In mhglm's own programs for a CPU they are one complex number, so one loop computes both."""
+    if not traces_for_cpu():
+        return materialized(first), materialized(second)
+    both = barrier(jax.lax.complex(first, second))
+    return both.real, both.imag
+
+
+def tile_sums(terms: list[Float[Array, "tiles length"]]) -> Float[Array, "terms tiles"]:
+    """`fused_sums`, for terms that are dear to compute. Only mhglm's own options make vectors of those in one loop."""
+    return fused_sums(terms) if traces_for_cpu() else jnp.stack([jnp.sum(term, axis=-1) for term in terms])
 
 
 @jax.custom_jvp
@@ -94,10 +86,13 @@ def summed_by_tile(term: Callable[[Any], Array], rows: Any, values: int) -> Arra
     return reduced() if length > _LONGEST_CHAIN or values < _FEWEST_CHAINED else by_platform(chained, reduced)
 
 
-def as_pair(first: Array, second: Array) -> Pair:
-    """Two results as one complex number, so that one loop computes both. Only mhglm's own programs know a CPU."""
-    return jax.lax.complex(first, second) if traces_for_cpu() else (first, second)
-
-
-def from_pair(pair: Pair) -> tuple[Array, Array]:
-    return pair if isinstance(pair, tuple) else (pair.real, pair.imag)
+def short_scan(
+    body: Callable[[Any, Any], tuple[Any, Any]], state: Any, values: Any, most_unrolled: int = 3
+) -> tuple[Any, Any]:
+    """A scan of a few rounds. As a loop it costs a CPU's compiler several kernels, and a GPU several in each round."""
+    unrolled = partial(jax.lax.scan, body, state, values, unroll=True)
+    return (
+        unrolled()
+        if len(jax.tree.leaves(values)[0]) <= most_unrolled
+        else by_platform(partial(jax.lax.scan, body, state, values), unrolled)
+    )

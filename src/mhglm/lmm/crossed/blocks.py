@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from mhglm.linalg.dense import UNROLLED, dot, einsum, epsilon, half_solve, identity, unit_like
 from mhglm.linalg.factorizations import eigh
-from mhglm.lmm.coordinates import group_noise, root_at
+from mhglm.lmm.covariance import group_noise
 from mhglm.lmm.model import LinearModel
 from mhglm.runtime import compilation
 
@@ -46,13 +46,8 @@ def in_order(model: LinearModel) -> tuple[int, ...]:
 
 
 @compilation.jit_light
-def priors_at(cov: Array, model: LinearModel) -> list[Prior]:
-    matrix, axes, noise, spans = (
-        model.structure.unpack(cov),
-        root_at(cov, model),
-        group_noise(model),
-        model.structure.spans,
-    )
+def priors_at(cov: Array, axes: Array, model: LinearModel) -> list[Prior]:
+    matrix, noise, spans = model.structure.unpack(cov), group_noise(model), model.structure.spans
     return [_prior(matrix[spans[k], spans[k]], axes[spans[k], spans[k]], noise[k]) for k in in_order(model)]
 
 

@@ -12,14 +12,14 @@ from mhglm.linalg.factorizations import positive_inverse_sqrt, upper_inverse
 from mhglm.lmm.crossed.blocks import by_factor, identities, in_order, times, turned
 from mhglm.lmm.crossed.direct import FullCovariance
 from mhglm.lmm.crossed.elimination import Eliminated, pulled
-from mhglm.lmm.crossed.inverse import Covariance
-from mhglm.lmm.crossed.solver import CrossedSolver, System, primary_means
+from mhglm.lmm.crossed.inverse import Covariance, Inverter
+from mhglm.lmm.crossed.system import System, primary_means
 from mhglm.lmm.crossed.views import Views
 from mhglm.lmm.model import LinearModel
-from mhglm.lmm.results import Effects, Outcome
-from mhglm.lmm.sums import residuals
+from mhglm.lmm.solver import Effects, Outcome, residuals
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Local
+from mhglm.runtime.tracing import Static
 
 _POWER_STEPS = 2  # of (I + F)⁻¹. The modes that matter have variances many times those of the rest.
 
@@ -34,28 +34,27 @@ class _Posterior(NamedTuple):
 
 
 def crossed_effects(
-    solver: CrossedSolver, system: System, outcome: Outcome, paths: bool
+    system: System, inverter: Inverter, model: LinearModel, outcome: Outcome, paths: Static
 ) -> tuple[Local, list[Effects]]:
     """Those of each shard's primary groups, with their codes; and those of the other factors."""
-    inverted, schur, model = system.inverted, system.schur, solver.model.linear
-    posterior = _Posterior(
-        inverted.solution, inverted.covariance, _modes(solver, system) if paths else None, schur.roots
-    )
-    local, _ = solver.engine.map(_primary_effects, [*schur.local, system.halves], posterior, outcome, model)
+    inverted, schur = system.inverted, system.schur
+    modes = _modes(system, inverter, model) if paths.value else None
+    posterior = _Posterior(inverted.solution, inverted.covariance, modes, schur.roots)
+    local, _ = schur.engine.map(_primary_effects, [*schur.local, system.halves], posterior, outcome, model)
     return local, _other_effects(posterior, outcome, model)
 
 
-def _modes(solver: CrossedSolver, system: System) -> Array:
+def _modes(system: System, inverter: Inverter, model: LinearModel) -> Array:
     """Factors covary mostly along a few directions, such as that which raises one's effects and lowers another's."""
-    crossing, covariance, schur = solver.model.structure.crossing, system.inverted.covariance, system.schur
+    crossing, covariance, schur = model.structure.crossing, system.inverted.covariance, system.schur
     assert crossing is not None
     if crossing.is_small and isinstance(covariance, FullCovariance):
         return covariance.root
-    size, dtype = crossing.size, solver.model.dtype
+    size, dtype = crossing.size, model.dtype
     start = np.eye(size) if crossing.is_small else np.random.RandomState(0).randn(size, crossing.modes)
     modes, unit = jax.device_put((start.astype(dtype), np.eye(crossing.modes, dtype=dtype)))
     for _ in range(0 if crossing.is_small else _POWER_STEPS):
-        modes = _orthonormal(solver.inverter.project(schur, covariance, modes, unit), None)
+        modes = _orthonormal(inverter.project(schur, covariance, modes, unit), None)
     return _orthonormal(modes, schur.off_diagonal(modes))
 
 

@@ -17,7 +17,7 @@ from mhglm.data.products import all_products
 from mhglm.linalg.dense import einsum
 from mhglm.lmm.crossed.blocks import Blocks, Prior, blocks_of, by_factor, stacked, times, turned
 from mhglm.lmm.crossed.views import Views, collect, coupled, fetch, row_values
-from mhglm.lmm.interface import Sites
+from mhglm.lmm.solver import Sites
 from mhglm.runtime.segments import sum_by, take
 from mhglm.runtime.tracing import Static
 
@@ -39,7 +39,7 @@ class Reduced(NamedTuple):
 
 
 class EliminationSums(NamedTuple):
-    gram: Float[Array, "width+1 width+1"]  # as `Information.total`
+    gram: Float[Array, "width+1 width+1"]  # as in `Solved`
     reduced: Reduced  # of the same columns
     diagonal: list[Float[Array, "m q q"]]  # of G
     logdet: Array  # of the primary factor's blocks

@@ -17,7 +17,7 @@ from mhglm.lmm.crossed.direct import FullCovariance
 from mhglm.lmm.crossed.elimination import Eliminated, Reduced, pulled, reduce_columns
 from mhglm.lmm.crossed.views import Views, row_values
 from mhglm.lmm.model import LinearModel
-from mhglm.lmm.sums import MomentSums
+from mhglm.lmm.solver import MomentSums
 from mhglm.runtime.segments import take
 
 

@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mhglm.linalg.dense import dot, einsum
-from mhglm.lmm.coordinates import Coordinates
+from mhglm.lmm.covariance import Coordinates
 from mhglm.lmm.crossed import information
 from mhglm.lmm.crossed.blocks import Blocks, in_order, times
 from mhglm.lmm.crossed.elimination import Eliminated
 from mhglm.lmm.crossed.iterative import ProbedCovariance, probe_again
-from mhglm.lmm.crossed.solver import System
+from mhglm.lmm.crossed.system import System
 from mhglm.lmm.crossed.views import Views
 from mhglm.lmm.model import LinearModel
-from mhglm.lmm.results import Outcome
+from mhglm.lmm.solver import Outcome
 from mhglm.runtime import compilation
 
 

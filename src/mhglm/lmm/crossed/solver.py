@@ -1,183 +1,81 @@
-"""The linear mixed model with crossed factors, on any engine.
+"""The solver for crossed factors."""
 
-The other factors' effects tie the shards together, so a pass is a few rounds: eliminate the primary factor, invert
-what is left, and substitute back. Only sums over the other factors' levels leave a shard.
-"""
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
-from typing import Any, NamedTuple
+from jaxtyping import Array
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
-
-from mhglm.linalg.dense import dot, einsum, symmetric
-from mhglm.lmm.crossed import information
-from mhglm.lmm.crossed.blocks import Blocks, Prior, blocks_of, by_factor, priors_at, stacked, times, turned
-from mhglm.lmm.crossed.direct import FullCovariance
-from mhglm.lmm.crossed.elimination import Eliminated, EliminationSums, Reduced, eliminate, pulled, scaled_columns
-from mhglm.lmm.crossed.inverse import Covariance, Inverted, Inverter, Schur
-from mhglm.lmm.crossed.views import Views, row_values
-from mhglm.lmm.interface import Sites
-from mhglm.lmm.model import LinearModel, OutlinedModel
-from mhglm.lmm.sums import MomentSums, residuals, solve_fixed
-from mhglm.runtime import compilation
-from mhglm.runtime.engines import Engine, Local
-from mhglm.runtime.tracing import Static
+from mhglm.data.tiles import Shard
+from mhglm.lmm.crossed.effects import crossed_effects
+from mhglm.lmm.crossed.inverse import Inverter
+from mhglm.lmm.crossed.iterative import Iterative, probe_again
+from mhglm.lmm.crossed.probing import with_probes
+from mhglm.lmm.crossed.system import System, substituted, system_at
+from mhglm.lmm.model import whiten
+from mhglm.lmm.solver import At, Fitted, Outcome, RowWork, Sites, Solved, Solver, prior_square
+from mhglm.runtime.engines import Local
 
 
-class System(NamedTuple):
-    """The model at one covariance and one set of sites, solved for every column and the working response."""
-
-    schur: Schur
-    sites: Local
-    halves: Local  # as `eliminate` keeps them
-    priors: list[Prior]
-    sums: EliminationSums
-    inverted: Inverted
-    tolerance: Array  # of that solve
-
-
-class FixedChoice(NamedTuple):
-    """The fixed effects at which the sums are taken."""
-
-    given: Float[Array, " p"]
-    profiled: Any  # whether to take their generalised least-squares estimate instead
-    ridge: Any  # for that
-
-
-class _Solved(NamedTuple):
-    total: Array  # as in `MomentSums`
-    combinations: Float[Array, "width+1 residuals"]
-    others: Float[Array, "K residuals"]  # their v
-
-
-class _Scores(NamedTuple):
-    """Of one factor, before they are packed into the `MomentSums` of the same names."""
-
-    square: Float[Array, "q q"]
-    restriction: Float[Array, "q q"]
-    trace: Float[Array, "q q"]
-
-
-class _Others(NamedTuple):
-    blocks: list[Blocks]
-    priors: list[Prior]  # of all factors
-    solved: _Solved
-    covariance: Covariance
-
-
-def _kept(both: tuple[Eliminated, Array]) -> Eliminated:
-    return both[0]
-
-
-def _halves(both: tuple[Eliminated, Array]) -> Array:
-    return both[1]
-
-
-class CrossedSolver(NamedTuple):
-    engine: Engine
+class CrossedSolver(Solver):
     views: Local
-    model: OutlinedModel
     inverter: Inverter
+    starter: Iterative | None  # a cheaper one
+    held: Local = None  # the sites that it is `holding`
 
-    def system(self, sites: Local, cov: Array, warm: Array | None, tolerance: Array) -> System:
-        """An iterative solve starts from `warm`, and is good to about so many standard errors."""
-        engine, model, crossing = self.engine, self.model.linear, self.model.structure.crossing
-        assert crossing is not None
-        priors = priors_at(cov, model)
-        both, sums = engine.map(eliminate, [self.views, sites], priors[0], Static(crossing.levels))
-        blocks, right, squares = _scaled(sums, priors[1:], model)
-        schur = Schur(engine, [self.views, engine.select(_kept, both)], blocks, priors[1:])
-        inverted = self.inverter.invert(schur, right, warm, squares, tolerance)
-        return System(schur, sites, engine.select(_halves, both), priors, sums, inverted, tolerance)
+    def solve(self, at: At, work: RowWork | None = None, local: Sequence[Local] = ()) -> Solved:
+        """It ties all shards together, so there is just one: under the old sites, and with the marginals at its own β."""
+        system = (self.holding(work, local) if work else self)._system(at)
+        sums, fit, marginals = substituted(system, at, self.inverter, work is not None, self.model.outline)
+        kept = rows = prior = None
+        if work:
+            kept, rows = self.engine.map(_update, [self.rows, system.sites, marginals, *local], work, self.model)
+            prior = prior_square(at.cov, sums, at.coordinates), sums.logdet
+        return Solved(sums, fit, system.sums.gram, system.inverted.warm, kept, rows, prior)
 
-    def moment_sums(self, system: System, fixed: FixedChoice, reml: bool) -> tuple[MomentSums, Local]:
-        """With each shard's posterior means and variances of η, unless the model is linear."""
-        (schur, sites, halves, priors, sums, inverted, _), model = system, self.model
-        solved = _solved(sums.reduced.total, inverted._replace(covariance=None), fixed, model.linear, Static(reml))
-        others = _Others(schur.blocks, priors, solved, inverted.covariance)
-        rows, (primary, parts) = self.engine.map(_substitute, [*schur.local, halves, sites], others, model)
-        solution = None
-        if isinstance(parts, Reduced):
-            right = _scaled_right(parts.right, schur.roots)
-            parts, solution = (
-                (parts.total, right),
-                self.inverter.project(schur, inverted.covariance, right, parts.total),
-            )
-        return _moment_sums(primary, parts, solution, others, (sums.logdet, inverted.logdet), model), rows
+    def holding(self, work: RowWork, local: Sequence[Local] = ()) -> "CrossedSolver":
+        return replace(self, held=self.engine.map(_sites, [self.rows, *local], work, self.model)[0])
 
+    def fitted(self, outcome: Outcome, at: At) -> Fitted:
+        system, model = self._system(at), self.model.linear
+        return Fitted(
+            with_probes(outcome, system, at.coordinates, model), partial(crossed_effects, system, self.inverter, model)
+        )
 
-@compilation.jit_heavy
-def _scaled(sums: EliminationSums, priors: list[Prior], model: LinearModel) -> tuple[list[Blocks], Array, Array]:
-    """The other factors' blocks, the right sides for their v, and the mean square of what is left of each column."""
-    blocks = [blocks_of((gram + turned(gram)) / 2, prior) for gram, prior in zip(sums.diagonal, priors, strict=True)]
-    squares = jnp.abs(jnp.diagonal(sums.reduced.total)) / model.nobs
-    return blocks, _scaled_right(sums.reduced.right, [own.root for own in blocks]), squares
+    def in_parts(self, function: Callable[..., Any], local: Sequence[Local], *shared: Any) -> Any:
+        return function(self, *local, *shared)
 
+    def cold(self) -> Array | None:
+        structure = self.model.structure
+        return self.inverter.cold(structure.crossing.size, structure.width + 1, self.model.dtype)
 
-@compilation.jit_heavy
-def _scaled_right(right: list[Array], roots: list[Array]) -> Array:
-    return stacked([times(turned(root), part) for root, part in zip(roots, right, strict=True)])
+    def left_out(self, at: At) -> Any:
+        if not isinstance(self.inverter, Iterative):
+            return super().left_out(at)
+        return probe_again(self._system(at).schur, self.inverter.probes, at.tolerance)[1]
 
+    @property
+    def is_probed(self) -> bool:
+        return isinstance(self.inverter, Iterative)
 
-@compilation.jit_heavy
-def _solved(reduced: Array, inverted: Inverted, choice: FixedChoice, model: LinearModel, reml: Static) -> _Solved:
-    total = symmetric(reduced - inverted.explained)
-    fit = solve_fixed(total, model, choice.ridge)
-    fixed = jnp.where(choice.profiled, fit.fixed, choice.given)
-    combinations = residuals(fixed, fit.root if reml.value else None, model)
-    return _Solved(total, combinations, dot(inverted.solution, combinations))
+    @property
+    def is_costly(self) -> bool:
+        return not self.model.structure.crossing.is_small
 
+    @property
+    def cheaper(self) -> "CrossedSolver | None":
+        return self.starter and replace(self, inverter=self.starter, starter=None)
 
-def primary_means(views: Views, kept: Eliminated, half: Array, combinations: Array, effects: list[Array]) -> Array:
-    """The primary groups' v, given the other factors' effects."""
-    return einsum("mqa,ae->mqe", half, combinations) + pulled(views, kept, effects)
+    def _system(self, at: At) -> System:
+        return system_at(self.engine, self.views, self.held, at, self.inverter, self.model.linear)
 
 
-def _scores(blocks: Blocks, scores: Float[Array, "m q residuals"], excess: Array) -> _Scores:
-    """A group's block of Z'V⁻¹Z is P - U·excess·U'."""
-    square, restriction = (einsum("mae,mbe->ab", part, part) for part in (scores[..., :1], scores[..., 1:]))
-    return _Scores(square, restriction, jnp.sum(blocks.precision - times(blocks.dual, excess, turned(blocks.dual)), 0))
+def _sites(shard: Shard, *arguments: Any) -> tuple[Sites, None]:
+    *local, work, model = arguments
+    return work.sites(whiten(shard, model), model, *local), None
 
 
-def _substitute(
-    views: Views, kept: Eliminated, half: Array, sites: Sites, others: _Others, model: OutlinedModel
-) -> tuple[tuple[Array, Array] | None, tuple[_Scores, information.PrimarySums | Reduced]]:
-    (blocks, priors, solved, covariance), crossing = others, model.structure.crossing
-    roots = [own.root for own in blocks]
-    effects = by_factor(solved.others, roots)
-    primary = primary_means(views, kept, half, solved.combinations, effects)
-    scores, (excess, added) = times(kept.blocks.dual, primary), covariance.spread(views, kept, roots)
-    shift = -times(views.columns[..., None, :], solved.combinations[None, None, :-1, :1])[..., 0, 0]
-
-    if isinstance(covariance, FullCovariance) and crossing and crossing.is_small:
-        parts = information.primary_sums(views, kept, by_factor(covariance.root, roots), model)
-    else:
-        every = [own[..., 0] for own in (scores, *by_factor(solved.others, [own.dual for own in blocks]))]
-        residual = sites.nu / jnp.where(sites.tau != 0, sites.tau, jnp.inf) - shift
-        parts = information.working_variates(views, kept, every, residual, priors, model)
-
-    rows = None
-    if not model.traits.is_linear:
-        random = row_values(views.by[0], [own[..., :1] for own in (times(kept.blocks.root, primary), *effects)])
-        rows = shift + random[..., 0], jnp.sum(scaled_columns(views, kept.blocks) ** 2, axis=-1) + added
-    return rows, (_scores(kept.blocks, scores, excess), parts)
-
-
-@compilation.jit_heavy
-def _moment_sums(
-    primary: _Scores, parts: Any, solution: Array | None, others: _Others, logdets: tuple, model: OutlinedModel
-) -> MomentSums:
-    """`parts` are the `PrimarySums`; or the working variates' products and right sides, which have this solution."""
-    blocks, _, solved, covariance = others
-    scores = by_factor(solved.others, [own.dual for own in blocks])
-    found = [primary, *map(_scores, blocks, scores, covariance.excess([own.root for own in blocks]))]
-    square, restriction, trace = (information.packed(part, model) for part in zip(*found, strict=True))
-    logdet = jnp.sum(jnp.stack([*logdets, *(own.logdet for own in blocks)]))
-    sums = MomentSums(solved.total, logdet, square, restriction, trace, trace)
-    if solution is None:
-        assert isinstance(covariance, FullCovariance)
-        return sums._replace(information=information.expected_information(parts, covariance, blocks, model))
-    products = parts[0] - dot(parts[1].T, solution)
-    return sums._replace(
-        information=information.average_information(products, sums, model.traits.estimates_dispersion, model)
-    )
+def _update(shard: Shard, *arguments: Any) -> tuple[Any, Any]:
+    sites, marginals, *local, work, model = arguments
+    return work.update(whiten(shard, model), sites, marginals, model, *local)

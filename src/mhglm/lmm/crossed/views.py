@@ -16,8 +16,7 @@ from mhglm.data.tiles import Shard
 from mhglm.data.traced import place_by_slot
 from mhglm.linalg.dense import einsum
 from mhglm.lmm.crossed.blocks import in_order, times
-from mhglm.lmm.model import WorkingModel
-from mhglm.lmm.whitening import whiten
+from mhglm.lmm.model import WorkingModel, whiten
 from mhglm.runtime.fusion import barrier, summed_by_tile
 from mhglm.runtime.segments import sum_by, take
 

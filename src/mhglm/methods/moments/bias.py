@@ -3,29 +3,26 @@
 The step is a pass of the refinement, from sites that expand each row's likelihood about its empirical Bayes mean.
 """
 
-from dataclasses import dataclass
+import operator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mhglm.data.tiles import Shard
+from mhglm.data.tiles import Rows
 from mhglm.linalg.dense import dot
-from mhglm.lmm.interface import Information
+from mhglm.lmm.covariance import directions
 from mhglm.lmm.model import OutlinedModel, Parameters, WorkingModel
-from mhglm.lmm.results import Outcome
-from mhglm.lmm.solvers import solver_for
-from mhglm.lmm.sums import directions
-from mhglm.lmm.whitening import whiten
-from mhglm.methods.base import Fitted
-from mhglm.methods.expansion import working_sites
-from mhglm.methods.moments.method import Moments
-from mhglm.methods.refined.passes import PassSums, plain_pass
-from mhglm.methods.refined.problem import Options
-from mhglm.methods.refined.scoring import propose
+from mhglm.lmm.nested import NestedSolver, row_means
+from mhglm.lmm.solver import At, Fitted, Outcome, Sites
+from mhglm.methods.moments.method import Moments, combine_fits
+from mhglm.methods.propagation import MomentStep, Options, PassSums, Plain
+from mhglm.methods.sites import Matching, working_sites
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine
 
-_OPTIONS = Options(reml=False, nodes=5, tolerance=None, max_steps=1)  # A digit of the step is enough.
+_NODES = 5  # A digit of the step is enough.
 
 
 @dataclass(frozen=True)
@@ -33,26 +30,36 @@ class GaugedMoments(Moments):
     """The same estimates, with the length of that step as their `approximation_error`."""
 
     def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
-        fitted = super().fit(engine, model)
-        _, sums = engine.map(_pass, [engine.shards, *fitted.local], fitted.outcome, model)
-        error = _longest_step(fitted.outcome, sums, model.outline)
+        stage = self._first_stage(engine, model)
+        fitted, solver = (
+            combine_fits(engine, stage, model, model.family, self),
+            NestedSolver(engine, engine.shards, model),
+        )
+        point = _point(fitted.outcome)
+        at, products = At.given(point, model), engine.select(operator.attrgetter("information"), stage.reduced)
+        solved = solver.solve(replace(at, ridge=model.dtype.type(0)), _FromMoments(point, Matching(_NODES)), [products])
+        error = _longest_step(
+            fitted.outcome, PassSums(*solved[:3], at.coordinates, solved.rows, solved.prior), model.outline
+        )
         return fitted._replace(outcome=fitted.outcome._replace(approximation_error=error))
 
 
+@compilation.jit_light
 def _point(outcome: Outcome) -> Parameters:
     return Parameters(outcome.fixed, outcome.cov, jnp.log(outcome.dispersion), outcome.theta)
 
 
-def _pass(shard: Shard, of_fits: Information, outcome: Outcome, model: WorkingModel) -> tuple[None, PassSums]:
-    rows, point = whiten(shard, model), _point(outcome)
-    _, mean = solver_for(model).moment_sums_and_means(of_fits, rows, point.fixed, point.cov)
-    return None, plain_pass(shard, working_sites(rows, mean, point.theta, model), point, model, _OPTIONS)[1]
+class _FromMoments(Plain):
+    def sites(self, rows: Rows, model: Any, *local: Any) -> Sites:
+        return working_sites(
+            rows, row_means(local[0], rows, self.point.fixed, self.point.cov, model), self.point.theta, model
+        )
 
 
 @compilation.jit_light
 def _longest_step(outcome: Outcome, sums: PassSums, model: OutlinedModel) -> Array:
     """Of the user's fixed effects and variances, in the standard errors that the fit reports."""
-    proposal = propose(_point(outcome), sums, jnp.zeros((), bool), model, _OPTIONS)[0]
+    proposal = MomentStep(model, 1, Options(False, _NODES, None)).propose(_point(outcome), sums, jnp.zeros((), bool))[0]
     to_variances = jnp.diagonal(directions(model.basis.random_back, model.structure), axis1=1, axis2=2).T
     cov_step = jnp.exp(proposal.log_dispersion) * proposal.cov - outcome.dispersion * outcome.cov
 

@@ -10,15 +10,20 @@ from mhglm.errors import Status, worst_status
 from mhglm.families.base import Family
 from mhglm.families.traits import traits_of
 from mhglm.linalg.dense import dot, epsilon
-from mhglm.lmm.coordinates import coordinates_at, noise_is_lost
-from mhglm.lmm.interface import Information
-from mhglm.lmm.model import WorkingModel
-from mhglm.lmm.results import Outcome, covariance_of_parameters
-from mhglm.lmm.solvers import shard_sums, solver_for
-from mhglm.lmm.sums import MomentSums, normal_equations, residual_square
-from mhglm.lmm.whitening import whiten
+from mhglm.lmm.covariance import coordinates_at, noise_is_lost
+from mhglm.lmm.model import WorkingModel, whiten
+from mhglm.lmm.nested import GroupProducts, NestedSolver, between_groups, row_means
+from mhglm.lmm.solver import (
+    At,
+    MomentSums,
+    Outcome,
+    covariance_of_parameters,
+    normal_equations,
+    prior_square,
+    residual_square,
+)
 from mhglm.methods.moments.group_fits import Tally
-from mhglm.methods.moments.weights import Reduced, Scales, Weights
+from mhglm.methods.moments.weights import Scales, Weights
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local
 
@@ -46,8 +51,8 @@ def sandwich(engine: Engine, weights: Weights, total: Array, match: Match, model
     return _sandwich(match.unit_cov, total if weights.noise is None else weights.noise, between, model)
 
 
-def _between_groups(information: Information, cov: Array, model: WorkingModel) -> tuple[None, Array]:
-    return None, solver_for(model).between_groups(information, cov)
+def _between_groups(information: GroupProducts, cov: Array, model: WorkingModel) -> tuple[None, Array]:
+    return None, between_groups(information, cov, model)
 
 
 @compilation.jit_light
@@ -57,7 +62,6 @@ def _sandwich(bread: Array, within: Array, between: Array, model: WorkingModel) 
 
 def conclude(
     engine: Engine,
-    reduced: Local,
     information: Local,
     match: Match,
     pooled: Pooled,
@@ -66,19 +70,19 @@ def conclude(
     model: WorkingModel,
     family: Family,
 ) -> Outcome:
-    if model.family.is_linear or not model.family.has_likelihood:
-        sums, of_rows = engine.map(shard_sums, [information], match.fixed, match.cov, model)[1], None
-    else:
-        _, (sums, of_rows) = engine.map(_with_rows, [engine.shards, reduced], match, pooled.dispersion, theta, model)
+    at, of_rows = At(match.cov, coordinates_at(match.cov, model.linear), match.fixed), None
+    sums = NestedSolver(engine, information, model).solve(at).sums
+    if model.family.has_likelihood and not model.family.is_linear:
+        _, of_rows = engine.map(_of_rows, [engine.shards, information], match, pooled.dispersion, theta, model)
     return _outcome(match, sums, of_rows, pooled, tally, theta, model, family)
 
 
-def _with_rows(
-    shard: Shard, reduced: Reduced, match: Match, dispersion: Array, theta: Array, model: WorkingModel
-) -> tuple[None, tuple[MomentSums, Array]]:
+def _of_rows(
+    shard: Shard, products: GroupProducts, match: Match, dispersion: Array, theta: Array, model: WorkingModel
+) -> tuple[None, Array]:
     """The rows' part of Laplace's formula at the empirical Bayes means. The summaries alone give far too much."""
     rows, family = whiten(shard, model), model.family.with_parameters(theta)
-    sums, mean = solver_for(model).moment_sums_and_means(reduced.information, rows, match.fixed, match.cov)
+    mean = row_means(products, rows, match.fixed, match.cov, model)
     eta, weights = mean + rows.offset, rows.safe_weights
     if family.functions.sign > 0:
         eta = jnp.maximum(eta, epsilon(eta) * family.functions.of_mean(rows.y))
@@ -86,7 +90,7 @@ def _with_rows(
     terms += family.excess(weights / dispersion) - jnp.log(dispersion) / 2
     if len(theta):  # Otherwise it is among the totals.
         terms += family.constant(rows.y, weights)
-    return None, (sums, rows.total(terms))
+    return None, rows.total(terms)
 
 
 @compilation.jit_light
@@ -103,8 +107,7 @@ def _outcome(
     dispersion, cov, nobs = pooled.dispersion, match.cov, jnp.maximum(tally.nobs, 1).astype(model.dtype)
     coordinates, loglik = coordinates_at(cov, model), None
     if of_rows is not None:
-        prior_square = dot(dot(coordinates.into, cov), sums.square)  # u' Σ⁻¹ u = a' Σ a
-        loglik = of_rows + model.totals.constant - (prior_square / dispersion + sums.logdet) / 2
+        loglik = of_rows + model.totals.constant - (prior_square(cov, sums, coordinates) / dispersion + sums.logdet) / 2
     elif family.is_linear:
         square = tally.pearson + residual_square(sums.total, match.fixed, model)
         loglik = tally.constant - (square / dispersion + nobs * jnp.log(dispersion) + sums.logdet) / 2

@@ -45,7 +45,7 @@ class GroupData(NamedTuple):
 
     def products(self, weights: Array, other: Array | None) -> Float[Array, "rank products slots"]:
         """Each group's F₀' diag(weights) F₀, and then F₀' other."""
-        weights, other = materialized(lambda: (weights, other), self.rows.tree.owner)
+        weights, other = jax.tree.map(materialized, (weights, other))
         return group_products(self.rows.columns, len(self.spare), weights, other, self.rows.tree)
 
     def predictor(self, unknowns: Array) -> tuple[Array, Array]:

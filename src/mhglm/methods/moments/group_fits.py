@@ -10,8 +10,7 @@ from jaxtyping import Array, Float
 from mhglm.data.products import combine_by_group, group_products, linear_form
 from mhglm.data.tiles import Rows, Shard, Tree, each_group
 from mhglm.linalg.dense import apply, half_solve, identity, with_ridge
-from mhglm.lmm.model import WorkingModel
-from mhglm.lmm.whitening import whiten
+from mhglm.lmm.model import WorkingModel, whiten
 from mhglm.methods.moments.firth import GroupData
 from mhglm.methods.moments.newton import solve_firth
 from mhglm.methods.moments.row_space import row_space
@@ -61,7 +60,7 @@ def fit_groups(shard: Shard, theta: Array, model: WorkingModel, plan: Plan) -> G
 
     # (a) F = F₀ V', where F₀ has full rank.
     basis, spare = row_space(rows, nobs, plan.most_rank, model, has_gaps=shard.weights is not None)
-    own = rows._replace(columns=materialized(lambda: combine_by_group(basis, rows.columns, tree), tree.owner))
+    own = rows._replace(columns=materialized(combine_by_group(basis, rows.columns, tree)))
 
     # (b) Firth's estimate from (y, F₀). For a linear model it is least squares, which (c) finds on its way.
     eta, weights, converged = rows.y, rows.weights, jnp.ones(tree.slots, bool)

@@ -13,7 +13,7 @@ therefore carries the semi-weights W of equation (7), and the paper's sums are t
 
 import operator
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,13 +24,12 @@ from mhglm.errors import Status, worst_status
 from mhglm.families.base import Family
 from mhglm.linalg.dense import dot, einsum, epsilon, with_ridge
 from mhglm.linalg.factorizations import inverse
-from mhglm.lmm.coordinates import coordinates_at
-from mhglm.lmm.interface import Information, Sites
+from mhglm.lmm.covariance import coordinates_at, directions
 from mhglm.lmm.model import WorkingModel
+from mhglm.lmm.nested import NestedSolver, products_of
 from mhglm.lmm.precision import Precision, single_first
-from mhglm.lmm.solvers import information_of, shard_sums, solver_for
-from mhglm.lmm.sums import RESIDUAL_ROUNDING, MomentSums, directions, is_unidentified, solve_fixed
-from mhglm.methods.base import Fitted, Method, linear_effects, require_choice, require_counts
+from mhglm.lmm.solver import RESIDUAL_ROUNDING, At, Fitted, MomentSums, Sites, is_unidentified
+from mhglm.methods.base import Method, require_choice, require_counts
 from mhglm.methods.moments.conclusion import Match, Pooled, conclude, sandwich
 from mhglm.methods.moments.group_fits import Plan, Tally, fit_groups
 from mhglm.methods.moments.pilot import pilot_theta
@@ -40,7 +39,7 @@ from mhglm.methods.moments.weights import Reduced, Weights, first_weights, stand
 from mhglm.pickling import stable_pickle
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local
-from mhglm.runtime.tracing import Static
+from mhglm.runtime.tracing import Static, host_or_traced
 
 
 @stable_pickle
@@ -78,13 +77,15 @@ class Moments(Method):
         require_counts(self, "steps")
 
     def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
+        return combine_fits(engine, self._first_stage(engine, model), model, model.family, self)
+
+    def _first_stage(self, engine: Engine, model: WorkingModel) -> "FirstStage":
         most_rank, theta = rank_bound(engine, model), pilot_theta(engine, model)
 
         def fit_in(precision: Precision) -> FirstStage:
             return _fit_each_group(engine, theta, model, Plan(most_rank, precision is Precision.SINGLE), self)
 
-        stage = single_first(engine, model, fit_in, lambda stage: stage.tally.unconverged > 0)
-        return combine_fits(engine, stage, model, model.family, self)
+        return single_first(engine, model, fit_in, lambda stage: stage.tally.unconverged > 0)
 
 
 # Step 1: fit each group alone.
@@ -108,7 +109,7 @@ def _reduce_shard(
 ) -> tuple[Reduced, tuple[Array, Tally]]:
     fits = fit_groups(shard, theta, model, plan)
     rows = fits.as_rows()
-    information = information_of(rows, Sites(rows.weights, rows.y), model)
+    information = products_of(rows, Sites(rows.weights, rows.y), model)
     return Reduced(information, rows if keep_rows.value else None), (information.total, fits.tally.summed())
 
 
@@ -133,8 +134,8 @@ def combine_fits(engine: Engine, stage: FirstStage, model: WorkingModel, family:
         match = engine.repeat(method.steps - 1, match_again, _match_moments(engine, first, pooled, model, method))
         if method.steps == 1:
             match = match._replace(unit_cov=sandwich(engine, first, stage.total, match, model))
-    outcome = conclude(engine, stage.reduced, information, match, pooled, stage.tally, stage.theta, model, family)
-    return Fitted(outcome._replace(steps=np.int32(method.steps)), linear_effects, [information])
+    outcome = conclude(engine, information, match, pooled, stage.tally, stage.theta, model, family)
+    return NestedSolver(engine, information, model).fitted(outcome._replace(steps=np.int32(method.steps)))
 
 
 @compilation.jit_light
@@ -151,40 +152,29 @@ def _pool(total: Array, tally: Tally, model: WorkingModel, family: Family) -> Po
 
 
 def _match_moments(engine: Engine, weights: Weights, pooled: Pooled, model: WorkingModel, method: Moments) -> Match:
-    """Steps 3 and 4, under these weights. Â needs the new β, so the groups are summed twice."""
-    _, total = engine.map(_weighted_products, [weights.information], weights.cov, model)
-    fixed, unit_cov = _fixed_effects(total, pooled.status, model)
-    _, sums = engine.map(shard_sums, [weights.information], fixed, weights.cov, model)
-    return Match(fixed, unit_cov, *_covariance(sums, weights.cov, weights.noise, pooled, model, method))
-
-
-def _weighted_products(information: Information, cov: Array, model: WorkingModel) -> tuple[None, Array]:
-    """Both sums of equation (4), which do not depend on β."""
-    return None, solver_for(model).moment_sums(information, jnp.zeros_like(model.basis.origin), cov).total
+    """Steps 3 and 4, under these weights. The solver gives equation (4), β̂ = Ω⁻¹ Σ V₁ W V' η̂, and the sums at it."""
+    ridge = (host_or_traced(pooled.status) > Status.NOT_CONVERGED.value).astype(model.dtype)
+    at = At(weights.cov, coordinates_at(weights.cov, model.linear), ridge=ridge)
+    solved = NestedSolver(engine, weights.information, model).solve(at)
+    return _matched(solved.fit, solved.sums, at, weights.noise, pooled, model, method)
 
 
 @compilation.jit_light
-def _fixed_effects(total: Array, status: Array, model: WorkingModel) -> tuple[Array, Array]:
-    """Equation (4): β̂ = Ω⁻¹ Σ V₁ W V' η̂. Also Ω⁻¹."""
-    found = solve_fixed(total, model, ridge=status > Status.NOT_CONVERGED)
-    return found.fixed, dot(found.root, found.root.T)
-
-
-@compilation.jit_light
-def _covariance(
-    sums: MomentSums, weights_cov: Array, noise: Array | None, pooled: Pooled, model: WorkingModel, method: Moments
-) -> tuple[Array, Array]:
+def _matched(
+    fit: Any, sums: MomentSums, at: At, noise: Array | None, pooled: Pooled, model: WorkingModel, method: Moments
+) -> Match:
     """Equation (6), Σ̂ = Ŝ - φ̂ B, made positive semidefinite; and whether Ω₂ is singular.
 
     Ŝ = Ω₂⁻¹ Â, and B = Ω₂⁻¹ Σ V₂ W D⁻² W V₂'. For the semi-weights of Σ₀, that is B = Ω₂⁻¹ Σ V₂ W V₂' - Σ₀.
     """
     structure, width = model.structure, model.structure.random_width
     unidentified = is_unidentified(sums.information)
-    out = coordinates_at(weights_cov, model).out
+    out = at.coordinates.out
     solve = dot(out, inverse(with_ridge(sums.information, unidentified)))
 
     trace = sums.trace
     if noise is not None:
         trace = einsum("kab,ab,kl->l", directions(model.basis.random, structure), noise[:width, :width], out)
-    spread, bias = dot(solve, sums.square / pooled.dispersion), dot(solve, trace) - weights_cov
-    return repaired(spread, bias, pooled.scales, structure, method.psd), unidentified
+    spread, bias = dot(solve, sums.square / pooled.dispersion), dot(solve, trace) - at.cov
+    cov = repaired(spread, bias, pooled.scales, structure, method.psd)
+    return Match(fit.fixed, dot(fit.root, fit.root.T), cov, unidentified)

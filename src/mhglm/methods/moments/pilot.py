@@ -9,8 +9,7 @@ from jaxtyping import Array
 from mhglm.data.tiles import Shard
 from mhglm.families.counts import Poisson
 from mhglm.families.parameters import InverseShape
-from mhglm.lmm.model import WorkingModel
-from mhglm.lmm.whitening import whiten
+from mhglm.lmm.model import WorkingModel, whiten
 from mhglm.methods.moments.group_fits import Plan, fit_groups
 from mhglm.methods.moments.row_space import rank_bound
 from mhglm.runtime.engines import Engine

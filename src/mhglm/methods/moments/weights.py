@@ -10,17 +10,16 @@ from jaxtyping import Array, Float
 from mhglm.data.tiles import Rows
 from mhglm.linalg.dense import dot, einsum, half_solve, identity, product, with_ridge
 from mhglm.linalg.factorizations import inverse, inverse_root
-from mhglm.lmm.interface import Information, Sites
 from mhglm.lmm.model import WorkingModel
-from mhglm.lmm.solvers import information_of
-from mhglm.lmm.sums import normal_equations
+from mhglm.lmm.nested import GroupProducts, products_of
+from mhglm.lmm.solver import Sites, normal_equations
 from mhglm.runtime.engines import Engine, Local
 
 
 class Reduced(NamedTuple):
     """What is left of a shard after the first stage."""
 
-    information: Information
+    information: GroupProducts
     pseudo_rows: Rows | None  # kept only for the unweighted method
 
 
@@ -69,7 +68,7 @@ def first_weights(
     return Weights(information, zero, noise)
 
 
-def _with_unit_weights(reduced: Reduced, metric: Array, model: WorkingModel) -> tuple[Information, Array]:
+def _with_unit_weights(reduced: Reduced, metric: Array, model: WorkingModel) -> tuple[GroupProducts, Array]:
     """The information of the pseudo-rows V' in place of D V', and the sum of V D⁻² V'."""
     rows = reduced.pseudo_rows
     assert rows is not None
@@ -84,4 +83,4 @@ def _with_unit_weights(reduced: Reduced, metric: Array, model: WorkingModel) -> 
     # Each group's pseudo-rows are one tile.
     once, twice = jax.vmap(one_group, 1, (1, 0))(jnp.concatenate([rows.columns, rows.y[None]]))
     sites = Sites(jnp.ones_like(once[-1]), once[-1])
-    return information_of(rows._replace(columns=once[:-1]), sites, model), einsum("mri,mrj->ij", twice, twice)
+    return products_of(rows._replace(columns=once[:-1]), sites, model), einsum("mri,mrj->ij", twice, twice)

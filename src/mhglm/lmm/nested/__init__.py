@@ -1,1 +1,0 @@
-"""The solver for one factor, or for nested ones."""

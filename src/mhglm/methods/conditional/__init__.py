@@ -1,1 +1,0 @@
-"""The posteriors and the marginal likelihood at given parameters, by the means of the refined method."""

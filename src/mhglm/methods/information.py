@@ -1,0 +1,403 @@
+"""The standard errors of a fit on sites, and how far it is from the exact one.
+
+Ω holds the sites fixed, and the other parameters too. That is enough for many groups with nearly normal posteriors.
+Otherwise β, σ and the nuisance λ trade off, and Ω⁻¹ can be far too small. The observed information counts that, with
+the sites kept matched.
+
+A site answers only to λ and to its *cavity*: the change c that all else makes to its row's mean and variance. Write
+its own change as s = (d slope, -dτ / 2), so that s·c is a change of the log-likelihood. Then s = own + C c, where C holds
+the row's tilted third and fourth cumulants. A solve gives the cavities c = B + K s, from a move of the parameters and
+from the other rows' s. The log-likelihood's Hessian is that with the sites held, plus the series
+
+    (own·B + B·own + own·K own) + c₀·C c₀ + s₁·c₁ + c₁·C c₁ + ...        c₀ = B + K own,  s₁ = C c₀,  c₁ = K s₁
+
+So each round of solves, one for each parameter, gives two more of its terms. They die away quickly.
+"""
+
+import operator
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool, Float
+
+from mhglm.data.padding import masked
+from mhglm.data.products import all_products
+from mhglm.data.tiles import Rows
+from mhglm.families.calculus import with_partials
+from mhglm.linalg.dense import diagonal, dot, epsilon, identity, symmetric, with_ridge
+from mhglm.linalg.factorizations import definite_inverse, positive_projector
+from mhglm.lmm.covariance import Coordinates, congruence, into_the_cone, is_singular
+from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel
+from mhglm.lmm.solver import At, Marginals, MomentSums, Outcome, RowWork, Sites, Solver, normal_equations
+from mhglm.methods.density import joint_with_theta, nuisance_of, remainder, row_terms
+from mhglm.methods.driver import Solution
+from mhglm.methods.propagation import Evaluation, Propagation
+from mhglm.methods.separation import COV_PRIOR_SD, FIXED_PRIOR_SD
+from mhglm.methods.sites import Node, in_one_tile, tilt, tilted_at
+from mhglm.runtime import compilation
+from mhglm.runtime.engines import Local
+from mhglm.runtime.tracing import Static, host_or_traced
+
+_ROUNDS = 2
+_PROBED_STEP, _PROBED_TOLERANCE = 1e-2, 1e-4  # The iterative solver's error, in standard errors, must be far less.
+# More covariance parameters than these are probed only along σ itself, where most of the trade-off lies. So are β and
+# σ of any size, where solves are costly.
+_MOST_COV = 21
+_LEAST_LEVERAGE = 1e-3  # The cumulants are divided by a row's variance, and below this are at their limit.
+_FLAT = 1e-4  # An observed information with so small an eigenvalue, over its diagonal, is not trusted.
+_FADING = 0.007, 0.01  # Over these bounds on the change of a standard error, the correction fades in.
+
+
+_ERROR = 0.05  # times B / (d √I), for d effective dimensions: about twice the typical error, and near the largest
+# Times B / I: the largest and the typical change that the observed information makes to a standard error. A large
+# logistic or crossed fit would take many times as long with it, so it goes by the typical change, and is allowed twice
+# as much.
+_MOST_CHANGE, _USUAL_CHANGE, _ALLOWANCE = 1 / 2, 1 / 10, 2
+
+
+def error_and_information(
+    cov: Array, sums: MomentSums, coordinates: Coordinates, skewness: Array, model: LinearModel
+) -> tuple[Array, Array]:
+    """The error of the estimates in standard errors; and I, the information for the log of Σ's scale.
+
+    Expectation propagation misses terms in the products of two rows' third cumulants, which add up to at most the
+    `skewness` B. They grow with the covariance, so they move the estimates in proportion to 1 / √I. The factors are
+    from simulations, and results/approximation.md tests the first on others.
+    """
+    along, floor = dot(coordinates.into, cov), jnp.finfo(model.dtype).eps ** 2
+    # With the eigenvalues λ of each group's P Σ, these are Σ λ and Σ λ².
+    fitted, squares = dot(along, sums.trace), dot(along, dot(sums.information, along)) + floor
+    dimensions = jnp.maximum(fitted**2 / (squares * jnp.sum(model.num_groups)), 1)
+    return _ERROR * jnp.abs(skewness) / (dimensions * jnp.sqrt(squares / 2)), squares / 2
+
+
+@compilation.jit_light
+def _consequences(
+    cov: Array, found: Evaluation, in_single: Any, is_costly: Static, model: OutlinedModel
+) -> tuple[Array, Array]:
+    """That error, and a bound on the relative change that the observed information makes to a standard error."""
+    skewness = jnp.abs(found.skewness)
+    error, information = error_and_information(cov, found.sums, found.coordinates, skewness, model)
+    usual = _USUAL_CHANGE / _ALLOWANCE * skewness / information
+    # Among few groups, the scores of any two parameters are correlated by chance.
+    others = jnp.sum(masked(jnp.ones_like(cov), model.used.parameters)) + model.traits.own_parameters.size
+    most = _MOST_CHANGE * skewness / information + others / jnp.min(model.num_groups)
+    return error, jnp.where(in_single | is_costly.value, usual, most)
+
+
+class _Covariances(NamedTuple):
+    """As in `Outcome`."""
+
+    fixed_cov: Array
+    cov_cov: Array
+    joint_cov: Array | None
+
+
+def with_observed_information(outcome: Outcome, scheme: Propagation, solution: Solution) -> Outcome:
+    """From the outcome with the expected information. It also gets its `approximation_error`."""
+    solver, model, options = scheme.solver, scheme.model, scheme.stepper.options
+    (warm, in_single), shared = solution.rest, solution._replace(state=None, rest=None)
+    error = bound = np.zeros((), model.dtype)
+    if not options.is_pooled:
+        error, bound = _consequences(outcome.cov, solution.found, in_single, Static(solver.is_costly), model.outline)
+    expected, matters = _Covariances(outcome.fixed_cov, outcome.cov_cov, None), host_or_traced(bound) > _FADING[0]
+
+    def observed() -> _Covariances:
+        # Where only θ calls for it, a large fit leaves out σ and the sites' response to each other.
+        is_brief = in_single & ~matters if model.traits.own_parameters.size and options.few_nodes else None
+        point, plan = _plan(shared, is_brief, Static((solver.is_costly, solver.is_probed)), model.outline)
+        base = solver.solve(replace(plan.at, warm=warm), _Cumulants(point, options.nodes), [solution.state])
+        plan = plan._replace(at=replace(plan.at, warm=base.warm))
+        series, scores = solver.in_parts(_responses, [solution.state, base.local], plan)
+        return _blend(
+            series, scores, base.sums._replace(total=None), base.rows, plan, expected, shared, bound, model.outline
+        )
+
+    found = observed() if model.traits.own_parameters.size else solver.engine.when(matters, observed, expected)
+    outcome = outcome._replace(
+        fixed_cov=found.fixed_cov, joint_cov=found.joint_cov, approximation_error=error, expected_cov=expected.fixed_cov
+    )
+    return outcome._replace(cov_cov=found.cov_cov) if model.family.has_likelihood else outcome
+
+
+class _Plan(NamedTuple):
+    """The D directions: those of β, then those of σ at a held φ, in the sums' coordinates; then each entry of λ."""
+
+    at: At
+    dispersion: Array
+    of_fixed: Float[Array, "_ p"]
+    of_cov: Float[Array, "_ k"]
+    moves: Float[Array, "D p+k"]  # of β and of the plain σ
+    step: Array  # of the differences
+    wanted: Bool[Array, "rounds D"] | None  # unless all are
+
+
+@compilation.jit_light
+def _plan(solution: Solution, is_brief: Any, of_solver: Static, model: OutlinedModel) -> tuple[Parameters, _Plan]:
+    point, found, (is_costly, is_probed) = (
+        Parameters.of(solution.point, model.structure),
+        solution.found,
+        of_solver.value,
+    )
+    (p,), (k,), n, used = point.fixed.shape, point.cov.shape, len(nuisance_of(point, model)), model.used
+    dispersion, coordinates = jnp.exp(point.log_dispersion), found.coordinates
+    # Each direction is about as long as a group's own standard error.
+    of_fixed = point.fixed[None] if is_costly and p > 1 else jnp.eye(p, dtype=model.dtype)
+    squares = jnp.sum(dot(of_fixed, normal_equations(found.sums.total, model)[0]) * of_fixed, axis=1, keepdims=True)
+    of_fixed *= jax.lax.stop_gradient(
+        jnp.sqrt(dispersion * jnp.min(model.num_groups) / jnp.where(squares > 0, squares, 1))
+    )
+    is_whole = k <= (1 if is_costly else _MOST_COV)
+    of_cov = (
+        jnp.asarray(into_the_cone(model.structure, model.dtype)) if is_whole else dot(coordinates.into, point.cov)[None]
+    )
+    moves = jnp.pad(block_diag(of_fixed, dot(of_cov, coordinates.out.T)), ((0, n), (0, 0)))
+
+    wanted, sizes = None, (len(of_fixed), len(of_cov), n)
+    if used.fixed is not None:
+        masks = used.fixed, used.parameters if is_whole else np.ones(1, bool), np.ones(n, bool)
+        wanted = jnp.broadcast_to(jnp.concatenate(masks), (_ROUNDS, len(moves)))
+    if is_brief is not None:
+        briefly = ~is_brief | ((np.arange(_ROUNDS)[:, None] == 0) & np.repeat([True, False, True], sizes))
+        wanted = briefly if wanted is None else wanted & briefly
+    step = jnp.asarray(_PROBED_STEP if is_probed else epsilon(moves) ** (1 / 3), model.dtype)
+    at = At(point.cov, coordinates, point.fixed, tolerance=jnp.asarray(_PROBED_TOLERANCE, model.dtype))
+    return point, _Plan(at, dispersion, of_fixed, of_cov, moves, step, wanted)
+
+
+_Pair = tuple[Array, Array]  # of each row: for its mean, and for its variance
+
+
+class _Base(NamedTuple):
+    """Each row's posterior at the fit, and of its tilted distribution, with f the derivative of its log density by λ:"""
+
+    marginals: Marginals
+    third: Float[Array, "tiles length"]  # κ₃ / v³
+    fourth: Float[Array, "tiles length"]  # κ₄ / v⁴
+    own: _Pair  # cov(η, f) / v, and cov((η - m)², f) / 2v², for each entry of λ
+
+
+class _Cumulants(RowWork):
+    point: Parameters
+    nodes: int = eqx.field(static=True)
+
+    def update(self, rows: Rows, sites: Sites, marginals: Marginals, model: Any, *local: Any) -> tuple[_Base, Array]:
+        return _tilted_cumulants(rows, sites, marginals, self, model)
+
+
+@compilation.jit_heavy
+def _tilted_cumulants(
+    rows: Rows, sites: Sites, marginals: Marginals, work: _Cumulants, model: WorkingModel
+) -> tuple[_Base, Array]:
+    """Stein's lemma makes κ₃ and κ₄ Hermite moments of g'' + g'². The sum is Σ E[∂f/∂λ] + var f: λ's own Hessian."""
+    nuisance = nuisance_of(work.point, model)
+    shape, (rows, sites, posterior) = rows.y.shape, in_one_tile((rows, sites, marginals))
+    at = tilted_at(rows, sites, posterior, work.point, model.family)
+    floor = _LEAST_LEVERAGE / (jnp.abs(sites.tau) / at.dispersion + model.row_information)
+    at = at._replace(variance=jnp.maximum(at.variance, floor))
+
+    def by_nuisance(eta: Array) -> tuple[Array, Array]:
+        y, weights = (jnp.broadcast_to(part, eta.shape) for part in (rows.y, rows.weights))
+        first = partial(
+            with_partials, lambda own: row_terms(rows._replace(y=y, weights=weights), eta, own, model).value
+        )
+        return with_partials(lambda own: first(own)[1], nuisance)
+
+    # It is left out of f, to keep the digits.
+    at_mean = by_nuisance(at.mean + rows.offset)[0][:, None] if len(nuisance) else None
+
+    def integrands(node: Node) -> tuple[Any, ...]:
+        second, hermite = node.curvature + node.slope**2, (node.position, node.position**2 - 1)
+        if at_mean is None:
+            return hermite[0] * second, hermite[1] * second, None
+        f, twice = by_nuisance(node.eta)
+        f, both = f - at_mean, jnp.stack(hermite)
+        return (
+            hermite[0] * second,
+            hermite[1] * second,
+            (both, f, f[:, None] * both[None], twice + f[None] * f[:, None]),
+        )
+
+    def where_live(values: Array) -> Array:
+        return jnp.where(jax.lax.broadcast_to_rank(rows.live, values.ndim), values, 0)
+
+    third, fourth, of_nuisance = jax.tree.map(where_live, tilt(at, work.nodes, None, integrands)[1])
+    own, direct, deviation = (
+        [jnp.zeros((0, *third.shape), third.dtype)] * 2,
+        jnp.zeros((0, 0), third.dtype),
+        jnp.sqrt(at.variance),
+    )
+    if of_nuisance is not None:
+        hermite, f, both, square = of_nuisance
+        own = [(both[:, k] - f * hermite[k][None]) / size[None] for k, size in enumerate([deviation, 2 * at.variance])]
+        _, (_, of_rest) = with_partials(partial(with_partials, partial(remainder, rows, model=model)), nuisance)
+        direct = jnp.sum(square - f[None] * f[:, None], axis=(2, 3)) + of_rest
+    found = third / deviation, fourth / at.variance, (own[0], own[1])
+    return _Base(marginals, *jax.tree.map(lambda part: part.reshape(*part.shape[:-2], *shape), found)), direct
+
+
+class _Probe(RowWork):
+    """From the sites, their `_Base` and their changes s along all directions, to the cavities c along one."""
+
+    direction: Array
+    step: Array
+    dispersion: Array
+
+    def sites(self, rows: Rows, model: Any, *local: Any) -> Sites:
+        return _moved_sites(super().sites(rows, model, *local), local[1].marginals.mean, local[2], self)
+
+    def update(self, rows: Rows, sites: Sites, marginals: Marginals, model: Any, *local: Any) -> tuple[_Pair, None]:
+        return _cavities(marginals, local[1].marginals, local[2], self), None
+
+
+def _moved_sites(sites: Sites, mean: Array, changes: _Pair, probe: _Probe) -> Sites:
+    slope, half = (probe.step * probe.dispersion * part[probe.direction] for part in changes)
+    return Sites(sites.tau - 2 * half, sites.nu + slope - 2 * half * mean)
+
+
+def _cavities(moved: Marginals, base: Marginals, changes: _Pair, probe: _Probe) -> _Pair:
+    """The change of each row's posterior, less what its own site did."""
+    (slope, half), variance = (part[probe.direction] for part in changes), probe.dispersion * base.variance
+    of_variance = probe.dispersion * (moved.variance - base.variance) / probe.step - 2 * variance**2 * half
+    return (moved.mean - base.mean) / probe.step - variance * slope, of_variance
+
+
+def _responses(solver: Solver, sites: Local, base: Local, plan: _Plan) -> tuple[Array, Array]:
+    """The series, as (D, D); and the score for σ after a step along each direction, with the sites held."""
+    engine, count = solver.engine, len(plan.moves)
+    first, _ = engine.map(_own_changes, [base], plan.moves)
+    nothing = engine.select(operator.itemgetter(1), first), np.zeros(len(plan.at.cov), plan.moves.dtype)
+
+    def one_round(state: tuple[Any, Local, Any, Any]) -> tuple[Any, Local, Any, Any]:
+        number, changes, series, scores = state
+
+        def along(direction: Any) -> tuple[Local, Array]:
+            def probed() -> tuple[Local, Array]:
+                solved = solver.solve(*_probe(plan, number, direction), [sites, base, changes])
+                return solved.local, _score(solved.sums.square, solved.sums.trace, plan.dispersion)
+
+            return (
+                probed()
+                if plan.wanted is None
+                else engine.when(host_or_traced(plan.wanted)[number, direction], probed, nothing)
+            )
+
+        cavities, found = engine.over(along, count)
+        changes, terms = engine.map(_next_changes, [base, changes, cavities], number)
+        is_first = (number == 0).astype(scores.dtype)
+        return number + 1, changes, series + terms, scores + is_first * found
+
+    zeros = (np.zeros((count, size), plan.moves.dtype) for size in (count, len(plan.at.cov)))
+    return engine.repeat(_ROUNDS, one_round, (np.int32(0), engine.select(operator.itemgetter(0), first), *zeros))[2:]
+
+
+def _own_changes(base: _Base, moves: Array) -> tuple[tuple[_Pair, _Pair], None]:
+    """Along all directions; and cavities of zero."""
+    changes = jax.tree.map(lambda own: jnp.pad(own, ((len(moves) - len(own), 0), (0, 0), (0, 0))), base.own)
+    return (changes, (jnp.zeros_like(base.third),) * 2), None
+
+
+@compilation.jit_light
+def _probe(plan: _Plan, number: Any, direction: Any) -> tuple[At, _Probe]:
+    """Only the first round moves the parameters."""
+    assert plan.at.fixed is not None
+    fixed, cov = jnp.split(jnp.where(number == 0, plan.step * plan.moves[direction], 0), [len(plan.at.fixed)])
+    return replace(plan.at, fixed=plan.at.fixed + fixed, cov=plan.at.cov + cov), _Probe(
+        direction, plan.step, plan.dispersion
+    )
+
+
+@compilation.jit_light
+def _score(square: Array, trace: Array, dispersion: Array) -> Array:
+    return (square / dispersion - trace) / 2
+
+
+def _next_changes(base: _Base, changes: _Pair, cavities: _Pair, number: Any) -> tuple[_Pair, Array]:
+    """C c, and this round's two terms, but for their symmetry."""
+    (mean, variance), third = cavities, base.third[None]
+    answers = third * variance / 2, third * mean / 2 + base.fourth[None] * variance / 4
+    # In the first round s is `own`, which only λ has. With B it stands on both sides, but with K own only once.
+    is_first, first = (number == 0).astype(mean.dtype), len(mean) - len(base.own[0])
+    terms = reduce(
+        jnp.add, (all_products((1 + is_first) * s + a, c) for s, a, c in zip(changes, answers, cavities, strict=True))
+    )
+    if first < len(mean):
+        of_own = reduce(jnp.add, (all_products(own, c[first:]) for own, c in zip(base.own, cavities, strict=True)))
+        terms -= is_first * jnp.pad(of_own, (first, 0))
+    return answers, terms
+
+
+@compilation.jit_light
+def _blend(
+    series: Array,
+    scores: Array,
+    base: MomentSums,
+    direct: Array,
+    plan: _Plan,
+    expected: _Covariances,
+    solution: Solution,
+    bound: Array,
+    model: OutlinedModel,
+) -> _Covariances:
+    """From the expected covariances to the observed ones, smoothly, so that they keep a derivative."""
+    structure, point, own = model.structure, Parameters.of(solution.point, model.structure), model.traits.own_parameters
+    (_, into, out), p, k, n = plan.at.coordinates, len(point.fixed), len(point.cov), len(direct)
+    of_fixed, of_cov = (
+        normal_equations(solution.found.sums.total, model)[0] / plan.dispersion,
+        solution.found.sums.information / 2,
+    )
+
+    # Along the directions: the observed information, less the expected one.
+    before, after = len(plan.of_fixed), len(series) - n
+    held = (_score(base.square, base.trace, plan.dispersion)[None] - scores[:after]) / plan.step
+    held = dot(jnp.concatenate([2 * held[:before], held[before:] - dot(plan.of_cov, of_cov)]), plan.of_cov.T)
+    excess = symmetric(jnp.pad(held, ((0, n), (before, n))) - series - jnp.pad(direct, (after, 0)))
+    if plan.wanted is not None:
+        excess = jnp.where(plan.wanted[:1] & plan.wanted[:1].T, excess, 0)
+
+    def dual(direction: Array, information: Array) -> Array:
+        """What is orthogonal to a single direction keeps its expected information."""
+        return dot(direction, information) / (jnp.sum(dot(direction, information) * direction) + epsilon(excess))
+
+    duals = block_diag(
+        jnp.diag(1 / diagonal(plan.of_fixed)) if before == p else dual(plan.of_fixed, of_fixed),
+        np.linalg.inv(into_the_cone(structure, model.dtype)).T if after - before == k else dual(plan.of_cov, of_cov),
+        np.eye(n, dtype=model.dtype),
+    )
+    prior = (solution.caveat > 0).astype(model.dtype)
+    of_cov += prior * dot(out.T, out) * (plan.dispersion / COV_PRIOR_SD) ** 2
+    observed = block_diag(with_ridge(of_fixed, prior / FIXED_PRIOR_SD**2), of_cov, 0 * direct) + dot(
+        duals.T, dot(excess, duals)
+    )
+
+    # On the boundary only the face that holds the estimate is free. So is no dispersion that Pearson's statistic gave.
+    face = dot(into, dot(congruence(positive_projector(structure.unpack(point.cov)), structure), out))
+    estimated = np.arange(n) >= (model.traits.estimates_dispersion and model.traits.can_separate)
+    free = block_diag(np.eye(p, dtype=model.dtype), face, np.diag(estimated).astype(model.dtype))
+    stuck = identity(free) - free
+    observed = dot(free.T, dot(observed, free)) + dot(stuck.T, stuck) * jnp.max(diagonal(of_cov))
+    # At a bound of θ the information for its root vanishes, and gives it no scale.
+    scale = jax.lax.rsqrt(
+        jax.lax.stop_gradient(jnp.abs(diagonal(observed))) + (np.arange(p + k + n) >= p + k).astype(model.dtype)
+    )
+    joint, least = definite_inverse(observed * scale[None] * scale[:, None])
+    joint *= scale[None] * scale[:, None]
+
+    share = jnp.clip((bound - _FADING[0]) / (_FADING[1] - _FADING[0]), 0, 1)
+    # The expected ones take θ as known, so they are of no use where it is coupled.
+    share = jnp.ones_like(bound) if own.is_coupled else jnp.where(least > _FLAT, share**2 * (3 - 2 * share), 0)
+
+    def blended(expected: Array, observed: Array, share: Array) -> Array:
+        return expected + jnp.where((share > 0) & jnp.all(jnp.isfinite(observed)), share * (observed - expected), 0)
+
+    fixed_cov = blended(expected.fixed_cov, joint[:p, :p], share)
+    cov_cov = plan.dispersion**2 * dot(out, dot(joint[p : p + k, p : p + k], out.T))
+    cov_cov = blended(expected.cov_cov, cov_cov, jnp.where(is_singular(point.cov, model), 0, share))
+    with_theta = joint_with_theta(joint, p, point.theta, model)
+    return _Covariances(fixed_cov, cov_cov, None if with_theta is None else with_theta.at[:p, :p].set(fixed_cov))

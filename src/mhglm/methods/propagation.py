@@ -1,0 +1,617 @@
+"""The moment step, repeated to its fixed point: on a linear model's likelihood, or on sites from expectation propagation.
+
+A pass solves the linear mixed model of the sites. The rows' posteriors give their new sites, and the sums give β and
+Fisher's scoring step for the other parameters.
+"""
+
+import math
+import operator
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mhglm.data.padding import masked
+from mhglm.data.products import all_products
+from mhglm.data.tiles import Rows, Shard
+from mhglm.errors import Status, worst_status
+from mhglm.linalg import anderson
+from mhglm.linalg.anderson import History
+from mhglm.linalg.dense import diagonal, dot, epsilon, with_ridge
+from mhglm.linalg.factorizations import inverse, is_degenerate
+from mhglm.lmm.covariance import Coordinates, coordinates_at, is_singular, retract, scoring_step
+from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel, whiten
+from mhglm.lmm.precision import Precision, shards_in
+from mhglm.lmm.solver import (
+    At,
+    FixedFit,
+    Marginals,
+    MomentSums,
+    RowWork,
+    Sites,
+    Solver,
+    normal_equations,
+    prior_square,
+    residual_square,
+)
+from mhglm.methods import driver
+from mhglm.methods.density import status_of_range
+from mhglm.methods.driver import Mixing, Scheme, Search, Solution, Step, Stepper
+from mhglm.methods.restarts import Summit
+from mhglm.methods.separation import COV_PRIOR_SD, FIXED_PRIOR_SD, SEPARATING_VARIANCE, is_separated
+from mhglm.methods.sites import Matching, RowSums, row_rules, site_changes
+from mhglm.methods.start import first_step, guess, own_sites
+from mhglm.runtime import compilation
+from mhglm.runtime.engines import Engine, Local
+from mhglm.runtime.fusion import together
+from mhglm.runtime.tracing import Static, choose, either, is_traced
+
+# The default tolerance on sites is no tighter than this many standard errors, unless a derivative is wanted.
+_USEFUL = {"float64": 1e-4, "float32": 1e-2}
+_PROBED_TOLERANCE = 1e-2  # It is about the probes' own error, so that after them one direct pass will usually do.
+_SOLVE_SHARE, _LONGEST_STEP = (
+    0.01,
+    30,
+)  # An iterative solve need only be good to this share of the last step, or of so long a one.
+_ROUNDING = {"float64": (1e-4, driver.PATIENCE - 1), "float32": (0.03, 3)}  # as in `Step`
+_LOST_IN_STEPS = 16  # the roundings that add up in a step
+_LOGLIK_ROUNDING, _NEGLIGIBLE = 64, 1e-6  # losses of log-likelihood: times ε and the size of its terms; and in itself
+# For M groups and rows of posterior variance v, n nodes err by under _NODES_ERROR·√M·mean(v⁴)^(n/4) standard errors under the logit. They
+# will do while that is under this share of the step; and to end on, of the tolerance.
+_NODES_ERROR, _NODES_SHARE = 2e-3, 0.25
+
+_MOST_DISPERSION_CHANGE = 8  # as a factor in one step, since the sites were matched under the old one
+_THETA_RIDGE = 1e-12  # for rows that say nothing of θ
+# Separation moves a coefficient for ever, by steps that shrink in standard errors but not in themselves. So a step
+# is also long if it is over 1 / √(_DRIFT·N) on the link's scale.
+_DRIFT = 10
+
+_MOST_OVERSHOOT = 2  # Mixing may not make a site's precision negative, or more than so many times as negative.
+
+# Far from the solution the map is not linear. So a leap may change the covariance by half its size, the log of the
+# dispersion by a half, and use coefficients that add up to half of _LARGEST_MIX.
+_LONGEST_LEAP, _LARGEST_MIX = 0.5, 100
+_SMALL_COV = 0.01  # of one row's noise: the size of a covariance that is nearly zero
+# Once the sites alone have been stuck, a step of over so many posterior standard deviations is not mixed. That can
+# throw a group of zero counts far up the exponential, from where it comes back by one unit a pass.
+_LONGEST_MIXED_STEP = 0.3
+
+
+_LARGEST_VARIANCE = 1e4  # on the link's scale, for a predictor of unit scale: no sites hold beyond it
+_LEAST_INFORMATION = 1e-2  # in the direction of any fixed effect, likewise
+
+_DEVIANCE_ROUNDING = 16  # times ε: what rounding leaves of the rows' deviances
+_LEAST_RESTRICTED = 1e-4  # share of a variance's information that the fixed effects must leave
+# Limits on the ratio of the covariance to one row's noise, beyond which the dispersion is taken to vanish:
+_USED_UP_RATIO = 1e3  # if the effects leave no row over
+_FAILED_DIGITS = 0.3  # if the iteration failed: a ratio with this share of a float's digits explains that
+_ROUNDED_NOISE = 0.01  # otherwise: the covariance's rounding is this share of the noise
+
+
+class Options(eqx.Module):
+    """What the iteration needs to know of its method."""
+
+    reml: bool = eqx.field(static=True)
+    nodes: int = eqx.field(static=True)  # as in `Matching`
+    tolerance: float | None = eqx.field(static=True)
+    is_pooled: bool = eqx.field(static=True, default=False)  # whether the covariance is held at zero
+    has_probes: bool = eqx.field(static=True, default=False)  # whether its solver has, or the cheaper one
+    is_probed: bool = eqx.field(static=True, default=False)  # as in `Solver`
+    few_nodes: bool = eqx.field(static=True, default=False)  # whether the first passes may take them
+    in_single: bool = eqx.field(static=True, default=False)  # as in `Matching`
+
+
+class Evaluation(NamedTuple):
+    """What a pass says about the point where it began."""
+
+    loglik: Array
+    root: Array  # of Ω⁻¹, with the prior
+    sums: MomentSums
+    coordinates: Coordinates  # of the sums
+    square: Array  # of the working response, in τ
+    skewness: Array  # as in `RowSums`
+    outside: Array  # likewise
+
+
+class PassSums(NamedTuple):
+    """All that a pass gives the step."""
+
+    moments: MomentSums
+    fit: FixedFit | None
+    gram: Array | None
+    coordinates: Coordinates
+    rows: RowSums | None = None
+    prior: tuple[Array, Array] | None = None  # as in `Solved`
+    products: Array | None = None  # of the sites' residual and its last changes
+
+
+# The work on the rows.
+
+
+class Plain(RowWork):
+    """From each shard's sites to their update."""
+
+    point: Parameters
+    how: Matching
+    # Derivatives through the nodes are taken at no smaller variance. A matched site's term is unchanged by that.
+    least_variance: Array | None = None
+
+    def update(self, rows: Rows, sites: Sites, marginals: Marginals, model: Any, *local: Any) -> tuple[Sites, RowSums]:
+        if self.least_variance is not None:
+            lift = jax.lax.stop_gradient(jnp.maximum(self.least_variance - marginals.variance, 0))
+            marginals = marginals._replace(variance=marginals.variance + lift)
+        changes, _, sums = site_changes(rows, sites, marginals, self.point, self.how, model)
+        return _added(sites, changes), sums
+
+    def moved(self, kept: Sites) -> Sites:
+        return kept
+
+
+@compilation.jit_heavy
+def _added(sites: Sites, changes: Sites) -> Sites:
+    return jax.tree.map(jnp.add, sites, changes)
+
+
+class _Accelerated(RowWork):
+    """From the `History` of each shard's sites to a longer one."""
+
+    point: Parameters
+    how: Matching
+    coefficients: Array
+    damping: Array
+    is_first: Array | None  # Each row's site is then its own expansion. None stands for False.
+
+    def sites(self, rows: Rows, model: Any, *local: Any) -> Sites:
+        first = None if self.is_first is None else (self.is_first, own_sites(rows, self.point.theta, model))
+        return _mixed_sites(local[0], self.coefficients, first)
+
+    def update(self, rows: Rows, sites: Sites, marginals: Marginals, model: Any, *local: Any) -> tuple[History, Any]:
+        changes, residual, sums = site_changes(rows, sites, marginals, self.point, self.how, model)
+        share = self.damping if self.is_first is None else jnp.where(self.is_first, 0, self.damping)
+        history, products = _pushed(local[0], sites, changes, residual, share)
+        return history, (sums, products)
+
+    def moved(self, kept: History) -> Sites:
+        return kept.value
+
+
+@compilation.jit_heavy
+def _mixed_sites(history: History, coefficients: Array, first: tuple[Array, Sites] | None) -> Sites:
+    last, mixed = history.value, anderson.mix(history, coefficients)
+    mixed = choose(mixed.tau < jnp.minimum(_MOST_OVERSHOOT * last.tau, 0), last, mixed)
+    return Sites(*together(*(mixed if first is None else choose(*first, mixed))))
+
+
+@compilation.jit_heavy
+def _pushed(history: History, sites: Sites, changes: Sites, residual: Array, share: Array) -> tuple[History, Array]:
+    sites = jax.tree.map(
+        lambda old, change: old + jnp.where(share > 0, share.astype(old.dtype) * change, 0), sites, changes
+    )
+    history, residuals = anderson.push(history, sites, residual)
+    return history, all_products(residuals, residuals)
+
+
+def _first_history(data: Shard | Rows, theta: Array, model: WorkingModel) -> tuple[History, None]:
+    return _begun(own_sites(whiten(data, model), theta, model), data.tree.codes[-1], model.linear), None
+
+
+@compilation.jit_heavy
+def _begun(sites: Sites, codes: Array, model: LinearModel) -> History:
+    # Narrowed rows are fitted to a loose tolerance, for which three digits of a change are plenty.
+    return anderson.begin(
+        sites, 2 * len(codes), model.dtype, np.float32 if sites.tau.dtype == model.dtype else np.float16
+    )
+
+
+class Propagation(Scheme):
+    """What the shards keep is the history of their sites, unless the model is linear; and the solver's `warm`."""
+
+    solver: Solver
+
+    @property
+    def engine(self) -> Engine:
+        return self.solver.engine
+
+    @property
+    def model(self) -> WorkingModel:
+        return self.solver.model
+
+    def init(self, cov: Array | None) -> tuple[Self, Any, Any, Any]:
+        engine, model, stepper = self.engine, self.model, self.stepper
+        histories = None
+        if not model.traits.is_linear:
+            theta = (stepper.given if stepper.is_held else guess(stepper.model)).theta
+            histories, _ = engine.map(_first_history, [self.solver.rows], theta, model)
+        if stepper.is_held:
+            return self, 0, model.status, (histories, self.solver.cold())
+        # In single precision any sign of trouble ends the search, so it can do without the test.
+        separated = np.False_ if stepper.is_tentative else is_separated(engine, model)
+        caveat = separated.astype(np.int32) * np.int32(Status.REGULARIZED)
+        return replace(self, stepper=replace(stepper, first_cov=cov)), caveat, 0, (histories, self.solver.cold())
+
+    def sweep(self, search: Search, kept: tuple[Local, Array | None]) -> tuple[tuple[Local, Array | None], PassSums]:
+        (histories, warm), (at, work), solver = kept, _plan(search, self.stepper), self.solver
+        at = replace(at, warm=warm)
+
+        def whole(work: _Accelerated | None) -> tuple[tuple[Local, Array | None], PassSums]:
+            solved = solver.solve(at, work, [histories] if work else [])
+            rows, products = solved.rows or (None, None)
+            return (solved.local, solved.warm), PassSums(*solved[:3], at.coordinates, rows, solved.prior, products)
+
+        def start(theta: Array) -> tuple[tuple[Local, Array | None], PassSums]:
+            own = (
+                self.engine.map(_first_history, [solver.rows], theta, self.model)[0] if int(search.steps) else histories
+            )
+            solved = solver.holding(RowWork(), [self.engine.select(operator.attrgetter("value"), own)]).solve(at)
+            return (own, solved.warm), PassSums(*solved[:3], at.coordinates, *_no_rows(self.stepper.model))
+
+        # A program holds one pass, which serves the start too. The host can leave out what that does not need.
+        if work is None or work.is_first is None or is_traced(work.is_first):
+            return whole(work)
+        return either(work.is_first, partial(start, work.point.theta), partial(whole, replace(work, is_first=None)))
+
+    def postprocess(self, search: Search, kept: tuple[Local, Array | None]) -> Solution:
+        histories, warm = kept
+        sites = None if histories is None else self.engine.select(operator.attrgetter("value"), histories)
+        status = search.status if self.stepper.is_held else _final_status(search, self.stepper)
+        rest = warm, np.bool_(self.stepper.options.in_single)
+        return Solution(search.target, sites, search.found, search.caveat, status, search.steps, rest)
+
+    def plain(self, solution: Solution, point: Array, state: Local) -> tuple[tuple[Array, Local], Evaluation | None]:
+        sites, sums = self.plain_pass(point, state, solution.caveat, solution.rest[0])
+        if self.stepper.is_held:
+            return (point, sites), None
+        proposal, found, _ = self.stepper.propose(self.stepper.parameters(point), sums, solution.caveat > 0)
+        return (proposal.as_vector(), sites), found
+
+    def plain_pass(self, point: Array, sites: Local, caveat: Any, warm: Array | None) -> tuple[Local, PassSums]:
+        at, parameters = solve_at(point, caveat, self.stepper)
+        work = (
+            None
+            if sites is None
+            else Plain(parameters, Matching(self.stepper.options.nodes), self.stepper.least_variance)
+        )
+        solved = self.solver.solve(replace(at, warm=warm), work, [sites] if work else [])
+        return solved.local, PassSums(solved.sums, solved.fit, solved.gram, at.coordinates, solved.rows, solved.prior)
+
+    def at_solution(self, solution: Solution) -> tuple[Solver, At]:
+        """The solver that is `holding` its sites, and where it stands."""
+        solver = self.solver if solution.state is None else self.solver.holding(RowWork(), [solution.state])
+        return solver, replace(solve_at(solution.point, solution.caveat, self.stepper)[0], warm=solution.rest[0])
+
+    def summit(self, solution: Solution) -> Summit:
+        left_out = np.zeros(0, self.model.dtype)
+        if self.solver.is_probed:
+            solver, at = self.at_solution(solution)
+            left_out = solver.left_out(at)
+        is_known = self.model.family.is_linear or (self.model.family.has_likelihood and self.stepper.options.nodes > 0)
+        return _summit(solution._replace(state=None, rest=None), left_out, Static(is_known), self.model.outline)
+
+    def narrowed(self, precision: Precision) -> Self | None:
+        if not (options := self.stepper.options).few_nodes:
+            return None
+        solver = (
+            replace(self.solver, rows=shards_in(precision, self.engine, self.solver.rows, self.model))
+            if self.solver.takes_single
+            else self.solver
+        )
+        return replace(self, solver=solver, stepper=replace(self.stepper, options=replace(options, in_single=True)))
+
+    def tightened(self) -> Self:
+        return self if self.stepper.is_held else replace(self, stepper=replace(self.stepper, is_tight=np.True_))
+
+    def cheaper(self) -> Self | None:
+        if self.stepper.is_held or (solver := self.solver.cheaper) is None:
+            return None
+        return replace(
+            self, solver=solver, stepper=replace(self.stepper, options=replace(self.stepper.options, is_probed=True))
+        )
+
+    def taking_over(self, kept: tuple[Local, Array | None]) -> tuple[Local, Array | None]:
+        return kept[0], self.solver.cold()
+
+
+def _no_rows(model: OutlinedModel) -> tuple[RowSums, Any, Any]:
+    zero, size = np.zeros((), model.dtype), model.traits.own_parameters.size
+    of_theta, outside = (
+        (np.zeros(size, model.dtype), np.eye(size, dtype=model.dtype)),
+        zero if model.traits.has_edge else None,
+    )
+    sums = RowSums._make([zero, zero, zero, *of_theta, zero, zero, zero, zero, outside])
+    return sums, (zero, zero), np.zeros((anderson.DEPTH + 1,) * 2, model.dtype)
+
+
+@compilation.jit_light
+def solve_at(point: Array, caveat: Any, stepper: "MomentStep") -> tuple[At, Parameters]:
+    """Where a pass at this point solves. It takes its own β, under the ridge of any weak prior, unless β is held."""
+    parameters, model = stepper.parameters(point), stepper.model
+    at = At(parameters.cov, coordinates_at(parameters.cov, model.linear), parameters.fixed, tolerance=stepper.tolerance)
+    if stepper.is_held:
+        return at, parameters
+    return replace(at, ridge=fixed_ridge(parameters, caveat > 0, model), restricted=stepper.options.reml), parameters
+
+
+@compilation.jit_light
+def _plan(search: Search, stepper: "MomentStep") -> tuple[At, _Accelerated | None]:
+    (at, parameters), options = solve_at(search.point, search.caveat, stepper), stepper.options
+    at = replace(at, tolerance=jnp.maximum(at.tolerance, _SOLVE_SHARE * jnp.minimum(search.shortest, _LONGEST_STEP)))
+    if stepper.model.traits.is_linear or search.mixing is None:
+        return at, None
+    how = Matching(options.nodes, options.in_single, search.rule)
+    return at, _Accelerated(
+        parameters, how, search.mixing.coefficients, search.mixing.damping, None if stepper.is_held else search.is_first
+    )
+
+
+def fixed_ridge(point: Parameters, prior: Array, model: OutlinedModel) -> Array:
+    """That of the weak prior; and for bad input, one that keeps the numbers finite."""
+    weak = (prior & model.traits.can_separate).astype(model.dtype) * jnp.exp(point.log_dispersion) / FIXED_PRIOR_SD**2
+    return weak + (model.status > 0).astype(model.dtype)
+
+
+# The step.
+
+
+class MomentStep(Stepper):
+    """Its point is `Parameters.as_vector`, and its rule an index into the `row_rules`."""
+
+    options: Options
+    first_cov: Array | None = None  # by default, that of the `guess`
+    is_tight: Any = np.False_  # whether a derivative is wanted
+    least_variance: Array | None = None  # as in `Plain`
+
+    def parameters(self, point: Array) -> Parameters:
+        return Parameters.of(point, self.model.structure)
+
+    @property
+    def is_tentative(self) -> bool:
+        return self.options.in_single
+
+    @property
+    def tolerance(self) -> Array:
+        """In standard errors."""
+        model = self.model
+        if self.options.tolerance is not None:
+            return jnp.asarray(self.options.tolerance, model.dtype)
+        if self.options.has_probes:
+            return jnp.maximum(model.tolerance, _PROBED_TOLERANCE)
+        is_tight = self.is_tight | model.traits.is_linear  # A linear model's passes cost next to nothing.
+        return jnp.where(is_tight, model.tolerance, jnp.maximum(model.tolerance, _USEFUL[model.dtype.name]))
+
+    def start(self) -> tuple[Array, Any, Evaluation | None]:
+        model, point = self.model, guess(self.model)
+        cov = 0 * point.cov if self.options.is_pooled else point.cov if self.first_cov is None else self.first_cov
+        structure, zero = model.structure, model.dtype.type(0)
+        sizes = structure.width + 1, len(structure.fixed), structure.num_parameters, len(structure.free)
+        total, root, unit, axes = (np.eye(size, dtype=model.dtype) for size in sizes)
+        sums = MomentSums._make([total, zero, *[0 * unit[0]] * 3, unit])
+        found = Evaluation._make([zero - np.inf, root, sums, Coordinates._make([axes, unit, unit]), zero, zero, zero])
+        return point._replace(cov=cov).as_vector(), np.int32(0), found
+
+    def propose(self, point: Parameters, sums: PassSums, has_prior: Array) -> tuple[Parameters, Evaluation, Array]:
+        """The next parameters, what was found at these, and the information for σ in the sums' coordinates.
+
+        The score for σ is (Â / φ - tr V⁻¹E) / 2 and its information Ω₂ / 2, so inside the cone the step is the paper's
+        equation (6).
+        """
+        model, options, (moments, fit, gram, coordinates, rows, *_) = self.model, self.options, sums
+        assert fit is not None and gram is not None
+        restricted, zero = model.num_fixed if options.reml else 0, jnp.zeros((), model.dtype)
+        if rows is None:
+            dispersion, loglik = linear_loglik(moments, fit.fixed, restricted, model)
+            new_dispersion, theta = dispersion, point.theta
+        else:
+            dispersion, new_dispersion, theta = jnp.exp(point.log_dispersion), model.plain_dispersion, point.theta
+            loglik = propagated_loglik(point, sums)
+            if model.traits.estimates_dispersion:  # For Gaussian rows this is r' V⁻¹ r / N.
+                misfit = rows.misfit + prior_square(point.cov, moments, coordinates)
+                matched = misfit / jnp.maximum(rows.degrees - restricted, 1)
+                new_dispersion = jnp.clip(
+                    matched, dispersion / _MOST_DISPERSION_CHANGE, dispersion * _MOST_DISPERSION_CHANGE
+                )
+            if len(theta):
+                step = dot(inverse(with_ridge(rows.theta_information, _THETA_RIDGE)), rows.theta_score)
+                theta = model.traits.own_parameters.limit_step(theta, theta + step)
+        if options.reml:  # To integrate out the user's β adds (p log 2πφ - log det Ω) / 2.
+            jacobian = jnp.sum(jnp.log(jnp.abs(diagonal(model.basis.fixed_back))))
+            loglik += (model.num_fixed * jnp.log(2 * math.pi * dispersion) - fit.logdet) / 2 + jacobian
+
+        score = (moments.square / new_dispersion + moments.restriction - moments.trace) / 2
+        cov, out, information = point.cov, coordinates.out, moments.profiled(model.nobs, model.traits) / 2
+        if model.traits.can_separate:
+            precision = jnp.where(has_prior, (new_dispersion / COV_PRIOR_SD) ** 2, 0)
+            score, information = score - precision * dot(cov, out), information + precision * dot(out.T, out)
+        if not options.is_pooled:
+            cov = dot(out, scoring_step(dot(coordinates.into, cov), score, information, model, self.tolerance))
+        of_rows = (zero, zero) if rows is None else (rows.skewness, zero if rows.outside is None else rows.outside)
+        found = Evaluation(loglik + model.totals.constant, fit.root, moments, coordinates, gram[-1, -1], *of_rows)
+        return Parameters(fit.fixed, cov, jnp.log(new_dispersion), theta), found, information
+
+    def step(self, search: Search, sums: PassSums) -> Step:
+        model, options, rows, tolerance = self.model, self.options, sums.rows, self.tolerance
+        assert sums.fit is not None and sums.gram is not None
+        point, is_first = self.parameters(search.point), search.is_first
+        proposal, found, of_cov = self.propose(point, sums, search.caveat > 0)
+        start = first_step(point, sums.fit, sums.moments, model)
+        # The first sites, from each row's own response, give β and φ a start. They say too little of the rest.
+        proposal = proposal if rows is None else choose(is_first, start.point, proposal)
+
+        drift = _DRIFT * model.nobs * tolerance**2 * int(model.traits.can_separate)
+        of_fixed = with_ridge(sums.fit.omega * jnp.exp(-proposal.log_dispersion), drift)
+
+        def inner(changes: Array) -> Array:
+            fixed, cov, dispersion, theta = jnp.split(
+                changes, np.cumsum([len(of_fixed), len(of_cov), 1]).tolist(), axis=1
+            )
+            parts = [(fixed, of_fixed), (dot(cov, sums.coordinates.into.T), of_cov)]
+            if rows is not None and model.traits.estimates_dispersion:  # A linear model's only follows the others.
+                parts.append((dispersion, model.nobs.reshape(1, 1) / 2))
+            if rows is not None and theta.shape[1]:
+                parts.append((theta, rows.theta_information))
+            return reduce(jnp.add, (dot(dot(own, metric), own.T) for own, metric in parts))
+
+        vector = proposal.as_vector()
+        square = inner((vector - search.point)[None])[0, 0]
+        if sums.products is not None:
+            square += _of_a_typical_group(sums.products, model)
+        # A negative square means that rounding has taken the information, and the step with it.
+        length = jnp.where(square > -(tolerance**2), jnp.sqrt(jnp.maximum(square, 0)), jnp.nan)
+        vanishes = _dispersion_vanishes(point.cov, found, np.False_, model)
+        status = jnp.where(is_first, start.status, worst_status({Status.DISPERSION_UNIDENTIFIED: vanishes}))
+        caveat = worst_status({Status.PARTLY_IDENTIFIED: is_first & start.partly_identified})
+        step = Step(vector, length, tolerance, _rounding(point.cov, model), found, search.rule, ~is_first)
+        step = step._replace(inner=inner, status=status, caveat=caveat)
+        if rows is None:  # A linear model's likelihood is exact, so it can veto a step.
+            size = found.square * jnp.exp(-proposal.log_dispersion) + jnp.abs(found.loglik)
+            height = 0.0 if options.is_probed else found.loglik
+            return step._replace(height=height, slack=_LOGLIK_ROUNDING * epsilon(size) * size + _NEGLIGIBLE)
+
+        step = self._with_sites(step, search, sums)
+        if not model.traits.can_separate:
+            return step
+        variance = jnp.linalg.norm(proposal.cov) * jnp.exp(proposal.log_dispersion)
+        is_separated = (variance > SEPARATING_VARIANCE) & (rows.contrary == 0)
+        is_astray = is_separated | (variance > _LARGEST_VARIANCE)
+        if self.is_tentative:  # For want of the test for separation: whether a fixed effect's information vanishes.
+            information, _ = normal_equations(sums.gram, model)
+            is_astray |= is_degenerate(information, jnp.ones(len(information), model.dtype), _LEAST_INFORMATION)
+        return step._replace(is_astray=is_astray, is_separated=is_separated)
+
+    def _with_sites(self, step: Step, search: Search, sums: PassSums) -> Step:
+        """With the next pass's rule. The first pass of an attempt takes no nodes."""
+        rows, counts, is_first = sums.rows, row_rules(self.options.nodes), search.is_first
+        assert rows is not None
+        rule = least = np.int32(len(counts) - 1)
+        if self.options.few_nodes:
+            fourth = rows.wideness / jnp.where(rows.leverage > 0, rows.leverage, 1)
+            errors = (
+                _NODES_ERROR * jnp.sqrt(self.model.num_groups[-1]) * jnp.stack([fourth, fourth**2])[: len(counts) - 2]
+            )
+            # The next step is some ten times shorter than this.
+            lengths = jnp.stack([jnp.maximum(step.length / 10, step.tolerance), step.tolerance])
+            rule, least = 1 + jnp.sum(~(errors[None] < _NODES_SHARE * lengths[:, None]), axis=1, dtype=np.int32)
+            rule = jnp.where(is_first, 1, jnp.maximum(rule, search.rule))
+        length = jnp.where(is_first, 1, step.length)
+        step = step._replace(length=length, rule=jnp.asarray(rule), is_final=~is_first & (search.rule >= least))
+        return step._replace(products=sums.products, is_afresh=is_first, height=-np.inf)
+
+    def trusted(self, mixing: Mixing, leap: Array) -> tuple[Array, Array]:
+        model, plain, change = self.model, self.parameters(mixing.history.value), self.parameters(leap)
+        of_cov = jnp.linalg.norm(change.cov) / (jnp.linalg.norm(plain.cov) + _SMALL_COV / model.row_information)
+        size = jnp.maximum(
+            jnp.maximum(of_cov, jnp.abs(change.log_dispersion)), jnp.sum(jnp.abs(mixing.coefficients)) / _LARGEST_MIX
+        )
+        share = 1 / jnp.maximum(size / _LONGEST_LEAP, 1)
+        point = self.parameters(mixing.history.value + share * leap)
+        theta = model.traits.own_parameters.limit_extrapolation(plain.theta, point.theta)
+        return share, point._replace(
+            cov=masked(retract(point.cov, model.structure), model.used.parameters), theta=theta
+        ).as_vector()
+
+
+class Settling(MomentStep):
+    """Expectation propagation at given parameters: the sites alone move."""
+
+    given: Any = None
+    is_held: ClassVar = True
+
+    def parameters(self, point: Array) -> Parameters:
+        return self.given
+
+    def start(self) -> tuple[Array, Any, None]:
+        return jnp.zeros(0, self.model.dtype), np.int32(len(row_rules(self.options.nodes)) - 1), None
+
+    def step(self, search: Search, sums: PassSums) -> Step:
+        assert sums.products is not None
+        length = jnp.sqrt(_of_a_typical_group(sums.products, self.model))
+        step = Step(
+            search.point, length, self.tolerance, _ROUNDING[length.dtype.name], None, search.rule, ~search.is_first
+        )
+        return step._replace(inner=lambda changes: dot(changes, changes.T), products=sums.products, height=-np.inf)
+
+    def trusted(self, mixing: Mixing, leap: Array) -> tuple[Array, Array]:
+        is_wild = (mixing.damping < 1) & (mixing.last_square > _LONGEST_MIXED_STEP**2)
+        size = jnp.sum(jnp.abs(mixing.coefficients)) / _LARGEST_MIX
+        return jnp.where(is_wild, 0, 1 / jnp.maximum(size / _LONGEST_LEAP, 1)), leap
+
+
+def _of_a_typical_group(products: Array, model: LinearModel) -> Array:
+    return products[0, 0] / model.num_groups[model.structure.tiled[-1]]
+
+
+def _rounding(cov: Array, model: OutlinedModel) -> tuple[Any, int]:
+    """To integrate out its effects takes a heavy row's information from w to 1 / Σ, and so rounding takes ε w Σ of it."""
+    length, passes = _ROUNDING[cov.dtype.name]
+    if model.totals.weight_powers is None:
+        return length, passes
+    lost = epsilon(cov) * jnp.linalg.norm(cov) * model.row_information * model.heavy_weight
+    return jnp.clip(_LOST_IN_STEPS * lost, length, _ROUNDING["float32"][0]), passes
+
+
+def linear_loglik(sums: MomentSums, fixed: Array, restricted: Any, model: OutlinedModel) -> tuple[Array, Array]:
+    """For a linear model: φ = r' V⁻¹ r / N, or over N - p for REML, unless it is known; and the log-likelihood."""
+    free, square = jnp.maximum(model.nobs - restricted, 1), residual_square(sums.total, fixed, model)
+    dispersion, misfit = jnp.where(square > 0, square / free, 1), free
+    if not model.traits.estimates_dispersion:
+        dispersion, misfit = model.plain_dispersion, square / model.plain_dispersion
+    return dispersion, -(model.nobs * jnp.log(dispersion) + misfit + sums.logdet) / 2
+
+
+def propagated_loglik(point: Parameters, sums: PassSums) -> Array:
+    """Expectation propagation's: the rows' tilted terms, less (u' Σ⁻¹ u / φ + log det V) / 2."""
+    assert sums.rows is not None and sums.prior is not None
+    square, logdet = sums.prior
+    return sums.rows.loglik - (square * jnp.exp(-point.log_dispersion) + logdet) / 2
+
+
+@compilation.jit_light
+def _summit(solution: Solution, left_out: Array, is_known: Static, model: OutlinedModel) -> Summit:
+    """Without a likelihood of the rows, that of the sites' linear model stands in."""
+    point, loglik = Parameters.of(solution.point, model.structure), solution.found.loglik
+    if not is_known.value:
+        loglik = jnp.where(solution.steps > 1, linear_loglik(solution.found.sums, point.fixed, 0, model)[1], -jnp.inf)
+    return Summit(loglik - jnp.sum(left_out) / 2, solution.status, is_singular(point.cov, model))
+
+
+# Whether the data identify the covariance and the dispersion, as the last pass shows it.
+
+
+@compilation.jit_light
+def _final_status(search: Search, stepper: MomentStep) -> Array:
+    model, point, found = stepper.model, stepper.parameters(search.base), search.found
+    failed = search.status == Status.NOT_CONVERGED
+    vanishes = _dispersion_vanishes(point.cov, found, failed, model)
+    if model.traits.estimates_dispersion and not model.traits.is_linear:  # as the rounding of a row's deviance
+        size = found.square if model.traits.is_bounded else model.totals.curvature
+        vanishes |= jnp.exp(point.log_dispersion) * model.nobs < _DEVIANCE_ROUNDING * epsilon(size) * size
+    problems = {Status.DISPERSION_UNIDENTIFIED: vanishes}
+    if stepper.options.reml and not stepper.options.is_pooled:
+        problems[Status.COVARIANCE_UNIDENTIFIED] = ~failed & _fixed_span_random(point.cov, found, model)
+    status = jnp.maximum(worst_status(problems), status_of_range(found.outside if model.traits.has_edge else None))
+    return jnp.where(search.steps > 1, jnp.maximum(search.status, status), search.status)
+
+
+def _dispersion_vanishes(cov: Array, found: Evaluation, failed: Any, model: OutlinedModel) -> Any:
+    """If the likelihood is greatest at φ = 0, Σ / φ grows until the effects use up every row, or rounding ends it."""
+    if model.traits.can_separate or not model.traits.estimates_dispersion:
+        return np.False_
+    fitted_effects = dot(dot(found.coordinates.into, cov), found.sums.trace)  # tr(V⁻¹ Z Σ Z')
+    used_up, eps = model.nobs - fitted_effects < model.num_fixed + 0.5, epsilon(cov)
+    limit = jnp.where(used_up, _USED_UP_RATIO, jnp.where(failed, eps**-_FAILED_DIGITS, _ROUNDED_NOISE / eps))
+    return jnp.linalg.norm(cov) * model.row_information > limit
+
+
+def _fixed_span_random(cov: Array, found: Evaluation, model: OutlinedModel) -> Array:
+    """Fixed columns that span a level's random ones leave its restricted likelihood flat.
+
+    Near a variance of zero they can also take all that a few heavy rows say, and leave only the light rows' share.
+    """
+    traces = jnp.stack([found.sums.trace - found.sums.restriction, found.sums.trace])
+    left, whole = jnp.diagonal(model.structure.unpack(dot(traces, found.coordinates.into)), axis1=1, axis2=2)
+    light = model.light_weight * (1 + jnp.diagonal(model.structure.unpack(cov)) * model.row_information)
+    return jnp.any(left < jnp.clip(_LEAST_RESTRICTED * light, epsilon(cov) ** 0.75, _LEAST_RESTRICTED) * whole)

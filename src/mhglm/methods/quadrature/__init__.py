@@ -1,1 +1,0 @@
-"""Integrals over a row's predictor, or over a group's effects."""

@@ -1,0 +1,177 @@
+"""The refined method: the choice between sites and quadrature, and a fit on sites from its solution to its result."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from mhglm.data.structure import Structure
+from mhglm.errors import InputError
+from mhglm.families.base import Family
+from mhglm.linalg.dense import dot
+from mhglm.lmm.model import OutlinedModel, Parameters, WorkingModel
+from mhglm.lmm.precision import is_plain_logistic
+from mhglm.lmm.solver import Fitted, Outcome, Solver, covariance_of_parameters
+from mhglm.lmm.solvers import solver_for
+from mhglm.methods import driver
+from mhglm.methods.base import Method, require_choice, require_counts, require_tolerance
+from mhglm.methods.driver import Solution
+from mhglm.methods.information import with_observed_information
+from mhglm.methods.propagation import MomentStep, Options, Propagation
+from mhglm.methods.quadrature import maximize
+from mhglm.pickling import stable_pickle
+from mhglm.runtime import compilation
+from mhglm.runtime.engines import Engine
+
+# A rule's nodes grow as a power of its dimensions.
+_MOST_EFFECTS, _MOST_NESTED_INTERCEPTS = 3, 4
+_POOLED_NODES = 3  # With no variance, all nodes fall on one point.
+
+
+@stable_pickle
+@dataclass(frozen=True)
+class Refined(Method):
+    """The default method: maximum likelihood, or REML.
+
+    It is exact for Gaussian data, and by adaptive quadrature for one factor with one random column. Otherwise it is
+    expectation propagation, which is close unless the groups are small; see `exact`.
+
+    Args:
+        reml: whether to integrate the fixed effects out when estimating the covariance and dispersion. With None,
+            `fit` does so for a Gaussian model, but reports the maximum-likelihood fit's `loglik`; `estimate` does not.
+        tolerance: the iteration stops when its step is under this many standard errors. By default it runs from
+            1e-9 for a thousand rows to 1e-2 for a million; in expectation propagation from 1e-4, unless under `grad`.
+        max_steps: the most passes before the fit counts as not converged.
+        nodes: Gauss-Hermite nodes for each row in expectation propagation; at least 3.
+        exact: True asks for quadrature, which takes up to 3 random columns over all levels, or 4 nested intercepts.
+            False never uses it. With None, `fit` also uses it where `approximation_error` calls for it and the cost
+            is bearable; `estimate` does not, since it goes by shapes alone.
+        solver: for crossed factors. "direct" is exact, and suits up to about two thousand effects outside the largest
+            factor. "iterative" takes time in proportion to the rows, and finds variances by random probes with a fixed
+            seed; `probe_error` says what they cost. By default the sizes decide.
+        probes: how many the iterative solver uses; at least 4. The default is 48, or 12 on large data; `fit` then takes
+            more if their noise calls for it.
+
+    Raises:
+        InputError: for a value out of range. A fit raises it if `exact=True` meets more random columns, a quasi-family,
+            crossed factors, or REML for a family other than the Gaussian; or if the direct solver lacks the memory.
+
+    Examples:
+        >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy, method=mhglm.Refined(reml=True))
+        >>> round(model.loglik, 2)
+        -871.81
+    """
+
+    reml: bool | None = None
+    tolerance: float | None = None
+    max_steps: int = 500
+    nodes: int = 12
+    exact: bool | None = None
+    solver: str | None = None
+    probes: int | None = None
+    name: ClassVar = "refined"
+    takes_crossing: ClassVar = True
+    takes_padding: ClassVar = True
+    takes_any_family: ClassVar = True
+    takes_known_dispersion: ClassVar = True
+
+    def __post_init__(self) -> None:
+        require_choice(self, "reml", None, False, True)
+        require_choice(self, "exact", None, False, True)
+        require_choice(self, "solver", None, "direct", "iterative")
+        require_counts(self, "max_steps")
+        if self.probes is not None:
+            require_counts(self, "probes", least=4)
+        require_counts(self, "nodes", least=3)
+        require_tolerance(self.tolerance)
+
+    def _suited_to(self, family: Family, levels: Structure) -> Method:
+        if family.is_linear or self.exact not in (None, True):
+            return self
+        reason = obstacle(self, family, levels)
+        if self.exact and reason:
+            raise InputError(f"`exact=True` {reason}. Leave it out.")
+        is_exact = not reason and (self.exact or levels.sizes == (1,))
+        return Exact(levels, self.tolerance, self.max_steps) if is_exact else self
+
+    def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
+        options = Options(bool(self.reml), self.nodes, self.tolerance)
+        return refine(solver_for(engine, model, self.solver, self.probes), options, self.max_steps)
+
+
+@dataclass(frozen=True)
+class Exact(Method):
+    """The fit by quadrature, which `Refined` hands its work to."""
+
+    levels: Structure  # the random part, without spare columns
+    tolerance: float | None
+    max_steps: int
+    name: ClassVar = "refined"
+
+    def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
+        return maximize(engine, model, self.levels, self.tolerance, self.max_steps)
+
+
+@dataclass(frozen=True)
+class Pooled(Method):
+    """The null model: with the covariance held at zero, the iteration is Newton's method for a plain GLM.
+
+    The rows may be in any groups, which serve only to tile them.
+    """
+
+    like: Refined
+    name: ClassVar = "refined"
+
+    def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
+        options = Options(bool(self.like.reml), _POOLED_NODES, self.like.tolerance, is_pooled=True)
+        return refine(solver_for(engine, model), options, self.like.max_steps)
+
+
+def refined_like(fitted: Method) -> Refined:
+    """What gives a refined fit's own effects at its parameters. REML used no quadrature."""
+    if not isinstance(fitted, Refined):
+        return Refined()
+    return Refined(nodes=fitted.nodes, exact=False if fitted.reml else fitted.exact)
+
+
+def obstacle(method: Refined, family: Family, levels: Structure) -> str | None:
+    """Why quadrature cannot make the fit, as a clause."""
+    if not family.has_likelihood:
+        return f"needs a likelihood, and the {family.name} family has none"
+    if levels.crossing:
+        return "does not go with crossed factors"
+    if method.reml:
+        return "does not go with REML"
+    if sum(levels.sizes) > (_MOST_NESTED_INTERCEPTS if max(levels.sizes) == 1 else _MOST_EFFECTS):
+        return "takes at most 3 random columns over all levels, or 4 nested intercepts"
+    return None
+
+
+def refine(solver: Solver, options: Options, max_steps: int) -> Fitted:
+    """A fit on sites: the fixed point, its uncertainty, and the way to its effects."""
+    model: WorkingModel = solver.model
+    few_nodes = options.nodes > 0 and options.tolerance is None and is_plain_logistic(model)
+    has_probes = solver.is_probed or solver.cheaper is not None
+    options = replace(options, has_probes=has_probes, is_probed=solver.is_probed, few_nodes=few_nodes)
+    scheme = Propagation(MomentStep(model.outline, max_steps, options), solver)
+    solution = driver.solve(scheme)
+
+    outcome = _outcome(solution._replace(state=None, rest=None), model.outline)
+    if options.nodes and (model.traits.own_parameters.size or not (model.family.is_linear or options.is_pooled)):
+        outcome = with_observed_information(outcome, scheme, solution)
+    elif options.nodes:
+        outcome = outcome._replace(approximation_error=np.zeros((), model.dtype))
+
+    solver, at = scheme.at_solution(solution)
+    return solver.fitted(outcome, at)
+
+
+@compilation.jit_light
+def _outcome(solution: Solution, model: OutlinedModel) -> Outcome:
+    """With the expected information."""
+    (fixed, cov, log_dispersion, theta), found = Parameters.of(solution.point, model.structure), solution.found
+    dispersion = jnp.exp(log_dispersion)
+    cov_cov = covariance_of_parameters(found.sums, found.coordinates, cov, dispersion, model.nobs, model.traits)
+    fixed_cov = dispersion * dot(found.root, found.root.T)
+    return Outcome(fixed, fixed_cov, cov, cov_cov, dispersion, theta, found.loglik, solution.status, solution.steps)

@@ -1,1 +1,0 @@
-"""The default method: the moment step, repeated on sites. Start at `iteration`."""

@@ -1,0 +1,65 @@
+"""Quadrature rules."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+# A posterior that is nearly normal needs a few Gauss-Hermite nodes. A lopsided one has a long tail and a sharp edge,
+# which evenly spaced nodes resolve with fewer.
+_HERMITE_NODES, _EVEN_NODES = (5, 7, 9, 13), (23, 35, 55, 91, 151, 251, 421)
+_MOST_NODES = 100_000  # over all dimensions: a pass then takes milliseconds for each row
+_STRETCH = 0.3  # The spacing of even nodes has doubled at about six standard deviations.
+_REACH = 1.75  # times the log of the number of nodes: their half-width before that stretch
+
+
+def gauss_hermite(nodes: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and weights for the standard normal."""
+    positions, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    return positions.astype(dtype), (weights / weights.sum()).astype(dtype)
+
+
+def stretched_trapezoid(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Positions sinh(a s) / a for evenly spaced s, and the weights of an integral over the line."""
+    even, spacing = np.linspace(-1, 1, nodes, retstep=True)
+    reach = _REACH * np.log(nodes)
+    return np.sinh(_STRETCH * reach * even) / _STRETCH, reach * spacing * np.cosh(_STRETCH * reach * even)
+
+
+class Rules(NamedTuple):
+    """Ever finer rules for ∫ f(t) dt / √(2π), where f is about exp(-t² / 2). A `rule` is an index into them."""
+
+    counts: np.ndarray
+    positions: np.ndarray  # of all the rules in a row
+    log_weights: np.ndarray
+
+    @property
+    def finest(self) -> int:
+        return len(self.counts) - 1
+
+    def size(self, rule: Array, dimensions: int) -> Array:
+        return jnp.asarray(self.counts**dimensions, jnp.int32)[rule]
+
+    def node(self, rule: Array, index: Array, dimensions: int, dtype: Any) -> tuple[Array, Array]:
+        """The position and the log weight of a node of the product rule."""
+        count, first = (
+            jnp.asarray(part, jnp.int32)[rule] for part in (self.counts, self.counts.cumsum() - self.counts)
+        )
+        places = first + jnp.stack(
+            [jnp.asarray(index // count**power % count, jnp.int32) for power in range(dimensions)]
+        )
+        return jnp.asarray(self.positions, dtype)[places], jnp.sum(jnp.asarray(self.log_weights, dtype)[places])
+
+
+@functools.cache
+def rules_for(dimensions: int) -> Rules:
+    rules = []
+    for nodes in _HERMITE_NODES:
+        positions, weights = gauss_hermite(nodes, float)
+        rules.append((positions, np.log(weights) + positions**2 / 2))
+    for positions, weights in map(stretched_trapezoid, _EVEN_NODES):
+        rules.append((positions, np.log(weights / np.sqrt(2 * np.pi))))
+    rules = [rule for rule in rules if len(rule[0]) ** dimensions <= _MOST_NODES]
+    return Rules(np.array([len(positions) for positions, _ in rules]), *map(np.concatenate, zip(*rules, strict=True)))
