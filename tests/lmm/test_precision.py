@@ -9,10 +9,8 @@ from support import approx, errors
 import mhglm
 from mhglm import Status
 from mhglm.lmm import model, precision
-from mhglm.methods.exact import search
+from mhglm.methods import driver, information
 from mhglm.methods.moments import method as moments
-from mhglm.methods.refined import iteration
-from mhglm.methods.refined.accuracy import observed_information
 from mhglm.runtime.devices import stand_in
 
 pytestmark = pytest.mark.slow
@@ -67,7 +65,7 @@ def precisions(patch_traced):
 
         return single_first(engine, working, noted, has_failed)
 
-    for module in (iteration, search, moments):
+    for module in (driver, moments):
         patch_traced(module, "single_first", noting)
     return found
 
@@ -84,7 +82,7 @@ def precisions(patch_traced):
 )
 def test_in_one_program_on_an_accelerator(design, method, expected, precisions, monkeypatch):
     """Against the CPU's path, then double precision. All take the observed information, so only rounding differs."""
-    monkeypatch.setattr(observed_information, "_FADING", (-2.0, -1.0))
+    monkeypatch.setattr(information, "_FADING", (-2.0, -1.0))
     with stand_in(last := jax.devices()[-1]), jax.default_device(last):
         found = jax.block_until_ready(mhglm.estimate(draw(**design), "binomial", method))
     jax.effects_barrier()
@@ -110,7 +108,7 @@ def test_under_jit_a_fit_that_does_not_converge_is_taken_up_in_double_precision(
 def test_the_gradient_of_an_ordinal_fit_that_takes_every_short_cut(precisions, patch_traced):
     """On few rows, which are given the tolerance and the allowance of many."""
     patch_traced(precision, "_FEWEST_NARROWED_ROWS", 100)
-    patch_traced(observed_information, "_FADING", (10.0, 20.0))
+    patch_traced(information, "_FADING", (10.0, 20.0))
     patch_traced(model, "TIGHTEST", {"float64": 1e-4})
     data = support.draw()
     y, family = np.digitize(data.y, (0, 1)), mhglm.Ordinal(categories=range(3))

@@ -1,42 +1,58 @@
-"""Maximum likelihood by L-BFGS on the Laplace approximation."""
+"""Maximum likelihood on Laplace's approximation, as lme4 finds it: by a general optimiser, which here is BFGS.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+It is the adaptive rule of one node. Unlike the default's quadrature, a rule so coarse is differentiated as it stands,
+with its nodes moving. The covariance's root is Cholesky's, at unit dispersion.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from mhglm.baselines import lbfgs, marginal
 from mhglm.baselines.common import fitted_at, outer, without_derivative
-from mhglm.baselines.marginal import Point
-from mhglm.data.structure import Structure
+from mhglm.data.products import all_products
+from mhglm.data.tiles import Shard, spread
 from mhglm.errors import InputError, Status, worst_status
-from mhglm.linalg.dense import dot, einsum, epsilon, identity, symmetric, with_ridge
-from mhglm.linalg.factorizations import inverse, inverse_root, is_degenerate
+from mhglm.linalg.dense import apply, diagonal, dot, einsum, epsilon, identity, inner, symmetric, with_ridge
+from mhglm.linalg.factorizations import inverse, is_degenerate
 from mhglm.lmm.covariance import coordinates_at
-from mhglm.lmm.model import Parameters, WorkingModel
-from mhglm.lmm.solver import At, Fitted, residual_square, solve_fixed
+from mhglm.lmm.model import Parameters, WorkingModel, whiten
+from mhglm.lmm.solver import At, Fitted, Solver
 from mhglm.lmm.solvers import solver_for
+from mhglm.methods import driver
 from mhglm.methods.base import Method, require_choice, require_counts, require_tolerance
-from mhglm.methods.integrand import newton_ascent
-from mhglm.methods.restarts import Summit, from_each_start
-from mhglm.methods.separation import FIXED_PRIOR_SD, SEPARATING_VARIANCE, is_separated, log_prior
-from mhglm.methods.start import Start, find_start
+from mhglm.methods.density import dispersion_and_theta, nuisance_of, remainder, row_terms
+from mhglm.methods.driver import Scheme, Search, Solution, Step, Stepper
+from mhglm.methods.integrand import Design, Point, design_at, find_modes, newton_ascent, newton_from, root_of
+from mhglm.methods.propagation import linear_loglik
+from mhglm.methods.restarts import Summit
+from mhglm.methods.rules import gauss_hermite
+from mhglm.methods.separation import FIXED_PRIOR_SD, SEPARATING_VARIANCE, count_contrary, is_separated, log_prior
+from mhglm.methods.start import find_start
 from mhglm.pickling import stable_pickle
 from mhglm.runtime.engines import Engine, Local
+from mhglm.runtime.tracing import choose
 
 _MOST_GRID_NODES = 10_000
 _RUNAWAY = 40.0  # a standard deviation for a standardised predictor, on the link's scale
 _TOLERANCE = {"float64": 1e-4, "float32": 2e-2}
-_GRADIENT_ROUNDING = 30  # times √(ε·value): no line search can tell a gradient this small from zero
+_GRADIENT_ROUNDING = 30  # times √(ε·value): no search can tell a gradient this small from zero
 _BOUNDARY = 10  # tolerances: the optimiser only approaches a zero of the root's diagonal
 _DIFFERENCE = {"float64": 1e-3, "float32": 0.1}  # standard errors, for the Hessian
 _RIDGE = 1e-3  # A flat direction of the root, on the boundary, does not matter to the fixed effects.
 _FLAT = 1e-6  # A Hessian with so small an eigenvalue, over its diagonal, is not trusted.
+
+_VALUE_ROUNDING = 8  # times ε
+_SETTLED = 1e-4  # A squared step of the modes this short is taken, and one more after it.
+_LONGEST_STEP = 3  # times √M, in the optimiser's coordinates, where the root starts at √M
 
 
 @stable_pickle
@@ -50,7 +66,7 @@ class Laplace(Method):
         nodes: adaptive Gauss-Hermite nodes for each random column; 1 is the Laplace approximation.
         order: with 0, the fixed effects are found with the modes, as by glmer's `nAGQ = 0`.
         tolerance: of the gradient, roughly in standard errors. By default 1e-4, or 2e-2 in float32.
-        max_steps: the most L-BFGS steps.
+        max_steps: the most evaluations of the likelihood.
 
     Raises:
         InputError: for a value out of range, or `order=0` with quadrature. A fit raises it for nested levels, a
@@ -78,209 +94,241 @@ class Laplace(Method):
             raise InputError(f'The {family.name} family has no likelihood to maximise. Use "refined" or "pql".')
         if not family.is_linear and self.nodes**q > _MOST_GRID_NODES:
             raise InputError(f"{self.nodes} nodes in each of {q} dimensions are too many. Lower `nodes`.")
-        return _maximize(without_derivative(engine), model, self)
+        return _maximize(*without_derivative((engine, model)), self)
 
 
-class _Inner(NamedTuple):
-    """What is found anew for each trial point, and starts the next search."""
+class _Found(NamedTuple):
+    """At a point of the optimiser's."""
 
-    point: Point
-    modes: Local
+    point: Point  # with a matrix as its root
+    loglik: Array  # less the constant among the totals
+    value: Array  # with any prior
+    gradient: Array
+    contrary: Array  # as `count_contrary` gives, at the modes
+    inverse: Any = None  # BFGS's estimate of the inverse information
 
 
-class _Scaling(NamedTuple):
-    """The optimiser's coordinates: zero is the start, and a standard error is about 1."""
+class _Secant(Stepper):
+    """BFGS, in coordinates where the start is zero and a standard error is about 1."""
 
-    start: Point
-    fixed: Array | None  # None if the fixed effects are found with the modes
-    root: Array
-    scalar: Array  # for log φ and θ
-    has_dispersion: bool  # A linear model's is profiled out.
-    structure: Structure
+    method: Laplace = eqx.field(static=True)
+    origin: Any = None  # a `Point`
+    axes: Any = None  # from the coordinates to β, the root's entries and λ, but for those that are profiled out
+
+    is_newton: ClassVar = True
+    passes_to_settle: ClassVar = math.inf
 
     @property
-    def sizes(self) -> list[int]:
-        fixed = 0 if self.fixed is None else len(self.fixed)
-        return [fixed, self.structure.num_parameters, int(self.has_dispersion), len(self.start.free_theta)]
+    def tolerance(self) -> float:
+        return self.method.tolerance or _TOLERANCE[self.model.dtype.name]
 
-    def point(self, vector: Array, last_fixed: Array) -> Point:
-        start, (fixed, root, dispersion, theta) = self.start, jnp.split(vector, np.cumsum(self.sizes[:-1]).tolist())
-        return Point(
-            last_fixed if self.fixed is None else start.fixed + dot(self.fixed, fixed),
-            start.root.at[self.structure.entries].add(self.root * root),
-            start.log_dispersion + self.scalar * jnp.sum(dispersion),
-            start.free_theta + self.scalar * theta,
+    def point(self, vector: Array) -> Point:
+        origin, p, structure = self.origin, len(self.origin.fixed), self.model.structure
+        fixed, root, nuisance = jnp.split(dot(self.axes, vector), [p, p + structure.num_parameters])
+        return Point(origin.fixed + fixed, origin.root.at[structure.entries].add(root), origin.nuisance + nuisance)
+
+    def start(self) -> tuple[Array, None, _Found]:
+        zeros, zero = jnp.zeros_like(self.axes[0]), self.model.dtype.type(0)
+        return zeros, None, _Found._make([self.origin, zero, zero, zeros, zero, jnp.diag(zeros + 1)])
+
+    def step(self, search: Search, sums: _Found) -> Step:
+        last, moved, traits = search.found, search.point - search.base, self.model.traits
+        change = last.gradient - sums.gradient
+        curvature, unit = dot(moved, change), identity(last.inverse)
+        turn = unit - jnp.outer(moved, change) / curvature
+        updated = dot(turn, dot(last.inverse, turn.T)) + jnp.outer(moved, moved) / curvature
+        # Where the likelihood curves upwards the secant says nothing, but that the steps are too short.
+        inverse = jnp.where(search.is_first, unit, jnp.where(curvature > 0, updated, 2 * last.inverse))
+        step = dot(inverse, sums.gradient)
+        longest = _LONGEST_STEP * jnp.sqrt(
+            self.model.nobs if traits.is_linear else self.model.num_groups[0]
+        ) + jnp.linalg.norm(search.point)
+        step *= jnp.minimum(longest / jnp.linalg.norm(step), 1)
+
+        length, rounding = jnp.max(jnp.abs(sums.gradient)), epsilon(step) * jnp.abs(sums.value)
+        is_separated = (sums.contrary == 0) & (jnp.linalg.norm(outer(sums.point.root)) > SEPARATING_VARIANCE)
+        return Step(
+            search.point + step,
+            jnp.where(jnp.isfinite(sums.value), length, jnp.nan),
+            self.tolerance,
+            (_GRADIENT_ROUNDING * jnp.sqrt(rounding), driver.PATIENCE - 1),
+            sums._replace(inverse=inverse),
+            None,
+            True,
+            height=sums.value,
+            slack=_VALUE_ROUNDING * rounding,
+            is_astray=(is_separated | (jnp.linalg.norm(sums.point.root) > _RUNAWAY)) & traits.can_separate,
+            is_separated=is_separated,
+        )
+
+    def is_on_the_boundary(self, root: Array) -> Array:
+        """For each entry of the diagonal."""
+        return jnp.abs(diagonal(root)) < _BOUNDARY * self.tolerance * self.origin.root[0, 0] * jax.lax.rsqrt(
+            self.model.num_groups[0]
         )
 
 
-def _scaling(start: Parameters, omega: Array, model: WorkingModel, method: Laplace) -> _Scaling:
-    family, root = model.family, jnp.diag(jnp.sqrt(jnp.diagonal(model.structure.unpack(start.cov))))
-    point = Point(start.fixed, root, start.log_dispersion, family.own_parameters.unconstrained(start.theta))
-    has_fixed = method.order == 1 and not family.is_linear and len(start.fixed) > 0
-    return _Scaling(
-        start=point,
-        fixed=inverse_root(omega).T * jnp.exp(start.log_dispersion / 2) if has_fixed else None,
-        root=root[0, 0] * jax.lax.rsqrt(model.num_groups[0]),
-        scalar=2 / jnp.sqrt(model.nobs),
-        has_dispersion=family.has_dispersion and not family.is_linear,
-        structure=model.structure,
-    )
+class _Descent(Scheme):
+    """What the shards keep is the last modes, with the β that goes with them. A solution's `rest` is its stepper."""
 
+    def init(self, cov: Array | None) -> tuple[Self, Any, Any, tuple[Array, Local]]:
+        engine, model, structure = self.engine, self.model, self.model.structure
+        start, is_linear = find_start(engine, model, cov), model.family.is_linear
+        root = jnp.diag(jnp.sqrt(diagonal(structure.unpack(start.point.cov))))
+        origin = Point(start.point.fixed, root, nuisance_of(start.point, model))
+        of_fixed, unit = start.fit.root * jnp.exp(start.point.log_dispersion / 2), partial(np.eye, dtype=model.dtype)
+        axes = block_diag(
+            of_fixed if self.stepper.method.order and not is_linear else of_fixed[:, :0],
+            unit(structure.num_parameters) * root[0, 0] * jax.lax.rsqrt(model.num_groups[0]),
+            unit(len(origin.nuisance), 0 if is_linear else None) * 2 / jnp.sqrt(model.nobs),
+        )
+        modes, _ = engine.map(
+            lambda shard: (jnp.zeros((len(root), shard.tree.slots), model.dtype), None), [engine.shards]
+        )
+        caveats = {Status.PARTLY_IDENTIFIED: start.partly_identified, Status.REGULARIZED: is_separated(engine, model)}
+        begun = replace(self, stepper=replace(self.stepper, origin=origin, axes=axes))
+        return begun, worst_status(caveats), start.status, (origin.fixed, modes)
 
-class _Attempt(NamedTuple):
-    found: lbfgs.Descent
-    prior: Array  # whether the weak prior is on
-    due: Array  # whether the attempt is yet to be made
+    def sweep(self, search: Search, kept: tuple[Array, Local]) -> tuple[tuple[Array, Local], _Found]:
+        found, modes = self.at(search.point, kept, search.caveat > 0)
+        # The modes at a point that is rejected would be a poor start.
+        return choose(
+            jnp.isfinite(found.value) & (found.value >= search.height - 1), (found.point.fixed, modes), kept
+        ), found
 
+    def at(self, vector: Array, kept: tuple[Array, Local], has_prior: Array) -> tuple[_Found, Local]:
+        engine, model, method = self.engine, self.model, self.stepper.method
 
-class _Solution(NamedTuple):
-    start: Start
-    found: lbfgs.Descent
-    prior: Array
-    summit: Summit
+        def objective(vector: Array) -> tuple[Array, tuple[Point, Array, Array, Local]]:
+            point, modes = self.stepper.point(vector), kept[1]
+            if model.family.is_linear:
+                point, loglik, contrary = *_profiled(self.solver, point), jnp.zeros((), model.dtype)
+            else:
+                if method.order == 0:
+                    point, modes = _joint_mode(engine, model, point._replace(fixed=kept[0]), modes, has_prior)
+                of_shard = partial(_marginal, nodes=method.nodes, finds_modes=method.order == 1)
+                modes, (loglik, contrary) = engine.map(of_shard, [engine.shards, modes], point, model)
+            return loglik + jnp.where(has_prior, log_prior(point.fixed, outer(point.root)), 0), (
+                point,
+                loglik,
+                contrary,
+                modes,
+            )
+
+        (value, (point, loglik, contrary, modes)), gradient = jax.value_and_grad(objective, has_aux=True)(vector)
+        return _Found(point, loglik, value, gradient, contrary), modes
+
+    def postprocess(self, search: Search, kept: tuple[Array, Local]) -> Solution:
+        return Solution(search.base, kept, search.found, search.caveat, search.status, search.steps, self.stepper)
+
+    def summit(self, solution: Solution) -> Summit:
+        is_singular = jnp.any(solution.rest.is_on_the_boundary(solution.found.point.root))
+        return Summit(jnp.where(solution.steps > 0, solution.found.loglik, -jnp.inf), solution.status, is_singular)
 
 
 def _maximize(engine: Engine, model: WorkingModel, method: Laplace) -> Fitted:
-    search = partial(_search, engine, model, method)
-    start, found, prior, summit = from_each_start(engine, model, search, lambda solution: solution.summit)
-    scaling = _scaling(start.point, start.fit.omega, model, method)
-    likelihood = found._replace(value=-summit.loglik)
-    fitted = _fitted(engine, model, likelihood, _least_root(scaling, model, method), summit.status, prior)
-    if scaling.fixed is None:
-        return fitted
-    objective = partial(_objective(engine, model, method, scaling), prior)
-    fixed_cov = _observed_fixed_cov(objective, found, scaling.fixed, fitted.outcome.fixed_cov)
-    return fitted._replace(outcome=fitted.outcome._replace(fixed_cov=fixed_cov))
+    scheme = _Descent(_Secant(model.outline, method.max_steps, method), solver_for(engine, model))
+    solution = driver.solve(scheme)
+    scheme, found, has_prior = replace(scheme, stepper=solution.rest), solution.found, solution.caveat > 0
+    (fixed, root, nuisance), p = found.point, len(found.point.fixed)
+    log_dispersion, theta = dispersion_and_theta(nuisance, model)
+    means = einsum("ab,sbm->sma", root, solution.state[1]) * jnp.exp(log_dispersion / 2)
+    root = jnp.where(jnp.diag(scheme.stepper.is_on_the_boundary(root)), 0, root)
+    parameters = Parameters(fixed, model.structure.pack(outer(root)), log_dispersion, theta)
+    fitted = fitted_at(engine, model, parameters, means, solution.status, solution.steps, has_prior)
+    outcome = fitted.outcome._replace(loglik=model.totals.constant + found.loglik)
+    if model.family.is_linear:  # It finds no modes.
+        return fitted._replace(outcome=outcome, means=None)
+    if method.order == 0 or not p:
+        return fitted._replace(outcome=outcome)
+
+    # The Hessian is from differences of the gradient, since the modes carry only their first derivative.
+    shift, size = _DIFFERENCE[model.dtype.name], len(solution.point)
+    moved = solution.point[None] + shift * np.eye(size, dtype=model.dtype)
+    gradients = jax.lax.map(lambda vector: scheme.at(vector, solution.state, has_prior)[0].gradient, moved)
+    hessian = with_ridge(symmetric((found.gradient[None] - gradients) / shift), _RIDGE * (np.arange(size) >= p))
+    axes = scheme.stepper.axes[:p]
+    observed = dot(axes, dot(inverse(hessian), axes.T))
+    is_flat = is_degenerate(hessian, diagonal(hessian), _FLAT)
+    return fitted._replace(outcome=outcome._replace(fixed_cov=jnp.where(is_flat, outcome.fixed_cov, observed)))
 
 
-def _tolerance(model: WorkingModel, method: Laplace) -> float:
-    return method.tolerance or _TOLERANCE[model.dtype.name]
+def _profiled(solver: Solver, point: Point) -> tuple[Point, Array]:
+    """A linear model's likelihood is exact, and gives the fixed effects and the dispersion."""
+    model, cov = solver.model, solver.model.structure.pack(outer(point.root))
+    solved = solver.solve(At(cov, coordinates_at(cov, model.linear), point.fixed, ridge=0))
+    assert solved.fit is not None
+    dispersion, loglik = linear_loglik(solved.sums, solved.fit.fixed, 0, model)
+    return Point(solved.fit.fixed, point.root, jnp.log(dispersion)[None]), loglik
 
 
-def _least_root(scaling: _Scaling, model: WorkingModel, method: Laplace) -> Array:
-    return scaling.root * _BOUNDARY * _tolerance(model, method)
+def _design(shard: Shard, point: Point, model: WorkingModel) -> Design:
+    root = point.root * jnp.exp(dispersion_and_theta(point.nuisance, model)[0] / 2)
+    return design_at(whiten(shard, model), point._replace(root=root), model.structure.random_part, model.linear)
 
 
-def _objective(engine: Engine, model: WorkingModel, method: Laplace, scaling: _Scaling) -> Callable[..., Any]:
-    loglik = _linear_loglik(engine, model) if model.family.is_linear else _laplace_loglik(engine, model, method)
+def _marginal(
+    shard: Shard, modes: Array, point: Point, model: WorkingModel, nodes: int, finds_modes: bool
+) -> tuple[Array, tuple[Array, Array]]:
+    """The modes; and the log-likelihood, and the rows that are contrary there."""
+    design, nuisance = _design(shard, point, model), point.nuisance
+    if finds_modes:
+        modes = find_modes(*jax.lax.stop_gradient((design, modes, nuisance)), model, _SETTLED)
+        modes = newton_from(design, modes, nuisance, [], model)[2][:, 0]  # At a root, this has the root's derivative.
+    rows, root = design.rows, root_of(newton_from(design, modes, nuisance, [], model)[1])
 
-    def objective(prior: Array, vector: Array, inner: _Inner) -> tuple[Array, _Inner]:
-        value, inner = loglik(scaling.point(vector, inner.point.fixed), inner.modes, prior)
-        value += _log_prior(inner.point, prior)
-        return jnp.where(jnp.isfinite(value), -value, jnp.inf), jax.lax.stop_gradient(inner)
+    def height(position: Array) -> Array:
+        effects = modes + apply(root, position[:, None]) if nodes > 1 else modes
+        return (
+            rows.by_group(row_terms(rows, design.predictor(effects), nuisance, model).value)
+            - inner(effects, effects) / 2
+        )
 
-    return objective
-
-
-def _search(engine: Engine, model: WorkingModel, method: Laplace, cov: Array | None) -> _Solution:
-    start = point, (_, omega, *_), status, partly = find_start(engine, model, cov)
-    scaling, tolerance = _scaling(point, omega, model, method), _tolerance(model, method)
-    objective = _objective(engine, model, method, scaling)
-
-    def bounded(inner: _Inner) -> Array:
-        return (jnp.linalg.norm(inner.point.root) < _RUNAWAY) | (not model.family.can_separate)
-
-    q, origin = len(scaling.start.root), jnp.zeros(sum(scaling.sizes), model.dtype)
-    modes, _ = engine.map(lambda shard: (jnp.zeros((q, shard.tree.slots), model.dtype), None), [engine.shards])
-    first, max_steps = _Inner(scaling.start, modes), jnp.where(status > 0, 0, method.max_steps)
-
-    def attempt(last: _Attempt) -> _Attempt:
-        found = lbfgs.minimize(partial(objective, last.prior), bounded, origin, first, tolerance, max_steps)
-        again = ~last.prior & _groups_separate(engine, found.inner, model)
-        return _Attempt(found, last.prior | again, again)
-
-    separated = jnp.asarray(is_separated(engine, model))
-    none = _Attempt(lbfgs.before_start(origin, first), partly | separated, jnp.ones((), bool))
-    found, prior, _ = engine.loop(lambda last: last.due, attempt, none)
-
-    rounding = _GRADIENT_ROUNDING * jnp.sqrt(epsilon(found.value) * jnp.abs(found.value))
-    converged = (jnp.max(jnp.abs(found.gradient)) <= jnp.maximum(tolerance, rounding)) & bounded(found.inner)
-    caveats = {Status.PARTLY_IDENTIFIED: partly, Status.REGULARIZED: separated | (prior & ~partly)}
-    status = jnp.maximum(status, worst_status(caveats | {Status.NOT_CONVERGED: ~converged}))
-    singular = jnp.any(jnp.abs(jnp.diagonal(found.inner.point.root)) < _least_root(scaling, model, method))
-    loglik = -found.value - _log_prior(found.inner.point, prior)
-    return _Solution(start, found, prior, Summit(loglik, status, singular))
+    positions, weights = gauss_hermite(nodes, model.dtype)
+    grid = np.array(list(itertools.product(range(nodes), repeat=len(modes))))
+    heights = jax.lax.map(jax.checkpoint(height), positions[grid]) if nodes > 1 else height(positions[grid[0]])[None]
+    by_group = jax.nn.logsumexp(
+        heights + np.sum(np.log(weights[grid]) + positions[grid] ** 2 / 2, axis=1, keepdims=True), axis=0
+    )
+    loglik = jnp.sum(by_group) + jnp.sum(jnp.log(jnp.diagonal(root))) + remainder(rows, nuisance, model)
+    contrary = count_contrary(rows._replace(offset=design.offset), design.predictor(modes), model.family)
+    return jax.lax.stop_gradient(modes), (loglik, contrary)
 
 
-def _log_prior(point: Point, prior: Array) -> Array:
-    return jnp.where(prior, log_prior(point.fixed, outer(point.root)), 0)
-
-
-def _groups_separate(engine: Engine, found: _Inner, model: WorkingModel) -> Array:
-    if not model.family.can_separate:
-        return jnp.zeros((), bool)
-    _, contrary = engine.map(marginal.contrary_rows, [engine.shards, found.modes], found.point, model)
-    return (contrary == 0) & (jnp.linalg.norm(outer(found.point.root)) > SEPARATING_VARIANCE)
-
-
-def _fitted(
-    engine: Engine, model: WorkingModel, found: lbfgs.Descent, least_root: Array, status: Array, prior: Array
-) -> Fitted:
-    point, modes = found.inner
-    root = jnp.where((identity(point.root) > 0) & (jnp.abs(point.root) < least_root), 0, point.root)
-    theta = model.family.own_parameters.constrained(point.free_theta)
-    parameters = Parameters(point.fixed, model.structure.pack(outer(root)), point.log_dispersion, theta)
-    means, _ = engine.map(marginal.effects_from_modes, [modes], point)
-    fitted = fitted_at(engine, model, parameters, means, status, found.steps, prior)
-    outcome = fitted.outcome._replace(loglik=model.totals.constant - found.value)
-    return fitted._replace(outcome=outcome, means=None if model.family.is_linear else means)  # It finds no modes.
-
-
-def _observed_fixed_cov(objective: lbfgs.Objective, found: lbfgs.Descent, scale: Array, expected: Array) -> Array:
-    """From the Hessian, by differences of the gradient: the modes carry only their first derivative."""
-    shift, p = _DIFFERENCE[found.vector.dtype.name], len(scale)
-    moved = found.vector[None] + shift * jnp.eye(len(found.vector), dtype=found.vector.dtype)
-    gradients = jax.lax.map(lambda at: jax.grad(objective, has_aux=True)(at, found.inner)[0], moved)
-    hessian = with_ridge(symmetric((gradients - found.gradient[None]) / shift), _RIDGE * (np.arange(len(moved)) >= p))
-    observed = dot(scale, dot(inverse(hessian)[:p, :p], scale.T))
-    return jnp.where(is_degenerate(hessian, jnp.diagonal(hessian), _FLAT), expected, observed)
-
-
-_Loglik = Callable[[Point, Local, Array], tuple[Array, _Inner]]  # The last is whether the weak prior is on.
-
-
-def _linear_loglik(engine: Engine, model: WorkingModel) -> _Loglik:
-    """Exact, from the summaries alone, with the fixed effects and the dispersion profiled out."""
-    solver = solver_for(engine, model)
-
-    def loglik(point: Point, modes: Local, prior: Array) -> tuple[Array, _Inner]:
-        cov = model.structure.pack(outer(point.root))
-        sums = solver.solve(At(cov, coordinates_at(cov, model.linear), point.fixed)).sums
-        fixed = solve_fixed(sums.total, model).fixed
-        log_dispersion = jnp.log(residual_square(sums.total, fixed, model) / model.nobs)
-        value = -(model.nobs * (log_dispersion + 1) + sums.logdet) / 2
-        return value, _Inner(point._replace(fixed=fixed, log_dispersion=log_dispersion), modes)
-
-    return loglik
-
-
-def _laplace_loglik(engine: Engine, model: WorkingModel, method: Laplace) -> _Loglik:
-    of_shard = partial(marginal.loglik, nodes=method.nodes, search=method.order == 1)
-
-    def loglik(point: Point, modes: Local, prior: Array) -> tuple[Array, _Inner]:
-        if method.order == 0:
-            point, modes = _joint_mode(engine, model, point, modes, prior)
-        modes, value = engine.map(of_shard, [engine.shards, modes], point, model)
-        return value, _Inner(point, modes)
-
-    return loglik
-
-
-def _joint_mode(engine: Engine, model: WorkingModel, point: Point, modes: Local, prior: Array) -> tuple[Point, Local]:
+def _joint_mode(
+    engine: Engine, model: WorkingModel, point: Point, modes: Local, has_prior: Array
+) -> tuple[Point, Local]:
     """Of the fixed and random effects together, by penalised iteratively reweighted least squares."""
-    ridge = prior.astype(model.dtype) / FIXED_PRIOR_SD**2
+    ridge = has_prior.astype(model.dtype) / FIXED_PRIOR_SD**2
 
     def newton(point: Point, at: tuple[Array, Local]) -> tuple[tuple[Array, Local], Array, Array]:
         fixed, modes = at
-        (move, coupling), sums = engine.map(
-            marginal.joint_sums, [engine.shards, modes], point._replace(fixed=fixed), model
+        solved, (height, square, score, omega) = engine.map(
+            _joint_sums, [engine.shards, modes], point._replace(fixed=fixed), model
         )
-        height, square, score, omega = sums
-        height, score, omega = height - ridge * dot(fixed, fixed) / 2, score - ridge * fixed, with_ridge(omega, ridge)
-        step = dot(inverse(omega), score)
-        return (fixed + step, modes + move - einsum("sapm,p->sam", coupling, step)), height, square + dot(step, score)
+        score, coupling = score - ridge * fixed, jax.lax.stop_gradient(solved[:, :, :-1])
+        step = dot(inverse(with_ridge(omega, ridge)), score)
+        moved = fixed + step, solved[:, :, -1] - einsum("sapm,p->sam", coupling, step)
+        return moved, height - ridge * dot(fixed, fixed) / 2, square + dot(step, score)
 
     constant = jax.lax.stop_gradient(point)
-    mode = newton_ascent(partial(newton, constant), (constant.fixed, modes), (), marginal.SETTLED)
-    (fixed, modes), *_ = newton(point, mode)  # At a root, a Newton step has the root's implicit derivative.
+    mode = newton_ascent(partial(newton, constant), (constant.fixed, modes), (), _SETTLED)
+    (fixed, modes), *_ = newton(point, mode)  # At a root, this has the root's derivative.
     return point._replace(fixed=fixed), modes
+
+
+def _joint_sums(shard: Shard, modes: Array, point: Point, model: WorkingModel) -> tuple[Array, tuple[Array, ...]]:
+    """The modes' slopes against β, and then where their own step leads.
+
+    The sums are the joint log density, that step's squared length, and β's score and curvature with the modes eliminated.
+    """
+    design = _design(shard, point, model)
+    rows, x = design.rows, design.rows.columns
+    terms, _, solved = newton_from(design, modes, point.nuisance, [x], model)
+    coupling, tau = jax.lax.stop_gradient((solved[:, :-1], jnp.maximum(-terms.curvature, 0)))
+    rest = x - inner(design.loading[:, None], spread(coupling, rows.tree.owner)[..., None])
+    score = jnp.sum(rest * terms.slope[None], axis=(1, 2)) + einsum("apm,am->p", coupling, modes)
+    move = solved[:, -1] - modes
+    square = jnp.sum(tau * (design.predictor(move) - rows.offset) ** 2) + jnp.sum(move**2)
+    omega = jax.lax.stop_gradient(all_products(x * tau[None], rest))
+    return solved, (jnp.sum(terms.value) - jnp.sum(modes**2) / 2, square, score, omega)

@@ -60,13 +60,6 @@ class OwnParameters:
     def limit_extrapolation(self, theta: Array, extrapolated: Array) -> Array:
         return extrapolated
 
-    def unconstrained(self, theta: Array) -> Array:
-        """Coordinates that may take any real value, for an optimiser."""
-        return theta
-
-    def constrained(self, coordinates: Array) -> Array:
-        return coordinates
-
     def root(self, theta: Array) -> Array:
         """Coordinates for Newton's method, in which a bound of θ is an ordinary point."""
         return theta
@@ -114,12 +107,6 @@ class InverseShape(OwnParameters):
 
     def limit_extrapolation(self, theta: Array, extrapolated: Array) -> Array:
         return jnp.maximum(extrapolated, jnp.maximum(theta / 2, self.least(theta)))
-
-    def unconstrained(self, theta: Array) -> Array:
-        return jnp.log(theta)
-
-    def constrained(self, coordinates: Array) -> Array:
-        return jnp.exp(coordinates)
 
     def root(self, theta: Array) -> Array:
         return root_above(theta, self.least(theta))

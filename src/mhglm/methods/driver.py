@@ -24,6 +24,7 @@ from mhglm.linalg.anderson import History
 from mhglm.linalg.gmres import solve_by_gmres
 from mhglm.lmm.model import OutlinedModel, WorkingModel
 from mhglm.lmm.precision import Precision, single_first
+from mhglm.lmm.solver import Solver
 from mhglm.methods.restarts import Summit, from_each_start
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local, Traced
@@ -118,7 +119,7 @@ class Stepper(eqx.Module):
 
     is_newton: ClassVar[bool] = False  # Its steps then need no mixing, and its derivative no solve.
     is_held: ClassVar[bool] = False  # whether the parameters are given
-    passes_to_settle: ClassVar[int] = 60  # by when the steps must be small: an ordinary fit takes about ten
+    passes_to_settle: ClassVar[Any] = 60  # by when the steps must be small: an ordinary fit takes about ten
 
     @abc.abstractmethod
     def start(self) -> tuple[Array, Any, Any]:
@@ -152,14 +153,15 @@ class Scheme(eqx.Module):
     """The work on the rows."""
 
     stepper: Any
+    solver: Solver
 
     @property
-    @abc.abstractmethod
-    def engine(self) -> Engine: ...
+    def engine(self) -> Engine:
+        return self.solver.engine
 
     @property
-    @abc.abstractmethod
-    def model(self) -> WorkingModel: ...
+    def model(self) -> WorkingModel:
+        return self.solver.model
 
     @abc.abstractmethod
     def init(self, cov: Array | None) -> tuple[Self, Any, Any, Any]:
@@ -172,9 +174,9 @@ class Scheme(eqx.Module):
     @abc.abstractmethod
     def postprocess(self, search: Search, kept: Any) -> Solution: ...
 
-    @abc.abstractmethod
     def plain(self, solution: Solution, point: Array, state: Local) -> tuple[tuple[Array, Local], Any]:
-        """A pass and its step with no acceleration or short cut, to differentiate: the next point and state, and `found`."""
+        """The next point and state, and `found`, by a pass with no acceleration or short cut: the one to differentiate."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def summit(self, solution: Solution) -> Summit: ...
@@ -243,7 +245,7 @@ def _urgency(state: tuple[Search, Any]) -> Any:
     """Under vmap, a pass costs all its replicates the nodes of the finest rule among them. So coarse rules go first."""
     search = state[0]
     if not (is_traced(search) and isinstance(search.rule, tuple)):
-        return host_or_traced(search.running)
+        return host_or_traced(search.running).astype(np.float32)
     return jnp.where(search.running, 1 / (1 + search.rule[0].astype(np.float32)), 0)
 
 
@@ -331,10 +333,9 @@ def _mixed(
 def _guarded(search: Search, step: Step, good: Array, converged: Array, broken: Array, stepper: Stepper) -> Search:
     """A search that goes astray starts again: with damping, if that can help; and then under the weak prior."""
     traits, is_free, has_steps = stepper.model.traits, search.caveat == 0, search.steps < stepper.max_steps
+    settle = min(stepper.passes_to_settle, stepper.max_steps + 1)
     is_small = ~(step.length > jnp.maximum(_SMALL_STEP, _SMALL_IN_TOLERANCES * step.tolerance))
-    too_slow = ~converged & (
-        search.steps - search.began >= jnp.where(is_small, _PASSES_TO_FINISH, stepper.passes_to_settle)
-    )
+    too_slow = ~converged & (search.steps - search.began >= jnp.where(is_small, max(_PASSES_TO_FINISH, settle), settle))
     flat = jnp.where(converged & is_free, step.if_flat, 0)
     astray = broken | too_slow | (good & step.is_astray) | (flat > 0)
     search = search._replace(caveat=jnp.maximum(search.caveat, step.caveat))

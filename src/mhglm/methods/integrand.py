@@ -110,6 +110,7 @@ class Design(eqx.Module):
 
 @compilation.jit_heavy
 def design_at(rows: Rows, point: Point, levels: Structure, model: LinearModel) -> Design:
+    """The point's `root` may also be any matrix S with S S' = Σ."""
     fixed = combine_columns(model.basis.fixed.T, rows.columns)
     axes = dot(model.basis.random, embedding(levels, model))
     random = combine_columns(axes.T, rows.columns[: len(axes)])
@@ -117,7 +118,7 @@ def design_at(rows: Rows, point: Point, levels: Structure, model: LinearModel) -
     counts = [rows.by_group(jnp.ones_like(rows.y))]
     for level in reversed(range(len(levels.random) - 1)):
         counts.insert(0, gathered(counts[0], rows.tree, level))
-    loading = combine_columns(levels.unpack(point.root), random)
+    loading = combine_columns(point.root.T if point.root.ndim == 2 else levels.unpack(point.root), random)
     return Design(
         levels,
         rows._replace(columns=fixed, offset=offset),
@@ -164,13 +165,22 @@ def _substitute(pivots: list[_Pivot], right: list[Array]) -> Float[Array, "d r s
     return jnp.stack(found)
 
 
-def _newton(design: Design, eta: Array, terms: RowTerms, others: list[Array]) -> tuple[list[_Pivot], Array]:
-    """H⁻¹ Σ τ b times: each of the other columns, and then the working response, which gives the next v."""
-    tau, size = jnp.maximum(-terms.curvature, 0), len(design.loading)
+def newton_from(
+    design: Design, effects: Array, nuisance: Array, others: list[Array], model: WorkingModel
+) -> tuple[RowTerms, list[_Pivot], Array]:
+    """With H⁻¹ Σ τ b times: each of the other columns, and then the working response, which gives the next v."""
+    eta, size = design.predictor(effects), len(design.loading)
+    terms = row_terms(design.rows, eta, nuisance, model)
+    tau, columns = jnp.maximum(-terms.curvature, 0), jnp.concatenate([design.loading, *others])
     working = terms.slope + tau * (eta - design.rows.offset)
-    columns = jnp.concatenate([design.loading, *others])
     pivots = _eliminate(group_products(columns, size, tau, working, design.rows.tree), design)
-    return pivots, _substitute(pivots, [pivot.row[size:] for pivot in pivots])
+    return terms, pivots, _substitute(pivots, [pivot.row[size:] for pivot in pivots])
+
+
+def root_of(pivots: list[_Pivot]) -> Float[Array, "d d slots"]:
+    """R."""
+    unit = np.eye(len(pivots), dtype=pivots[0].precision.dtype)[..., None]
+    return _substitute(pivots, [unit[i] * jax.lax.rsqrt(pivot.precision)[None] for i, pivot in enumerate(pivots)])
 
 
 class _Ascent(NamedTuple):
@@ -207,20 +217,20 @@ def newton_ascent(
 
 
 @compilation.jit_heavy
-def find_modes(design: Design, start: Array, nuisance: Array, model: WorkingModel) -> Float[Array, "d slots"]:
+def find_modes(
+    design: Design, start: Array, nuisance: Array, model: WorkingModel, settled: Any = _NEAR_MODE
+) -> Float[Array, "d slots"]:
     rows, spans = design.rows, design.levels.spans
 
     def newton(effects: Array) -> tuple[Array, Array, Array]:
-        eta = design.predictor(effects)
-        terms = row_terms(rows, eta, nuisance, model)
-        pivots, solved = _newton(design, eta, terms, [])
+        terms, pivots, solved = newton_from(design, effects, nuisance, [], model)
         step = solved[:, 0] - effects
         heights = [-inner(effects[span], effects[span]) / 2 for span in spans]
         heights[-1] += rows.by_group(terms.value)
         own = [pivot.precision * (step[i] + inner(pivot.row[:i], step[:i])) ** 2 for i, pivot in enumerate(pivots)]
         return solved[:, 0], top_totals(heights, rows.tree), sum(own[1:], own[0])
 
-    return newton_ascent(newton, start, start.shape[1:], _NEAR_MODE)
+    return newton_ascent(newton, start, start.shape[1:], settled)
 
 
 def root_columns(random: Array, effects: Array, design: Design) -> Float[Array, "k ..."]:
@@ -239,9 +249,7 @@ def root_columns(random: Array, effects: Array, design: Design) -> Float[Array, 
 def place(design: Design, modes: Array, nuisance: Array, model: WorkingModel) -> tuple[Placement, Array]:
     """With η at the modes. No integral depends on the placement, so it has no derivative."""
     design, modes, nuisance = jax.lax.stop_gradient((design, modes, nuisance))
-    eta, by_tile = design.predictor(modes), spread(modes, design.rows.tree.owner)[..., None]
+    by_tile = spread(modes, design.rows.tree.owner)[..., None]
     others = [design.rows.columns, root_columns(design.random, by_tile, design)]
-    pivots, solved = _newton(design, eta, row_terms(design.rows, eta, nuisance, model), others)
-    unit = jnp.eye(len(pivots), dtype=eta.dtype)[..., None]
-    root = _substitute(pivots, [unit[i] * jax.lax.rsqrt(pivot.precision)[None] for i, pivot in enumerate(pivots)])
-    return Placement(solved[:, -1], root, -solved[:, :-1]), eta
+    _, pivots, solved = newton_from(design, modes, nuisance, others, model)
+    return Placement(solved[:, -1], root_of(pivots), -solved[:, :-1]), design.predictor(modes)

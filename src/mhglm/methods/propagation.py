@@ -47,7 +47,7 @@ from mhglm.methods.separation import COV_PRIOR_SD, FIXED_PRIOR_SD, SEPARATING_VA
 from mhglm.methods.sites import Matching, RowSums, row_rules, site_changes
 from mhglm.methods.start import first_step, guess, own_sites
 from mhglm.runtime import compilation
-from mhglm.runtime.engines import Engine, Local
+from mhglm.runtime.engines import Local
 from mhglm.runtime.fusion import together
 from mhglm.runtime.tracing import Static, choose, either, is_traced
 
@@ -210,16 +210,6 @@ def _begun(sites: Sites, codes: Array, model: LinearModel) -> History:
 
 class Propagation(Scheme):
     """What the shards keep is the history of their sites, unless the model is linear; and the solver's `warm`."""
-
-    solver: Solver
-
-    @property
-    def engine(self) -> Engine:
-        return self.solver.engine
-
-    @property
-    def model(self) -> WorkingModel:
-        return self.solver.model
 
     def init(self, cov: Array | None) -> tuple[Self, Any, Any, Any]:
         engine, model, stepper = self.engine, self.model, self.stepper

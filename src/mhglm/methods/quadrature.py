@@ -107,16 +107,6 @@ def _unless_misplaced(step: Step, search: Search, sums: Derivatives) -> Step:
 class Integration(Scheme):
     """What the shards keep is their `Groups`. A solution has `found` those, and the sums."""
 
-    solver: NestedSolver  # for the start
-
-    @property
-    def engine(self) -> Engine:
-        return self.solver.engine
-
-    @property
-    def model(self) -> WorkingModel:
-        return self.solver.model
-
     def init(self, cov: Array | None) -> tuple[Self, Any, Any, Local]:
         engine, model, stepper = self.engine, self.model, self.stepper
         groups, _ = engine.map(no_groups, [self.solver.rows], stepper.levels, model.linear)

@@ -21,8 +21,7 @@ from mhglm.methods import exactness, sensitivity
 from mhglm.methods.base import Method, specify
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.exactness import Found
-from mhglm.methods.moments.conclusion import Pooled
-from mhglm.methods.refined import Refined
+from mhglm.methods.refined import Pooled, Refined
 from mhglm.methods.sensitivity import Adjustment
 from mhglm.model.record import Record, Training, in_float64, on_host
 

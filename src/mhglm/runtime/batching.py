@@ -76,14 +76,14 @@ def in_turns(urgency: Callable[[State], Array], body: Callable[[State], State], 
         rows, unpack = _as_rows(leaves)
 
         def turn(rows: list[Array]) -> list[Array]:
-            values, chosen = jax.lax.top_k(urgencies(unpack(rows)).astype(np.float32), min(count, width))
+            values, chosen = jax.lax.top_k(urgencies(unpack(rows)), min(count, width))
             # If too few are left, the first fills the other places.
             values, numbers = jnp.where(values > 0, values, values[0]), jnp.where(values > 0, chosen, chosen[0])
             mine, given = jax.tree.map(lambda own: own.at[numbers].get(mode="promise_in_bounds"), (rows, own_constants))
             given = iter(unpack_constants(given))
             inputs = [next(given) if flag else own for own, flag in zip(constants, is_batched[0], strict=True)]
             mine = jax.lax.while_loop(
-                lambda mine: jnp.all(urgencies(unpack(mine)).astype(np.float32) == values),
+                lambda mine: jnp.all(urgencies(unpack(mine)) == values),
                 lambda mine: _as_rows(mapped(inputs, unpack(mine)))[0],
                 mine,
             )

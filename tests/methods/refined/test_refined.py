@@ -12,7 +12,6 @@ from support import PEERS, Data, approx, draw, errors, floats
 import mhglm
 from mhglm import Status
 from mhglm.families.names import as_family
-from mhglm.methods.refined.accuracy import directions
 
 MIXED = pd.DataFrame(PEERS["mixed"])
 
@@ -64,16 +63,22 @@ def test_positive_responses_reach_the_maximum_that_integration_finds(family, exa
 
 
 @pytest.mark.slow
-def test_one_probe_for_many_fixed_effects_gives_the_standard_errors_of_all_directions(patch_traced):
-    rng, groups = np.random.default_rng(0), np.arange(3000) % 750
-    x = np.column_stack([np.ones(3000), rng.normal(size=(3000, 9))])
-    y = 1.0 * (rng.logistic(size=3000) < x @ np.cos(np.arange(10)) + 2 * rng.normal(size=750)[groups])
-    data = Data(x, (0,), y, groups).grouped(750)
-    probed = mhglm.estimate(data, "binomial", mhglm.Refined(exact=False))
-    patch_traced(directions, "_MOST_FIXED", 64)  # as many as the columns are padded to
-    whole = mhglm.estimate(data, "binomial", mhglm.Refined(exact=False))
-    assert not np.allclose(errors(probed), errors(whole), rtol=1e-6)
-    np.testing.assert_allclose(errors(probed), errors(whole), rtol=0.02)
+def test_the_errors_of_many_fixed_effects_are_those_of_the_likelihoods_own_hessian():
+    rng, groups = np.random.default_rng(0), np.arange(1200) % 300
+    x = np.column_stack([np.ones(1200), rng.normal(size=(1200, 9))])
+    y = 1.0 * (rng.logistic(size=1200) < x @ np.cos(np.arange(10)) + 1.5 * rng.normal(size=300)[groups])
+    data, on_sites = Data(x, (0,), y, groups).grouped(300), mhglm.Refined(exact=False)
+    found = mhglm.estimate(data, "binomial", on_sites)
+
+    @jax.jit
+    @jax.grad
+    def score(point):
+        return mhglm.condition(data, "binomial", fixed=point[:-1], random_cov=point[-1], method=on_sites).loglik
+
+    point = np.append(found.fixed, found.random_cov)
+    cov = np.linalg.inv([(score(point - step) - score(point + step)) / 2e-4 for step in 1e-4 * np.eye(11)])
+    np.testing.assert_allclose(errors(found), np.sqrt(np.diag(cov)[:-1]), rtol=2e-3)
+    assert found.random_cov_cov.item() == approx(cov[-1, -1], rel=0.01)
 
 
 def test_quasi_poisson_scales_with_its_response():
