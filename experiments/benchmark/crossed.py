@@ -10,7 +10,7 @@ import numpy as np
 from .. import runs
 from .cases import OWN_LIMIT, TABLE
 from .race import is_installed, median_of, race
-from .targets.measuring import present_commit
+from .setups import present_commit
 from .workloads import draw_in_a_process
 
 ARRAYS, PEERS = "mhglm refined crossed", ("gpboost", "glmm")
@@ -54,35 +54,21 @@ def measure(case: Case, seed: int) -> Results:
     return {who: median_of(each) if len(each) > 1 else each[0] for who, each in rounds.items()}
 
 
-def against_target(title: str, value: float, target: float, at_least: bool) -> list[str]:
-    met = value >= target if at_least else value <= target
-    return [title, runs.number(value), f"at {'least' if at_least else 'most'} {target}", "met" if met else "missed"]
-
-
 def ratios(results: dict[str, Results]) -> list[list[str]]:
-    lines = []
-
-    def add(title: str, value: float, target: float, at_least: bool) -> None:
-        lines.append(against_target(title, value, target, at_least))
-
-    for case, target in {"InstEval": 1, "linear 1e6": 10, "logistic 1e6": 20}.items():
+    found = {}
+    for case in ("InstEval", "linear 1e6", "logistic 1e6"):
         times = {who: own["warm"] for who, own in results.get(case, {}).items() if "warm" in own}
         if ARRAYS in times and (peer := min(times.keys() & PEERS, key=times.__getitem__, default=None)):
-            add(f"{case}, warm: times faster than the faster peer, {peer}", times[peer] / times[ARRAYS], target, True)
+            found[f"{case}, warm: times faster than the faster peer, {peer}"] = times[peer] / times[ARRAYS]
     for name in _FAMILIES:
         small, large = (results.get(f"{name} {rows}", {}).get(ARRAYS, {}) for rows in ("1e6", "1e7"))
         if "warm" in small and "warm" in large:
-            add(f"{name}, warm: time for 1e7 rows over that for 1e6", large["warm"] / small["warm"], 12, False)
-            add(f"{name} 1e7: GB", large["memory"], 5, False)
+            found[f"{name}, warm: time for 1e7 rows over that for 1e6"] = large["warm"] / small["warm"]
+            found[f"{name} 1e7: GB"] = large["memory"]
         crossed, nested = (results.get(f"small {kind} {name}", {}).get(TABLE, {}) for kind in ("crossed", "nested"))
         if "first" in crossed and "first" in nested:
-            add(
-                f"{name}, 1,200 rows: a first crossed fit over a nested one",
-                crossed["first"] / nested["first"],
-                2,
-                False,
-            )
-    return lines
+            found[f"{name}, 1,200 rows: a first crossed fit over a nested one"] = crossed["first"] / nested["first"]
+    return [[title, runs.number(value)] for title, value in found.items()]
 
 
 def line(case: str, who: str, result: dict[str, Any], ours: dict[str, Any]) -> list[str]:
@@ -119,9 +105,7 @@ def main(argv: list[str] | None = None) -> None:
         "Times are seconds, and those of a peer that was stopped are lower bounds. A gap is the largest distance of a "
         "fixed effect from mhglm's, in standard errors.\n\n" + runs.markdown_table(HEADER, lines),
     )
-    runs.publish(
-        args, "crossed.md", "crossed-ratios", origin + runs.markdown_table(["", "ratio", "target", ""], ratios(results))
-    )
+    runs.publish(args, "crossed.md", "crossed-ratios", origin + runs.markdown_table(["", "ratio"], ratios(results)))
 
 
 if __name__ == "__main__":

@@ -6,9 +6,9 @@ from typing import Any
 
 from .. import runs
 from .cases import OWN_LIMIT, REFINED
-from .crossed import HEADER, against_target, line
+from .crossed import HEADER, line
 from .race import is_installed, median_of, race
-from .targets.measuring import present_commit
+from .setups import present_commit
 from .workloads import draw_in_a_process
 
 CLMM = "ordinal"
@@ -57,15 +57,15 @@ def main(argv: list[str] | None = None) -> None:
             break
         title, theirs = f"{rows:,} rows, {{}}: times faster than `clmm`", results[CLMM]["warm"]
         ratios = [
-            against_target(title.format("warm"), theirs / results[REFINED]["warm"], 50, True),
-            [title.format("with compilation"), runs.number(theirs / results[REFINED]["first"]), "", ""],
+            [title.format("warm"), runs.number(theirs / results[REFINED]["warm"])],
+            [title.format("with compilation"), runs.number(theirs / results[REFINED]["first"])],
         ]
     if not args.quick:
         results = measured(_LARGE)
         lines += [line(f"{family} {_LARGE:,}", REFINED, own, own) for family, own in results.items()]
         title, (ordinal, logistic) = "1e6 rows, {}: time over the logistic fit's", results.values()
-        ratios.append(against_target(title.format("warm"), ordinal["warm"] / logistic["warm"], 3, False))
-        ratios.append([title.format("with compilation"), runs.number(ordinal["first"] / logistic["first"]), "", ""])
+        ratios.append([title.format("warm"), runs.number(ordinal["warm"] / logistic["warm"])])
+        ratios.append([title.format("with compilation"), runs.number(ordinal["first"] / logistic["first"])])
 
     origin = f"From `python -m experiments.benchmark.ordinal` on {runs.machine()}, at commit {', '.join(commits)}.\n\n"
     runs.write_text(
@@ -76,9 +76,7 @@ def main(argv: list[str] | None = None) -> None:
         "processes, taken in turn. A gap is the largest distance of a fixed effect from mhglm's, in standard "
         "errors.\n\n" + runs.markdown_table(HEADER, lines),
     )
-    runs.publish(
-        args, "families.md", "ordinal-ratios", origin + runs.markdown_table(["", "ratio", "target", ""], ratios)
-    )
+    runs.publish(args, "families.md", "ordinal-ratios", origin + runs.markdown_table(["", "ratio"], ratios))
 
 
 if __name__ == "__main__":

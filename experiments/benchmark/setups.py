@@ -1,10 +1,14 @@
 """Which caches and which copy of mhglm a worker gets. None is inherited from whoever runs the benchmark."""
 
+import compileall
+import io
 import os
+import subprocess
+import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
-from ..runs import CACHE_VARIABLE
+from ..runs import CACHE_VARIABLE, ROOT
 
 
 class Setup(NamedTuple):
@@ -25,3 +29,19 @@ class Setup(NamedTuple):
 
 
 NEW_USER = Setup()
+
+
+def source_at(commit: str, folder: Path) -> Path:
+    """That commit's `src`, written into the folder."""
+    archive = subprocess.run(
+        ["git", "archive", "--format=zip", commit, "src"], cwd=ROOT, capture_output=True, check=True
+    )
+    with zipfile.ZipFile(io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder)
+    compileall.compile_dir(folder, quiet=2)  # as an installation has it
+    return folder / "src"
+
+
+def present_commit() -> str:
+    described = subprocess.run(["git", "describe", "--always", "--dirty= with changes"], cwd=ROOT, capture_output=True)
+    return described.stdout.decode().strip() or "unknown"

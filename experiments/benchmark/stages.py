@@ -29,7 +29,7 @@ GROUPING, OTHER_PASSES, ON_SUMS = (
 )
 _PASSES = {
     "_reduce_shard": "fitting each group alone: the SVD and Firth's steps",
-    "accelerated_pass": "the passes of expectation propagation: products, quadrature and site updates",
+    "_moved": "the passes of expectation propagation: products, quadrature and site updates",
 }
 _FITS_TIMED = 9
 

@@ -10,13 +10,13 @@ _PLAIN: dict[str, dict[str, Any]] = {
     "rehearsal": {"rehearse": lambda fit, engine, choices: None},
     "program_cache": {"folder": lambda: None},
     "compiler_options": {"_HEAVY": {}, "_LIGHT": {}},
-    "batches": {"in_batches": lambda compute, most: compute()},
-    "materialized": {"materialized": lambda compute, index: compute()},
+    "batches": {"in_batches": lambda compute, most: compute(), "replicates_in_a_turn": lambda stacks: 1 << 30},
+    "materialized": {"materialized": lambda value: value},
     "barrier": {"barrier": lambda value: value},
     "fused_sums": {"fused_sums": lambda terms: jnp.sum(jnp.stack(terms), axis=-1)},
     "summed_by_tile": {"summed_by_tile": lambda term, rows, values: jnp.sum(term(rows), axis=1)},
-    "as_pair": {"as_pair": lambda first, second: (first, second), "from_pair": lambda pair: pair},
-    "logistic": {"is_plain_logistic": lambda model: False},
+    "together": {"together": lambda first, second: (first, second)},
+    "few_nodes": {"_NODES_ERROR": math.inf},
     "single_precision": {"_FEWEST_NARROWED_ROWS": math.inf},
 }
 

@@ -22,7 +22,7 @@ _WARM_TURNS, _MOST_WARM_SECONDS = 25, 40
 _UNCACHED = Setup(runs.NO_CACHE)
 _WORKLOADS = {name: case[:3] for name, case in CASES.items()}
 _WORKLOADS |= {f"crossed {name}": case.workload for name, case in CROSSED_CASES.items()}
-_WORKLOADS["ordinal 1e6"] = ("ratings", "ordinal", 10**6)
+_VMAP = "mhglm refined vmap"
 
 
 class Trick(NamedTuple):
@@ -36,13 +36,15 @@ TRICKS = {
     "rehearsal": Trick("compiles a first fit's programs side by side", "logistic 1e6", "cold process"),
     "compiler_options": Trick("sets XLA's options for each kind of program", "logistic 1e6", "cold process"),
     "program_cache": Trick("stores programs, so that none is traced again", "sleepstudy", "cached process", TABLE),
-    "batches": Trick("fits vmapped replicates a batch at a time", "replicates", contestant="mhglm refined vmap"),
-    "materialized": Trick("computes a value of each row once, under a user's `jit` too", "logistic 1e6"),
+    "batches": Trick("fits vmapped replicates in batches, and those in turns", "replicates", contestant=_VMAP),
+    "materialized": Trick(
+        "computes a value of each row once, under a user's `jit` too", "replicates", contestant=_VMAP
+    ),
     "barrier": Trick("does so for the values of each group", "twelve random"),
     "fused_sums": Trick("takes many sums over a tile in one loop", "logistic 1e6"),
     "summed_by_tile": Trick("fuses gathers with their sum over a tile", "crossed linear 1e6", contestant=CROSSED),
-    "as_pair": Trick("gets two results from one loop", "ordinal 1e6"),
-    "logistic": Trick("writes out the site update for the logit", "replicates", contestant="mhglm refined vmap"),
+    "together": Trick("gets two results from one loop", "logistic 1e6"),
+    "few_nodes": Trick("takes 4 or 8 nodes under the logit where those are enough", "replicates", contestant=_VMAP),
     "single_precision": Trick("does a large logistic fit's work on rows in float32", "logistic 1e6"),
 }
 

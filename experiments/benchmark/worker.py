@@ -21,10 +21,6 @@ Fit = Callable[[], dict[str, Any]]
 
 def prepare(contestant: str, folder: Path) -> Fit:
     """Imports only the contestant's own library, so that whole-process time and memory are its own."""
-    if contestant.startswith("job "):
-        from .targets import jobs
-
-        return jobs.prepare(contestant, folder)
     if contestant.startswith("mhglm"):
         from . import ours
 

@@ -113,16 +113,33 @@ def small_nested(family: str, rows: int, seed: int) -> Data:
 def replicates(family: str, rows: int, seed: int) -> Data:
     """Replicates of 1,000 rows in 50 groups, each with its own sizes, with a random intercept and slope."""
     rng = np.random.default_rng(seed)
-    each = [draw(rng, family, [codes(rng, 1000, 50)], p=2, q=2) for _ in range(rows // 1000)]
-    x, y, groups = (np.concatenate([data[field] for data in each]) for field in range(3))
-    return Data(x, y, groups, 2, family)
+    return stacked([draw(rng, family, [codes(rng, 1000, 50)], p=2, q=2) for _ in range(rows // 1000)])
+
+
+def balanced(family: str, rows: int, seed: int) -> Data:
+    """Replicates that all have the same 50 groups of 20 rows, with a random intercept and slope."""
+    rng = np.random.default_rng(seed)
+    return stacked([draw(rng, family, [np.arange(1000) % 50], p=2, q=2) for _ in range(rows // 1000)])
+
+
+def responses(family: str, rows: int, seed: int) -> Data:
+    """Negative binomial counts of one design: 20 groups of 6 rows, with a random intercept."""
+    rng, count, groups = np.random.default_rng(seed), rows // 120, np.arange(120) // 6
+    x = np.column_stack([np.ones(120), rng.standard_normal(120)])
+    mean = np.exp(x @ [1.5, 0.3] + 0.5 * rng.standard_normal((count, 20))[:, groups])
+    y = 1.0 * rng.negative_binomial(3, 3 / (3 + mean))
+    return Data(np.tile(x, (count, 1, 1)), y, np.tile(groups, (count, 1, 1)), 1, family)
+
+
+def stacked(each: list[Data]) -> Data:
+    return Data(*(np.concatenate([data[field] for data in each]) for field in range(3)), *each[0][3:])
 
 
 SHAPES: dict[str, Callable[[str, int, int], Data]] = {
     shape.__name__.replace("_", "-"): shape
     for shape in (
         *(ratings, sleepstudy, small_groups, wide, twelve_random, one_giant, nested, innermost, replicates),
-        *(crossed, insteval, small_crossed, small_nested),
+        *(crossed, insteval, small_crossed, small_nested, balanced, responses),
     )
 }
 

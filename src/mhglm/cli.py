@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
 from mhglm.arrays.method_names import METHOD_NAMES, as_method
 from mhglm.errors import ConvergenceError, FitWarning, InputError
-from mhglm.families.base import Family
-from mhglm.families.names import FAMILIES, as_family
+from mhglm.families.base import FAMILIES, Family
+from mhglm.families.names import as_family
 from mhglm.families.ordinal import Ordinal
 from mhglm.methods.refined import Refined
 from mhglm.version import __version__
@@ -95,7 +95,9 @@ def _add_anova_arguments(anova: argparse.ArgumentParser) -> None:
 def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("file", metavar="FILE", help=_TABLE)
     fit.add_argument("formula", metavar="FORMULA", help='as in lme4: "y ~ x + (x | group)"')
-    fit.add_argument("--family", default="gaussian", metavar="F", help=f"{', '.join(FAMILIES)}; default: gaussian")
+    fit.add_argument(
+        "--family", default="gaussian", metavar="F", help=f"{', '.join(sorted(FAMILIES))}; default: gaussian"
+    )
     fit.add_argument("--link", help="default: the family's first")
     fit.add_argument("--dispersion", type=float, metavar="VALUE", help="a known one; default: estimated")
     fit.add_argument("--method", default="refined", metavar="M", help=f"{', '.join(METHOD_NAMES)}; default: refined")

@@ -15,34 +15,17 @@ from typing import Any, TypeVar
 
 _Class = TypeVar("_Class", bound=type)
 
-_HOMES = {
-    "errors": "ConvergenceError FitWarning InputError Status",
-    "families.base": "Family",
-    "families.gaussian": "Gaussian",
-    "families.binomial": "Binomial QuasiBinomial",
-    "families.counts": "NegativeBinomial Poisson QuasiPoisson",
-    "families.positive": "Gamma InverseGaussian",
-    "families.ordinal": "Ordinal",
-    "families.beta": "Beta",
-    "families.zero_inflated": "ZeroInflated",
+_HOMES = {  # of the names that `mhglm` does not export
     "data.crossing": "Crossing",
     "data.structure": "Structure",
-    "data.tiles": "Grouped Shard Tree",
-    "data.grouping": "group",
+    "data.tiles": "Shard Tree",
     "lmm.solver": "Effects",
-    "methods.estimate": "Estimate",
     "methods.moments.group_fits": "Tally",
-    "methods.moments.method": "Moments",
-    "methods.moments.summaries": "Summaries",
-    "methods.refined": "Refined",
     "methods.sensitivity": "Adjustment",
     "baselines.laplace": "Laplace",
     "baselines.pql": "PQL",
     "baselines.sgd": "SGD",
     "baselines.split": "Split",
-    "arrays.estimation": "estimate",
-    "arrays.resampling": "bootstrap",
-    "arrays.summaries": "combine summarize",
     "formula.design": "Design DesignColumn RandomDesign",
     "formula.nesting": "Groups",
     "formula.parsing": "Formula RandomTerm",
@@ -50,11 +33,8 @@ _HOMES = {
     "formula.rows": "ModelMatrices Omitted",
     "formula.syntax": "Call Literal Name Operation",
     "inference.fingerprint": "Fingerprint",
-    "model.comparison": "compare",
-    "model.model": "Model load",
     "model.record": "Digest Record Training",
     "model.summary": "Summary",
-    "fitting": "fit",
     "nn": "HierarchicalHead",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
@@ -77,7 +57,7 @@ def restore(name: str, fields: dict[str, Any]) -> Any:
 
 
 def stable_pickle(kind: _Class) -> _Class:
-    """Makes a class of `_HOMES` pickle through `restore`. A user's subclass of it pickles as it always would."""
+    """Makes an exported class, or one of `_HOMES`, pickle through `restore`. A user's subclass pickles as usual."""
     copyreg.pickle(kind, lambda value: (restore, (kind.__name__, _fields(value))))
     return kind
 
@@ -92,9 +72,10 @@ def _fields(value: Any) -> dict[str, Any]:
 
 def _find(name: str) -> Any:
     name = _RENAMED.get(name, name)
-    if name not in _HOME_OF:
+    home = importlib.import_module(f"mhglm.{_HOME_OF[name]}" if name in _HOME_OF else "mhglm")
+    if name not in _HOME_OF and name not in home.__all__:
         raise AttributeError(f"This mhglm has no {name!r}. If a pickle names it, a newer mhglm wrote that.")
-    return getattr(importlib.import_module(f"mhglm.{_HOME_OF[name]}"), name)
+    return getattr(home, name)
 
 
 class _StandIn(types.ModuleType):

@@ -10,14 +10,16 @@ from experiments import (
     crossed,
     inference,
     recommender,
+    runs,
     simulation,
     sweep,
     theory,
 )
 from experiments.benchmark import __main__ as benchmark
 from experiments.benchmark import crossed as crossed_speed
-from experiments.benchmark import ordinal, stages, tricks
+from experiments.benchmark import ordinal, programs, stages, tricks
 from experiments.benchmark.race import race
+from experiments.benchmark.setups import Setup
 from experiments.families import __main__ as families
 
 pytestmark = pytest.mark.slow
@@ -40,6 +42,7 @@ pytestmark = pytest.mark.slow
         (theory, [], "theory", ["| 30 | 100.0 | unweighted |"]),
         (recommender, [], "recommender", ["| local |", "| drama |"]),
         (benchmark, [], "benchmark", ["| sleepstudy | mhglm refined table |"]),
+        (programs, [], "programs", ["| a loop of `fit` |"]),
         (stages, [], "stages", ["% |\n| work on the sums"]),
         (tricks, [], "tricks", ["| `barrier` |"]),
     ],
@@ -54,3 +57,15 @@ def test_quick_mode(study, arguments, page, lines, tmp_path):
 
 def test_a_contestant_that_fails_is_reported(tmp_path):
     assert "No such file" in race("glmm", tmp_path, 5)["error"]
+
+
+def test_a_worker_inherits_no_cache(monkeypatch, tmp_path):
+    monkeypatch.setenv(runs.CACHE_VARIABLE, "the user's")
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "the user's")
+    environment = Setup().environment(tmp_path)
+    assert environment[runs.CACHE_VARIABLE] == str(tmp_path) and "the user's" not in environment.values()
+
+
+def test_a_worker_runs_the_source_that_it_is_given(tmp_path):
+    (tmp_path / "mhglm.py").write_text("raise SystemExit('the other source')")
+    assert race("mhglm refined arrays", tmp_path, 5, Setup(source=tmp_path))["error"] == "the other source"

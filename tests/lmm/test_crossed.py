@@ -14,7 +14,7 @@ from support import approx, assert_same, draw_nested, errors
 
 import mhglm
 from mhglm.data import crossing
-from mhglm.lmm.crossed import direct
+from mhglm.lmm.crossed import inverse
 
 WEIGHTS = np.resize([1.0, 2.0, 0.5], 300)
 EVERY_PROBE = mhglm.Refined(solver="iterative", probes=24, tolerance=1e-8)  # one for each of the other effects
@@ -184,6 +184,6 @@ def test_refusals(monkeypatch):
     for options in ({"solver": "exact"}, {"probes": 1}):
         with pytest.raises(mhglm.InputError, match=next(iter(options))):
             mhglm.Refined(**options)
-    monkeypatch.setattr(direct, "machine_memory", lambda: 1000)
+    monkeypatch.setattr(inverse, "machine_memory", lambda: 1000)
     with pytest.raises(mhglm.InputError, match="too large for the direct solver"):
         fit(x, y, groups)

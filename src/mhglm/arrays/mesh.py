@@ -135,16 +135,7 @@ def _balanced(shards: Shard, mesh: Mesh, crossing: Crossing | None = None) -> Sh
     shape = layout.Shape(length, tiles, tuple(slots))
     (shards_each,) = _greatest([len(layout.place(census, shape, devices).fill) // devices], mesh)
     placement = layout.place(census, shape, devices, shards_each)
-    index, live = layout.rows_at(placement, positions, length)
-    xp: Any = np if isinstance(shards.y, np.ndarray) and not is_traced(shards) else jnp  # as for streamed rows
-
-    def take(values: Array | None, pad: int) -> Any:
-        return None if values is None else xp.where(live, xp.ravel(values)[index], pad)
-
-    columns = xp.stack([take(shards.columns[:, j], 0) for j in range(shards.columns.shape[1])], axis=1)
-    vectors = take(shards.y, 1), take(shards.weights, 0), take(shards.offset, 0)
-    tree = placement.tree._replace(crossed=tuple(take(codes, 0) for codes in shards.tree.crossed))
-    return Shard(columns, *vectors, xp.asarray(placement.fill), tree)
+    return layout.retiled(shards, positions, placement, length)
 
 
 def _padded(shards: Shard, devices: int) -> Shard:

@@ -33,10 +33,9 @@ from mhglm.methods.density import dispersion_and_theta, nuisance_of, remainder, 
 from mhglm.methods.driver import Scheme, Search, Solution, Step, Stepper
 from mhglm.methods.integrand import Design, Point, design_at, find_modes, newton_ascent, newton_from, root_of
 from mhglm.methods.propagation import linear_loglik
-from mhglm.methods.restarts import Summit
 from mhglm.methods.rules import gauss_hermite
 from mhglm.methods.separation import FIXED_PRIOR_SD, SEPARATING_VARIANCE, count_contrary, is_separated, log_prior
-from mhglm.methods.start import find_start
+from mhglm.methods.start import Summit, find_start
 from mhglm.pickling import stable_pickle
 from mhglm.runtime.engines import Engine, Local
 from mhglm.runtime.tracing import choose
@@ -94,7 +93,8 @@ class Laplace(Method):
             raise InputError(f'The {family.name} family has no likelihood to maximise. Use "refined" or "pql".')
         if not family.is_linear and self.nodes**q > _MOST_GRID_NODES:
             raise InputError(f"{self.nodes} nodes in each of {q} dimensions are too many. Lower `nodes`.")
-        return _maximize(*without_derivative((engine, model)), self)
+        engine, model = without_derivative((engine, model))
+        return _maximize(engine, model, self)
 
 
 class _Found(NamedTuple):
@@ -277,7 +277,7 @@ def _marginal(
         modes = newton_from(design, modes, nuisance, [], model)[2][:, 0]  # At a root, this has the root's derivative.
     rows, root = design.rows, root_of(newton_from(design, modes, nuisance, [], model)[1])
 
-    def height(position: Array) -> Array:
+    def height(position: Any) -> Array:
         effects = modes + apply(root, position[:, None]) if nodes > 1 else modes
         return (
             rows.by_group(row_terms(rows, design.predictor(effects), nuisance, model).value)
@@ -320,7 +320,7 @@ def _joint_mode(
 def _joint_sums(shard: Shard, modes: Array, point: Point, model: WorkingModel) -> tuple[Array, tuple[Array, ...]]:
     """The modes' slopes against β, and then where their own step leads.
 
-    The sums are the joint log density, that step's squared length, and β's score and curvature with the modes eliminated.
+    The sums are the joint log density, that step's squared length, and β's score and curvature, less the modes'.
     """
     design = _design(shard, point, model)
     rows, x = design.rows, design.rows.columns

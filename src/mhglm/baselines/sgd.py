@@ -23,7 +23,7 @@ from mhglm.lmm.basis import standardize
 from mhglm.lmm.model import Parameters, WorkingModel, random_columns, whiten
 from mhglm.lmm.solver import Fitted
 from mhglm.methods.base import Method, Specification, require_counts, specify
-from mhglm.methods.moments.pilot import pilot_theta
+from mhglm.methods.moments.group_fits import pilot_theta
 from mhglm.pickling import stable_pickle
 from mhglm.runtime import compilation
 from mhglm.runtime.devices import by_platform, where_the_data_are

@@ -13,7 +13,7 @@ from mhglm.data.arguments import Arguments, Source
 from mhglm.data.layout import Destinations, Placement, Shape
 from mhglm.data.tiles import Shard
 from mhglm.errors import InputError
-from mhglm.runtime.buffers import aligned_array, release_unused
+from mhglm.runtime.host import aligned_array, release_unused
 from mhglm.runtime.threads import in_threads
 
 _PART_VALUES = 1 << 17  # for one thread at a time

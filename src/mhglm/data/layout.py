@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mhglm.data import budget
 from mhglm.data.crossing import Crossing
 from mhglm.data.tiles import Shard, Tree
 from mhglm.runtime.devices import on_accelerator
+from mhglm.runtime.tracing import is_traced
 
 # Rows are counted with their padding. Wider rows than those named make a stack or a shard that much shorter.
 _STACK_ROWS, _STACK_WIDTH = 3 << 15, 16  # enough to hide the cost of a call
@@ -302,10 +304,20 @@ def place(census: Census, shape: Shape, parts: int = 1, shards_each: int = 1) ->
     return Placement(dealt(start, -1, 0, dtype=np.int64), dealt(fill, -1, 0), tree)
 
 
-def rows_at(placement: Placement, positions: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each place of each tile: which of the `positions` of `census_of` goes there, and whether any does."""
+def retiled(stack: Shard, positions: np.ndarray, placement: Placement, length: int) -> Shard:
+    """The rows at the `positions` of `census_of`, in a new placement. Those that are on the host stay there."""
     within = np.arange(length)
-    return positions.take(placement.start[..., None] + within, mode="clip"), within < placement.fill[..., None]
+    index, live = positions.take(placement.start[..., None] + within, mode="clip"), within < placement.fill[..., None]
+    xp: Any = np if isinstance(stack.y, np.ndarray) and not is_traced(stack) else jnp
+
+    def take(values: Any, padding: int) -> Any:
+        return None if values is None else xp.where(live, xp.ravel(values)[index], padding)
+
+    columns = xp.stack([take(stack.columns[:, j], 0) for j in range(stack.columns.shape[1])], axis=1)
+    tree = placement.tree._replace(crossed=tuple(take(codes, 0) for codes in stack.tree.crossed))
+    return Shard(
+        columns, take(stack.y, 1), take(stack.weights, 0), take(stack.offset, 0), xp.asarray(placement.fill), tree
+    )
 
 
 def first_places(census: Census, placement: Placement, length: int) -> np.ndarray:

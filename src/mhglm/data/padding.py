@@ -89,14 +89,11 @@ def _used(own: Structure, common: Structure) -> Any:
 
 def _shards(stack: Any, positions: np.ndarray, placement: layout.Placement, width: int) -> list[Shard]:
     """With weights and an offset, whether or not the model has them."""
-    index, live = layout.rows_at(placement, positions, _LENGTH)
-
-    def take(values: np.ndarray | None, default: int, padding: int) -> np.ndarray:
-        return np.where(live, default if values is None else values.ravel()[index], padding).astype(stack.y.dtype)
-
-    columns = np.zeros((len(live), width, *live.shape[1:]), stack.y.dtype)
-    for j in range(stack.columns.shape[1]):
-        columns[:, j] = take(stack.columns[:, j], 0, 0)
-    vectors = take(stack.y, 1, 1), take(stack.weights, 1, 0), take(stack.offset, 0, 0)
-    whole = Shard._make([columns, *vectors, placement.fill, placement.tree])
-    return jax.device_put([jax.tree.map(lambda leaf, k=k: leaf[k], whole) for k in range(len(live))])
+    ones = np.ones_like(stack.y)
+    stack = stack._replace(
+        weights=ones if stack.weights is None else stack.weights,
+        offset=0 * ones if stack.offset is None else stack.offset,
+    )
+    whole: Any = layout.retiled(stack, positions, placement, _LENGTH)
+    whole = whole._replace(columns=np.pad(whole.columns, ((0, 0), (0, width - stack.columns.shape[1]), (0, 0), (0, 0))))
+    return jax.device_put([jax.tree.map(lambda leaf, k=k: leaf[k], whole) for k in range(len(whole.fill))])

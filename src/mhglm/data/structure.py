@@ -94,7 +94,7 @@ class Structure:
         span = self.spans[level]
         return slice(*np.searchsorted(self.entries[0], [span.start, span.stop]).tolist())
 
-    def units(self, dtype: Any) -> Float[np.ndarray, "k q q"]:
+    def units(self, dtype: Any) -> Float[Any, "k q q"]:
         """∂Σ/∂σ_k for each covariance parameter σ_k. They are orthonormal."""
         rows, columns = self.entries
         units, each = np.zeros((len(rows), *self.free.shape), dtype), np.arange(len(rows))

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mhglm.runtime.buffers import aligned_array
+from mhglm.runtime.host import aligned_array
 
 _SMALLEST_FILE = 1 << 14  # bytes
 

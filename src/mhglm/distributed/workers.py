@@ -22,8 +22,7 @@ from distributed.comm import inproc
 from mhglm.distributed.stored import Stored, map_stacks
 from mhglm.model.record import in_float64
 from mhglm.runtime import compilation, progress
-from mhglm.runtime.engines import Engine, Local, ShardFunction, add_up, joined, run_on_stack, total_on_host
-from mhglm.runtime.packing import unpack
+from mhglm.runtime.engines import Engine, Local, ShardFunction, add_up, joined, run_on_stack, total_on_host, unpack
 from mhglm.runtime.threads import cores
 from mhglm.runtime.tracing import Static
 

@@ -5,8 +5,8 @@ import copy
 import math
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,18 @@ from mhglm.families.links import LINKS, Link
 from mhglm.families.parameters import InverseShape, OwnParameters
 
 _Kind = TypeVar("_Kind", bound="Family")
+
+# A class of this library's that has a name enters itself here.
+BUILT_IN: list[type["Family"]] = []
+FAMILIES: dict[str, Callable[..., "Family"]] = {}  # Each takes the family's fields.
+
+
+class Side(NamedTuple):
+    """One bound on each row's η."""
+
+    sign: Array  # 1 if the likelihood rises for ever with η, as a success's does; -1 if it does so as η falls; else 0
+    exists: Array
+    moves: Array  # along a first axis, how the family's parameters act on it as further columns
 
 
 @dataclass(frozen=True)
@@ -58,10 +70,23 @@ class Family(abc.ABC):
     is_discrete: ClassVar[bool] = False
     placeholder: ClassVar[float] = 1.0  # a response in the family's range, for the rows that are padding
 
+    # What is known of a built-in family's own kernel. `names.fitted_as` says whether that holds for a subclass.
+    _is_log_concave: ClassVar[bool] = False  # under a link that takes the whole line
+    _is_categorical: ClassVar[bool] = False  # whether a row of weight 1 is one trial, with a constant of zero
+    _is_glm: ClassVar[bool] = True  # whether a group alone has a fit by Firth's method
+    _can_have_two_modes: ClassVar[bool] = False  # in a group's posterior
+
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)  # Not a module: users write their families as plain dataclasses.
         if not is_ours(cls):
             _disinherit(cls)
+        elif "name" in vars(cls):
+            BUILT_IN.append(cls)
+            FAMILIES.update(cls._by_name())
+
+    @classmethod
+    def _by_name(cls) -> dict[str, Callable[..., "Family"]]:
+        return {cls.name: cls}
 
     def __post_init__(self) -> None:
         if self.link not in self.links:
@@ -196,7 +221,7 @@ class Family(abc.ABC):
         eta = self.functions.harmless(eta)
         return jnp.maximum(-self.derivatives(self.expected_response(eta), eta)[2], 0)
 
-    def theta_slopes(self, theta: Array, y: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    def _theta_slopes(self, theta: Array, y: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         """For θ's score: a function of η that gives the kernel's derivatives along a new first axis, and one that sums
         the rows' into the score. A family in which a row depends on few of θ's entries can give only those.
         """
@@ -216,6 +241,16 @@ class Family(abc.ABC):
             return jnp.zeros((0, 0), theta.dtype)
         mean = self.functions.mean(eta)
         return jnp.sum(weights * (mean / (1 + theta[0] * mean)) ** 2).reshape(1, 1) / 2
+
+    def _sides(self, y: Array) -> list["Side"]:
+        """For the test of separation. A row has a side if only an infinite η fits it."""
+        lowest, highest = self.functions.mean(jnp.array([-jnp.inf, jnp.inf], y.dtype))
+        side = (y == highest).astype(y.dtype) - (y == lowest).astype(y.dtype)
+        return [Side(side, jnp.ones_like(y, bool), jnp.zeros((0, *y.shape), y.dtype))]
+
+    def _is_contrary(self, y: Array, eta: Array) -> Array:
+        """Whether `eta` is not on the row's side of zero."""
+        return self._sides(y)[0].sign * eta <= 0
 
     def pearson(self, y: Array, eta: Array) -> Array:
         """The squared Pearson residual of a row of weight 1."""
@@ -261,8 +296,8 @@ def _disinherit(kind: type[Family]) -> None:
 
     if is_outdated("derivatives", "kernel", "functions"):
         kind.derivatives = Family.derivatives
-    if is_outdated("theta_slopes", "kernel", "with_parameters"):
-        kind.theta_slopes = Family.theta_slopes
+    if is_outdated("_theta_slopes", "kernel", "with_parameters"):
+        kind._theta_slopes = Family._theta_slopes
     if is_outdated("is_linear", "kernel", "functions", "derivatives", "excess"):
         kind.is_linear = Family.is_linear  # pyright: ignore[reportAttributeAccessIssue]
     for name in ("saturated", "sample", "tails"):
@@ -296,3 +331,45 @@ def with_values(family: _Kind, **values: Any) -> _Kind:
     trial = copy.copy(family)
     vars(trial).update(values)
     return trial
+
+
+@dataclass(frozen=True)
+class Dispersed(Family):
+    # By keyword alone, so that the fields of a user's subclass keep their places.
+    dispersion: float | None = field(default=None, kw_only=True)
+    has_dispersion: ClassVar = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self.dispersion, "dispersion")
+
+    @property
+    def known_dispersion(self) -> float | None:
+        return super().known_dispersion if self.dispersion is None else float(self.dispersion)
+
+
+# All that the steps on the sums may know of a family: nothing of its likelihood.
+
+
+@dataclass(frozen=True)
+class Traits:
+    """Each is as in `Family`."""
+
+    is_linear: bool
+    has_dispersion: bool
+    known_dispersion: float | None
+    can_separate: bool
+    has_units: bool
+    own_parameters: OwnParameters
+    is_bounded: bool  # whether the link takes only half the line
+    has_edge: bool
+
+    @property
+    def estimates_dispersion(self) -> bool:
+        return self.known_dispersion is None
+
+
+def traits_of(family: Family) -> Traits:
+    dispersion = family.has_dispersion, family.known_dispersion
+    link = bool(family.functions.sign), family.edge is not None
+    return Traits(family.is_linear, *dispersion, family.can_separate, family.has_units, family.own_parameters, *link)

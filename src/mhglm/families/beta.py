@@ -54,6 +54,7 @@ class Beta(Shaped):
     name: ClassVar = "beta"
     links: ClassVar = ("logit", "probit", "cloglog")
     placeholder: ClassVar = 0.5
+    _is_glm: ClassVar = False
 
     @property
     def can_separate(self) -> bool:

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from mhglm.families.base import Family
+from mhglm.families.base import Dispersed, Family
 from mhglm.families.calculus import beta_tails, gammaln, xlogy
-from mhglm.families.dispersion import Dispersed
 from mhglm.families.links import FOR_PROBABILITIES, LINKS, Link, past_the_edge
 from mhglm.pickling import stable_pickle
 
@@ -30,6 +29,8 @@ class Binomial(Family):
     name: ClassVar = "binomial"
     links: ClassVar = ("logit", "probit", "cloglog", "log")
     is_discrete: ClassVar = True
+    _is_log_concave: ClassVar = True
+    _is_categorical: ClassVar = True
 
     @property
     def functions(self) -> Link:

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from mhglm.families.base import Family, Shaped
+from mhglm.families.base import Dispersed, Family, Shaped
 from mhglm.families.calculus import beta_tails, gamma_tails, gammaln, stirling_remainder, xlogy
-from mhglm.families.dispersion import Dispersed
 from mhglm.families.links import FOR_POSITIVE_MEANS, Link, past_the_edge
 from mhglm.pickling import stable_pickle
 
@@ -30,6 +29,7 @@ class Poisson(Family):
     name: ClassVar = "poisson"
     links: ClassVar = ("log", "sqrt", "identity")
     is_discrete: ClassVar = True
+    _is_log_concave: ClassVar = True
 
     @property
     def functions(self) -> Link:

@@ -9,10 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mhglm.families.base import Family, is_ours
+from mhglm.families.base import Family, is_ours, traits_of
 from mhglm.families.names import is_built_in
 from mhglm.families.ordinal import Ordinal
-from mhglm.families.traits import traits_of
 from mhglm.runtime.programs.revisions import revise
 
 # The elementwise methods that a program may hold, by their numbers of arguments.

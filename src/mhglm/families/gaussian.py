@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from mhglm.families.base import Dispersed
 from mhglm.families.calculus import normal_constant, special
-from mhglm.families.dispersion import Dispersed
 from mhglm.pickling import stable_pickle
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mhglm.errors import InputError
-from mhglm.families.base import Family, with_values
+from mhglm.families.base import Family, Side, with_values
 from mhglm.families.calculus import with_partials, with_slope
 from mhglm.families.links import LINKS, Link, log_one_minus_exp
 from mhglm.families.parameters import Named, OwnParameters
@@ -38,7 +38,7 @@ class Thresholds(OwnParameters):
 
     count: int
     link: str
-    is_coupled = True
+    is_coupled = needs_shares = True
     _MOST_CHANGE = 4  # of a gap in one step, as a factor
 
     @property
@@ -119,6 +119,9 @@ class Ordinal(Family):
     name: ClassVar = "ordinal"
     links: ClassVar = ("logit", "probit", "cloglog")
     is_discrete: ClassVar = True
+    _is_log_concave: ClassVar = True
+    _is_categorical: ClassVar = True
+    _is_glm: ClassVar = False
     thresholds: ClassVar[Any] = None  # Only the copy from `with_parameters` has them.
 
     def __post_init__(self) -> None:
@@ -164,7 +167,7 @@ class Ordinal(Family):
         )
         return kernel, below - above, -below * not_below - above * not_above
 
-    def theta_slopes(self, theta: Array, y: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    def _theta_slopes(self, theta: Array, y: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         """By the two thresholds of each row's category."""
         ends = interval_of(self.with_parameters(theta), y)
         of_width = with_slope(partial(_log_share, ends), ends.upper - ends.lower)[1]
@@ -235,6 +238,20 @@ class Ordinal(Family):
 
     def preceding(self, y: Array, weights: Array) -> Array:
         return jnp.asarray((-math.inf, *self.categories), y.dtype)[position_of(self, y)]
+
+    def _sides(self, y: Array) -> list[Side]:
+        """A row is a success at its lower threshold, and a failure at its upper one. Those after the first can move."""
+        count, position, ones = len(self.categories) - 1, position_of(self, y), jnp.ones_like(y)
+        later = np.arange(1, count, dtype=np.int32).reshape(-1, *[1] * y.ndim)
+        return [
+            Side(sign * ones, (own >= 0) & (own < count), -(own[None] == later).astype(y.dtype))
+            for sign, own in ((1, position - 1), (-1, position))
+        ]
+
+    def _is_contrary(self, y: Array, eta: Array) -> Array:
+        """Whether `eta` is not in the row's category."""
+        lower, upper, has_lower, has_upper = interval_of(self, y)
+        return (has_lower & (eta <= lower)) | (has_upper & (eta >= upper))
 
     def _by_category(self, values: Array, y: Array) -> Array:
         """Sums over the rows, which are the last axes."""

@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 
 from mhglm.linalg.dense import epsilon
 
+_KNOWN_ROUNDING = 1e-6
+
 
 class Named(NamedTuple):
     """θ, as an estimate reports it and as `condition` takes it."""
@@ -20,6 +22,23 @@ class Named(NamedTuple):
     @classmethod
     def of(cls, holder: Any) -> "Named":
         return cls._make(getattr(holder, name) for name in cls._fields)
+
+    @classmethod
+    def at(cls, theta: Array, family: Any) -> "Named":
+        """With any shape that the family knows."""
+        shape = getattr(family.with_parameters(theta), "shape", None)
+        return family.own_parameters.named(theta)._replace(
+            shape=None if shape is None else jnp.asarray(shape, theta.dtype)
+        )
+
+    def are_valid(self, family: Any) -> list[Array]:
+        """For each that is given, whether the family can have it."""
+        tests = Named(
+            thresholds=lambda own: jnp.all(jnp.isfinite(own)) & jnp.all(jnp.diff(own) > 0),
+            zero_probability=lambda own: (own >= 0) & (own < 1),
+            shape=lambda own: is_allowed(own, getattr(family, "shape", None)),
+        )
+        return [test(value) for test, value in zip(tests, self, strict=True) if value is not None]
 
     def as_vector(self) -> Array:
         return jnp.concatenate([jnp.ravel(value) for value in self if value is not None])
@@ -34,6 +53,7 @@ class OwnParameters:
 
     # Whether θ trades off with the fixed effects even in large samples, so that all standard errors must be joint.
     is_coupled = False
+    needs_shares = False  # of the response's categories, for its start
 
     @property
     def size(self) -> int:
@@ -73,6 +93,11 @@ class OwnParameters:
     def from_named(self, named: Named, dtype: np.dtype) -> Any:
         """A host value stays on the host, and so keeps its precision."""
         return np.zeros(0, dtype)
+
+
+def is_allowed(value: Array, known: float | None) -> Array:
+    """For a positive parameter, which the family may fix."""
+    return (value > 0) & jnp.isfinite(value) if known is None else jnp.abs(value / known - 1) < _KNOWN_ROUNDING
 
 
 def root_above(value: Array, least: float) -> Array:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from mhglm.families.base import Dispersed
 from mhglm.families.calculus import gamma_tails, normal_constant, special, stirling_remainder
-from mhglm.families.dispersion import Dispersed
 from mhglm.families.links import FOR_POSITIVE_MEANS, LINKS, Link
 from mhglm.pickling import stable_pickle
 
@@ -28,6 +28,7 @@ class Gamma(Dispersed):
 
     link: str = "log"
     name: ClassVar = "gamma"
+    _is_log_concave: ClassVar = True
     links: ClassVar = ("log", "inverse", "identity")
 
     @property

@@ -1,5 +1,6 @@
 """Counts with more zeros than their family explains."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -86,7 +87,17 @@ class ZeroInflated(Family):
     counts: Poisson = field(default_factory=Poisson)
     links: ClassVar = ("log",)
     is_discrete: ClassVar = True
+    _is_glm: ClassVar = False
+    _can_have_two_modes: ClassVar = True
     probability: ClassVar[Any] = None  # Only the copy from `with_parameters` has it.
+
+    @classmethod
+    def _by_name(cls) -> dict[str, Callable[..., Family]]:
+        """Each takes the fields of the counts."""
+        return {
+            f"zero_inflated_{own.name}": lambda own=own, **options: ZeroInflated(own(**options))
+            for own in (Poisson, NegativeBinomial)
+        }
 
     def __post_init__(self) -> None:
         if type(self.counts) not in (Poisson, NegativeBinomial) or self.counts.link != "log":

@@ -1,6 +1,6 @@
 """Factorisations of one small matrix, and functions built on them, with derivatives that stay finite.
 
-Those that a pass needs are elementwise, so that under vmap they serve all replicates at once, and a GPU calls no library.
+Those of a pass are elementwise, so that under vmap they serve all replicates at once, and a GPU calls no library.
 """
 
 from collections.abc import Callable
@@ -47,7 +47,7 @@ def lower_inverse(lower: Float[Array, "n n"]) -> Array:
 
 @jax.jit
 def _eliminate(matrix: Float[Array, "n n"], floor: Any) -> tuple[Array, Array]:
-    """S L' and L⁻¹, for the lower triangular L and the signs S with L S L' = `matrix`. No pivot is under `floor` in size."""
+    """S L' and L⁻¹, for the triangular L and the signs S with L S L' = `matrix`. No pivot is smaller than `floor`."""
     size, places = len(matrix), np.arange(len(matrix), dtype=np.int32)
 
     def by_pivot(both: Array, k: Array) -> tuple[Array, None]:
@@ -124,7 +124,7 @@ def conjugate_axes(matrix: Float[Array, "n n"]) -> tuple[Array, Float[Array, " n
 
 @jax.custom_jvp
 def definite_inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
-    """W'W for the `conjugate_axes`, which is the inverse if there is a positive definite one; and the least curvature."""
+    """W'W for the `conjugate_axes`, which is the inverse of a positive definite matrix; and the least curvature."""
     axes, curvatures = conjugate_axes(matrix)
     return dot(axes.T, axes), jnp.min(curvatures)
 

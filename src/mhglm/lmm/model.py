@@ -12,8 +12,7 @@ from mhglm.data.padding import Used
 from mhglm.data.products import combine_columns, combine_lower
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Rows, Shard
-from mhglm.families.base import Family
-from mhglm.families.traits import Traits, traits_of
+from mhglm.families.base import Family, Traits, traits_of
 from mhglm.linalg.dense import dot
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local, Stepwise, Traced

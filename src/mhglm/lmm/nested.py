@@ -6,7 +6,7 @@ with the products G_z = [G_zz G_zx s_z] and the prior covariance Σ:
 
     C = (Σ⁻¹ + G_zz)⁻¹        K = I - G_zz C        P = K G_zz
 
-E_k is ∂Σ/∂σ_k for a covariance along given axes, and S is the posterior covariance of a group's ancestors' summed effects.
+E_k is ∂Σ/∂σ_k for a covariance along given axes. S is the posterior covariance of the sum of a group's ancestors.
 """
 
 import operator
@@ -99,7 +99,7 @@ class NestedSolver(Solver):
         covs, data, rows, prior = priors(at.cov, model), self.rows, None, None
         if work is not None and at.ridge is None:
             local, (scores, rows, prior) = engine.map(_at_fixed, [data, *local], work, covs, at.fixed, axes, self.model)
-            return Solved(MomentSums(None, prior[1], *scores), None, None, None, local, rows, prior)
+            return Solved(MomentSums._make([None, prior[1], *scores]), None, None, None, local, rows, prior)
 
         # The scores at the last β have the same fixed point, and save a round. REML's need the new Ω⁻¹.
         scoring = None if at.fixed is None or at.restricted else (at.fixed, axes)
@@ -192,7 +192,7 @@ def _bordered(top: Array, corner: Array) -> Array:
 def _posterior(
     rows: Rows, sites: Sites, covs: Sequence[Array], fixed: Array, axes: Array | None, model: LinearModel
 ) -> tuple[Marginals, tuple[Array, Array], tuple[Array, ...] | None]:
-    """With u'Σ⁻¹u and log det V; and with any axes, the `_scores`. The fixed columns are needed only in the residual."""
+    """With u'Σ⁻¹u and log det V; and with any axes, the `_scores`. Only the residual needs the fixed columns."""
     width, shift = model.structure.random_width, materialized(fixed_part(rows, fixed, model))
     cross = group_products(rows.columns[:width], width, sites.tau, sites.nu - sites.tau * shift, rows.tree)
     levels = upward_pass(cross, rows.tree, [cov.astype(cross.dtype) for cov in covs])

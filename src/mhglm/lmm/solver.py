@@ -1,4 +1,4 @@
-"""What a method asks of the linear mixed model: given sites, the posterior of the effects and the sums of a moment step.
+"""What a method asks of the linear mixed model: given sites, the effects' posterior and the sums of a moment step.
 
 Only a solver knows how the factors are related. All is at unit dispersion, in working coordinates: `fixed` is β and
 `cov` is σ.
@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from mhglm.data.padding import filled, masked
 from mhglm.data.tiles import Rows
-from mhglm.families.traits import Traits
+from mhglm.families.base import Traits
 from mhglm.linalg.dense import diagonal, dot, epsilon, with_ridge
 from mhglm.linalg.factorizations import definite_inverse, inverse_root, is_degenerate
 from mhglm.lmm.covariance import Coordinates, coordinates_at
@@ -200,7 +200,7 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def in_parts(self, function: Callable[..., Any], local: Sequence[Local], *shared: Any) -> Any:
-        """The sum of `function(solver, *local, *shared)` over parts of the data that are independent once β is given."""
+        """The sum of `function(solver, *local, *shared)` over parts of the data that are independent given β."""
 
     def cold(self) -> Array | None:
         """`warm`, for the first solve."""

@@ -4,11 +4,9 @@ from jaxtyping import Array, Float
 
 from mhglm.data.crossing import FEW_PROBES
 from mhglm.data.structure import Structure
-from mhglm.lmm.crossed.blocks import least_eigenvalue
-from mhglm.lmm.crossed.direct import Direct, require_room
-from mhglm.lmm.crossed.iterative import Iterative
+from mhglm.lmm.crossed.elimination import least_eigenvalue, views_of
+from mhglm.lmm.crossed.inverse import Direct, Iterative, require_room
 from mhglm.lmm.crossed.solver import CrossedSolver
-from mhglm.lmm.crossed.views import views_of
 from mhglm.lmm.model import WorkingModel, whitened_shards
 from mhglm.lmm.nested import NestedSolver
 from mhglm.lmm.solver import Likelihood, Solver

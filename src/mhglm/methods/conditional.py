@@ -17,9 +17,8 @@ from jaxtyping import Array, Float
 
 from mhglm.data.tiles import Grouped, Shard, one_stack
 from mhglm.errors import Status, worst_status
-from mhglm.families.base import Family
 from mhglm.families.names import is_log_concave
-from mhglm.families.parameters import Named
+from mhglm.families.parameters import Named, is_allowed
 from mhglm.linalg.dense import dot, epsilon, identity, symmetric
 from mhglm.linalg.factorizations import at_least, eigh
 from mhglm.lmm.basis import scale_columns
@@ -43,7 +42,6 @@ from mhglm.runtime.tracing import Static, choose, tied_to
 
 _INDEFINITE = 1e-5  # of the largest eigenvalue: what single precision may leave of a zero one
 _ASYMMETRIC = 1e-2  # of the largest entry: far over a finite difference, and under a Cholesky factor given in error
-_KNOWN_ROUNDING = 1e-6  # of a parameter that the family fixes
 # A rule's nodes move as the root of a variance v. To raise v to this power of ε costs a gradient half its digits, and
 # leaves a quarter to the second derivative, whose rounding is ε / v^(3/2).
 _LEAST_VARIANCE_POWER = 1 / 2
@@ -174,7 +172,15 @@ def _in_working_coordinates(given: Given, model: WorkingModel) -> tuple[Paramete
     covs = [
         cov * jnp.outer(units[span], units[span]) for cov, span in zip(given.random_cov, structure.spans, strict=True)
     ]
-    valid = jnp.all(jnp.stack([*map(_is_covariance, covs), *_suit(given, family)]))
+    valid = jnp.all(
+        jnp.stack(
+            [
+                *map(_is_covariance, covs),
+                is_allowed(given.dispersion, family.known_dispersion),
+                *given.own.are_valid(family),
+            ]
+        )
+    )
     dispersion = jnp.where(valid & family.estimates_dispersion, given.dispersion, model.plain_dispersion)
     own = choose(valid, given.own, _harmless(given.own))
 
@@ -200,21 +206,6 @@ def _is_covariance(cov: Array) -> Array:
     is_symmetric = jnp.max(jnp.abs(cov - cov.T)) <= _ASYMMETRIC * largest
     is_semidefinite = (values[0] >= -_INDEFINITE * values[-1]) & (jnp.min(jnp.diagonal(cov)) >= 0)
     return jnp.isfinite(largest) & is_symmetric & is_semidefinite
-
-
-def _suit(given: Given, family: Family) -> list[Array]:
-    """Whether the dispersion and θ are values that the family can have."""
-
-    def allowed(value: Array, known: float | None) -> Array:
-        return (value > 0) & jnp.isfinite(value) if known is None else jnp.abs(value / known - 1) < _KNOWN_ROUNDING
-
-    tests = Named(
-        thresholds=lambda own: jnp.all(jnp.isfinite(own)) & jnp.all(jnp.diff(own) > 0),
-        zero_probability=lambda own: (own >= 0) & (own < 1),
-        shape=lambda own: allowed(own, getattr(family, "shape", None)),
-    )
-    of_theta = [test(value) for test, value in zip(tests, given.own, strict=True) if value is not None]
-    return [allowed(given.dispersion, family.known_dispersion), *of_theta]
 
 
 def _least_variance(engine: Engine, point: Parameters, model: WorkingModel) -> Float[Array, " levels"]:

@@ -25,7 +25,7 @@ from mhglm.linalg.gmres import solve_by_gmres
 from mhglm.lmm.model import OutlinedModel, WorkingModel
 from mhglm.lmm.precision import Precision, single_first
 from mhglm.lmm.solver import Solver
-from mhglm.methods.restarts import Summit, from_each_start
+from mhglm.methods.start import Summit, from_each_start
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local, Traced
 from mhglm.runtime.tracing import choose, host_or_traced, is_traced, keeping_its_rule
@@ -123,7 +123,7 @@ class Stepper(eqx.Module):
 
     @abc.abstractmethod
     def start(self) -> tuple[Array, Any, Any]:
-        """The first point and rule; and what stands for `found` before any pass, from which all that follows is finite."""
+        """The first point and rule; and a stand-in for `found` before any pass, from which all else is finite."""
 
     @abc.abstractmethod
     def step(self, search: Search, sums: Any) -> Step: ...
@@ -175,7 +175,7 @@ class Scheme(eqx.Module):
     def postprocess(self, search: Search, kept: Any) -> Solution: ...
 
     def plain(self, solution: Solution, point: Array, state: Local) -> tuple[tuple[Array, Local], Any]:
-        """The next point and state, and `found`, by a pass with no acceleration or short cut: the one to differentiate."""
+        """The next point and state, and `found`, by a pass with no short cut: the one to differentiate."""
         raise NotImplementedError
 
     @abc.abstractmethod
@@ -289,7 +289,7 @@ def _update(last: Search, sums: Any, stepper: Stepper) -> Search:
     rejected = can_backtrack & ~(finite & (step.height >= last.height - step.slack))
     good, broken = counts & finite & ~rejected, counts & ~finite & ~rejected
     accepted = last.point, step.proposal, jnp.where(is_afresh, -np.inf, step.height), step.found
-    base, target, height, found = choose(good, accepted, last[1:5])
+    base, target, height, found = choose(good, accepted, (last.base, last.target, last.height, last.found))
 
     improved = step.length < _PROGRESS * last.shortest
     stalled = jnp.where(improved, 0, jnp.where(last.stalled >= PATIENCE, 0, last.stalled) + 1)
@@ -310,8 +310,9 @@ def _update(last: Search, sums: Any, stepper: Stepper) -> Search:
     is_rounding = (step.length < step.rounding[0]) & (stalled >= step.rounding[1])
     converged = good & step.is_final & (arrived | is_rounding)
     rule = choose(good | ~counts, step.rule, last.rule)
-    moved = point, base, target, height, found, backtracks, mixing, rule, shortest, stalled, steps
-    return _guarded(Search(*moved, *last[len(moved) :]), step, good, converged, broken, stepper)
+    search = last._replace(point=point, base=base, target=target, height=height, found=found, backtracks=backtracks)
+    search = search._replace(mixing=mixing, rule=rule, shortest=shortest, stalled=stalled, steps=steps)
+    return _guarded(search, step, good, converged, broken, stepper)
 
 
 def _mixed(
@@ -403,7 +404,7 @@ def _(primals: tuple[Scheme], tangents: tuple[Scheme]) -> tuple[Solution, Soluti
 
         d_x = masked(unravel(jax.lax.custom_linear_solve(operator, masked(right), by_gmres, by_gmres)))
         d_found = None if solution.found is None else linear(d_inputs, d_x)[1]
-    return solution, Solution(*d_x, masked(d_found), *jax.tree.map(_no_change, solution[3:]))
+    return solution, Solution._make([*d_x, masked(d_found), *jax.tree.map(_no_change, solution[3:])])
 
 
 def _no_change(value: Array) -> Any:

@@ -7,7 +7,6 @@ from dataclasses import asdict, replace
 from mhglm.data.structure import Structure
 from mhglm.errors import Status
 from mhglm.families.base import Family
-from mhglm.families.zero_inflated import ZeroInflated
 from mhglm.lmm.solver import Effects
 from mhglm.methods.base import Method
 from mhglm.methods.estimate import Estimate
@@ -17,7 +16,7 @@ from mhglm.methods.refined import Exact, Refined, obstacle
 
 # In standard errors. Under the first, the log-likelihood is also within a few tenths, as `compare` needs.
 NEGLIGIBLE, _MISLEADING = 0.02, 0.2
-_NEGLIGIBLE_WITH_ZEROS = 0.002  # A group of zeros can have two modes, which the estimate of the error does not see.
+_NEGLIGIBLE_WITH_MODES = 0.002  # The estimate of the error does not see a second mode, as a group of extra zeros has.
 _USUAL_NODES, _BEARABLE = 9, 3e7  # in each dimension; and rows times nodes, which take some ten seconds on two cores
 _PATIENCE = 30  # passes of expectation propagation: twice what it takes where it is accurate
 # The noise of probes that `fit` aims under, and that it warns of: in a covariance's standard errors, and as a share of
@@ -103,7 +102,7 @@ def _by_quadrature_if_needed(fit: Fit, method: Method, family: Family, levels: S
     first, effects, structure = fit(replace(method, max_steps=min(method.max_steps, _PATIENCE)))
     status, error = Status(int(first.status)), float(first.approximation_error or 0)
     unsettled = status in (Status.PARTLY_IDENTIFIED, Status.NOT_CONVERGED)
-    negligible = _NEGLIGIBLE_WITH_ZEROS if isinstance(family, ZeroInflated) else NEGLIGIBLE
+    negligible = _NEGLIGIBLE_WITH_MODES if family._can_have_two_modes else NEGLIGIBLE
     needed = unsettled or (status <= Status.REGULARIZED and error > negligible)
     if needed and int(first.nobs) * _USUAL_NODES ** sum(levels.sizes) <= _BEARABLE:
         exact = fit(replace(method, exact=True))

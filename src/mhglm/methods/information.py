@@ -5,9 +5,9 @@ Otherwise β, σ and the nuisance λ trade off, and Ω⁻¹ can be far too small
 the sites kept matched.
 
 A site answers only to λ and to its *cavity*: the change c that all else makes to its row's mean and variance. Write
-its own change as s = (d slope, -dτ / 2), so that s·c is a change of the log-likelihood. Then s = own + C c, where C holds
-the row's tilted third and fourth cumulants. A solve gives the cavities c = B + K s, from a move of the parameters and
-from the other rows' s. The log-likelihood's Hessian is that with the sites held, plus the series
+its own change as s = (d slope, -dτ / 2), so that s·c is a change of the log-likelihood. Then s = own + C c, where C
+holds the row's tilted third and fourth cumulants. A solve gives the cavities c = B + K s, from a move of the parameters
+and from the other rows' s. The log-likelihood's Hessian is that with the sites held, plus the series
 
     (own·B + B·own + own·K own) + c₀·C c₀ + s₁·c₁ + c₁·C c₁ + ...        c₀ = B + K own,  s₁ = C c₀,  c₁ = K s₁
 
@@ -162,7 +162,7 @@ def _plan(solution: Solution, is_brief: Any, of_solver: Static, model: OutlinedM
     wanted, sizes = None, (len(of_fixed), len(of_cov), n)
     if used.fixed is not None:
         masks = used.fixed, used.parameters if is_whole else np.ones(1, bool), np.ones(n, bool)
-        wanted = jnp.broadcast_to(jnp.concatenate(masks), (_ROUNDS, len(moves)))
+        wanted = jnp.broadcast_to(jnp.concatenate([jnp.asarray(mask) for mask in masks]), (_ROUNDS, len(moves)))
     if is_brief is not None:
         briefly = ~is_brief | ((np.arange(_ROUNDS)[:, None] == 0) & np.repeat([True, False, True], sizes))
         wanted = briefly if wanted is None else wanted & briefly
@@ -175,7 +175,7 @@ _Pair = tuple[Array, Array]  # of each row: for its mean, and for its variance
 
 
 class _Base(NamedTuple):
-    """Each row's posterior at the fit, and of its tilted distribution, with f the derivative of its log density by λ:"""
+    """Each row's posterior at the fit; and moments of its tilted distribution, with f = ∂(log density)/∂λ."""
 
     marginals: Marginals
     third: Float[Array, "tiles length"]  # κ₃ / v³
@@ -277,7 +277,7 @@ def _responses(solver: Solver, sites: Local, base: Local, plan: _Plan) -> tuple[
     def one_round(state: tuple[Any, Local, Any, Any]) -> tuple[Any, Local, Any, Any]:
         number, changes, series, scores = state
 
-        def along(direction: Any) -> tuple[Local, Array]:
+        def along(direction: Any) -> tuple[Local, Any]:
             def probed() -> tuple[Local, Array]:
                 solved = solver.solve(*_probe(plan, number, direction), [sites, base, changes])
                 return solved.local, _score(solved.sums.square, solved.sums.trace, plan.dispersion)
@@ -293,14 +293,15 @@ def _responses(solver: Solver, sites: Local, base: Local, plan: _Plan) -> tuple[
         is_first = (number == 0).astype(scores.dtype)
         return number + 1, changes, series + terms, scores + is_first * found
 
-    zeros = (np.zeros((count, size), plan.moves.dtype) for size in (count, len(plan.at.cov)))
-    return engine.repeat(_ROUNDS, one_round, (np.int32(0), engine.select(operator.itemgetter(0), first), *zeros))[2:]
+    series, scores = (np.zeros((count, size), plan.moves.dtype) for size in (count, len(plan.at.cov)))
+    start = np.int32(0), engine.select(operator.itemgetter(0), first), series, scores
+    return engine.repeat(_ROUNDS, one_round, start)[2:]
 
 
 def _own_changes(base: _Base, moves: Array) -> tuple[tuple[_Pair, _Pair], None]:
     """Along all directions; and cavities of zero."""
     changes = jax.tree.map(lambda own: jnp.pad(own, ((len(moves) - len(own), 0), (0, 0), (0, 0))), base.own)
-    return (changes, (jnp.zeros_like(base.third),) * 2), None
+    return (changes, (jnp.zeros_like(base.third), jnp.zeros_like(base.third))), None
 
 
 @compilation.jit_light
@@ -342,7 +343,7 @@ def _blend(
     plan: _Plan,
     expected: _Covariances,
     solution: Solution,
-    bound: Array,
+    bound: Any,
     model: OutlinedModel,
 ) -> _Covariances:
     """From the expected covariances to the observed ones, smoothly, so that they keep a derivative."""

@@ -36,6 +36,7 @@ from mhglm.runtime.counted import sum_over
 
 _LARGEST_LOG_WEIGHT = 60  # Over the mode's; far from the solution, a node could overflow single precision.
 _SHORT_STEP = 0.1  # of η: the corrected trapezoid rule errs by its fifth power over 720, which is rounding
+_NEAR_MODE = 0.1  # a squared step, in posterior standard deviations: `place` takes one more
 _MISPLACED = 1.0  # standard deviations between a rule's centre and the mean that it finds
 _SCALES = 0.5, 3.0  # of a rule, over Laplace's. Beyond these, a coarse rule's estimate is more likely at fault.
 
@@ -251,7 +252,7 @@ def searching_pass(
     """In the precision of the rows, which may be lower than that of the sums."""
     point = with_floats_as(last.modes.dtype, point)
     design = design_at(whiten(shard, model), point, levels, model.linear)
-    modes = find_modes(design, last.modes, point.nuisance, model)
+    modes = find_modes(design, last.modes, point.nuisance, model, _NEAR_MODE)
     groups, sums = _integrated(design, modes, last.correction, point, rule, model)
     return groups, with_floats_as(model.dtype, sums)
 

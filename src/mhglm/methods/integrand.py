@@ -1,10 +1,10 @@
 """A shard's log density as a function of its groups' effects, and where the nodes of a rule for it go.
 
-A group's effects are u = S v, for the symmetric root S of their covariance and a standard normal v. Given v, η is linear
-in β and in S. The likelihood is even in each eigenvalue of S, so a singular covariance is an ordinary maximum.
+A group's effects are u = S v, for the symmetric root S of their covariance and a standard normal v. Given v, η is
+linear in β and in S. The likelihood is even in each eigenvalue of S, so a singular covariance is an ordinary maximum.
 
-Whatever belongs to a group of an outer level is repeated in the slot of each innermost group under it. So v has a column
-for each innermost group, with the effects of its ancestors and then its own.
+Whatever belongs to a group of an outer level is repeated in the slot of each innermost group under it. So v has a
+column for each innermost group, with the effects of its ancestors and then its own.
 
 With H the joint precision of v at its mode, a node t of a rule stands at v = centre + R t, where R is lower triangular
 and R R' = H⁻¹. So the nodes of an inner group follow its conditional mode, given those of its ancestors.
@@ -26,8 +26,6 @@ from mhglm.linalg.dense import dot, epsilon, inner
 from mhglm.lmm.model import LinearModel, WorkingModel
 from mhglm.methods.density import RowTerms, row_terms
 from mhglm.runtime import compilation
-
-_NEAR_MODE = 0.1  # a squared step, in posterior standard deviations: `place` takes one more
 
 _MOST_STEPS = 100  # Under the log link, a predictor that starts too high falls by 1 in each.
 _HEIGHT_ROUNDING = 64  # times ε
@@ -218,7 +216,7 @@ def newton_ascent(
 
 @compilation.jit_heavy
 def find_modes(
-    design: Design, start: Array, nuisance: Array, model: WorkingModel, settled: Any = _NEAR_MODE
+    design: Design, start: Array, nuisance: Array, model: WorkingModel, settled: Any
 ) -> Float[Array, "d slots"]:
     rows, spans = design.rows, design.levels.spans
 

@@ -1,4 +1,4 @@
-"""The moment step, repeated to its fixed point: on a linear model's likelihood, or on sites from expectation propagation.
+"""The moment step, repeated to its fixed point: on a linear model, or on sites from expectation propagation.
 
 A pass solves the linear mixed model of the sites. The rows' posteriors give their new sites, and the sums give β and
 Fisher's scoring step for the other parameters.
@@ -42,10 +42,9 @@ from mhglm.lmm.solver import (
 from mhglm.methods import driver
 from mhglm.methods.density import status_of_range
 from mhglm.methods.driver import Mixing, Scheme, Search, Solution, Step, Stepper
-from mhglm.methods.restarts import Summit
 from mhglm.methods.separation import COV_PRIOR_SD, FIXED_PRIOR_SD, SEPARATING_VARIANCE, is_separated
 from mhglm.methods.sites import Matching, RowSums, row_rules, site_changes
-from mhglm.methods.start import first_step, guess, own_sites
+from mhglm.methods.start import Summit, first_step, guess, own_sites
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Local
 from mhglm.runtime.fusion import together
@@ -61,8 +60,8 @@ _SOLVE_SHARE, _LONGEST_STEP = (
 _ROUNDING = {"float64": (1e-4, driver.PATIENCE - 1), "float32": (0.03, 3)}  # as in `Step`
 _LOST_IN_STEPS = 16  # the roundings that add up in a step
 _LOGLIK_ROUNDING, _NEGLIGIBLE = 64, 1e-6  # losses of log-likelihood: times ε and the size of its terms; and in itself
-# For M groups and rows of posterior variance v, n nodes err by under _NODES_ERROR·√M·mean(v⁴)^(n/4) standard errors under the logit. They
-# will do while that is under this share of the step; and to end on, of the tolerance.
+# For M groups and rows of posterior variance v, n nodes err by under _NODES_ERROR·√M·mean(v⁴)^(n/4) standard errors
+# under the logit. They will do while that is under this share of the step; and to end on, of the tolerance.
 _NODES_ERROR, _NODES_SHARE = 2e-3, 0.25
 
 _MOST_DISPERSION_CHANGE = 8  # as a factor in one step, since the sites were matched under the old one
@@ -535,7 +534,7 @@ def _of_a_typical_group(products: Array, model: LinearModel) -> Array:
 
 
 def _rounding(cov: Array, model: OutlinedModel) -> tuple[Any, int]:
-    """To integrate out its effects takes a heavy row's information from w to 1 / Σ, and so rounding takes ε w Σ of it."""
+    """Integrating out its effects takes a heavy row's information from w to 1 / Σ, so rounding takes ε w Σ of it."""
     length, passes = _ROUNDING[cov.dtype.name]
     if model.totals.weight_powers is None:
         return length, passes
@@ -560,7 +559,7 @@ def propagated_loglik(point: Parameters, sums: PassSums) -> Array:
 
 
 @compilation.jit_light
-def _summit(solution: Solution, left_out: Array, is_known: Static, model: OutlinedModel) -> Summit:
+def _summit(solution: Solution, left_out: Any, is_known: Static, model: OutlinedModel) -> Summit:
     """Without a likelihood of the rows, that of the sites' linear model stands in."""
     point, loglik = Parameters.of(solution.point, model.structure), solution.found.loglik
     if not is_known.value:

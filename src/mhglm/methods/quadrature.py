@@ -1,7 +1,7 @@
 """The exact fit: Newton's method on ever finer rules of adaptive quadrature.
 
-The search takes the next rule whenever it has nearly converged. The first step on the new rule is the error of the last,
-so the refinement ends when that is short.
+The search takes the next rule whenever it has nearly converged. The first step on the new rule is the error of the
+last, so the refinement ends when that is short.
 """
 
 from dataclasses import replace
@@ -46,11 +46,10 @@ from mhglm.methods.integrals import (
     settled_pass,
 )
 from mhglm.methods.integrand import Point, embedding, sum_by_level
-from mhglm.methods.restarts import Summit
 from mhglm.methods.rules import rules_for
 from mhglm.methods.separation import COV_PRIOR_SD, FIXED_PRIOR_SD, is_separated, log_prior
 from mhglm.methods.sites import Expanded, expected_covariances
-from mhglm.methods.start import Start, find_start
+from mhglm.methods.start import Start, Summit, find_start
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local
 from mhglm.runtime.tracing import Static, choose, host_or_traced

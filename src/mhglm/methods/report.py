@@ -50,8 +50,8 @@ def report(engine: Engine, fitted: Fitted, model: WorkingModel, specification: S
         outcome = outcome._replace(loglik=None, approximation_error=error, loglik_error=None)
     if family.has_dispersion and family.known_dispersion:  # to the last digit, which its logarithm may have lost
         outcome = outcome._replace(dispersion=model.dtype.type(family.known_dispersion))
-    own = {"shape": None}
-    if hasattr(family, "shape") or family.own_parameters.size:
+    own = Named()._asdict()
+    if family.own_parameters.size or any(hasattr(family, name) for name in own):
         own = _own_fields(outcome.theta, outcome.joint_cov, model.basis.fixed_back, family)
     theta, outcome = outcome.theta, outcome._replace(theta=None, joint_cov=None)  # Their sizes would choose programs.
     outcome = outcome._replace(expected_cov=outcome.fixed_cov) if outcome.expected_cov is None else outcome
@@ -116,9 +116,8 @@ def _finite_effects(found: LevelEffects) -> tuple[LevelEffects, None]:
 
 @compilation.jit_light
 def _own_fields(theta: Array, joint_cov: Array | None, fixed_back: Array, family: Family) -> dict[str, Any]:
-    """θ by name, with any known shape; and its covariance with the user's β."""
-    own, shape = family.own_parameters, getattr(family.with_parameters(theta), "shape", None)
-    fields = own.named(theta)._asdict() | {"shape": None if shape is None else jnp.asarray(shape, theta.dtype)}
+    """θ by name, and its covariance with the user's β."""
+    own, fields = family.own_parameters, Named.at(theta, family)._asdict()
     if joint_cov is None:
         return fields
     back = block_diag(fixed_back, jax.jacfwd(lambda at: own.named(at).as_vector())(theta))

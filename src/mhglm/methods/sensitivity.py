@@ -99,9 +99,8 @@ def adjustment_at(engine: Engine, model: WorkingModel, method: Method, fit: Fit)
         assert solved.fit is not None
         return None, (solved.sums, solved.fit.root)
 
-    return _adjustment(
-        *engine.over(solve, len(covs))[1], at, step, fit.point.log_dispersion, model.outline, Static(how)
-    )
+    _, (sums, roots) = engine.over(solve, len(covs))
+    return _adjustment(sums, roots, at, step, fit.point.log_dispersion, model.outline, Static(how))
 
 
 class _How(NamedTuple):

@@ -17,7 +17,6 @@ from mhglm.data.padding import filled
 from mhglm.data.products import combine_columns, total_products
 from mhglm.data.tiles import Rows, Shard
 from mhglm.families.base import Family
-from mhglm.families.ordinal import Ordinal, interval_of, position_of
 from mhglm.linalg.dense import dot, epsilon
 from mhglm.linalg.factorizations import inverse
 from mhglm.lmm.model import WorkingModel, whiten
@@ -40,19 +39,9 @@ def log_prior(fixed: Array, cov: Array) -> Array:
     return -(jnp.sum(fixed**2) / FIXED_PRIOR_SD**2 + jnp.sum(cov**2) / COV_PRIOR_SD**2) / 2
 
 
-def sides_of(y: Array, family: Family) -> Array:
-    """A row has a side if only an infinite η fits it."""
-    lowest, highest = family.functions.mean(jnp.array([-jnp.inf, jnp.inf], y.dtype))
-    return (y == highest).astype(y.dtype) - (y == lowest).astype(y.dtype)
-
-
 def is_contrary(rows: Rows, eta: Array, family: Family) -> Array:
-    """Whether a row's η, less the offset, is not on its side of zero; or if it is ordinal, not in its category."""
-    own = eta - rows.offset
-    if isinstance(family, Ordinal):
-        lower, upper, has_lower, has_upper = interval_of(family, rows.y)
-        return (has_lower & (own <= lower)) | (has_upper & (own >= upper))
-    return sides_of(rows.y, family) * own <= 0
+    """Whether a row's η, less the offset, is not on its side."""
+    return family._is_contrary(rows.y, eta - rows.offset)
 
 
 def count_contrary(rows: Rows, eta: Array, family: Family) -> Array:
@@ -94,7 +83,7 @@ def is_separated(engine: Engine, model: WorkingModel) -> Any:
         return np.False_
     model, shards = engine.constant(model), engine.constant(engine.shards)
     columns = _Columns(model.basis.fixed, model.used.fixed)
-    if isinstance(model.family, Ordinal):
+    if model.traits.own_parameters.needs_shares:
         columns = _with_gaps(columns, Static(model.traits.own_parameters.free))
 
     def step(search: _Search) -> _Search:
@@ -107,7 +96,7 @@ def is_separated(engine: Engine, model: WorkingModel) -> Any:
 
 @compilation.jit_light
 def _with_gaps(columns: _Columns, count: Static) -> _Columns:
-    """The thresholds after the first can move too."""
+    """With those that the family's own parameters add."""
     used = None if columns.used is None else jnp.pad(columns.used, (0, count.value), constant_values=True)
     return _Columns(block_diag(columns.basis, jnp.eye(count.value, dtype=columns.basis.dtype)), used)
 
@@ -124,14 +113,11 @@ def _shard_sums(shard: Shard, point: Array, step: Array, basis: Array, model: Wo
 
 @compilation.jit_light
 def _with_sides(rows: Rows, model: WorkingModel) -> Rows:
-    if not isinstance(family := model.family, Ordinal):
-        return rows._replace(y=sides_of(rows.y, family))
-    position, count, ones = position_of(family, rows.y), model.traits.own_parameters.size, jnp.ones_like(rows.y)
-    threshold = jnp.concatenate([position - 1, position], axis=-1)
-    moves = -(threshold[None] == jnp.arange(1, count, dtype=jnp.int32)[:, None, None]).astype(rows.y.dtype)
-    columns, exists = jnp.concatenate([jnp.tile(rows.columns, 2), moves]), (threshold >= 0) & (threshold < count)
-    weights = jnp.where(exists, jnp.tile(rows.weights, 2), 0)
-    return Rows(columns, jnp.concatenate([ones, -ones], axis=-1), weights, jnp.zeros((), ones.dtype), rows.tree)
+    """Once for each of their sides, which is then their `y`."""
+    sides = model.family._sides(rows.y)
+    sign, exists, moves = (jnp.concatenate(parts, axis=-1) for parts in zip(*sides, strict=True))
+    columns, weights = jnp.concatenate([jnp.tile(rows.columns, len(sides)), moves]), jnp.tile(rows.weights, len(sides))
+    return Rows(columns, sign, jnp.where(exists, weights, 0), jnp.zeros((), sign.dtype), rows.tree)
 
 
 @compilation.jit_heavy

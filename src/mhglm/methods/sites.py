@@ -183,16 +183,16 @@ def site_changes(
 
     With them, the change that they make to each group's mean and variance, relative to its posterior; and the sums.
     """
-    exact = at = tilted_at(rows, sites, marginals, point, model.family)
-    # From here on η is taken from its posterior mean, which may be far larger than single precision resolves.
-    centred = rows._replace(offset=at.mean + rows.offset), Sites(sites.tau, sites.nu - sites.tau * at.mean)
-    centred = *centred, Marginals(jnp.zeros_like(at.mean), marginals.variance)
-    centred = in_one_tile(centred)
-    at = tilted_at(*(with_floats_as(np.float32, centred) if how.in_single else centred), point, model.family)
+    exact = tilted_at(rows, sites, marginals, point, model.family)
+    # From here on η is taken from its posterior mean, so that single precision loses nothing to a large offset.
+    slopes = Sites(sites.tau, sites.nu - sites.tau * exact.mean)
+    centred = in_one_tile((rows._replace(offset=exact.mean + rows.offset), slopes, marginals.variance))
+    own_rows, slopes, variance = with_floats_as(np.float32, centred) if how.in_single else centred
+    at = tilted_at(own_rows, slopes, Marginals(jnp.zeros_like(variance), variance), point, model.family)
     family, (tau, site_slope), variance, dispersion = at.family, at.sites, at.variance, at.dispersion
     by_deviance = family.has_dispersion and family.has_likelihood and how.nodes > 0
     theta = point.theta.astype(tau.dtype)
-    slopes_at, to_score = model.family.theta_slopes(theta, at.rows.y)
+    slopes_at, to_score = model.family._theta_slopes(theta, at.rows.y)
 
     # The sites of Fisher scoring serve the rows that quadrature cannot reach.
     kernel, slope, curvature = family.derivatives(at.rows.y, at.eta)
@@ -272,7 +272,7 @@ def _row_sums(at: Tilted, exact: Tilted, loglik: Array, kernel: Array | None, mo
     misfit, degrees = totals[5:] if for_dispersion else np.zeros(2, model.dtype)
     no_theta = jnp.zeros(0, model.dtype), jnp.zeros((0, 0), model.dtype)
     outside = count_outside(rows, rows.offset, family, model)
-    return RowSums(totals[0], misfit, degrees, *no_theta, *totals[1:5], outside)
+    return RowSums._make([totals[0], misfit, degrees, *no_theta, *totals[1:5], outside])
 
 
 class Expanded(RowWork):

@@ -17,7 +17,8 @@ import numpy as np
 
 from mhglm.arrays.method_names import METHOD_NAMES, method_class
 from mhglm.errors import InputError, Status
-from mhglm.families.names import FAMILIES, is_built_in
+from mhglm.families.base import FAMILIES
+from mhglm.families.names import is_built_in
 from mhglm.families.parameters import Named
 from mhglm.families.zero_inflated import ZeroInflated
 from mhglm.formula.design import Design, DesignColumn, RandomDesign

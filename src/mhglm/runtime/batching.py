@@ -96,7 +96,7 @@ def in_turns(urgency: Callable[[State], Array], body: Callable[[State], State], 
 
 
 def _as_rows(leaves: list[Array]) -> tuple[list[Array], Callable[[list[Array]], list[Array]]]:
-    """With the small arrays of each type side by side, since each array that is moved costs a kernel; and the way back."""
+    """With the small arrays of each type side by side, as each array moved costs a kernel; and the way back."""
     parts: dict[Any, list[int]] = {}
     for k, leaf in enumerate(leaves):
         parts.setdefault(leaf.dtype if math.prod(leaf.shape[1:]) <= _SMALL else k, []).append(k)

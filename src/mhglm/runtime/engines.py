@@ -7,8 +7,9 @@ identity, so they must be made once, not for each call.
 
 import abc
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,8 +20,7 @@ from jaxtyping import Array
 
 from mhglm.runtime import compilation, progress
 from mhglm.runtime.batching import in_turns
-from mhglm.runtime.buffers import aligned_array
-from mhglm.runtime.packing import pack, unpack
+from mhglm.runtime.host import aligned_array
 from mhglm.runtime.threads import in_threads
 from mhglm.runtime.tracing import Static, choose, in_any_replicate
 
@@ -260,3 +260,28 @@ class Traced(Engine, eqx.Module):
             jax.tree.map(functools.partial(scatter, codes, size), default, values)
             for (codes, values), default, size in zip(levels, defaults, sizes, strict=True)
         ]
+
+
+# Many small arrays as one vector of each type: a program's every result costs as much as a call.
+
+
+class Packed(NamedTuple):
+    vectors: list[Any]
+    layout: Static  # the tree, and each leaf's vector and shape
+
+
+def pack(tree: Any) -> Packed:
+    leaves, structure = jax.tree.flatten(tree)
+    types = list(dict.fromkeys(leaf.dtype for leaf in leaves))
+    vectors = [jnp.concatenate([leaf.ravel() for leaf in leaves if leaf.dtype == dtype]) for dtype in types]
+    return Packed(vectors, Static((structure, tuple((types.index(leaf.dtype), leaf.shape) for leaf in leaves))))
+
+
+def unpack(packed: Packed) -> Any:
+    """On the host."""
+    (structure, places), leaves = packed.layout.value, []
+    rests: list[np.ndarray] = list(packed.vectors)
+    for k, shape in places:
+        leaves.append(rests[k][: math.prod(shape)].reshape(shape))
+        rests[k] = rests[k][math.prod(shape) :]
+    return jax.tree.unflatten(structure, leaves)

@@ -27,7 +27,7 @@ def barrier(value: Array) -> Array:
 
 
 def materialized(value: Array) -> Array:
-    """Computed once for all that read it, under a user's jit too. XLA stores a quotient, and cannot see that this is by 1."""
+    """Computed once for all readers, under a user's jit too: XLA stores a quotient, and cannot see this is by 1."""
     return value if traces_for_cpu() is False else _over_one(value)
 
 

@@ -6,9 +6,12 @@ counts each look in one place only.
 
 import contextlib
 import functools
+import gc
 import math
 import os
 from pathlib import Path, PurePosixPath
+
+import numpy as np
 
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -57,3 +60,19 @@ def _limit(path: Path) -> list[int]:
         return list(map(int, path.read_text("utf-8").split()))
     except (OSError, ValueError):
         return []
+
+
+# The host's memory: arrays that JAX adopts without a copy.
+
+_ALIGNMENT = 64
+
+
+def aligned_array(shape: tuple[int, ...], dtype: np.dtype, zeroed: bool = False) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    raw = (np.zeros if zeroed else np.empty)(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def release_unused() -> None:
+    """JAX keeps the arrays that it has adopted and no longer needs until its next call, or any collection."""
+    gc.collect(0)

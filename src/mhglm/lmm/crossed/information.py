@@ -12,10 +12,23 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from mhglm.linalg.dense import dot, einsum, epsilon, symmetric
-from mhglm.lmm.crossed.blocks import Blocks, Prior, by_factor, identities, in_order, outer, stacked, times
-from mhglm.lmm.crossed.direct import FullCovariance
-from mhglm.lmm.crossed.elimination import Eliminated, Reduced, pulled, reduce_columns
-from mhglm.lmm.crossed.views import Views, row_values
+from mhglm.lmm.crossed.elimination import (
+    Blocks,
+    Eliminated,
+    Prior,
+    Reduced,
+    Views,
+    by_factor,
+    identities,
+    in_order,
+    outer,
+    pulled,
+    reduce_columns,
+    row_values,
+    stacked,
+    times,
+)
+from mhglm.lmm.crossed.inverse import FullCovariance
 from mhglm.lmm.model import LinearModel
 from mhglm.lmm.solver import MomentSums
 from mhglm.runtime.segments import take

@@ -7,8 +7,7 @@ from jaxtyping import Array
 
 from mhglm.data.tiles import Shard
 from mhglm.errors import Status, worst_status
-from mhglm.families.base import Family
-from mhglm.families.traits import traits_of
+from mhglm.families.base import Family, traits_of
 from mhglm.linalg.dense import dot, epsilon
 from mhglm.lmm.covariance import coordinates_at, noise_is_lost
 from mhglm.lmm.model import WorkingModel, whiten

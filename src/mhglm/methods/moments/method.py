@@ -31,11 +31,8 @@ from mhglm.lmm.precision import Precision, single_first
 from mhglm.lmm.solver import RESIDUAL_ROUNDING, At, Fitted, MomentSums, Sites, is_unidentified
 from mhglm.methods.base import Method, require_choice, require_counts
 from mhglm.methods.moments.conclusion import Match, Pooled, conclude, sandwich
-from mhglm.methods.moments.group_fits import Plan, Tally, fit_groups
-from mhglm.methods.moments.pilot import pilot_theta
-from mhglm.methods.moments.repair import repaired
-from mhglm.methods.moments.row_space import rank_bound
-from mhglm.methods.moments.weights import Reduced, Weights, first_weights, standardizing_scales
+from mhglm.methods.moments.group_fits import Plan, Tally, fit_groups, pilot_theta, rank_bound
+from mhglm.methods.moments.weights import Reduced, Weights, first_weights, repaired, standardizing_scales
 from mhglm.pickling import stable_pickle
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local

@@ -15,8 +15,7 @@ from mhglm.linalg.dense import dot, einsum
 from mhglm.linalg.factorizations import lower_inverse
 from mhglm.lmm.basis import standardize
 from mhglm.lmm.model import WorkingModel
-from mhglm.methods.moments.group_fits import Plan, Tally, fit_groups
-from mhglm.methods.moments.row_space import rank_bound
+from mhglm.methods.moments.group_fits import Plan, Tally, fit_groups, rank_bound
 from mhglm.pickling import stable_pickle
 from mhglm.runtime import compilation
 from mhglm.runtime.devices import where_the_data_are

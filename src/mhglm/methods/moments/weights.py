@@ -1,4 +1,4 @@
-"""The weights of the first moment step, and the standardised predictors that define them (the paper's section 4)."""
+"""The paper's section 4: standardised predictors, the weights of the first moment step, and the repair of Σ̂."""
 
 from typing import Any, NamedTuple
 
@@ -7,13 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mhglm.data.structure import Structure
 from mhglm.data.tiles import Rows
 from mhglm.linalg.dense import dot, einsum, half_solve, identity, product, with_ridge
-from mhglm.linalg.factorizations import inverse, inverse_root
+from mhglm.linalg.factorizations import (
+    inverse,
+    inverse_root,
+    largest_eigenvalue,
+    positive_inverse_sqrt,
+    positive_part,
+    positive_projector,
+)
 from mhglm.lmm.model import WorkingModel
 from mhglm.lmm.nested import GroupProducts, products_of
 from mhglm.lmm.solver import Sites, normal_equations
 from mhglm.runtime.engines import Engine, Local
+from mhglm.runtime.segments import take
+
+# The weights of the first moment step, and the standardised predictors that define them (the paper's section 4).
 
 
 class Reduced(NamedTuple):
@@ -84,3 +95,23 @@ def _with_unit_weights(reduced: Reduced, metric: Array, model: WorkingModel) -> 
     once, twice = jax.vmap(one_group, 1, (1, 0))(jnp.concatenate([rows.columns, rows.y[None]]))
     sites = Sites(jnp.ones_like(once[-1]), once[-1])
     return products_of(rows._replace(columns=once[:-1]), sites, model), einsum("mri,mrj->ij", twice, twice)
+
+
+# Step 4: a positive semidefinite Σ̂ from Ŝ - B. It is done for standardised predictors, so that units do not matter.
+
+
+def repaired(spread: Array, bias: Array, scales: Scales, structure: Structure, how: str) -> Float[Array, " k"]:
+    """`spread` is Ŝ and `bias` is B, as covariance parameters. `how` is the `psd` of `Moments`."""
+    back = scales.unstandardizer
+    spread, bias = einsum("ia,sij,jb->sab", back, structure.unpack(jnp.stack([spread, bias])), back)
+    cov = positive_part(spread - bias) if how == "project" else _shrunk(spread, bias, structure)
+    return structure.pack(dot(scales.standardizer.T, dot(cov, scales.standardizer)))
+
+
+def _shrunk(spread: Array, bias: Array, structure: Structure) -> Array:
+    """Ŝ - γ B on the range of Ŝ, with the largest γ ≤ 1 in each block that keeps it positive semidefinite."""
+    root, projector = positive_inverse_sqrt(spread), positive_projector(spread)
+    in_block = structure.block_of == np.unique(structure.block_of)[:, None]
+    by_block = jnp.where(in_block[:, None] & in_block[..., None], dot(root, dot(bias, root))[None], 0)
+    excess = jnp.maximum(jax.vmap(largest_eigenvalue)(by_block), 1)  # 1 / γ
+    return dot(projector, dot(spread - bias / take(excess, structure.block_of)[None], projector))

@@ -1,1 +1,0 @@
-"""mhglm against its first release and its fastest peers: `python -m experiments.benchmark.targets --help`."""
