@@ -197,7 +197,7 @@ def equations(jaxpr):
 
 def batch_of(function, *arguments):
     found = equations(jax.make_jaxpr(function)(*arguments).jaxpr)
-    return next(step.outvars[0].aval.shape[0] for step in found if step.params.get("name") == "_fixed_effects")
+    return next(step.outvars[0].aval.shape[0] for step in found if step.params.get("name") == "_population")
 
 
 def test_batches_grow_with_the_memory():
@@ -295,8 +295,5 @@ def test_other_platforms_get_no_trick_and_no_unordered_sum(family, rows):
         )
         return [found for found in scatters if re.search(r"tensor<\d{3,}x[\dx]*i\d\d>", found)]
 
-    def branches(text):
-        return len(re.findall(r"stablehlo.convert %\w+ : \(tensor<i1>\) -> tensor<i32>\n.*stablehlo.case", text))
-
-    assert long_sums(on_cpu) and not long_sums(on_gpu) and "complex" not in on_gpu
-    assert branches(on_gpu) < branches(on_cpu) / 2
+    assert long_sums(on_cpu) and not long_sums(on_gpu)
+    assert "complex" not in on_gpu and "optimization_barrier" not in on_gpu

@@ -147,7 +147,7 @@ def _fitted_cases():
     ("make", "family", "tolerance"), [pytest.param(*rest, id=name) for name, *rest in _fitted_cases()]
 )
 def test_a_fits_own_parameters_give_its_effects_and_likelihood(make, family, tolerance):
-    fit = mhglm.estimate(data := make(), family)
+    fit = mhglm.estimate(data := make(), family, mhglm.Refined(tolerance=1e-8))
     found = mhglm.condition(data, family, **parameters_of(fit))
     assert (found.singular, found.nobs, found.loglik is None) == (fit.singular, fit.nobs, family == "quasipoisson")
     for name in ("random", "random_var", "loglik", "approximation_error", "dispersion", "shape"):

@@ -36,6 +36,10 @@ def is_categorical(family: Family) -> bool:
     return kind is not None and kind._is_categorical and kind.has_likelihood
 
 
+def is_categorical_logit(family: Family) -> bool:
+    return is_categorical(family) and family.link == "logit"
+
+
 def fits_one_group(family: Family) -> bool:
     """Whether Firth's fit of a group alone exists. It needs a GLM, and a mean that stays off the `edge`."""
     return family._is_glm and (family.edge is None or not isinstance(family, tuple(BUILT_IN)))

@@ -172,7 +172,7 @@ def _jacobi_rotation(matrix: Float[Array, "2 2"]) -> tuple[Array, Array]:
     """`eigh` in closed form."""
     first, last, off = matrix[0, 0], matrix[1, 1], (matrix[0, 1] + matrix[1, 0]) / 2
     half_gap, signs = jnp.abs(last - first) / 2, np.array([-1, 1], matrix.dtype)
-    tangent = off / jnp.where(off == 0, 1, half_gap + jax.lax.abs(jax.lax.complex(half_gap, off)))
+    tangent = off / jnp.where(off == 0, 1, half_gap + jnp.hypot(half_gap, off))
     values = jnp.where(signs < 0, jnp.minimum(first, last), jnp.maximum(first, last)) + signs * tangent * off
     turn = np.array([[0, 1], [-1, 0]], matrix.dtype)
     vectors = (identity(matrix) + tangent * turn) * jax.lax.rsqrt(1 + tangent**2)

@@ -133,9 +133,7 @@ def _maximize(structure: Structure, start: Array, score: Array, curvature: Array
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         last, ahead, run, count = state
         point = _project(ahead + (score - dot(curvature, ahead - start)) / greatest, structure)
-        run = jnp.where(
-            jnp.sum((point - ahead) * (point - last)) > 0, run + 1, 0
-        )  # It starts anew where it overshoots.
+        run = jnp.where(jnp.sum((point - ahead) * (point - last)) > 0, run + 1, 0)  # It starts anew on overshooting.
         is_moving = jnp.linalg.norm(point - ahead) > limit + 8 * epsilon(start) * jnp.linalg.norm(point)
         return point, point + run / (run + 3) * (point - last), run, jnp.where(is_moving, count + 1, _MOST_ITERATIONS)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mhglm.data.tiles import Rows, Shard
-from mhglm.families.names import is_categorical
+from mhglm.families.names import is_categorical_logit
 from mhglm.lmm.model import WorkingModel, whiten
 from mhglm.runtime.engines import Engine, Local, Traced
 
@@ -26,7 +26,7 @@ class Precision(enum.Enum):
 
 def is_plain_logistic(model: WorkingModel) -> bool:
     """Single trials or ratings under the logit: the commonest models, and ones whose terms are all bounded."""
-    return is_categorical(model.family) and model.family.link == "logit" and not model.structure.weighted
+    return is_categorical_logit(model.family) and not model.structure.weighted
 
 
 def may_use_single(engine: Engine, model: WorkingModel) -> bool:

@@ -36,10 +36,8 @@ _LONGEST_LEAP = 3  # tolerances: a longer extrapolation shows slow convergence, 
 _MOST_BACKTRACKS = 8  # A step of 2⁻⁸ that still loses is lost in rounding, and is taken.
 
 _WORSE = 3  # If mixing made the step so many times longer, the history is misleading, and is dropped.
-_DAMPING, _MOST_DAMPING = (
-    0.6,
-    0.2,
-)  # as a factor, after an attempt that may have overshot, and each time that it is stuck
+# As a factor: after an attempt that may have overshot, and each time that the search is stuck.
+_DAMPING, _MOST_DAMPING = 0.6, 0.2
 
 _SMALL_STEP, _SMALL_IN_TOLERANCES = 1e-3, 100  # standard errors, or tolerances if those are longer
 _PASSES_TO_FINISH = 180  # by when even such steps must have ended
@@ -127,6 +125,10 @@ class Stepper(eqx.Module):
 
     @abc.abstractmethod
     def step(self, search: Search, sums: Any) -> Step: ...
+
+    def admissible(self, point: Array) -> Array:
+        """The point at which to make the pass, for one on the line of a step."""
+        return point
 
     def trusted(self, mixing: Mixing, leap: Array) -> tuple[Array, Array]:
         """The share of a leap from the plain step that is safe to take, and the valid point that this leads to."""
@@ -304,7 +306,7 @@ def _update(last: Search, sums: Any, stepper: Stepper) -> Search:
         point = jnp.where(is_afresh, target, point)
         arrived &= step.inner((point - last.point)[None])[0, 0] <= (_LONGEST_LEAP * step.tolerance) ** 2
     share = jnp.exp2(-jnp.maximum(backtracks, 0).astype(point.dtype))
-    point = jnp.where(good, point, jnp.where(rejected, base + share * (target - base), last.point))
+    point = stepper.admissible(jnp.where(good, point, jnp.where(rejected, base + share * (target - base), last.point)))
     backtracks = jnp.where(rejected, backtracks, jnp.where(counts, 0, last.backtracks))
 
     is_rounding = (step.length < step.rounding[0]) & (stalled >= step.rounding[1])

@@ -11,7 +11,8 @@ and from the other rows' s. The log-likelihood's Hessian is that with the sites 
 
     (own·B + B·own + own·K own) + c₀·C c₀ + s₁·c₁ + c₁·C c₁ + ...        c₀ = B + K own,  s₁ = C c₀,  c₁ = K s₁
 
-So each round of solves, one for each parameter, gives two more of its terms. They die away quickly.
+So each round of solves, one for each parameter, gives two more of its terms. They die away about as the s do,
+which gives the rest of the sum.
 """
 
 import operator
@@ -44,7 +45,7 @@ from mhglm.runtime import compilation
 from mhglm.runtime.engines import Local
 from mhglm.runtime.tracing import Static, host_or_traced
 
-_ROUNDS = 2
+_ROUNDS, _SLOWEST_DECAY = 2, 0.6  # A round's terms are taken to be no more than this share of the last one's.
 _PROBED_STEP, _PROBED_TOLERANCE = 1e-2, 1e-4  # The iterative solver's error, in standard errors, must be far less.
 # More covariance parameters than these are probed only along σ itself, where most of the trade-off lies. So are β and
 # σ of any size, where solves are costly.
@@ -114,10 +115,8 @@ def with_observed_information(outcome: Outcome, scheme: Propagation, solution: S
         point, plan = _plan(shared, is_brief, Static((solver.is_costly, solver.is_probed)), model.outline)
         base = solver.solve(replace(plan.at, warm=warm), _Cumulants(point, options.nodes), [solution.state])
         plan = plan._replace(at=replace(plan.at, warm=base.warm))
-        series, scores = solver.in_parts(_responses, [solution.state, base.local], plan)
-        return _blend(
-            series, scores, base.sums._replace(total=None), base.rows, plan, expected, shared, bound, model.outline
-        )
+        series = solver.in_parts(_responses, [solution.state, base.local], plan)
+        return _blend(series, base.sums._replace(total=None), base.rows, plan, expected, shared, bound, model.outline)
 
     found = observed() if model.traits.own_parameters.size else solver.engine.when(matters, observed, expected)
     outcome = outcome._replace(
@@ -268,14 +267,26 @@ def _cavities(moved: Marginals, base: Marginals, changes: _Pair, probe: _Probe) 
     return (moved.mean - base.mean) / probe.step - variance * slope, of_variance
 
 
-def _responses(solver: Solver, sites: Local, base: Local, plan: _Plan) -> tuple[Array, Array]:
-    """The series, as (D, D); and the score for σ after a step along each direction, with the sites held."""
+class _Series(NamedTuple):
+    """By round."""
+
+    terms: Float[Array, "rounds D D"]
+    sizes: Float[Array, " rounds"]  # Σ s², in each row's posterior standard deviations
+    scores: Float[Array, "rounds D k"]  # for σ; in the first round, after a step along each direction
+
+    def total(self) -> Float[Array, "D D"]:
+        """With a geometric tail."""
+        decay = jnp.minimum(self.sizes[-1] / jnp.where(self.sizes[-2] > 0, self.sizes[-2], 1), _SLOWEST_DECAY)
+        return jnp.sum(self.terms, axis=0) + self.terms[-1] * decay / (1 - decay)
+
+
+def _responses(solver: Solver, sites: Local, base: Local, plan: _Plan) -> _Series:
     engine, count = solver.engine, len(plan.moves)
     first, _ = engine.map(_own_changes, [base], plan.moves)
     nothing = engine.select(operator.itemgetter(1), first), np.zeros(len(plan.at.cov), plan.moves.dtype)
 
-    def one_round(state: tuple[Any, Local, Any, Any]) -> tuple[Any, Local, Any, Any]:
-        number, changes, series, scores = state
+    def one_round(state: tuple[Any, Local, _Series]) -> tuple[Any, Local, _Series]:
+        number, changes, series = state
 
         def along(direction: Any) -> tuple[Local, Any]:
             def probed() -> tuple[Local, Array]:
@@ -288,14 +299,18 @@ def _responses(solver: Solver, sites: Local, base: Local, plan: _Plan) -> tuple[
                 else engine.when(host_or_traced(plan.wanted)[number, direction], probed, nothing)
             )
 
-        cavities, found = engine.over(along, count)
-        changes, terms = engine.map(_next_changes, [base, changes, cavities], number)
-        is_first = (number == 0).astype(scores.dtype)
-        return number + 1, changes, series + terms, scores + is_first * found
+        cavities, scores = engine.over(along, count)
+        changes, found = engine.map(_next_changes, [base, changes, cavities], number, plan.dispersion)
+        return number + 1, changes, _with_round(series, _Series(*found, scores), number)
 
-    series, scores = (np.zeros((count, size), plan.moves.dtype) for size in (count, len(plan.at.cov)))
-    start = np.int32(0), engine.select(operator.itemgetter(0), first), series, scores
-    return engine.repeat(_ROUNDS, one_round, start)[2:]
+    shapes = (count, count), (), (count, len(plan.at.cov))
+    series = _Series._make(np.zeros((_ROUNDS, *shape), plan.moves.dtype) for shape in shapes)
+    return engine.repeat(_ROUNDS, one_round, (np.int32(0), engine.select(operator.itemgetter(0), first), series))[2]
+
+
+@compilation.jit_light
+def _with_round(series: _Series, found: _Series, number: Any) -> _Series:
+    return jax.tree.map(lambda whole, own: jnp.asarray(whole).at[number].set(own), series, found)
 
 
 def _own_changes(base: _Base, moves: Array) -> tuple[tuple[_Pair, _Pair], None]:
@@ -319,8 +334,10 @@ def _score(square: Array, trace: Array, dispersion: Array) -> Array:
     return (square / dispersion - trace) / 2
 
 
-def _next_changes(base: _Base, changes: _Pair, cavities: _Pair, number: Any) -> tuple[_Pair, Array]:
-    """C c, and this round's two terms, but for their symmetry."""
+def _next_changes(
+    base: _Base, changes: _Pair, cavities: _Pair, number: Any, dispersion: Array
+) -> tuple[_Pair, tuple[Array, Array]]:
+    """C c; this round's two terms, but for their symmetry; and the size of C c."""
     (mean, variance), third = cavities, base.third[None]
     answers = third * variance / 2, third * mean / 2 + base.fourth[None] * variance / 4
     # In the first round s is `own`, which only λ has. With B it stands on both sides, but with K own only once.
@@ -331,13 +348,13 @@ def _next_changes(base: _Base, changes: _Pair, cavities: _Pair, number: Any) -> 
     if first < len(mean):
         of_own = reduce(jnp.add, (all_products(own, c[first:]) for own, c in zip(base.own, cavities, strict=True)))
         terms -= is_first * jnp.pad(of_own, (first, 0))
-    return answers, terms
+    spread = dispersion * base.marginals.variance[None]
+    return answers, (terms, jnp.sum(spread * (answers[0] ** 2 + 2 * spread * answers[1] ** 2)))
 
 
 @compilation.jit_light
 def _blend(
-    series: Array,
-    scores: Array,
+    responses: _Series,
     base: MomentSums,
     direct: Array,
     plan: _Plan,
@@ -355,6 +372,7 @@ def _blend(
     )
 
     # Along the directions: the observed information, less the expected one.
+    series, scores = responses.total(), responses.scores[0]
     before, after = len(plan.of_fixed), len(series) - n
     held = (_score(base.square, base.trace, plan.dispersion)[None] - scores[:after]) / plan.step
     held = dot(jnp.concatenate([2 * held[:before], held[before:] - dot(plan.of_cov, of_cov)]), plan.of_cov.T)

@@ -53,10 +53,8 @@ from mhglm.runtime.tracing import Static, choose, either, is_traced
 # The default tolerance on sites is no tighter than this many standard errors, unless a derivative is wanted.
 _USEFUL = {"float64": 1e-4, "float32": 1e-2}
 _PROBED_TOLERANCE = 1e-2  # It is about the probes' own error, so that after them one direct pass will usually do.
-_SOLVE_SHARE, _LONGEST_STEP = (
-    0.01,
-    30,
-)  # An iterative solve need only be good to this share of the last step, or of so long a one.
+# An iterative solve need only be good to this share of the last step, or of so long a one.
+_SOLVE_SHARE, _LONGEST_STEP = 0.01, 30
 _ROUNDING = {"float64": (1e-4, driver.PATIENCE - 1), "float32": (0.03, 3)}  # as in `Step`
 _LOST_IN_STEPS = 16  # the roundings that add up in a step
 _LOGLIK_ROUNDING, _NEGLIGIBLE = 64, 1e-6  # losses of log-likelihood: times ε and the size of its terms; and in itself
@@ -475,16 +473,14 @@ class MomentStep(Stepper):
         """With the next pass's rule. The first pass of an attempt takes no nodes."""
         rows, counts, is_first = sums.rows, row_rules(self.options.nodes), search.is_first
         assert rows is not None
-        rule = least = np.int32(len(counts) - 1)
+        rule = least = most = np.int32(len(counts) - 1)
         if self.options.few_nodes:
-            fourth = rows.wideness / jnp.where(rows.leverage > 0, rows.leverage, 1)
-            errors = (
-                _NODES_ERROR * jnp.sqrt(self.model.num_groups[-1]) * jnp.stack([fourth, fourth**2])[: len(counts) - 2]
-            )
+            fourth, size = rows.wideness / jnp.where(rows.leverage > 0, rows.leverage, 1), self.model.num_groups[-1]
+            errors = _NODES_ERROR * jnp.sqrt(size) * jnp.stack([fourth, fourth**2])[: len(counts) - 2]
             # The next step is some ten times shorter than this.
             lengths = jnp.stack([jnp.maximum(step.length / 10, step.tolerance), step.tolerance])
             rule, least = 1 + jnp.sum(~(errors[None] < _NODES_SHARE * lengths[:, None]), axis=1, dtype=np.int32)
-            rule = jnp.where(is_first, 1, jnp.maximum(rule, search.rule))
+            rule = jnp.where(self.model.has_unit_weights, jnp.where(is_first, 1, jnp.maximum(rule, search.rule)), most)
         length = jnp.where(is_first, 1, step.length)
         step = step._replace(length=length, rule=jnp.asarray(rule), is_final=~is_first & (search.rule >= least))
         return step._replace(products=sums.products, is_afresh=is_first, height=-np.inf)

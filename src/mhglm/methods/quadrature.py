@@ -188,6 +188,17 @@ class Newton(Stepper):
         p = len(self.model.structure.fixed)
         return Point(*jnp.split(vector, [p, p + self.levels.num_parameters]))
 
+    def admissible(self, point: Array) -> Array:
+        """With eigenvalues of both signs, S could turn and leave the covariance nearly unchanged, so it is reflected.
+
+        It keeps half of what lay beyond zero, since steps from S to -S would otherwise repeat for ever.
+        """
+        if self.is_held:
+            return point
+        own = self.point(point)
+        positive = self.levels.pack(positive_part(self.levels.unpack(own.root)))
+        return own._replace(root=positive + (positive - own.root) / 2).as_vector()
+
     def start(self) -> tuple[Array, Rule, Derivatives]:
         assert self.origin is not None
         return self.origin, _rule(np.int32(0), self.model.dtype), self._no_sums(len(self.origin), 0)
@@ -265,12 +276,9 @@ class Newton(Stepper):
         return tolerance, jnp.clip(jnp.maximum(_ACCURACY_IN_TOLERANCES * tolerance, noise), finest, _COARSEST)
 
     def step(self, search: Search, sums: Derivatives) -> Step:
-        model, levels, point, rule = self.model, self.levels, self.point(search.point), search.rule
+        model, point, rule = self.model, self.point(search.point), search.rule
         found, flat = self.objective(point, sums, search.caveat), _FLAT[model.dtype.name]
         change, length, curvature = self._direction(found, point)
-        # It is the same covariance. With eigenvalues of both signs, S could turn and leave it nearly unchanged.
-        proposal = point.like(search.point + change)
-        proposal = proposal._replace(root=2 * levels.pack(positive_part(levels.unpack(proposal.root))) - proposal.root)
 
         tolerance, accuracy = self.tolerance_and_accuracy(sums)
         is_finest, is_measured = (
@@ -297,7 +305,7 @@ class Newton(Stepper):
 
         unidentified = Status.DISPERSION_UNIDENTIFIED if len(point.nuisance) else Status.COVARIANCE_UNIDENTIFIED
         step = Step(
-            proposal.as_vector(),
+            search.point + change,
             jnp.where(jnp.isfinite(found.value), length, jnp.nan),
             jnp.maximum(tolerance, error),
             (_ROUNDING[model.dtype.name], 1),
