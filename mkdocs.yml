@@ -101,7 +101,6 @@ nav:
           - results/inference.md
       - Speed:
           - results/benchmark.md
-          - results/targets.md
           - results/crossed-speed.md
           - results/ordinal-speed.md
           - results/conditioning.md

@@ -62,7 +62,7 @@ def equations(jaxpr):
 
 @pytest.mark.parametrize(
     ("name", "most"),
-    [("linear", 5750), ("logistic", 9800), ("exact", 7900), ("crossed", 17_500), ("vmap", 12_000), ("grad", 16_300)],
+    [("linear", 4000), ("logistic", 7500), ("exact", 5650), ("crossed", 13_800), ("vmap", 9100), ("grad", 14_800)],
 )
 def test_the_count_of_operations(name, most):
     assert 0.9 * most < sum(1 for _ in equations(traced(name).jaxpr)) <= most
@@ -70,15 +70,18 @@ def test_the_count_of_operations(name, most):
 
 def test_a_fit_holds_each_step_once():
     uses = collections.Counter(equation.params.get("name") for equation in equations(traced("logistic").jaxpr))
-    steps = "_shard_totals _linear_model first_sites update_binary_sites _start _update _responses"
+    steps = "_shard_totals _linear_model site_changes first_step _update _tilted_cumulants _probe"
     assert {step: uses[step] for step in steps.split()} == dict.fromkeys(steps.split(), 1)
-    assert uses["_both_passes"] == 3  # Two are for the degrees of freedom.
 
 
 def test_results_that_are_not_used_are_not_computed():
     whole, part = (traced(name).lower().as_text() for name in ("vmap", "slopes"))
-    for step in ("_responses", "_blend", "effects", "_working_model", "_adjustment"):
+    for step in ("_tilted_cumulants", "_blend", "_user_effects", "_working_sites", "_adjustment"):
         assert f"@{step}(" in whole and f"@{step}(" not in part
+
+
+def test_the_passes_call_no_library_to_factorise():
+    assert "custom_call" not in traced("slopes").lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_the_gradient_at_given_parameters_has_no_solve_and_is_smaller_than_a_fit():
@@ -88,6 +91,6 @@ def test_the_gradient_at_given_parameters_has_no_solve_and_is_smaller_than_a_fit
     assert texts["given"].count("\n") < 0.7 * texts["logistic"].count("\n")
 
 
-def test_replicates_are_fitted_in_batches():
+def test_replicates_take_turns():
     (loop,) = (e for e in equations(traced("vmap").jaxpr) if e.params.get("name") == "_update")
     assert 20 < np.shape(loop.outvars[0].aval)[0] < 200
