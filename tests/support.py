@@ -21,6 +21,7 @@ SLEEP = "Reaction ~ Days + (Days | Subject)"
 SIZES = (0, 1, 1, 2, 2, 3, 5, 8, 9, 12, 14, 15, 17, 20, 21, 24, 26, 0, 30, 30)
 NESTED_Z = [(0,), (0, 1), (0, 2)]
 NESTED_COVS = [np.array([[0.8]]), np.array([[0.6, 0.2], [0.2, 0.4]]), np.array([[0.5, -0.1], [-0.1, 0.3]])]
+TIGHT = mhglm.Refined(tolerance=1e-9)  # for identities that hold to more digits than the default seeks
 
 
 class Data(NamedTuple):

@@ -159,7 +159,7 @@ def test_labels_that_are_compared_or_numbered_are_stepped_through():
         model = fit(formula, table)
         np.testing.assert_allclose(means(model, "h"), model.predict(grid).reshape(2, 3).mean(axis=1))
     model = fit("y ~ h * poly(as.numeric(f), 2)", table)
-    np.testing.assert_allclose(means(model, "f", "h"), model.predict(grid))
+    np.testing.assert_allclose(means(model, "f", "h"), model.predict(grid), atol=1e-15)  # The first is zero.
     np.testing.assert_allclose(means(model, "h", at={"as.numeric(f)": 2}), means(model, "h", at={"f": "b"}))
 
 

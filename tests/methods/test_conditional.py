@@ -10,7 +10,7 @@ from dense import CROSSED_SIZES, CROSSED_Z, Dense, draw_crossed, random_design
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-from support import NESTED_COVS, NESTED_Z, SIZES, Data, approx, draw, draw_nested, floats
+from support import NESTED_COVS, NESTED_Z, SIZES, TIGHT, Data, approx, draw, draw_nested, floats
 
 import mhglm
 from experiments.brute_force import Intercepts
@@ -147,7 +147,7 @@ def _fitted_cases():
     ("make", "family", "tolerance"), [pytest.param(*rest, id=name) for name, *rest in _fitted_cases()]
 )
 def test_a_fits_own_parameters_give_its_effects_and_likelihood(make, family, tolerance):
-    fit = mhglm.estimate(data := make(), family, mhglm.Refined(tolerance=1e-8))
+    fit = mhglm.estimate(data := make(), family, TIGHT)
     found = mhglm.condition(data, family, **parameters_of(fit))
     assert (found.singular, found.nobs, found.loglik is None) == (fit.singular, fit.nobs, family == "quasipoisson")
     for name in ("random", "random_var", "loglik", "approximation_error", "dispersion", "shape"):

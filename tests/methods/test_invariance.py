@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
-from support import SIZES, Data, approx, assert_same, draw, errors
+from support import SIZES, TIGHT, Data, approx, assert_same, draw, errors
 
 import mhglm
 from mhglm.arrays import estimation
@@ -16,7 +16,8 @@ pytestmark = pytest.mark.slow
 
 seeds = st.integers(0, 10_000)
 fits = pytest.mark.parametrize(
-    ("family", "method"), [(f, m) for f in ("gaussian", "binomial") for m in ("moments", "refined")]
+    ("family", "method"),
+    [pytest.param(f, m, id=f"{f}-{m.name}") for f in ("gaussian", "binomial") for m in (mhglm.Moments(), TIGHT)],
 )
 
 
@@ -78,7 +79,7 @@ def trials_and_repeated_rows():
     return data._replace(weights=trials), repeated
 
 
-@pytest.mark.parametrize("method", ["moments", "pql"])
+@pytest.mark.parametrize("method", ["moments", mhglm.baselines.PQL(tolerance=TIGHT.tolerance)], ids=["moments", "pql"])
 def test_trials_are_repeated_rows(method):
     found, expected = (data.fit("binomial", method) for data in trials_and_repeated_rows())
     np.testing.assert_allclose(found.fixed / errors(found), expected.fixed / errors(found), atol=1e-7)

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
-from support import PEERS, Data, approx, draw, errors, floats
+from support import PEERS, TIGHT, Data, approx, assert_same, draw, errors, floats
 
 import mhglm
 from mhglm import Status
 from mhglm.families.names import as_family
+from mhglm.methods import information
 
 MIXED = pd.DataFrame(PEERS["mixed"])
 
@@ -83,14 +84,14 @@ def test_the_errors_of_many_fixed_effects_are_those_of_the_likelihoods_own_hessi
 
 def test_quasi_poisson_scales_with_its_response():
     data = draw("poisson")
-    one, ten = data.fit("quasipoisson"), data._replace(y=10 * data.y).fit("quasipoisson")
+    one, ten = data.fit("quasipoisson", TIGHT), data._replace(y=10 * data.y).fit("quasipoisson", TIGHT)
     assert one.dispersion > 1.3 and ten.dispersion == approx(10 * one.dispersion)
     np.testing.assert_allclose(ten.random_cov, one.random_cov, rtol=1e-6)
 
 
 def test_negative_binomial_of_poisson_data_is_poisson():
     data = draw("poisson")._replace(y=np.random.default_rng(0).binomial(4, 0.5, 240))
-    found, poisson = data.fit("negative_binomial"), data.fit("poisson")
+    found, poisson = data.fit("negative_binomial", TIGHT), data.fit("poisson", TIGHT)
     assert found.shape > 1e6 and found.loglik == approx(poisson.loglik, abs=1e-4)
 
 
@@ -150,3 +151,17 @@ def test_too_few_steps_are_an_error():
     with pytest.raises(mhglm.ConvergenceError, match="max_steps"):
         data.fit("binomial", hasty)
     assert data.fit("binomial", hasty, throw=False).status == Status.NOT_CONVERGED
+
+
+@pytest.mark.slow
+def test_the_observed_information_is_the_same_from_parts_of_the_rows(patch_traced):
+    whole = draw("poisson").fit("negative_binomial")
+    patch_traced(information, "_MOST_CAVITIES", 500)
+    assert_same(draw("poisson").fit("negative_binomial"), whole)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+def test_linear_fits_take_few_steps(reml):
+    """Some of these move the fixed effects far in their first step, so that scores from before it lead downhill."""
+    for seed in (1420, 1001, 1003, 1004, 1040, 1102, 1147, 1249, 1256, 1262):
+        assert draw("gaussian", seed).fit(method=mhglm.Refined(reml=reml)).steps < 25

@@ -101,8 +101,10 @@ class NestedSolver(Solver):
             local, (scores, rows, prior) = engine.map(_at_fixed, [data, *local], work, covs, at.fixed, axes, self.model)
             return Solved(MomentSums._make([None, prior[1], *scores]), None, None, None, local, rows, prior)
 
-        # The scores at the last β have the same fixed point, and save a round. REML's need the new Ω⁻¹.
-        scoring = None if at.fixed is None or at.restricted else (at.fixed, axes)
+        # Beside work on the rows, the scores at the last β have the same fixed point, and save a round. REML's need the
+        # new Ω⁻¹. A linear model's need the new β, or its step might lower the likelihood that judges it.
+        is_known = at.ridge is None or (work is not None and not at.restricted)
+        scoring = (at.fixed, axes) if is_known and at.fixed is not None else None
         if work is None:
             levels, (gram, total, logdet, scores) = engine.map(_eliminate, [data], covs, scoring, model)
         else:

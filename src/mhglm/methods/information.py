@@ -11,13 +11,13 @@ and from the other rows' s. The log-likelihood's Hessian is that with the sites 
 
     (own·B + B·own + own·K own) + c₀·C c₀ + s₁·c₁ + c₁·C c₁ + ...        c₀ = B + K own,  s₁ = C c₀,  c₁ = K s₁
 
-So each round of solves, one for each parameter, gives two more of its terms. They die away about as the s do,
-which gives the rest of the sum.
+So each round of solves, one for each parameter, gives two more of its terms. Two rounds are made. The rest is
+taken to die away as the s did between them.
 """
 
 import operator
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -42,10 +42,13 @@ from mhglm.methods.propagation import Evaluation, Propagation
 from mhglm.methods.separation import COV_PRIOR_SD, FIXED_PRIOR_SD
 from mhglm.methods.sites import Node, in_one_tile, tilt, tilted_at
 from mhglm.runtime import compilation
-from mhglm.runtime.engines import Local
+from mhglm.runtime.engines import Local, Traced
 from mhglm.runtime.tracing import Static, host_or_traced
 
-_ROUNDS, _SLOWEST_DECAY = 2, 0.6  # A round's terms are taken to be no more than this share of the last one's.
+_SLOWEST_DECAY = 0.6  # A further round's terms are taken to be no more than this share of the last one's.
+# The terms need every direction's cavities at once. Beyond so many, they are kept for a part of the rows at a time,
+# which repeats the solves. With the most parts, they take about as much memory as the fit.
+_MOST_CAVITIES, _MOST_PARTS = 1 << 24, 4
 _PROBED_STEP, _PROBED_TOLERANCE = 1e-2, 1e-4  # The iterative solver's error, in standard errors, must be far less.
 # More covariance parameters than these are probed only along σ itself, where most of the trade-off lies. So are β and
 # σ of any size, where solves are costly.
@@ -134,7 +137,7 @@ class _Plan(NamedTuple):
     of_cov: Float[Array, "_ k"]
     moves: Float[Array, "D p+k"]  # of β and of the plain σ
     step: Array  # of the differences
-    wanted: Bool[Array, "rounds D"] | None  # unless all are
+    wanted: Bool[Array, "2 D"] | None  # unless all are
 
 
 @compilation.jit_light
@@ -161,9 +164,9 @@ def _plan(solution: Solution, is_brief: Any, of_solver: Static, model: OutlinedM
     wanted, sizes = None, (len(of_fixed), len(of_cov), n)
     if used.fixed is not None:
         masks = used.fixed, used.parameters if is_whole else np.ones(1, bool), np.ones(n, bool)
-        wanted = jnp.broadcast_to(jnp.concatenate([jnp.asarray(mask) for mask in masks]), (_ROUNDS, len(moves)))
+        wanted = jnp.broadcast_to(jnp.concatenate([jnp.asarray(mask) for mask in masks]), (2, len(moves)))
     if is_brief is not None:
-        briefly = ~is_brief | ((np.arange(_ROUNDS)[:, None] == 0) & np.repeat([True, False, True], sizes))
+        briefly = ~is_brief | ((np.arange(2)[:, None] == 0) & np.repeat([True, False, True], sizes))
         wanted = briefly if wanted is None else wanted & briefly
     step = jnp.asarray(_PROBED_STEP if is_probed else epsilon(moves) ** (1 / 3), model.dtype)
     at = At(point.cov, coordinates, point.fixed, tolerance=jnp.asarray(_PROBED_TOLERANCE, model.dtype))
@@ -242,80 +245,77 @@ def _tilted_cumulants(
 
 
 class _Probe(RowWork):
-    """From the sites, their `_Base` and their changes s along all directions, to the cavities c along one."""
+    """From the sites, their `_Base` and their changes s, to the cavities c."""
 
-    direction: Array
     step: Array
     dispersion: Array
 
     def sites(self, rows: Rows, model: Any, *local: Any) -> Sites:
-        return _moved_sites(super().sites(rows, model, *local), local[1].marginals.mean, local[2], self)
+        tau, nu = super().sites(rows, model, *local)
+        slope, half = (self.step * self.dispersion * part for part in local[2])
+        return Sites(tau - 2 * half, nu + slope - 2 * half * local[1].marginals.mean)
 
     def update(self, rows: Rows, sites: Sites, marginals: Marginals, model: Any, *local: Any) -> tuple[_Pair, None]:
-        return _cavities(marginals, local[1].marginals, local[2], self), None
-
-
-def _moved_sites(sites: Sites, mean: Array, changes: _Pair, probe: _Probe) -> Sites:
-    slope, half = (probe.step * probe.dispersion * part[probe.direction] for part in changes)
-    return Sites(sites.tau - 2 * half, sites.nu + slope - 2 * half * mean)
-
-
-def _cavities(moved: Marginals, base: Marginals, changes: _Pair, probe: _Probe) -> _Pair:
-    """The change of each row's posterior, less what its own site did."""
-    (slope, half), variance = (part[probe.direction] for part in changes), probe.dispersion * base.variance
-    of_variance = probe.dispersion * (moved.variance - base.variance) / probe.step - 2 * variance**2 * half
-    return (moved.mean - base.mean) / probe.step - variance * slope, of_variance
+        """The change of each row's posterior, less what its own site did."""
+        base, (slope, half) = local[1].marginals, local[2]
+        variance, change = self.dispersion * base.variance, self.dispersion * (marginals.variance - base.variance)
+        return (
+            (marginals.mean - base.mean) / self.step - variance * slope,
+            change / self.step - 2 * variance**2 * half,
+        ), None
 
 
 class _Series(NamedTuple):
-    """By round."""
-
-    terms: Float[Array, "rounds D D"]
-    sizes: Float[Array, " rounds"]  # Σ s², in each row's posterior standard deviations
-    scores: Float[Array, "rounds D k"]  # for σ; in the first round, after a step along each direction
+    terms: Float[Array, "2 D D"]  # by round, but for their symmetry
+    sizes: Float[Array, " 2"]  # Σ s² after each, in the rows' posterior standard deviations
 
     def total(self) -> Float[Array, "D D"]:
         """With a geometric tail."""
-        decay = jnp.minimum(self.sizes[-1] / jnp.where(self.sizes[-2] > 0, self.sizes[-2], 1), _SLOWEST_DECAY)
-        return jnp.sum(self.terms, axis=0) + self.terms[-1] * decay / (1 - decay)
+        decay = jnp.minimum(self.sizes[1] / jnp.where(self.sizes[0] > 0, self.sizes[0], 1), _SLOWEST_DECAY)
+        return self.terms[0] + self.terms[1] / (1 - decay)
 
 
-def _responses(solver: Solver, sites: Local, base: Local, plan: _Plan) -> _Series:
-    engine, count = solver.engine, len(plan.moves)
-    first, _ = engine.map(_own_changes, [base], plan.moves)
-    nothing = engine.select(operator.itemgetter(1), first), np.zeros(len(plan.at.cov), plan.moves.dtype)
+def _responses(solver: Solver, sites: Local, base: Local, plan: _Plan) -> tuple[_Series, Float[Array, "D k"]]:
+    """With the score for σ after a step along each direction, with the sites held."""
+    engine, count, no_score = solver.engine, len(plan.moves), np.zeros(len(plan.at.cov), plan.moves.dtype)
+    cavities = count * jax.tree.leaves(base)[0].size if isinstance(engine, Traced) else 0
+    parts = Static(min(cavities // _MOST_CAVITIES + 1, _MOST_PARTS))
 
-    def one_round(state: tuple[Any, Local, _Series]) -> tuple[Any, Local, _Series]:
-        number, changes, series = state
+    def along(part: Any, direction: Any) -> tuple[Local, Any]:
+        first, _ = engine.map(_own_changes, [base], direction - count)
+        own, none = (engine.select(operator.itemgetter(k), first) for k in (0, 1))
 
-        def along(direction: Any) -> tuple[Local, Any]:
+        def one_round(state: tuple[Any, Local, Local, Local, Any]) -> tuple[Any, Local, Local, Local, Any]:
+            number, changes, _, last, score = state
+
             def probed() -> tuple[Local, Array]:
                 solved = solver.solve(*_probe(plan, number, direction), [sites, base, changes])
                 return solved.local, _score(solved.sums.square, solved.sums.trace, plan.dispersion)
 
-            return (
-                probed()
-                if plan.wanted is None
-                else engine.when(host_or_traced(plan.wanted)[number, direction], probed, nothing)
-            )
+            if plan.wanted is None:
+                new, found = probed()
+            else:
+                new, found = engine.when(host_or_traced(plan.wanted)[number, direction], probed, (none, no_score))
+            score += (number == 0).astype(score.dtype) * found
+            return number + 1, engine.map(_answers, [base, new])[0], last, new, score
 
-        cavities, scores = engine.over(along, count)
-        changes, found = engine.map(_next_changes, [base, changes, cavities], number, plan.dispersion)
-        return number + 1, changes, _with_round(series, _Series(*found, scores), number)
+        *_, older, newer, score = engine.repeat(2, one_round, (np.int32(0), own, none, none, no_score))
+        return engine.map(_part_of, [older, newer], part, parts)[0], score
 
-    shapes = (count, count), (), (count, len(plan.at.cov))
-    series = _Series._make(np.zeros((_ROUNDS, *shape), plan.moves.dtype) for shape in shapes)
-    return engine.repeat(_ROUNDS, one_round, (np.int32(0), engine.select(operator.itemgetter(0), first), series))[2]
+    def of_part(part: Any) -> tuple[None, tuple[_Series, Array]]:
+        both, scores = engine.over(partial(along, part), count)
+        return None, (engine.map(_terms, [base, both], plan.dispersion, part, parts)[1], scores)
+
+    if parts.value == 1:
+        return of_part(np.int32(0))[1]
+    series, scores = engine.over(of_part, parts.value)[1]
+    return jax.tree.map(partial(jnp.sum, axis=0), series), scores[0]
 
 
-@compilation.jit_light
-def _with_round(series: _Series, found: _Series, number: Any) -> _Series:
-    return jax.tree.map(lambda whole, own: jnp.asarray(whole).at[number].set(own), series, found)
-
-
-def _own_changes(base: _Base, moves: Array) -> tuple[tuple[_Pair, _Pair], None]:
-    """Along all directions; and cavities of zero."""
-    changes = jax.tree.map(lambda own: jnp.pad(own, ((len(moves) - len(own), 0), (0, 0), (0, 0))), base.own)
+def _own_changes(base: _Base, from_the_end: Array) -> tuple[tuple[_Pair, _Pair], None]:
+    """Along a direction, of which only the last ones, λ's, have any; and cavities of zero."""
+    chosen = (np.arange(-len(base.own[0]), 0, dtype=np.int32) == from_the_end)[:, None, None]
+    changes = jax.tree.map(lambda own: jnp.sum(jnp.where(chosen, own, 0), axis=0), base.own)
     return (changes, (jnp.zeros_like(base.third), jnp.zeros_like(base.third))), None
 
 
@@ -324,9 +324,7 @@ def _probe(plan: _Plan, number: Any, direction: Any) -> tuple[At, _Probe]:
     """Only the first round moves the parameters."""
     assert plan.at.fixed is not None
     fixed, cov = jnp.split(jnp.where(number == 0, plan.step * plan.moves[direction], 0), [len(plan.at.fixed)])
-    return replace(plan.at, fixed=plan.at.fixed + fixed, cov=plan.at.cov + cov), _Probe(
-        direction, plan.step, plan.dispersion
-    )
+    return replace(plan.at, fixed=plan.at.fixed + fixed, cov=plan.at.cov + cov), _Probe(plan.step, plan.dispersion)
 
 
 @compilation.jit_light
@@ -334,27 +332,44 @@ def _score(square: Array, trace: Array, dispersion: Array) -> Array:
     return (square / dispersion - trace) / 2
 
 
-def _next_changes(
-    base: _Base, changes: _Pair, cavities: _Pair, number: Any, dispersion: Array
-) -> tuple[_Pair, tuple[Array, Array]]:
-    """C c; this round's two terms, but for their symmetry; and the size of C c."""
-    (mean, variance), third = cavities, base.third[None]
-    answers = third * variance / 2, third * mean / 2 + base.fourth[None] * variance / 4
-    # In the first round s is `own`, which only λ has. With B it stands on both sides, but with K own only once.
-    is_first, first = (number == 0).astype(mean.dtype), len(mean) - len(base.own[0])
-    terms = reduce(
-        jnp.add, (all_products((1 + is_first) * s + a, c) for s, a, c in zip(changes, answers, cavities, strict=True))
-    )
-    if first < len(mean):
-        of_own = reduce(jnp.add, (all_products(own, c[first:]) for own, c in zip(base.own, cavities, strict=True)))
-        terms -= is_first * jnp.pad(of_own, (first, 0))
+def _answers(base: _Base, cavities: _Pair) -> tuple[_Pair, None]:
+    """C c."""
+    mean, variance = cavities
+    third, fourth = (jax.lax.broadcast_to_rank(part, mean.ndim) for part in (base.third, base.fourth))
+    return (third * variance / 2, third * mean / 2 + fourth * variance / 4), None
+
+
+def _part_of(*arguments: Any) -> tuple[Any, None]:
+    """Of the tiles. The last part is filled with zeros."""
+    *values, part, parts = arguments
+
+    def cut(leaf: Array) -> Array:
+        size = -(-leaf.shape[-2] // parts.value)
+        return jnp.take(leaf, part * size + np.arange(size, dtype=np.int32), axis=-2, mode="fill", fill_value=0)
+
+    return values if parts.value == 1 else jax.tree.map(cut, values), None
+
+
+def _terms(base: _Base, cavities: list[_Pair], dispersion: Array, part: Array, parts: Static) -> tuple[None, _Series]:
+    """From both rounds' cavities along all directions."""
+    (base,), (older, newer) = _part_of(base, part, parts)[0], cavities
+    first, second = (_answers(base, own)[0] for own in cavities)
+
+    def products(changes: _Pair, cavities: _Pair) -> Array:
+        return all_products(changes[0], cavities[0]) + all_products(changes[1], cavities[1])
+
+    terms = products(first, older)
+    if n := len(base.own[0]):  # With B, `own` stands on both sides, but with K own only once.
+        of_own, others = products(base.own, older), len(terms) - n
+        terms += jnp.pad(of_own * np.repeat([[2, 1]], [others, n], axis=1).astype(terms.dtype), ((others, 0), (0, 0)))
     spread = dispersion * base.marginals.variance[None]
-    return answers, (terms, jnp.sum(spread * (answers[0] ** 2 + 2 * spread * answers[1] ** 2)))
+    sizes = [jnp.sum(spread * (slope**2 + 2 * spread * half**2)) for slope, half in (first, second)]
+    return None, _Series(jnp.stack([terms, products(jax.tree.map(jnp.add, first, second), newer)]), jnp.stack(sizes))
 
 
 @compilation.jit_light
 def _blend(
-    responses: _Series,
+    responses: tuple[_Series, Array],
     base: MomentSums,
     direct: Array,
     plan: _Plan,
@@ -372,7 +387,7 @@ def _blend(
     )
 
     # Along the directions: the observed information, less the expected one.
-    series, scores = responses.total(), responses.scores[0]
+    series, scores = responses[0].total(), responses[1]
     before, after = len(plan.of_fixed), len(series) - n
     held = (_score(base.square, base.trace, plan.dispersion)[None] - scores[:after]) / plan.step
     held = dot(jnp.concatenate([2 * held[:before], held[before:] - dot(plan.of_cov, of_cov)]), plan.of_cov.T)

@@ -161,7 +161,8 @@ def _adjustment(
     base = jax.tree.map(lambda leaf: leaf[0], sums)
     omegas = jax.vmap(lambda total: normal_equations(total, model)[0])(sums.total)
     of_omega = einsum("ia,kij,jb->kab", roots[0], slopes(omegas), roots[0])  # relative to Ω
-    restriction = base.restriction if how.is_restricted else -einsum("kaa->k", of_omega)
+    own = masked(jnp.ones(len(omegas[0]), model.dtype), model.used.fixed)
+    restriction = base.restriction if how.is_restricted else -einsum("kaa,a->k", of_omega, own)
     cov, square, change = dot(into, at.cov), base.square / dispersion, None
     score = (square + base.restriction - base.trace) / 2
     degrees = model.nobs - (model.num_fixed if how.is_restricted else 0)
