@@ -13,12 +13,14 @@ import numpy as np
 from jax.experimental import topologies
 
 import mhglm
+from mhglm.data.layout import replicates_in_a_turn
 from mhglm.runtime.devices import stand_in
 
 from .. import runs
 from .hlo import Module
 
 _ROWS, _MEMORY = 10**7, 84_978_434_048
+_REPLICATE_GROUPS = 50
 _RESERVED = 0.75  # of the memory, as JAX takes by default
 _CHIP = {
     "cuda_compute_capability": "{major: 9}",
@@ -52,9 +54,12 @@ class Counts(NamedTuple):
     unordered: int = 0  # sums whose bits could differ between runs
 
 
-def _fit(method: str, num_groups: int, x: jax.Array, y: jax.Array, groups: jax.Array) -> mhglm.Estimate:
-    data = mhglm.group(x, tuple(range(x.shape[1])), y, groups, num_groups)
-    return mhglm.estimate(data, "binomial", method, throw=False)
+def _grouped(num_groups: int, x: jax.Array, y: jax.Array, groups: jax.Array) -> mhglm.Grouped:
+    return mhglm.group(x, tuple(range(x.shape[1])), y, groups, num_groups)
+
+
+def _fit(method: str, num_groups: int, *rows: jax.Array) -> mhglm.Estimate:
+    return mhglm.estimate(_grouped(num_groups, *rows), "binomial", method, throw=False)
 
 
 class Case(NamedTuple):
@@ -64,11 +69,13 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "refined": Case(partial(_fit, "refined", 70_000), (_ROWS, 6), Counts(378, 3, 1336, 202)),
-    "moments": Case(partial(_fit, "moments", 70_000), (_ROWS, 6), Counts(112, 0, 436, 146)),
-    "replicates": Case(jax.vmap(partial(_fit, "refined", 50)), (10_000, 1000, 2), Counts(216, 1, 1066, 145)),
+    "refined": Case(partial(_fit, "refined", 70_000), (_ROWS, 6), Counts(295, 3, 856, 431)),
+    "moments": Case(partial(_fit, "moments", 70_000), (_ROWS, 6), Counts(113, 0, 455, 143)),
+    "replicates": Case(
+        jax.vmap(partial(_fit, "refined", _REPLICATE_GROUPS)), (10_000, 1000, 2), Counts(216, 1, 1066, 145)
+    ),
     "gradient": Case(
-        jax.grad(lambda *rows: _fit("refined", 70_000, *rows).fixed[1]), (_ROWS, 2), Counts(143, 1, 3666, 451)
+        jax.grad(lambda *rows: _fit("refined", 70_000, *rows).fixed[1]), (_ROWS, 2), Counts(127, 1, 3590, 571)
     ),
 }
 
@@ -90,10 +97,14 @@ def counted(case: Case) -> tuple[Counts, int]:
     shapes = (case.x, np.float32), (case.x[:-1], np.float32), (case.x[:-1], np.int32)
     # The default device sizes a batch of replicates. All else is left to the lowering, as in a user's own `jit`.
     with stand_in(jax.devices()[0], _RESERVED * _MEMORY) if len(case.x) > 2 else contextlib.nullcontext():
-        program = compiled(case.function, *(jax.ShapeDtypeStruct(*shape) for shape in shapes))
+        program, rows = compiled(case.function, *(jax.ShapeDtypeStruct(*shape) for shape in shapes)), _ROWS
+        if len(case.x) > 2:  # A round of the loop has only those whose turn it is.
+            one = (jax.ShapeDtypeStruct(shape[1:], dtype) for shape, dtype in shapes)
+            turn = replicates_in_a_turn(jax.eval_shape(partial(_grouped, _REPLICATE_GROUPS), *one).stacks)
+            rows = min(turn, case.x[0]) * case.x[1]
     module = Module(program.as_text())
     cost, scratch = module.heaviest_loop(), program.memory_analysis().temp_size_in_bytes
-    by_row = round(cost["bytes"] / _ROWS), round(scratch / _ROWS)
+    by_row = round(cost["bytes"] / rows), round(scratch / _ROWS)
     return Counts(cost["kernels"], cost["waits"], *by_row, len(module.unordered_sums())), cost["solvers"]
 
 

@@ -29,6 +29,11 @@ class _Rehearsal(InPython):
     def loop(self, proceed: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
         return body(state)
 
+    def search(
+        self, urgency: Callable[[State], Any], body: Callable[[State], State], state: State, width: Callable[[], int]
+    ) -> State:
+        return body(state)
+
     def when(self, condition: Any, compute: Callable[[], State], otherwise: State) -> State:
         return otherwise
 
