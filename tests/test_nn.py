@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from scipy import optimize, special
-from support import approx, draw, draw_nested, padded
+from support import TIGHT, approx, draw, draw_nested, padded
 
 import mhglm
 from mhglm import InputError
@@ -53,7 +53,7 @@ def test_it_leaves_the_boundary_that_it_starts_on():
 
 def test_it_predicts_query_rows_from_context_rows():
     data, rng = draw("binomial"), np.random.default_rng(0)
-    fit, context = data.fit("binomial"), mhglm.group_padded(**padded(data))
+    fit, context = data.fit("binomial", TIGHT), mhglm.group_padded(**padded(data))
     head, mask, offset = HierarchicalHead.from_estimate(fit), rng.random((20, 4)) < 0.8, rng.normal(size=(20, 4))
     x = np.where(mask[..., None], rng.normal(size=(20, 4, 3)), np.nan)
     eta = x @ np.asarray(fit.fixed) + np.einsum("mnq,mq->mn", x[..., :2], fit.random) + offset

@@ -64,5 +64,7 @@ def coefficients_from(products: Array, depth: Array) -> Float[Array, " depth"]:
     usable = (np.arange(DEPTH, dtype=depth.dtype) < depth) & (squares > 0)
     scale = jnp.where(usable, jax.lax.rsqrt(squares), 0)
     gram = products[1:, 1:] * scale[None] * scale[:, None]
-    axes, _ = conjugate_axes(with_ridge(gram, jnp.where(usable, max(_RIDGE, 100 * epsilon(gram)), 1)))
+    axes, _ = conjugate_axes(
+        with_ridge(gram, jnp.where(usable, max(_RIDGE, 100 * epsilon(gram)), jnp.ones_like(scale)))
+    )
     return scale * dot(dot(axes, scale * products[1:, 0]), axes)

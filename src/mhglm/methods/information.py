@@ -136,6 +136,7 @@ class _Plan(NamedTuple):
     of_fixed: Float[Array, "_ p"]
     of_cov: Float[Array, "_ k"]
     moves: Float[Array, "D p+k"]  # of β and of the plain σ
+    scaling: Float[Array, " D"]  # their sum that is σ itself, which no choice of coordinates changes
     step: Array  # of the differences
     wanted: Bool[Array, "2 D"] | None  # unless all are
 
@@ -161,6 +162,11 @@ def _plan(solution: Solution, is_brief: Any, of_solver: Static, model: OutlinedM
     )
     moves = jnp.pad(block_diag(of_fixed, dot(of_cov, coordinates.out.T)), ((0, n), (0, 0)))
 
+    own = np.ones(1, model.dtype)
+    if is_whole:
+        own = dot(dot(coordinates.into, point.cov), np.linalg.inv(into_the_cone(model.structure, model.dtype)))
+    scaling = jnp.pad(own, (len(of_fixed), n))
+
     wanted, sizes = None, (len(of_fixed), len(of_cov), n)
     if used.fixed is not None:
         masks = used.fixed, used.parameters if is_whole else np.ones(1, bool), np.ones(n, bool)
@@ -170,7 +176,7 @@ def _plan(solution: Solution, is_brief: Any, of_solver: Static, model: OutlinedM
         wanted = briefly if wanted is None else wanted & briefly
     step = jnp.asarray(_PROBED_STEP if is_probed else epsilon(moves) ** (1 / 3), model.dtype)
     at = At(point.cov, coordinates, point.fixed, tolerance=jnp.asarray(_PROBED_TOLERANCE, model.dtype))
-    return point, _Plan(at, dispersion, of_fixed, of_cov, moves, step, wanted)
+    return point, _Plan(at, dispersion, of_fixed, of_cov, moves, scaling, step, wanted)
 
 
 _Pair = tuple[Array, Array]  # of each row: for its mean, and for its variance
@@ -267,7 +273,7 @@ class _Probe(RowWork):
 
 class _Series(NamedTuple):
     terms: Float[Array, "2 D D"]  # by round, but for their symmetry
-    sizes: Float[Array, " 2"]  # Σ s² after each, in the rows' posterior standard deviations
+    sizes: Float[Array, " 2"]  # Σ s² along σ after each, in the rows' posterior standard deviations
 
     def total(self) -> Float[Array, "D D"]:
         """With a geometric tail."""
@@ -304,7 +310,7 @@ def _responses(solver: Solver, sites: Local, base: Local, plan: _Plan) -> tuple[
 
     def of_part(part: Any) -> tuple[None, tuple[_Series, Array]]:
         both, scores = engine.over(partial(along, part), count)
-        return None, (engine.map(_terms, [base, both], plan.dispersion, part, parts)[1], scores)
+        return None, (engine.map(_terms, [base, both], plan.dispersion, plan.scaling, part, parts)[1], scores)
 
     if parts.value == 1:
         return of_part(np.int32(0))[1]
@@ -350,7 +356,9 @@ def _part_of(*arguments: Any) -> tuple[Any, None]:
     return values if parts.value == 1 else jax.tree.map(cut, values), None
 
 
-def _terms(base: _Base, cavities: list[_Pair], dispersion: Array, part: Array, parts: Static) -> tuple[None, _Series]:
+def _terms(
+    base: _Base, cavities: list[_Pair], dispersion: Array, scaling: Array, part: Array, parts: Static
+) -> tuple[None, _Series]:
     """From both rounds' cavities along all directions."""
     (base,), (older, newer) = _part_of(base, part, parts)[0], cavities
     first, second = (_answers(base, own)[0] for own in cavities)
@@ -362,8 +370,9 @@ def _terms(base: _Base, cavities: list[_Pair], dispersion: Array, part: Array, p
     if n := len(base.own[0]):  # With B, `own` stands on both sides, but with K own only once.
         of_own, others = products(base.own, older), len(terms) - n
         terms += jnp.pad(of_own * np.repeat([[2, 1]], [others, n], axis=1).astype(terms.dtype), ((others, 0), (0, 0)))
-    spread = dispersion * base.marginals.variance[None]
-    sizes = [jnp.sum(spread * (slope**2 + 2 * spread * half**2)) for slope, half in (first, second)]
+    spread = dispersion * base.marginals.variance
+    scaled = jax.tree.map(lambda own: jnp.sum(scaling[:, None, None] * own, axis=0), (first, second))
+    sizes = [jnp.sum(spread * (slope**2 + 2 * spread * half**2)) for slope, half in scaled]
     return None, _Series(jnp.stack([terms, products(jax.tree.map(jnp.add, first, second), newer)]), jnp.stack(sizes))
 
 
