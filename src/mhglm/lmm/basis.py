@@ -178,6 +178,8 @@ def _working_columns(
     users = jnp.where(stored[None] >= 0, lower_inverse(transform)[stored].T, 0)
     spare = (np if used.stored is None else jnp).diag(stored < 0).astype(gram.dtype)
     back = _blockwise_qr_inverse(users, block, spare)
+    # With Gram and Schmidt's signs, the columns are continuous in the data. So then are differences along them.
+    back = jnp.where(diagonal(back)[None] < 0, -back, back)
     whitened = dot(users, back)
 
     # A column of X that depends on Z has a whitened direction with no rows behind it, which the QR has counted.

@@ -302,7 +302,7 @@ def _responses(solver: Solver, sites: Local, base: Local, plan: _Plan) -> tuple[
                 new, found = probed()
             else:
                 new, found = engine.when(host_or_traced(plan.wanted)[number, direction], probed, (none, no_score))
-            score += (number == 0).astype(score.dtype) * found
+            score = score + (number == 0).astype(score.dtype) * found
             return number + 1, engine.map(_answers, [base, new])[0], last, new, score
 
         *_, older, newer, score = engine.repeat(2, one_round, (np.int32(0), own, none, none, no_score))
