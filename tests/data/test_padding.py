@@ -89,7 +89,7 @@ def test_other_terms_and_other_tables_compile_nothing(uncached, sleepstudy):
 
 
 @pytest.mark.parametrize(
-    ("exact", "steps"), [(None, "_integrate find_modes place"), (False, "first_sites update_sites _tilted_cumulants")]
+    ("exact", "steps"), [(None, "_integrate find_modes place"), (False, "site_changes _tilted_cumulants")]
 )
 def test_a_new_link_compiles_only_its_own_work_on_rows(uncached, exact, steps):
     jax.clear_caches()
@@ -97,7 +97,7 @@ def test_a_new_link_compiles_only_its_own_work_on_rows(uncached, exact, steps):
     data.fit("binomial", mhglm.Refined(exact=exact))
     with compilations() as compiled:
         data.fit(mhglm.Binomial("probit"), mhglm.Refined(exact=exact))
-    shared = ["_shard_totals", "_with_sides", "_working_model", "whiten", *["own_sites"] * (exact is None)]
+    shared = ["_shard_totals", "_with_sides", "_working_sites", "_whitened", "own_sites"]
     assert sorted(compiled) == sorted(f"jit({name})" for name in shared + steps.split())
 
 

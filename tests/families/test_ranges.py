@@ -54,7 +54,7 @@ def test_beta_refuses_an_end_with_the_remedy(end, table):
 @pytest.mark.parametrize("exact", [None, False], ids=["quadrature", "sites"])
 def test_with_no_extra_zeros_the_fit_is_that_of_the_counts(exact, table):
     counts = table.assign(y=1 + np.random.default_rng(1).poisson(np.exp(table["x"] + 0.5 * table["u"])))
-    method = mhglm.Refined(exact=exact)
+    method = mhglm.Refined(exact=exact, tolerance=1e-9)
     plain, inflated = (mhglm.fit(FORMULA, counts, own, method) for own in ("poisson", mhglm.ZeroInflated()))
     assert inflated.zero_probability < 1e-8 and inflated.loglik == approx(plain.loglik, abs=1e-5)
     np.testing.assert_allclose(inflated.vcov(), plain.vcov(), rtol=0.02)

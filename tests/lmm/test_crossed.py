@@ -10,7 +10,7 @@ import pytest
 from dense import CROSSED_SIZES, CROSSED_Z, Dense, draw_crossed, random_design
 from hypothesis import given
 from hypothesis import strategies as st
-from support import approx, assert_same, draw_nested, errors
+from support import TIGHT, approx, assert_same, draw_nested, errors
 
 import mhglm
 from mhglm.data import crossing
@@ -98,13 +98,12 @@ def test_few_probes_are_reproducible_and_report_their_error():
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "gamma", "negative_binomial"])
 def test_nested_factors_that_are_declared_crossed_get_the_nested_fit(family):
-    """Its observed information comes from derivatives, and the crossed one from differences."""
     x, eta, y, groups, sizes = draw_nested(6)
     rng, z = np.random.default_rng(0), [(0,), (0,)]
     mean = np.exp(eta / 2) * rng.gamma(3, 1 / 3, len(y))
     y = {"binomial": 1.0 * (y > 0), "gamma": mean, "negative_binomial": 1.0 * rng.poisson(3 * mean)}[family]
     found, expected = (
-        mhglm.estimate(mhglm.group(x, z, y, groups[:2], sizes[:2], offset=x[:, 1] / 4, crossed=crossed), family)
+        mhglm.estimate(mhglm.group(x, z, y, groups[:2], sizes[:2], offset=x[:, 1] / 4, crossed=crossed), family, TIGHT)
         for crossed in (True, False)
     )
     for name in ("fixed", "random_cov", "random", "random_var", "dispersion", "shape", "loglik"):

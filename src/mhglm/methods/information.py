@@ -114,7 +114,7 @@ def with_observed_information(outcome: Outcome, scheme: Propagation, solution: S
 
     def observed() -> _Covariances:
         # Where only θ calls for it, a large fit leaves out σ and the sites' response to each other.
-        is_brief = in_single & ~matters if model.traits.own_parameters.size and options.few_nodes else None
+        is_brief = in_single & ~matters if model.traits.own_parameters.size and options.may_narrow else None
         point, plan = _plan(shared, is_brief, Static((solver.is_costly, solver.is_probed)), model.outline)
         base = solver.solve(replace(plan.at, warm=warm), _Cumulants(point, options.nodes), [solution.state])
         plan = plan._replace(at=replace(plan.at, warm=base.warm))

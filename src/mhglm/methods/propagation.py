@@ -99,7 +99,7 @@ class Options(eqx.Module):
     is_pooled: bool = eqx.field(static=True, default=False)  # whether the covariance is held at zero
     has_probes: bool = eqx.field(static=True, default=False)  # whether its solver has, or the cheaper one
     is_probed: bool = eqx.field(static=True, default=False)  # as in `Solver`
-    few_nodes: bool = eqx.field(static=True, default=False)  # whether the first passes may take them
+    may_narrow: bool = eqx.field(static=True, default=False)  # to single precision
     in_single: bool = eqx.field(static=True, default=False)  # as in `Matching`
 
 
@@ -280,7 +280,7 @@ class Propagation(Scheme):
         return _summit(solution._replace(state=None, rest=None), left_out, Static(is_known), self.model.outline)
 
     def narrowed(self, precision: Precision) -> Self | None:
-        if not (options := self.stepper.options).few_nodes:
+        if not (options := self.stepper.options).may_narrow:
             return None
         solver = (
             replace(self.solver, rows=shards_in(precision, self.engine, self.solver.rows, self.model))
@@ -349,6 +349,7 @@ class MomentStep(Stepper):
 
     options: Options
     first_cov: Array | None = None  # by default, that of the `guess`
+    few_nodes: Any = np.False_  # whether passes may take them. It is data, so that all links share the step's program.
     is_tight: Any = np.False_  # whether a derivative is wanted
     least_variance: Array | None = None  # as in `Plain`
 
@@ -473,16 +474,15 @@ class MomentStep(Stepper):
         """With the next pass's rule. The first pass of an attempt takes no nodes."""
         rows, counts, is_first = sums.rows, row_rules(self.options.nodes), search.is_first
         assert rows is not None
-        rule = least = most = np.int32(len(counts) - 1)
-        if self.options.few_nodes:
-            fourth, size = rows.wideness / jnp.where(rows.leverage > 0, rows.leverage, 1), self.model.num_groups[-1]
-            errors = _NODES_ERROR * jnp.sqrt(size) * jnp.stack([fourth, fourth**2])[: len(counts) - 2]
-            # The next step is some ten times shorter than this.
-            lengths = jnp.stack([jnp.maximum(step.length / 10, step.tolerance), step.tolerance])
-            rule, least = 1 + jnp.sum(~(errors[None] < _NODES_SHARE * lengths[:, None]), axis=1, dtype=np.int32)
-            rule = jnp.where(self.model.has_unit_weights, jnp.where(is_first, 1, jnp.maximum(rule, search.rule)), most)
+        fourth, size = rows.wideness / jnp.where(rows.leverage > 0, rows.leverage, 1), self.model.num_groups[-1]
+        errors = _NODES_ERROR * jnp.sqrt(size) * jnp.stack([fourth, fourth**2])[: len(counts) - 2]
+        # The next step is some ten times shorter than this.
+        lengths = jnp.stack([jnp.maximum(step.length / 10, step.tolerance), step.tolerance])
+        rule, least = 1 + jnp.sum(~(errors[None] < _NODES_SHARE * lengths[:, None]), axis=1, dtype=np.int32)
+        rule = jnp.where(is_first, 1, jnp.maximum(rule, search.rule))
+        rule = jnp.where(self.few_nodes & self.model.has_unit_weights, rule, len(counts) - 1)
         length = jnp.where(is_first, 1, step.length)
-        step = step._replace(length=length, rule=jnp.asarray(rule), is_final=~is_first & (search.rule >= least))
+        step = step._replace(length=length, rule=rule, is_final=~is_first & (search.rule >= least))
         return step._replace(products=sums.products, is_afresh=is_first, height=-np.inf)
 
     def trusted(self, mixing: Mixing, leap: Array) -> tuple[Array, Array]:

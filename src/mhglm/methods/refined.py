@@ -12,6 +12,7 @@ from mhglm.families.base import Family
 from mhglm.families.names import is_categorical_logit
 from mhglm.linalg.dense import dot
 from mhglm.lmm.model import OutlinedModel, Parameters, WorkingModel
+from mhglm.lmm.precision import is_plain_logistic
 from mhglm.lmm.solver import Fitted, Outcome, Solver, covariance_of_parameters
 from mhglm.lmm.solvers import solver_for
 from mhglm.methods import driver
@@ -153,8 +154,10 @@ def refine(solver: Solver, options: Options, max_steps: int) -> Fitted:
     model: WorkingModel = solver.model
     few_nodes = options.nodes > 0 and options.tolerance is None and is_categorical_logit(model.family)
     has_probes = solver.is_probed or solver.cheaper is not None
-    options = replace(options, has_probes=has_probes, is_probed=solver.is_probed, few_nodes=few_nodes)
-    scheme = Propagation(MomentStep(model.outline, max_steps, options), solver)
+    options = replace(
+        options, has_probes=has_probes, is_probed=solver.is_probed, may_narrow=few_nodes and is_plain_logistic(model)
+    )
+    scheme = Propagation(MomentStep(model.outline, max_steps, options, few_nodes=np.bool_(few_nodes)), solver)
     solution = driver.solve(scheme)
 
     outcome = _outcome(solution._replace(state=None, rest=None), model.outline)
