@@ -11,6 +11,7 @@ from distributed import Client, LocalCluster
 from scipy import optimize, special, stats
 
 import mhglm
+from mhglm.families.names import is_categorical_logit
 
 GROUPS = np.arange(600) // 20
 RNG = np.random.default_rng(0)
@@ -116,11 +117,9 @@ def test_a_subclass_that_changes_nothing_keeps_the_short_cuts_and_the_limits():
     class Renamed(mhglm.Binomial):
         name = "renamed"
 
-    def program(family):
-        return str(jax.make_jaxpr(lambda y: mhglm.estimate(mhglm.group(X[:, None], (0,), y, GROUPS, 30), *family))(X))
-
-    by_sites = mhglm.Refined(exact=False)
-    assert "update_binary_sites" in program((Renamed(), by_sites))
+    # Only the logit's own rules, of few nodes, lead to the same bits.
+    found, expected = (fit(BINARY, own, mhglm.Refined(exact=False)) for own in (Renamed(), mhglm.Binomial()))
+    assert is_categorical_logit(Renamed()) and found.fixef().tolist() == expected.fixef().tolist()
     with pytest.raises(mhglm.InputError, match="cannot fit"):
         fit(BINARY, Renamed("log"), "moments")
 

@@ -88,13 +88,15 @@ def adjustment_at(engine: Engine, model: WorkingModel, method: Method, fit: Fit)
         solver = solver.holding(_WorkingModel(fit.point, fit.others), [fit.tiled])
     at, covs, step = _around(fit.point, fit.status, Static((how.is_restricted, solver.is_probed)), model.outline)
     is_free = np.ones(len(covs), bool) if model.used.parameters is None else np.append(True, model.used.parameters)
+    # An iterative solver's errors mostly cancel in the differences if all its solves start from the first.
+    at = replace(at, warm=solver.cold())
+    at = replace(at, warm=solver.solve(at).warm) if solver.is_probed else at
     solves: list[Solved] = []
 
     def solve(index: Any) -> tuple[None, tuple[MomentSums, Array]]:
-        """In Python, later solves start from the first, and those for spare parameters are left out."""
+        """In Python, those for spare parameters are left out."""
         if not solves or is_free[index]:
-            warm = solves[0].warm if solves else solver.cold()
-            solved = solver.solve(replace(at, cov=host_or_traced(covs)[index], warm=warm))
+            solved = solver.solve(replace(at, cov=host_or_traced(covs)[index]))
             solves.extend([] if solves or is_traced(index) else [solved])
         else:
             solved = solves[0]
