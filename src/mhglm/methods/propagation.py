@@ -368,7 +368,7 @@ class MomentStep(Stepper):
             return jnp.asarray(self.options.tolerance, model.dtype)
         if self.options.has_probes:
             return jnp.maximum(model.tolerance, _PROBED_TOLERANCE)
-        is_tight = self.is_tight | model.traits.is_linear  # A linear model's passes cost next to nothing.
+        is_tight = self.is_tight | model.traits.is_linear | self.options.is_pooled  # Those two are exact, and quick.
         return jnp.where(is_tight, model.tolerance, jnp.maximum(model.tolerance, _USEFUL[model.dtype.name]))
 
     def start(self) -> tuple[Array, Any, Evaluation | None]:
