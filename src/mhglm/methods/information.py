@@ -115,7 +115,9 @@ def with_observed_information(outcome: Outcome, scheme: Propagation, solution: S
     def observed() -> _Covariances:
         # Where only θ calls for it, a large fit leaves out σ and the sites' response to each other.
         is_brief = in_single & ~matters if model.traits.own_parameters.size and options.may_narrow else None
-        point, plan = _plan(shared, is_brief, Static((solver.is_costly, solver.is_probed)), model.outline)
+        point, plan = _plan(
+            shared, is_brief, Static((solver.is_costly, solver.is_probed, options.tolerance is not None)), model.outline
+        )
         base = solver.solve(replace(plan.at, warm=warm), _Cumulants(point, options.nodes), [solution.state])
         plan = plan._replace(at=replace(plan.at, warm=base.warm))
         series = solver.in_parts(_responses, [solution.state, base.local], plan)
@@ -139,15 +141,15 @@ class _Plan(NamedTuple):
     scaling: Float[Array, " D"]  # their sum that is σ itself, which no choice of coordinates changes
     step: Array  # of the differences
     wanted: Bool[Array, "2 D"] | None  # unless all are
+    # Whether to extrapolate from differences over one step and two, for a user who has set a tolerance. One alone errs
+    # by about 1e-5. A step back would serve too, but could leave the cone.
+    extrapolates: Static
 
 
 @compilation.jit_light
-def _plan(solution: Solution, is_brief: Any, of_solver: Static, model: OutlinedModel) -> tuple[Parameters, _Plan]:
-    point, found, (is_costly, is_probed) = (
-        Parameters.of(solution.point, model.structure),
-        solution.found,
-        of_solver.value,
-    )
+def _plan(solution: Solution, is_brief: Any, choices: Static, model: OutlinedModel) -> tuple[Parameters, _Plan]:
+    point, found = Parameters.of(solution.point, model.structure), solution.found
+    is_costly, is_probed, extrapolates = choices.value
     (p,), (k,), n, used = point.fixed.shape, point.cov.shape, len(nuisance_of(point, model)), model.used
     dispersion, coordinates = jnp.exp(point.log_dispersion), found.coordinates
     # Each direction is about as long as a group's own standard error.
@@ -174,9 +176,9 @@ def _plan(solution: Solution, is_brief: Any, of_solver: Static, model: OutlinedM
     if is_brief is not None:
         briefly = ~is_brief | ((np.arange(2)[:, None] == 0) & np.repeat([True, False, True], sizes))
         wanted = briefly if wanted is None else wanted & briefly
-    step = jnp.asarray(_PROBED_STEP if is_probed else epsilon(moves) ** (1 / 3), model.dtype)
+    step = jnp.asarray(_PROBED_STEP if is_probed else epsilon(moves) ** (1 / 4 if extrapolates else 1 / 3), model.dtype)
     at = At(point.cov, coordinates, point.fixed, tolerance=jnp.asarray(_PROBED_TOLERANCE, model.dtype))
-    return point, _Plan(at, dispersion, of_fixed, of_cov, moves, scaling, step, wanted)
+    return point, _Plan(at, dispersion, of_fixed, of_cov, moves, scaling, step, wanted, Static(extrapolates))
 
 
 _Pair = tuple[Array, Array]  # of each row: for its mean, and for its variance
@@ -282,7 +284,7 @@ class _Series(NamedTuple):
 
 
 def _responses(solver: Solver, sites: Local, base: Local, plan: _Plan) -> tuple[_Series, Float[Array, "D k"]]:
-    """With the score for σ after a step along each direction, with the sites held."""
+    """With the score for σ after a step along each direction, or its part of the extrapolation, with the sites held."""
     engine, count, no_score = solver.engine, len(plan.moves), np.zeros(len(plan.at.cov), plan.moves.dtype)
     cavities = count * jax.tree.leaves(base)[0].size if isinstance(engine, Traced) else 0
     parts = Static(min(cavities // _MOST_CAVITIES + 1, _MOST_PARTS))
@@ -294,9 +296,15 @@ def _responses(solver: Solver, sites: Local, base: Local, plan: _Plan) -> tuple[
         def one_round(state: tuple[Any, Local, Local, Local, Any]) -> tuple[Any, Local, Local, Local, Any]:
             number, changes, _, last, score = state
 
-            def probed() -> tuple[Local, Array]:
-                solved = solver.solve(*_probe(plan, number, direction), [sites, base, changes])
+            def after(further: Any) -> tuple[Local, Array]:
+                solved = solver.solve(*_probe(plan, number, direction, further), [sites, base, changes])
                 return solved.local, _score(solved.sums.square, solved.sums.trace, plan.dispersion)
+
+            def probed() -> tuple[Local, Array]:
+                if not plan.extrapolates.value:
+                    return after(np.int32(0))
+                both, scores = engine.over(after, 2)
+                return engine.map(_extrapolated, [both])[0], 2 * scores[0] - scores[1] / 2
 
             if plan.wanted is None:
                 new, found = probed()
@@ -318,6 +326,10 @@ def _responses(solver: Solver, sites: Local, base: Local, plan: _Plan) -> tuple[
     return jax.tree.map(partial(jnp.sum, axis=0), series), scores[0]
 
 
+def _extrapolated(cavities: _Pair) -> tuple[_Pair, None]:
+    return jax.tree.map(lambda own: 2 * own[0] - own[1], cavities), None
+
+
 def _own_changes(base: _Base, from_the_end: Array) -> tuple[tuple[_Pair, _Pair], None]:
     """Along a direction, of which only the last ones, λ's, have any; and cavities of zero."""
     chosen = (np.arange(-len(base.own[0]), 0, dtype=np.int32) == from_the_end)[:, None, None]
@@ -326,9 +338,10 @@ def _own_changes(base: _Base, from_the_end: Array) -> tuple[tuple[_Pair, _Pair],
 
 
 @compilation.jit_light
-def _probe(plan: _Plan, number: Any, direction: Any) -> tuple[At, _Probe]:
-    """Only the first round moves the parameters."""
+def _probe(plan: _Plan, number: Any, direction: Any, further: Any) -> tuple[At, _Probe]:
+    """Only the first round moves the parameters. It goes one step, and so many `further`."""
     assert plan.at.fixed is not None
+    plan = plan._replace(step=(1 + further).astype(plan.step.dtype) * plan.step)
     fixed, cov = jnp.split(jnp.where(number == 0, plan.step * plan.moves[direction], 0), [len(plan.at.fixed)])
     return replace(plan.at, fixed=plan.at.fixed + fixed, cov=plan.at.cov + cov), _Probe(plan.step, plan.dispersion)
 
@@ -398,7 +411,8 @@ def _blend(
     # Along the directions: the observed information, less the expected one.
     series, scores = responses[0].total(), responses[1]
     before, after = len(plan.of_fixed), len(series) - n
-    held = (_score(base.square, base.trace, plan.dispersion)[None] - scores[:after]) / plan.step
+    origin = (1.5 if plan.extrapolates.value else 1) * _score(base.square, base.trace, plan.dispersion)[None]
+    held = (origin - scores[:after]) / plan.step
     held = dot(jnp.concatenate([2 * held[:before], held[before:] - dot(plan.of_cov, of_cov)]), plan.of_cov.T)
     excess = symmetric(jnp.pad(held, ((0, n), (before, n))) - series - jnp.pad(direct, (after, 0)))
     if plan.wanted is not None:
