@@ -340,8 +340,8 @@ def _own_changes(base: _Base, from_the_end: Array) -> tuple[tuple[_Pair, _Pair],
 @compilation.jit_light
 def _probe(plan: _Plan, number: Any, direction: Any, further: Any) -> tuple[At, _Probe]:
     """Only the first round moves the parameters. It goes one step, and so many `further`."""
-    assert plan.at.fixed is not None
     plan = plan._replace(step=(1 + further).astype(plan.step.dtype) * plan.step)
+    assert plan.at.fixed is not None
     fixed, cov = jnp.split(jnp.where(number == 0, plan.step * plan.moves[direction], 0), [len(plan.at.fixed)])
     return replace(plan.at, fixed=plan.at.fixed + fixed, cov=plan.at.cov + cov), _Probe(plan.step, plan.dispersion)
 

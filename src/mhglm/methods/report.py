@@ -62,7 +62,8 @@ def report(engine: Engine, fitted: Fitted, model: WorkingModel, specification: S
     elif specification.degrees is not None:
         point = _point(outcome.fixed, outcome.cov, outcome.dispersion, theta)
         fit = sensitivity.Fit(point, outcome.status, engine.select(_means, local), [own.mean for own in others])
-        adjustment = sensitivity.adjustment_at(engine, model, specification.method, fit)
+        stride = sensitivity.STEADY if model.dtype == np.float64 else 1
+        adjustment = sensitivity.adjustment_at(engine, model, specification.method, fit, stride)
     else:
         return (fields, empty, others), local
     errors, degrees = sensitivity.errors_and_degrees(fields["fixed_cov"], adjustment, fields["nobs"])

@@ -44,9 +44,9 @@ from mhglm.runtime.tracing import Static, host_or_traced, is_traced
 
 MANY_GROUPS = 1000  # On so many degrees of freedom, the 97.5% point of t is the normal's within 0.13%.
 # Steps are in the `Coordinates`, where the covariance with a group's noise is the identity.
-# Times the root of Ω's rounding. In single precision that balances it against the step's own error. Double precision
-# has digits to spare, and a longer step leaves less noise between fits that should agree.
-_STEP = {"float64": 300, "float32": 30}
+_STEP = 30  # times the root of Ω's rounding, which balances that against the step's own error
+# Times that, for an `Estimate` in double precision, which should have the same digits eagerly, under jit and on a mesh.
+STEADY = 10
 _PROBED_STEP, _PROBED_TOLERANCE = 1e-2, 1e-3  # The iterative solver's error, in standard errors, must be far less.
 _ON_THE_BOUNDARY, _ROUNDING = 1e-7, 100  # an eigenvalue there, after its way through the user's coordinates; or times ε
 # Of ML's information and trace. Where the fixed effects take all of a factor's degrees of freedom, REML has neither.
@@ -78,15 +78,17 @@ def by_degrees(cov: Any, degrees: float) -> Adjustment:
     return Adjustment(cov[None] * (2 / degrees) ** 0.5)
 
 
-def adjustment_at(engine: Engine, model: WorkingModel, method: Method, fit: Fit) -> Adjustment:
-    """It has no derivative."""
+def adjustment_at(engine: Engine, model: WorkingModel, method: Method, fit: Fit, stride: int = 1) -> Adjustment:
+    """It has no derivative. `stride` lengthens the steps of its differences."""
     engine, model, fit = engine.constant((engine, model, fit))
     refined = method if isinstance(method, Refined) else Refined()
     how = _How(model.traits.is_linear, bool(refined.reml), method.name in ("refined", "laplace"))
     solver = solver_for(engine, model, refined.solver, refined.probes)
     if not how.is_linear:
         solver = solver.holding(_WorkingModel(fit.point, fit.others), [fit.tiled])
-    at, covs, step = _around(fit.point, fit.status, Static((how.is_restricted, solver.is_probed)), model.outline)
+    at, covs, step = _around(
+        fit.point, fit.status, Static((how.is_restricted, solver.is_probed, stride)), model.outline
+    )
     is_free = np.ones(len(covs), bool) if model.used.parameters is None else np.append(True, model.used.parameters)
     # An iterative solver's errors mostly cancel in the differences if all its solves start from the first.
     at = replace(at, warm=solver.cold())
@@ -142,9 +144,9 @@ def _working_sites(rows: Rows, tiled: Sequence[Array], work: _WorkingModel, mode
 @compilation.jit_light
 def _around(point: Parameters, status: Array, static: Static, model: OutlinedModel) -> tuple[At, Array, Array]:
     """Where to solve; the fit's σ, and then that after a step along each direction; and the length of those steps."""
-    (is_restricted, is_probed), coordinates = static.value, coordinates_at(point.cov, model.linear)
+    (is_restricted, is_probed, stride), coordinates = static.value, coordinates_at(point.cov, model.linear)
     size = 1 + jnp.sum(diagonal(model.structure.unpack(point.cov))) * model.row_information
-    step = jnp.full_like(size, _PROBED_STEP) if is_probed else _STEP[size.dtype.name] * jnp.sqrt(epsilon(size) * size)
+    step = jnp.full_like(size, _PROBED_STEP) if is_probed else stride * _STEP * jnp.sqrt(epsilon(size) * size)
     moves = dot(np.pad(into_the_cone(model.structure, model.dtype), ((1, 0), (0, 0))), coordinates.out.T)
     ridge, tolerance = fixed_ridge(point, status > 0, model), jnp.full_like(size, _PROBED_TOLERANCE)
     return At(point.cov, coordinates, None, ridge, is_restricted, tolerance), point.cov[None] + step * moves, step
