@@ -64,6 +64,17 @@ def test_separation_gives_finite_estimates_and_a_warning(fit, name):
     assert np.abs(found.fixed).max() < 15 and found.random_cov.max() < 15 and 0 < errors(found).max() < 5
 
 
+@pytest.mark.parametrize("size", [2, 3, 12])
+def test_sites_that_settle_do_not_hide_separation_by_the_groups(size):
+    """No group has both responses, so the likelihood rises with the variance for ever. The sites stop at 40 to 80."""
+    groups = np.arange(240) // size
+    for seed in range(1, 4):
+        rng = np.random.default_rng(seed)
+        x, y = np.column_stack([np.ones(240), rng.normal(size=240)]), 1.0 * rng.integers(2, size=120)[groups]
+        found = mhglm.estimate(mhglm.group(x, (0, 1), y, groups, 240 // size), "binomial", throw=False)
+        assert found.status == Status.REGULARIZED
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("fit", ["exact", "sites", "laplace"])
 def test_two_rows_of_overlap_leave_a_finite_maximum(fit):

@@ -31,11 +31,11 @@ from mhglm.methods import driver
 from mhglm.methods.base import Specification
 from mhglm.methods.density import status_of_range
 from mhglm.methods.estimate import Estimate
-from mhglm.methods.information import error_and_information
 from mhglm.methods.propagation import Options, Propagation, Settling, propagated_loglik, solve_at
 from mhglm.methods.quadrature import Integration, Refining, posterior_effects
 from mhglm.methods.refined import Refined
 from mhglm.methods.report import assemble, report
+from mhglm.methods.sites import error_and_information
 from mhglm.methods.start import own_sites
 from mhglm.runtime.engines import Engine, Traced
 from mhglm.runtime.tracing import Static, choose, tied_to

@@ -33,16 +33,16 @@ from mhglm.data.tiles import Rows
 from mhglm.families.calculus import with_partials
 from mhglm.linalg.dense import diagonal, dot, epsilon, identity, symmetric, with_ridge
 from mhglm.linalg.factorizations import definite_inverse, positive_projector
-from mhglm.lmm.covariance import Coordinates, congruence, into_the_cone, is_singular
-from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel
+from mhglm.lmm.covariance import congruence, into_the_cone, is_singular
+from mhglm.lmm.model import OutlinedModel, Parameters, WorkingModel
 from mhglm.lmm.solver import At, Marginals, MomentSums, Outcome, RowWork, Sites, Solver, normal_equations
 from mhglm.methods.density import joint_with_theta, nuisance_of, remainder, row_terms
 from mhglm.methods.driver import Solution
 from mhglm.methods.propagation import Evaluation, Propagation
 from mhglm.methods.separation import COV_PRIOR_SD, FIXED_PRIOR_SD
-from mhglm.methods.sites import Node, in_one_tile, tilt, tilted_at
+from mhglm.methods.sites import Node, error_and_information, in_one_tile, tilt, tilted_at
 from mhglm.runtime import compilation
-from mhglm.runtime.engines import Local, Traced
+from mhglm.runtime.engines import Local
 from mhglm.runtime.tracing import Static, host_or_traced
 
 _SLOWEST_DECAY = 0.6  # A further round's terms are taken to be no more than this share of the last one's.
@@ -57,28 +57,10 @@ _LEAST_LEVERAGE = 1e-3  # The cumulants are divided by a row's variance, and bel
 _FLAT = 1e-4  # An observed information with so small an eigenvalue, over its diagonal, is not trusted.
 _FADING = 0.007, 0.01  # Over these bounds on the change of a standard error, the correction fades in.
 
-
-_ERROR = 0.05  # times B / (d √I), for d effective dimensions: about twice the typical error, and near the largest
 # Times B / I: the largest and the typical change that the observed information makes to a standard error. A large
 # logistic or crossed fit would take many times as long with it, so it goes by the typical change, and is allowed twice
 # as much.
 _MOST_CHANGE, _USUAL_CHANGE, _ALLOWANCE = 1 / 2, 1 / 10, 2
-
-
-def error_and_information(
-    cov: Array, sums: MomentSums, coordinates: Coordinates, skewness: Array, model: LinearModel
-) -> tuple[Array, Array]:
-    """The error of the estimates in standard errors; and I, the information for the log of Σ's scale.
-
-    Expectation propagation misses terms in the products of two rows' third cumulants, which add up to at most the
-    `skewness` B. They grow with the covariance, so they move the estimates in proportion to 1 / √I. The factors are
-    from simulations, and results/approximation.md tests the first on others.
-    """
-    along, floor = dot(coordinates.into, cov), jnp.finfo(model.dtype).eps ** 2
-    # With the eigenvalues λ of each group's P Σ, these are Σ λ and Σ λ².
-    fitted, squares = dot(along, sums.trace), dot(along, dot(sums.information, along)) + floor
-    dimensions = jnp.maximum(fitted**2 / (squares * jnp.sum(model.num_groups)), 1)
-    return _ERROR * jnp.abs(skewness) / (dimensions * jnp.sqrt(squares / 2)), squares / 2
 
 
 @compilation.jit_light
@@ -285,45 +267,53 @@ class _Series(NamedTuple):
 
 def _responses(solver: Solver, sites: Local, base: Local, plan: _Plan) -> tuple[_Series, Float[Array, "D k"]]:
     """With the score for σ after a step along each direction, or its part of the extrapolation, with the sites held."""
-    engine, count, no_score = solver.engine, len(plan.moves), np.zeros(len(plan.at.cov), plan.moves.dtype)
-    cavities = count * jax.tree.leaves(base)[0].size if isinstance(engine, Traced) else 0
-    parts = Static(min(cavities // _MOST_CAVITIES + 1, _MOST_PARTS))
-
-    def along(part: Any, direction: Any) -> tuple[Local, Any]:
-        first, _ = engine.map(_own_changes, [base], direction - count)
-        own, none = (engine.select(operator.itemgetter(k), first) for k in (0, 1))
-
-        def one_round(state: tuple[Any, Local, Local, Local, Any]) -> tuple[Any, Local, Local, Local, Any]:
-            number, changes, _, last, score = state
-
-            def after(further: Any) -> tuple[Local, Array]:
-                solved = solver.solve(*_probe(plan, number, direction, further), [sites, base, changes])
-                return solved.local, _score(solved.sums.square, solved.sums.trace, plan.dispersion)
-
-            def probed() -> tuple[Local, Array]:
-                if not plan.extrapolates.value:
-                    return after(np.int32(0))
-                both, scores = engine.over(after, 2)
-                return engine.map(_extrapolated, [both])[0], 2 * scores[0] - scores[1] / 2
-
-            if plan.wanted is None:
-                new, found = probed()
-            else:
-                new, found = engine.when(host_or_traced(plan.wanted)[number, direction], probed, (none, no_score))
-            score = score + (number == 0).astype(score.dtype) * found
-            return number + 1, engine.map(_answers, [base, new])[0], last, new, score
-
-        *_, older, newer, score = engine.repeat(2, one_round, (np.int32(0), own, none, none, no_score))
-        return engine.map(_part_of, [older, newer], part, parts)[0], score
+    engine, count = solver.engine, len(plan.moves)
+    parts = Static(min(count * engine.traced_size(base) // _MOST_CAVITIES + 1, _MOST_PARTS))
 
     def of_part(part: Any) -> tuple[None, tuple[_Series, Array]]:
-        both, scores = engine.over(partial(along, part), count)
+        def along(direction: Any) -> tuple[Local, Any]:
+            *cavities, score = _two_rounds(solver, sites, base, plan, direction)
+            return engine.map(_part_of, cavities, part, parts)[0], score
+
+        both, scores = engine.over(along, count)
         return None, (engine.map(_terms, [base, both], plan.dispersion, plan.scaling, part, parts)[1], scores)
 
     if parts.value == 1:
         return of_part(np.int32(0))[1]
     series, scores = engine.over(of_part, parts.value)[1]
     return jax.tree.map(partial(jnp.sum, axis=0), series), scores[0]
+
+
+def _two_rounds(solver: Solver, sites: Local, base: Local, plan: _Plan, direction: Any) -> tuple[Local, Local, Any]:
+    """The cavities c₀ and c₁ along one direction, and the first round's score."""
+    engine, no_score = solver.engine, np.zeros(len(plan.at.cov), plan.moves.dtype)
+    first, _ = engine.map(_own_changes, [base], direction - len(plan.moves))
+    own, none = (engine.select(operator.itemgetter(k), first) for k in (0, 1))
+
+    def one_round(state: tuple[Any, Local, Local, Local, Any]) -> tuple[Any, Local, Local, Local, Any]:
+        number, changes, _, last, score = state
+        solve = partial(_cavities, solver, [sites, base, changes], plan, number, direction)
+        if plan.wanted is None:
+            new, found = solve()
+        else:
+            new, found = engine.when(host_or_traced(plan.wanted)[number, direction], solve, (none, no_score))
+        score = score + (number == 0).astype(score.dtype) * found
+        return number + 1, engine.map(_answers, [base, new])[0], last, new, score
+
+    return engine.repeat(2, one_round, (np.int32(0), own, none, none, no_score))[2:]
+
+
+def _cavities(solver: Solver, local: list[Local], plan: _Plan, number: Any, direction: Any) -> tuple[Local, Array]:
+    """Those of one round, by differences of solves; and the score."""
+
+    def after(further: Any) -> tuple[Local, Array]:
+        solved = solver.solve(*_probe(plan, number, direction, further), local)
+        return solved.local, _score(solved.sums.square, solved.sums.trace, plan.dispersion)
+
+    if not plan.extrapolates.value:
+        return after(np.int32(0))
+    both, scores = solver.engine.over(after, 2)
+    return solver.engine.map(_extrapolated, [both])[0], 2 * scores[0] - scores[1] / 2
 
 
 def _extrapolated(cavities: _Pair) -> tuple[_Pair, None]:

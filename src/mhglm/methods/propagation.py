@@ -43,7 +43,7 @@ from mhglm.methods import driver
 from mhglm.methods.density import status_of_range
 from mhglm.methods.driver import Mixing, Scheme, Search, Solution, Step, Stepper
 from mhglm.methods.separation import COV_PRIOR_SD, FIXED_PRIOR_SD, SEPARATING_VARIANCE, is_separated
-from mhglm.methods.sites import Matching, RowSums, row_rules, site_changes
+from mhglm.methods.sites import Matching, RowSums, error_and_information, row_rules, site_changes
 from mhglm.methods.start import Summit, first_step, guess, own_sites
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Local
@@ -78,7 +78,7 @@ _SMALL_COV = 0.01  # of one row's noise: the size of a covariance that is nearly
 # throw a group of zero counts far up the exponential, from where it comes back by one unit a pass.
 _LONGEST_MIXED_STEP = 0.3
 
-
+_SETTLED = 0.1  # standard errors: a step so short leaves the sites' error about as it is
 _LARGEST_VARIANCE = 1e4  # on the link's scale, for a predictor of unit scale: no sites hold beyond it
 _LEAST_INFORMATION = 1e-2  # in the direction of any fixed effect, likewise
 
@@ -170,8 +170,10 @@ class _Accelerated(RowWork):
     def update(self, rows: Rows, sites: Sites, marginals: Marginals, model: Any, *local: Any) -> tuple[History, Any]:
         changes, residual, sums = site_changes(rows, sites, marginals, self.point, self.how, model)
         share = self.damping if self.is_first is None else jnp.where(self.is_first, 0, self.damping)
-        history, products = _pushed(local[0], sites, changes, residual, share)
-        return history, (sums, products)
+        # The older changes stay out of the program, which would copy them.
+        last = local[0].changes
+        history, products = _pushed(local[0]._replace(changes=last[:1]), sites, changes, residual, share)
+        return history._replace(changes=(*history.changes, *last[:-1])), (sums, products)
 
     def moved(self, kept: History) -> Sites:
         return kept.value
@@ -463,7 +465,11 @@ class MomentStep(Stepper):
         if not model.traits.can_separate:
             return step
         variance = jnp.linalg.norm(proposal.cov) * jnp.exp(proposal.log_dispersion)
-        is_separated = (variance > SEPARATING_VARIANCE) & (rows.contrary == 0)
+        # The sites can settle where the likelihood still rises. An infinite variance is √I standard errors away, as
+        # measured in its inverse, so beyond that error they cannot tell their own from it.
+        error, of_scale = error_and_information(point.cov, sums.moments, sums.coordinates, rows.skewness, model)
+        may_be_infinite = (error**2 > of_scale) & (step.length < _SETTLED)
+        is_separated = ((variance > SEPARATING_VARIANCE) | may_be_infinite) & (rows.contrary == 0)
         is_astray = is_separated | (variance > _LARGEST_VARIANCE)
         if self.is_tentative:  # For want of the test for separation: whether a fixed effect's information vanishes.
             information, _ = normal_equations(sums.gram, model)

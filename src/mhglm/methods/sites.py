@@ -22,9 +22,10 @@ from mhglm.data.tiles import Rows, sum_into
 from mhglm.families.base import Family
 from mhglm.families.calculus import with_partials, with_slope
 from mhglm.families.names import is_log_concave
-from mhglm.linalg.dense import epsilon, sum_along, with_ridge
+from mhglm.linalg.dense import dot, epsilon, sum_along, with_ridge
 from mhglm.linalg.factorizations import inverse
-from mhglm.lmm.model import OutlinedModel, Parameters, WorkingModel, fixed_part, random_columns
+from mhglm.lmm.covariance import Coordinates
+from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel, fixed_part, random_columns
 from mhglm.lmm.precision import with_floats_as
 from mhglm.lmm.solver import At, Marginals, MomentSums, RowWork, Sites, covariance_of_parameters, normal_equations
 from mhglm.methods.density import count_outside
@@ -41,6 +42,7 @@ _MOST_NEGATIVE = 0.2  # of a site's precision, as a share of the row's posterior
 _MOST_NARROWING = 0.1  # of a row's variance in one update; quadrature can make it negative
 _FAR = 2.5  # posterior standard deviations, beyond which the nodes cannot follow the tilted mean
 _RETURN_GROWTH = 4  # of a site's precision in each pass that its row stays outside the link's range
+_ERROR = 0.05  # times B / (d √I), for d effective dimensions: about twice the typical error, and near the largest
 
 _LARGEST_EXPONENT = 30  # Far from the solution a node's weight could overflow single precision.
 _NODES_AT_ONCE = 4  # Each is an array as large as the rows.
@@ -273,6 +275,22 @@ def _row_sums(at: Tilted, exact: Tilted, loglik: Array, kernel: Array | None, mo
     no_theta = jnp.zeros(0, model.dtype), jnp.zeros((0, 0), model.dtype)
     outside = count_outside(rows, rows.offset, family, model)
     return RowSums._make([totals[0], misfit, degrees, *no_theta, *totals[1:5], outside])
+
+
+def error_and_information(
+    cov: Array, sums: MomentSums, coordinates: Coordinates, skewness: Array, model: LinearModel
+) -> tuple[Array, Array]:
+    """The error of the estimates in standard errors; and I, the information for the log of Σ's scale.
+
+    Expectation propagation misses terms in the products of two rows' third cumulants, which add up to at most the
+    `skewness` B. They grow with the covariance, so they move the estimates in proportion to 1 / √I. The factors are
+    from simulations, and results/approximation.md tests the first on others.
+    """
+    along, floor = dot(coordinates.into, cov), jnp.finfo(model.dtype).eps ** 2
+    # With the eigenvalues λ of each group's P Σ, these are Σ λ and Σ λ².
+    fitted, squares = dot(along, sums.trace), dot(along, dot(sums.information, along)) + floor
+    dimensions = jnp.maximum(fitted**2 / (squares * jnp.sum(model.num_groups)), 1)
+    return _ERROR * jnp.abs(skewness) / (dimensions * jnp.sqrt(squares / 2)), squares / 2
 
 
 class Expanded(RowWork):

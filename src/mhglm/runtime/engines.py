@@ -50,6 +50,10 @@ class Engine(abc.ABC):
         """Without its derivative."""
         return value
 
+    def traced_size(self, local: Local) -> int:
+        """The number of values in its first array that one program holds; 0 if each shard is run apart."""
+        return 0
+
     def loop(self, proceed: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
         while proceed(state):
             state = body(state)
@@ -225,6 +229,9 @@ class Traced(Engine, eqx.Module):
 
     def constant(self, value: State) -> State:
         return jax.lax.stop_gradient(value)
+
+    def traced_size(self, local: Local) -> int:
+        return jax.tree.leaves(local)[0].size
 
     def loop(self, proceed: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
         return jax.lax.while_loop(proceed, body, state)
