@@ -69,7 +69,7 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "refined": Case(partial(_fit, "refined", 70_000), (_ROWS, 6), Counts(295, 3, 856, 434)),
+    "refined": Case(partial(_fit, "refined", 70_000), (_ROWS, 6), Counts(294, 3, 856, 434)),
     "moments": Case(partial(_fit, "moments", 70_000), (_ROWS, 6), Counts(113, 0, 455, 143)),
     "replicates": Case(
         jax.vmap(partial(_fit, "refined", _REPLICATE_GROUPS)), (10_000, 1000, 2), Counts(209, 3, 1395, 254)

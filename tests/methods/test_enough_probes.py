@@ -10,7 +10,6 @@ from distributed import Client, LocalCluster
 
 import mhglm
 from mhglm.data import crossing
-from mhglm.methods import exactness
 
 FORMULA = "y ~ 1 + (1 | pupil) + (1 | teacher)"
 
@@ -66,7 +65,7 @@ def test_well_mixed_factors_need_no_more():
 
 def test_it_warns_where_more_would_take_too_long(monkeypatch):
     monkeypatch.setattr(crossing, "_MANY_PROBES", 12)
-    monkeypatch.setattr(exactness, "_PROBED_ROWS", (0, 0))
+    monkeypatch.setattr("mhglm.lmm.crossed.noise._PROBED_ROWS", (0, 0))
     with pytest.warns(mhglm.FitWarning, match="probes add noise"):
         assert fit(schools(0.02)).method.probes is None
 

@@ -126,6 +126,10 @@ class Stepper(eqx.Module):
     @abc.abstractmethod
     def step(self, search: Search, sums: Any) -> Step: ...
 
+    def fineness(self, rule: Any) -> Any:
+        """A rank among rules whose passes differ much in cost."""
+        return 0
+
     def admissible(self, point: Array) -> Array:
         """The point at which to make the pass, for one on the line of a step."""
         return point
@@ -232,7 +236,10 @@ def _search(scheme: Scheme, cov: Array | None) -> Solution:
 
         # The loop gets the only reference to the first state, so that it frees it.
         return scheme.engine.search(
-            _urgency, step, first(), lambda: layout.replicates_in_a_turn([scheme.engine.shards])
+            partial(_urgency, scheme.stepper),
+            step,
+            first(),
+            lambda: layout.replicates_in_a_turn([scheme.engine.shards]),
         )
 
     cheap = scheme.cheaper()
@@ -243,12 +250,12 @@ def _search(scheme: Scheme, cov: Array | None) -> Solution:
     return scheme.postprocess(*run(scheme, lambda: (_resumed(search, scheme.stepper), scheme.taking_over(kept))))
 
 
-def _urgency(state: tuple[Search, Any]) -> Any:
+def _urgency(stepper: Stepper, state: tuple[Search, Any]) -> Any:
     """Under vmap, a pass costs all its replicates the nodes of the finest rule among them. So coarse rules go first."""
     search = state[0]
-    if not (is_traced(search) and isinstance(search.rule, tuple)):
+    if not is_traced(search):
         return host_or_traced(search.running).astype(np.float32)
-    return jnp.where(search.running, 1 / (1 + search.rule[0].astype(np.float32)), 0)
+    return jnp.where(search.running, 1 / (1 + jnp.float32(stepper.fineness(search.rule))), 0)
 
 
 def _attempt(stepper: Stepper, caveat: Any, steps: Any) -> Search:

@@ -1,12 +1,12 @@
 """When `fit` makes an approximate fit exact, and what it says when it cannot."""
 
-import math
 from collections.abc import Callable, Iterable, Sized
 from dataclasses import asdict, replace
 
 from mhglm.data.structure import Structure
 from mhglm.errors import Status
 from mhglm.families.base import Family
+from mhglm.lmm.crossed.noise import Noise, more_probes
 from mhglm.lmm.solver import Effects
 from mhglm.methods.base import Method
 from mhglm.methods.estimate import Estimate
@@ -19,14 +19,6 @@ NEGLIGIBLE, _MISLEADING = 0.02, 0.2
 _NEGLIGIBLE_WITH_MODES = 0.002  # The estimate of the error does not see a second mode, as a group of extra zeros has.
 _USUAL_NODES, _BEARABLE = 9, 3e7  # in each dimension; and rows times nodes, which take some ten seconds on two cores
 _PATIENCE = 30  # passes of expectation propagation: twice what it takes where it is accurate
-# The noise of probes that `fit` aims under, and that it warns of: in a covariance's standard errors, and as a share of
-# the effects' standard errors.
-_QUIET_COVARIANCE, _NOISY_COVARIANCE = _MISLEADING / 4, _MISLEADING / 2
-_QUIET_EFFECTS, _NOISY_EFFECTS = 0.015, 0.05
-_SPARE_PROBES = 1.5  # as a factor, since the noise is itself estimated from the probes
-# The most rows times probes: for that aim, about the usual work on a million rows; and to get a third under the noise
-# that it warns of, five times as much.
-_PROBED_ROWS = 2e7, 1e8
 _BIASED = 1.0  # standard errors: an interval of 95% that is so far off covers 83% of the time
 
 Found = tuple[Estimate, list[Effects], Structure]
@@ -46,58 +38,38 @@ def is_by_quadrature(estimate: Estimate) -> bool:
     return isinstance(fitter, Exact) and estimate.approximation_error is not None
 
 
-def fit_as_needed(fit: Fit, method: Method, family: Family, levels: Structure, crossed: bool) -> Found:
-    """By the method, and again more exactly if the user left that open, and it is both needed and bearable."""
+def fit_as_needed(fit: Fit, method: Method, family: Family, levels: Structure | None) -> Found:
+    """By the method, and again more exactly if the user left that open, and it is both needed and bearable.
+
+    `levels` are those that quadrature would integrate over, if it can.
+    """
     if isinstance(method, Moments) and not family.is_linear:
         estimate, effects, structure = fit(GaugedMoments(**asdict(method)))
         gauged = replace(estimate, method=method, bias=estimate.approximation_error, approximation_error=None)
         return gauged, effects, structure
-    return _with_enough_probes(fit, method) if crossed else _by_quadrature_if_needed(fit, method, family, levels)
+    if not isinstance(method, Refined):
+        return fit(method)
+    found = fit(method) if levels is None else _by_quadrature_if_needed(fit, method, family, levels)
+    return _with_enough_probes(fit, found, method) if method.probes is None else found
 
 
-def _with_enough_probes(fit: Fit, method: Method) -> Found:
-    found = fit(method)
-    if not isinstance(method, Refined) or method.probes is not None:
-        return found
-    while probes := _more_probes(found):
-        again = fit(replace(method, probes=probes))
-        if int(again[0].status) > Status.REGULARIZED:
+def _with_enough_probes(fit: Fit, found: Found, method: Refined) -> Found:
+    while found[0].probe_error is not None and int(found[0].status) <= Status.NOT_CONVERGED:
+        estimate, _, structure = found
+        noise = None if int(estimate.status) == Status.NOT_CONVERGED else _noise(estimate)
+        method = replace(method, probes=more_probes(structure, method.probes, noise, int(estimate.nobs)))
+        if method.probes is None or int((again := fit(method))[0].status) > Status.REGULARIZED:
             break
         found = again
     return found
 
 
-def _more_probes(found: Found) -> int | None:
-    """None if there are enough, or no more can be borne. With a probe for each effect there is no noise."""
-    estimate, _, structure = found
-    crossing, status, method = structure.crossing, int(estimate.status), estimate.method
-    if crossing is None or estimate.probe_error is None or status > Status.NOT_CONVERGED:
-        return None
-    assert isinstance(method, Refined)
-    probes = method.probes or crossing.probes
-
-    def for_goal(of_effects: float, most_work: float) -> int:
-        """The noise's variance falls as 1 / probes. Doublings keep the programs few."""
-        noise = max(float(estimate.probe_error or 0) / _QUIET_COVARIANCE, float(estimate.ranef_error or 0) / of_effects)
-        if status == Status.NOT_CONVERGED:  # The noise may be what kept it from that, and is then not known.
-            noise = 2
-        doublings = math.ceil(math.log2(_SPARE_PROBES * noise**2)) if noise > 1 else 0
-        return min(probes * 2**doublings, crossing.size, int(most_work / int(estimate.nobs)))
-
-    wanted = for_goal(_QUIET_EFFECTS, _PROBED_ROWS[0])
-    if status != Status.NOT_CONVERGED and _probes_mislead(estimate):
-        wanted = max(wanted, for_goal(_NOISY_EFFECTS * 2 / 3, _PROBED_ROWS[1]))
-    return wanted if wanted >= min(2 * probes, crossing.size) and wanted > probes else None
+def _noise(estimate: Estimate) -> Noise:
+    return Noise(float(estimate.probe_error or 0), float(estimate.ranef_error or 0))
 
 
-def _probes_mislead(estimate: Estimate) -> bool:
-    return float(estimate.probe_error or 0) > _NOISY_COVARIANCE or float(estimate.ranef_error or 0) > _NOISY_EFFECTS
-
-
-def _by_quadrature_if_needed(fit: Fit, method: Method, family: Family, levels: Structure) -> Found:
-    if not isinstance(method, Refined) or method.exact is not None or family.is_linear:
-        return fit(method)
-    if levels.sizes == (1,) or obstacle(method, family, levels):
+def _by_quadrature_if_needed(fit: Fit, method: Refined, family: Family, levels: Structure) -> Found:
+    if method.exact is not None or family.is_linear or levels.sizes == (1,) or obstacle(method, family, levels):
         return fit(method)
     first, effects, structure = fit(replace(method, max_steps=min(method.max_steps, _PATIENCE)))
     status, error = Status(int(first.status)), float(first.approximation_error or 0)
@@ -114,7 +86,7 @@ def _by_quadrature_if_needed(fit: Fit, method: Method, family: Family, levels: S
 def caution(estimate: Estimate) -> str | None:
     """For a fit that may be far from the exact one."""
     method, error = estimate.method, estimate.approximation_error
-    if _probes_mislead(estimate):
+    if _noise(estimate).misleads:
         noise = f"{float(estimate.probe_error or 0):.2g} standard errors to the covariances"
         if estimate.ranef_error is not None:
             noise += f", and {float(estimate.ranef_error):.1%} to the random effects' standard errors"

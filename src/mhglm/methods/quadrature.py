@@ -176,6 +176,9 @@ class Newton(Stepper):
     is_newton: ClassVar = True
     passes_to_settle: ClassVar = 150  # A hard fit spends some on each rule.
 
+    def fineness(self, rule: Rule) -> Array:
+        return rule.number
+
     @property
     def dimensions(self) -> int:
         return len(self.levels.free)

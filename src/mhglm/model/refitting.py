@@ -48,7 +48,7 @@ def as_exactly_as_needed(
     if not hierarchy:
         return fit(method)
     levels = exactness.levels_of(design.random[groups.name].columns for groups in hierarchy)
-    return exactness.fit_as_needed(fit, method, family, levels, is_crossed(hierarchy))
+    return exactness.fit_as_needed(fit, method, family, None if is_crossed(hierarchy) else levels)
 
 
 def _fit_null_model(training: Training, family: Family, method: Refined) -> Found:
