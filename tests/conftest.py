@@ -29,6 +29,11 @@ def pytest_configure(config):
         os.environ["MHGLM_CACHE_DIR"] = folder.name
 
 
+def pytest_collection_modifyitems(items):
+    """The files that hardly compile go last, so that no worker is left with a long one while the others are idle."""
+    items.sort(key=lambda item: item.path.parent.name in ("formula", "io"))
+
+
 @pytest.fixture
 def uncached(monkeypatch):
     """For a test that counts compilations: nothing comes from the disk, or goes to it."""
