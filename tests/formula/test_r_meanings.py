@@ -1,7 +1,6 @@
 """Formulas mean what they mean in R, or are refused. reference/formulas.R stored R's answers."""
 
 import json
-import math
 import pickle
 
 import dask.config
@@ -107,13 +106,12 @@ def test_a_constant_is_kept_with_the_model_and_a_column_comes_first(sleepstudy, 
     assert by_column.loglik == pytest.approx(expected.loglik)
 
 
-def test_a_callers_function_is_used_before_a_transform_that_came_later(sleepstudy):
-    def interaction(first, second):
-        return first * second
+def test_a_transform_means_the_same_whatever_the_caller_has_defined(sleepstudy):
+    def asin(values):
+        return values
 
-    asin = math.asin  # noqa: F841  It takes no arrays.
-    model = mhglm.fit("Reaction ~ interaction(Days, asin(Days / 9)) + (1 | Subject)", sleepstudy)
-    table = sleepstudy.assign(x=interaction(sleepstudy["Days"], np.arcsin(sleepstudy["Days"] / 9)))
+    model = mhglm.fit("Reaction ~ asin(Days / 9) + (1 | Subject)", sleepstudy)
+    table = sleepstudy.assign(x=np.arcsin(sleepstudy["Days"] / 9))
     np.testing.assert_allclose(model.fixef(), mhglm.fit("Reaction ~ x + (1 | Subject)", table).fixef())
 
 

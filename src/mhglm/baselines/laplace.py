@@ -34,7 +34,7 @@ from mhglm.methods.driver import Scheme, Search, Solution, Step, Stepper
 from mhglm.methods.integrand import Design, Point, design_at, find_modes, newton_ascent, newton_from, root_of
 from mhglm.methods.propagation import linear_loglik
 from mhglm.methods.rules import gauss_hermite
-from mhglm.methods.separation import FIXED_PRIOR_SD, SEPARATING_VARIANCE, count_contrary, is_separated, log_prior
+from mhglm.methods.separation import FIXED_PRIOR_SD, SEPARATING_VARIANCE, count_misclassified, is_separated, log_prior
 from mhglm.methods.start import Summit, find_start
 from mhglm.pickling import stable_pickle
 from mhglm.runtime.engines import Engine, Local
@@ -104,7 +104,7 @@ class _Found(NamedTuple):
     loglik: Array  # less the constant among the totals
     value: Array  # with any prior
     gradient: Array
-    contrary: Array  # as `count_contrary` gives, at the modes
+    misclassified: Array  # as `count_misclassified` gives, at the modes
     inverse: Any = None  # BFGS's estimate of the inverse information
 
 
@@ -146,7 +146,7 @@ class _Secant(Stepper):
         step *= jnp.minimum(longest / jnp.linalg.norm(step), 1)
 
         length, rounding = jnp.max(jnp.abs(sums.gradient)), epsilon(step) * jnp.abs(sums.value)
-        is_separated = (sums.contrary == 0) & (jnp.linalg.norm(outer(sums.point.root)) > SEPARATING_VARIANCE)
+        is_separated = (sums.misclassified == 0) & (jnp.linalg.norm(outer(sums.point.root)) > SEPARATING_VARIANCE)
         return Step(
             search.point + step,
             jnp.where(jnp.isfinite(sums.value), length, jnp.nan),
@@ -185,12 +185,12 @@ class _Descent(Scheme):
         modes, _ = engine.map(
             lambda shard: (jnp.zeros((len(root), shard.tree.slots), model.dtype), None), [engine.shards]
         )
-        caveats = {Status.PARTLY_IDENTIFIED: start.partly_identified, Status.REGULARIZED: is_separated(engine, model)}
+        reasons = {Status.PARTLY_IDENTIFIED: start.partly_identified, Status.REGULARIZED: is_separated(engine, model)}
         begun = replace(self, stepper=replace(self.stepper, origin=origin, axes=axes))
-        return begun, worst_status(caveats), start.status, (origin.fixed, modes)
+        return begun, worst_status(reasons), start.status, (origin.fixed, modes)
 
     def sweep(self, search: Search, kept: tuple[Array, Local]) -> tuple[tuple[Array, Local], _Found]:
-        found, modes = self.at(search.point, kept, search.caveat > 0)
+        found, modes = self.at(search.point, kept, search.prior_status > 0)
         # The modes at a point that is rejected would be a poor start.
         return choose(
             jnp.isfinite(found.value) & (found.value >= search.height - 1), (found.point.fixed, modes), kept
@@ -202,24 +202,24 @@ class _Descent(Scheme):
         def objective(vector: Array) -> tuple[Array, tuple[Point, Array, Array, Local]]:
             point, modes = self.stepper.point(vector), kept[1]
             if model.family.is_linear:
-                point, loglik, contrary = *_profiled(self.solver, point), jnp.zeros((), model.dtype)
+                point, loglik, misclassified = *_profiled(self.solver, point), jnp.zeros((), model.dtype)
             else:
                 if method.order == 0:
                     point, modes = _joint_mode(engine, model, point._replace(fixed=kept[0]), modes, has_prior)
                 of_shard = partial(_marginal, nodes=method.nodes, finds_modes=method.order == 1)
-                modes, (loglik, contrary) = engine.map(of_shard, [engine.shards, modes], point, model)
+                modes, (loglik, misclassified) = engine.map(of_shard, [engine.shards, modes], point, model)
             return loglik + jnp.where(has_prior, log_prior(point.fixed, outer(point.root)), 0), (
                 point,
                 loglik,
-                contrary,
+                misclassified,
                 modes,
             )
 
-        (value, (point, loglik, contrary, modes)), gradient = jax.value_and_grad(objective, has_aux=True)(vector)
-        return _Found(point, loglik, value, gradient, contrary), modes
+        (value, (point, loglik, misclassified, modes)), gradient = jax.value_and_grad(objective, has_aux=True)(vector)
+        return _Found(point, loglik, value, gradient, misclassified), modes
 
     def postprocess(self, search: Search, kept: tuple[Array, Local]) -> Solution:
-        return Solution(search.base, kept, search.found, search.caveat, search.status, search.steps, self.stepper)
+        return Solution(search.base, kept, search.found, search.prior_status, search.status, search.steps, self.stepper)
 
     def summit(self, solution: Solution) -> Summit:
         is_singular = jnp.any(solution.rest.is_on_the_boundary(solution.found.point.root))
@@ -229,7 +229,7 @@ class _Descent(Scheme):
 def _maximize(engine: Engine, model: WorkingModel, method: Laplace) -> Fitted:
     scheme = _Descent(_Secant(model.outline, method.max_steps, method), solver_for(engine, model))
     solution = driver.solve(scheme)
-    scheme, found, has_prior = replace(scheme, stepper=solution.rest), solution.found, solution.caveat > 0
+    scheme, found, has_prior = replace(scheme, stepper=solution.rest), solution.found, solution.prior_status > 0
     (fixed, root, nuisance), p = found.point, len(found.point.fixed)
     log_dispersion, theta = dispersion_and_theta(nuisance, model)
     means = einsum("ab,sbm->sma", root, solution.state[1]) * jnp.exp(log_dispersion / 2)
@@ -270,7 +270,7 @@ def _design(shard: Shard, point: Point, model: WorkingModel) -> Design:
 def _marginal(
     shard: Shard, modes: Array, point: Point, model: WorkingModel, nodes: int, finds_modes: bool
 ) -> tuple[Array, tuple[Array, Array]]:
-    """The modes; and the log-likelihood, and the rows that are contrary there."""
+    """The modes; and the log-likelihood, and the rows that are misclassified there."""
     design, nuisance = _design(shard, point, model), point.nuisance
     if finds_modes:
         modes = find_modes(*jax.lax.stop_gradient((design, modes, nuisance)), model, _SETTLED)
@@ -291,8 +291,8 @@ def _marginal(
         heights + np.sum(np.log(weights[grid]) + positions[grid] ** 2 / 2, axis=1, keepdims=True), axis=0
     )
     loglik = jnp.sum(by_group) + jnp.sum(jnp.log(jnp.diagonal(root))) + remainder(rows, nuisance, model)
-    contrary = count_contrary(rows._replace(offset=design.offset), design.predictor(modes), model.family)
-    return jax.lax.stop_gradient(modes), (loglik, contrary)
+    misclassified = count_misclassified(rows._replace(offset=design.offset), design.predictor(modes), model.family)
+    return jax.lax.stop_gradient(modes), (loglik, misclassified)
 
 
 def _joint_mode(

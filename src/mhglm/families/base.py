@@ -248,7 +248,7 @@ class Family(abc.ABC):
         side = (y == highest).astype(y.dtype) - (y == lowest).astype(y.dtype)
         return [Side(side, jnp.ones_like(y, bool), jnp.zeros((0, *y.shape), y.dtype))]
 
-    def _is_contrary(self, y: Array, eta: Array) -> Array:
+    def _is_misclassified(self, y: Array, eta: Array) -> Array:
         """Whether `eta` is not on the row's side of zero."""
         return self._sides(y)[0].sign * eta <= 0
 

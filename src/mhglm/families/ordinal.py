@@ -248,7 +248,7 @@ class Ordinal(Family):
             for sign, own in ((1, position - 1), (-1, position))
         ]
 
-    def _is_contrary(self, y: Array, eta: Array) -> Array:
+    def _is_misclassified(self, y: Array, eta: Array) -> Array:
         """Whether `eta` is not in the row's category."""
         lower, upper, has_lower, has_upper = interval_of(self, y)
         return (has_lower & (eta <= lower)) | (has_upper & (eta >= upper))

@@ -4,7 +4,6 @@ import difflib
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from types import BuiltinFunctionType
 from typing import Any
 
 import numpy as np
@@ -24,17 +23,13 @@ def find_functions(formula: Formula, scope: Mapping[str, Any]) -> dict[str, Call
     """The caller's own functions that the formula uses. With an empty scope, this refuses any."""
     found = {}
     for node in (node for variable in formula.variables.values() for node in walk(variable)):
-        if not isinstance(node, Call):
+        if not isinstance(node, Call) or functions.known_function(node.function):
             continue
         first, *attributes = node.function.split(".")
         function: Any = scope.get(first)
         for attribute in attributes:
             function = None if function is None else getattr(function, attribute, None)
-        if functions.known_function(node.function):
-            is_own = callable(function) and not isinstance(function, np.ufunc | BuiltinFunctionType)
-            if not (is_own and node.function in functions.YIELDING):
-                continue
-        elif not callable(function):
+        if not callable(function):
             nearest = difflib.get_close_matches(node.function, functions.NAMES)
             advice = f"Did you mean {' or '.join(f'`{name}`' for name in nearest)}? " if nearest else ""
             raise InputError(

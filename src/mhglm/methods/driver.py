@@ -73,7 +73,7 @@ class Search(NamedTuple):
     stalled: Array  # passes since then, or since the search was last stuck
     steps: Array  # in all
     began: Array  # those before this attempt
-    caveat: Array  # the status that the weak prior calls for, or 0 if it is off
+    prior_status: Array  # the status that the weak prior calls for, or 0 if it is off
     status: Array  # if the search ended now
     running: Array
 
@@ -103,7 +103,7 @@ class Step(NamedTuple):
     products: Any = 0.0
     # Trouble:
     status: Any = 0  # that ends the search
-    caveat: Any = 0  # for which the weak prior is needed from here on
+    prior_status: Any = 0  # for which the weak prior is needed from here on
     is_astray: Any = False  # whether a variance has no end
     is_separated: Any = False  # and whether that is because the groups separate the data
     if_flat: Any = 0  # the status, if the likelihood has no single maximum here
@@ -149,7 +149,7 @@ class Solution(NamedTuple):
     state: Local  # that the passes have moved to a fixed point too
     found: Any
     # These have no derivative:
-    caveat: Array
+    prior_status: Array
     status: Array
     steps: Array
     rest: Any  # that a plain pass needs
@@ -171,7 +171,7 @@ class Scheme(eqx.Module):
 
     @abc.abstractmethod
     def init(self, cov: Array | None) -> tuple[Self, Any, Any, Any]:
-        """To start from this σ, or the usual one: the scheme, its caveat and status, and what the shards keep."""
+        """From this σ, or the usual one: the scheme, its `prior_status` and status, and what the shards keep."""
 
     @abc.abstractmethod
     def sweep(self, search: Search, kept: Any) -> tuple[Any, Any]:
@@ -243,8 +243,8 @@ def _search(scheme: Scheme, cov: Array | None) -> Solution:
         )
 
     cheap = scheme.cheaper()
-    first, caveat, status, *kept = (cheap or scheme).init(cov)
-    search, kept = run(first, lambda: (_init(caveat, status, first.stepper), kept.pop()))
+    first, prior_status, status, *kept = (cheap or scheme).init(cov)
+    search, kept = run(first, lambda: (_init(prior_status, status, first.stepper), kept.pop()))
     if cheap is None:
         return first.postprocess(search, kept)
     return scheme.postprocess(*run(scheme, lambda: (_resumed(search, scheme.stepper), scheme.taking_over(kept))))
@@ -258,30 +258,30 @@ def _urgency(stepper: Stepper, state: tuple[Search, Any]) -> Any:
     return jnp.where(search.running, 1 / (1 + jnp.float32(stepper.fineness(search.rule))), 0)
 
 
-def _attempt(stepper: Stepper, caveat: Any, steps: Any) -> Search:
+def _attempt(stepper: Stepper, prior_status: Any, steps: Any) -> Search:
     """At the start."""
     point, rule, found = stepper.start()
     dtype, zero, mixing = point.dtype, np.int32(0), None
     if not stepper.is_newton:
-        damping = jnp.where((steps > 0) | (caveat == Status.REGULARIZED), dtype.type(_DAMPING), dtype.type(1))
+        damping = jnp.where((steps > 0) | (prior_status == Status.REGULARIZED), dtype.type(_DAMPING), dtype.type(1))
         history = anderson.begin(point, len(point), dtype, dtype)
         mixing = Mixing._make([history, np.int32(-1), np.zeros(anderson.DEPTH, dtype), damping, dtype.type(np.inf)])
     fields = point, point, point, dtype.type(-np.inf), found, zero, mixing, rule, dtype.type(np.inf), zero, steps, steps
-    return Search._make([*fields, jnp.asarray(caveat, np.int32), zero, np.True_])
+    return Search._make([*fields, jnp.asarray(prior_status, np.int32), zero, np.True_])
 
 
 @compilation.jit_light
-def _init(caveat: Any, status: Any, stepper: Stepper) -> Search:
+def _init(prior_status: Any, status: Any, stepper: Stepper) -> Search:
     status = jnp.asarray(status, np.int32)
     return jax.tree.map(
-        jnp.asarray, _attempt(stepper, caveat, np.int32(0))._replace(status=status, running=status == 0)
+        jnp.asarray, _attempt(stepper, prior_status, np.int32(0))._replace(status=status, running=status == 0)
     )
 
 
 @compilation.jit_light
 def _resumed(last: Search, stepper: Stepper) -> Search:
     """From where a cheaper scheme ended; or from the start, if it failed."""
-    failed, fresh = last.status > Status.REGULARIZED, _attempt(stepper, last.caveat, last.began)
+    failed, fresh = last.status > Status.REGULARIZED, _attempt(stepper, last.prior_status, last.began)
     resumed = fresh._replace(point=last.target, base=last.target, target=last.target, rule=last.rule, steps=last.steps)
     return choose(failed, fresh, resumed)
 
@@ -342,17 +342,17 @@ def _mixed(
 
 def _guarded(search: Search, step: Step, good: Array, converged: Array, broken: Array, stepper: Stepper) -> Search:
     """A search that goes astray starts again: with damping, if that can help; and then under the weak prior."""
-    traits, is_free, has_steps = stepper.model.traits, search.caveat == 0, search.steps < stepper.max_steps
+    traits, is_free, has_steps = stepper.model.traits, search.prior_status == 0, search.steps < stepper.max_steps
     settle = min(stepper.passes_to_settle, stepper.max_steps + 1)
     is_small = ~(step.length > jnp.maximum(_SMALL_STEP, _SMALL_IN_TOLERANCES * step.tolerance))
     too_slow = ~converged & (search.steps - search.began >= jnp.where(is_small, max(_PASSES_TO_FINISH, settle), settle))
     flat = jnp.where(converged & is_free, step.if_flat, 0)
     astray = broken | too_slow | (good & step.is_astray) | (flat > 0)
-    search = search._replace(caveat=jnp.maximum(search.caveat, step.caveat))
+    search = search._replace(prior_status=jnp.maximum(search.prior_status, step.prior_status))
 
     def ended(problem: Array, converged: Array, failed: Array) -> Search:
         status = jnp.maximum(
-            jnp.maximum(search.caveat, problem), jnp.where(converged, 0, np.int32(Status.NOT_CONVERGED))
+            jnp.maximum(search.prior_status, problem), jnp.where(converged, 0, np.int32(Status.NOT_CONVERGED))
         )
         return search._replace(status=status, running=~converged & ~failed & has_steps & (problem == 0))
 
@@ -363,8 +363,8 @@ def _guarded(search: Search, step: Step, good: Array, converged: Array, broken: 
         return search
     tried_damping = (search.began > 0) | stepper.is_newton
     again = astray & is_free & has_steps & (step.status == 0) & (~tried_damping | traits.can_separate)
-    caveat = worst_status({Status.REGULARIZED: step.is_separated, Status.PARTLY_IDENTIFIED: tried_damping})
-    fresh = _attempt(stepper, jnp.maximum(caveat, search.caveat), search.steps)
+    prior_status = worst_status({Status.REGULARIZED: step.is_separated, Status.PARTLY_IDENTIFIED: tried_damping})
+    fresh = _attempt(stepper, jnp.maximum(prior_status, search.prior_status), search.steps)
     # What a new attempt does not read is left as it is.
     history = search.mixing and fresh.mixing and fresh.mixing._replace(history=search.mixing.history)
     return choose(

@@ -417,7 +417,7 @@ def _blend(
         np.linalg.inv(into_the_cone(structure, model.dtype)).T if after - before == k else dual(plan.of_cov, of_cov),
         np.eye(n, dtype=model.dtype),
     )
-    prior = (solution.caveat > 0).astype(model.dtype)
+    prior = (solution.prior_status > 0).astype(model.dtype)
     of_cov += prior * dot(out.T, out) * (plan.dispersion / COV_PRIOR_SD) ** 2
     observed = block_diag(with_ridge(of_fixed, prior / FIXED_PRIOR_SD**2), of_cov, 0 * direct) + dot(
         duals.T, dot(excess, duals)

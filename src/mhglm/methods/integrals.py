@@ -30,7 +30,7 @@ from mhglm.lmm.precision import is_plain_logistic, with_floats_as
 from mhglm.methods.density import RowTerms, count_outside, dispersion_and_theta, remainder, row_terms
 from mhglm.methods.integrand import Design, Placement, Point, design_at, find_modes, gathered, place, root_columns
 from mhglm.methods.rules import rules_for
-from mhglm.methods.separation import count_contrary
+from mhglm.methods.separation import count_misclassified
 from mhglm.runtime import compilation
 from mhglm.runtime.counted import sum_over
 
@@ -233,7 +233,7 @@ class Derivatives(NamedTuple):
     scale: Float[Array, " P"]  # the size of the terms on the information's diagonal
     rounding: Array  # ε times the size of those of the log-likelihood
     misplaced: Array  # groups of an outer level whose nodes missed their posterior
-    contrary: Array  # as `count_contrary` gives, at the modes
+    misclassified: Array  # as `count_misclassified` gives, at the modes
     outside: Array | None = None  # as `count_outside` gives, likewise
 
 
@@ -330,7 +330,10 @@ def _integrate(
     information, scale = -variance - jnp.pad(rest_twice, (location, 0)), diagonal(variance)
     rounding = epsilon(eta) * (jnp.sum(jnp.abs(terms.value)) + jnp.abs(loglik).astype(eta.dtype))
     family = model.family.with_parameters(dispersion_and_theta(nuisance, model)[1])
-    counts = count_contrary(rows._replace(offset=design.offset), eta, family), count_outside(rows, eta, family, model)
+    counts = (
+        count_misclassified(rows._replace(offset=design.offset), eta, family),
+        count_outside(rows, eta, family, model),
+    )
     return means, curvature, Derivatives(loglik, score, information, scale, rounding, jnp.zeros_like(rounding), *counts)
 
 

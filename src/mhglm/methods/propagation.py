@@ -220,8 +220,8 @@ class Propagation(Scheme):
             return self, 0, model.status, (histories, self.solver.cold())
         # In single precision any sign of trouble ends the search, so it can do without the test.
         separated = np.False_ if stepper.is_tentative else is_separated(engine, model)
-        caveat = separated.astype(np.int32) * np.int32(Status.REGULARIZED)
-        return replace(self, stepper=replace(stepper, first_cov=cov)), caveat, 0, (histories, self.solver.cold())
+        prior_status = separated.astype(np.int32) * np.int32(Status.REGULARIZED)
+        return replace(self, stepper=replace(stepper, first_cov=cov)), prior_status, 0, (histories, self.solver.cold())
 
     def sweep(self, search: Search, kept: tuple[Local, Array | None]) -> tuple[tuple[Local, Array | None], PassSums]:
         (histories, warm), (at, work), solver = kept, _plan(search, self.stepper), self.solver
@@ -249,17 +249,17 @@ class Propagation(Scheme):
         sites = None if histories is None else self.engine.select(operator.attrgetter("value"), histories)
         status = search.status if self.stepper.is_held else _final_status(search, self.stepper)
         rest = warm, np.bool_(self.stepper.options.in_single)
-        return Solution(search.target, sites, search.found, search.caveat, status, search.steps, rest)
+        return Solution(search.target, sites, search.found, search.prior_status, status, search.steps, rest)
 
     def plain(self, solution: Solution, point: Array, state: Local) -> tuple[tuple[Array, Local], Evaluation | None]:
-        sites, sums = self.plain_pass(point, state, solution.caveat, solution.rest[0])
+        sites, sums = self.plain_pass(point, state, solution.prior_status, solution.rest[0])
         if self.stepper.is_held:
             return (point, sites), None
-        proposal, found, _ = self.stepper.propose(self.stepper.parameters(point), sums, solution.caveat > 0)
+        proposal, found, _ = self.stepper.propose(self.stepper.parameters(point), sums, solution.prior_status > 0)
         return (proposal.as_vector(), sites), found
 
-    def plain_pass(self, point: Array, sites: Local, caveat: Any, warm: Array | None) -> tuple[Local, PassSums]:
-        at, parameters = solve_at(point, caveat, self.stepper)
+    def plain_pass(self, point: Array, sites: Local, prior_status: Any, warm: Array | None) -> tuple[Local, PassSums]:
+        at, parameters = solve_at(point, prior_status, self.stepper)
         work = (
             None
             if sites is None
@@ -271,7 +271,7 @@ class Propagation(Scheme):
     def at_solution(self, solution: Solution) -> tuple[Solver, At]:
         """The solver that is `holding` its sites, and where it stands."""
         solver = self.solver if solution.state is None else self.solver.holding(RowWork(), [solution.state])
-        return solver, replace(solve_at(solution.point, solution.caveat, self.stepper)[0], warm=solution.rest[0])
+        return solver, replace(solve_at(solution.point, solution.prior_status, self.stepper)[0], warm=solution.rest[0])
 
     def summit(self, solution: Solution) -> Summit:
         left_out = np.zeros(0, self.model.dtype)
@@ -316,18 +316,19 @@ def _no_rows(model: OutlinedModel) -> tuple[RowSums, Any, Any]:
 
 
 @compilation.jit_light
-def solve_at(point: Array, caveat: Any, stepper: "MomentStep") -> tuple[At, Parameters]:
+def solve_at(point: Array, prior_status: Any, stepper: "MomentStep") -> tuple[At, Parameters]:
     """Where a pass at this point solves. It takes its own β, under the ridge of any weak prior, unless β is held."""
     parameters, model = stepper.parameters(point), stepper.model
     at = At(parameters.cov, coordinates_at(parameters.cov, model.linear), parameters.fixed, tolerance=stepper.tolerance)
     if stepper.is_held:
         return at, parameters
-    return replace(at, ridge=fixed_ridge(parameters, caveat > 0, model), restricted=stepper.options.reml), parameters
+    ridge = fixed_ridge(parameters, prior_status > 0, model)
+    return replace(at, ridge=ridge, restricted=stepper.options.reml), parameters
 
 
 @compilation.jit_light
 def _plan(search: Search, stepper: "MomentStep") -> tuple[At, _Accelerated | None]:
-    (at, parameters), options = solve_at(search.point, search.caveat, stepper), stepper.options
+    (at, parameters), options = solve_at(search.point, search.prior_status, stepper), stepper.options
     at = replace(at, tolerance=jnp.maximum(at.tolerance, _SOLVE_SHARE * jnp.minimum(search.shortest, _LONGEST_STEP)))
     if stepper.model.traits.is_linear or search.mixing is None:
         return at, None
@@ -426,7 +427,7 @@ class MomentStep(Stepper):
         model, options, rows, tolerance = self.model, self.options, sums.rows, self.tolerance
         assert sums.fit is not None and sums.gram is not None
         point, is_first = self.parameters(search.point), search.is_first
-        proposal, found, of_cov = self.propose(point, sums, search.caveat > 0)
+        proposal, found, of_cov = self.propose(point, sums, search.prior_status > 0)
         start = first_step(point, sums.fit, sums.moments, model)
         # The first sites, from each row's own response, give β and φ a start. They say too little of the rest.
         proposal = proposal if rows is None else choose(is_first, start.point, proposal)
@@ -453,9 +454,9 @@ class MomentStep(Stepper):
         length = jnp.where(square > -(tolerance**2), jnp.sqrt(jnp.maximum(square, 0)), jnp.nan)
         vanishes = _dispersion_vanishes(point.cov, found, np.False_, model)
         status = jnp.where(is_first, start.status, worst_status({Status.DISPERSION_UNIDENTIFIED: vanishes}))
-        caveat = worst_status({Status.PARTLY_IDENTIFIED: is_first & start.partly_identified})
+        prior_status = worst_status({Status.PARTLY_IDENTIFIED: is_first & start.partly_identified})
         step = Step(vector, length, tolerance, _rounding(point.cov, model), found, search.rule, ~is_first)
-        step = step._replace(inner=inner, status=status, caveat=caveat)
+        step = step._replace(inner=inner, status=status, prior_status=prior_status)
         if rows is None:  # A linear model's likelihood is exact, so it can veto a step.
             size = found.square * jnp.exp(-proposal.log_dispersion) + jnp.abs(found.loglik)
             height = 0.0 if options.is_probed else found.loglik
@@ -469,7 +470,7 @@ class MomentStep(Stepper):
         # measured in its inverse, so beyond that error they cannot tell their own from it.
         error, of_scale = error_and_information(point.cov, sums.moments, sums.coordinates, rows.skewness, model)
         may_be_infinite = (error**2 > of_scale) & (step.length < _SETTLED)
-        is_separated = ((variance > SEPARATING_VARIANCE) | may_be_infinite) & (rows.contrary == 0)
+        is_separated = ((variance > SEPARATING_VARIANCE) | may_be_infinite) & (rows.misclassified == 0)
         is_astray = is_separated | (variance > _LARGEST_VARIANCE)
         if self.is_tentative:  # For want of the test for separation: whether a fixed effect's information vanishes.
             information, _ = normal_equations(sums.gram, model)

@@ -112,8 +112,8 @@ class Integration(Scheme):
         if stepper.is_held:
             return self, 0, 0, groups
         start = find_start(engine, model, cov)
-        origin, caveat = _origin(start, is_separated(engine, model), stepper.levels, model.outline)
-        return replace(self, stepper=replace(stepper, origin=origin)), caveat, start.status, groups
+        origin, prior_status = _origin(start, is_separated(engine, model), stepper.levels, model.outline)
+        return replace(self, stepper=replace(stepper, origin=origin)), prior_status, start.status, groups
 
     def sweep(self, search: Search, kept: Local) -> tuple[Local, Derivatives]:
         shared = _point_at(search.point, self.stepper), search.rule.number, self.stepper.levels, self.model
@@ -124,7 +124,7 @@ class Integration(Scheme):
         if not self.stepper.is_held:
             kept, _ = self.engine.map(after_last_step, [kept], passed, final, self.stepper.levels)
         point = search.target if self.stepper.is_held else _as_vector(final)
-        return Solution(point, None, (kept, sums), search.caveat, status, search.steps, search.rule)
+        return Solution(point, None, (kept, sums), search.prior_status, status, search.steps, search.rule)
 
     def plain(self, solution: Solution, point: Array, state: None) -> tuple[tuple[Array, None], Any]:
         """No integral depends on where the nodes stand, so they are held."""
@@ -133,7 +133,7 @@ class Integration(Scheme):
         found = self.engine.map(settled_pass, [self.solver.rows, groups], *shared)
         if stepper.is_held:
             return (point, None), found
-        cov = _covariance(stepper.objective(stepper.point(solution.point), sums, solution.caveat))
+        cov = _covariance(stepper.objective(stepper.point(solution.point), sums, solution.prior_status))
         cov = jax.lax.stop_gradient(jnp.where(solution.status <= Status.REGULARIZED, cov, 0))
         return (point + dot(cov, found[1].score), None), found
 
@@ -211,11 +211,11 @@ class Newton(Stepper):
         outside = zero if self.model.traits.has_edge else None
         return Derivatives._make([zero + loglik, 0 * ones, np.diag(ones), ones, zero, zero, zero, outside])
 
-    def objective(self, point: Point, sums: Derivatives, caveat: Array) -> Objective:
+    def objective(self, point: Point, sums: Derivatives, prior_status: Array) -> Objective:
         """A spare column gets unit information."""
         value, score, information, size = sums.loglik, sums.score, symmetric(sums.information), sums.scale
         if self.model.traits.can_separate:  # The weak prior's log density is -(|β|² / 2.5² + tr S⁴) / 2.
-            root, units, prior = self.levels.unpack(point.root), self.levels.units(value.dtype), caveat > 0
+            root, units, prior = self.levels.unpack(point.root), self.levels.units(value.dtype), prior_status > 0
             square, on_fixed, on_root = (
                 dot(root, root),
                 *(prior.astype(value.dtype) / sd**2 for sd in (FIXED_PRIOR_SD, COV_PRIOR_SD)),
@@ -280,7 +280,7 @@ class Newton(Stepper):
 
     def step(self, search: Search, sums: Derivatives) -> Step:
         model, point, rule = self.model, self.point(search.point), search.rule
-        found, flat = self.objective(point, sums, search.caveat), _FLAT[model.dtype.name]
+        found, flat = self.objective(point, sums, search.prior_status), _FLAT[model.dtype.name]
         change, length, curvature = self._direction(found, point)
 
         tolerance, accuracy = self.tolerance_and_accuracy(sums)
@@ -301,7 +301,7 @@ class Newton(Stepper):
         # Newton's step leaves an error of about its square over √M.
         left = length**2 * jax.lax.rsqrt(model.num_groups[0]) * _CAUTION ** (self.dimensions - 1)
         is_outgrown = ~is_final & (disagree | ((left < accuracy) & (curvature > -flat)))
-        limit = jnp.where(sums.contrary == 0, _SEPARATING_DEVIATION, _LARGEST_DEVIATION)
+        limit = jnp.where(sums.misclassified == 0, _SEPARATING_DEVIATION, _LARGEST_DEVIATION)
         runs_away = (jnp.linalg.norm(point.root) > limit) & model.traits.can_separate
         has_ended = is_final & (length <= tolerance)
         refines = ~is_finest & ~has_ended & (is_outgrown | runs_away | (rule.short_steps >= _PATIENCE))
@@ -319,7 +319,7 @@ class Newton(Stepper):
             height=found.value,
             slack=jnp.where(is_gain, np.inf, slack),
             is_astray=is_finest & (runs_away | (self.in_single & (error > 0))),
-            is_separated=is_finest & runs_away & (sums.contrary == 0),
+            is_separated=is_finest & runs_away & (sums.misclassified == 0),
             if_flat=worst_status({unidentified: curvature < flat}),
         )
         return _unless_misplaced(step, search, sums)
@@ -378,7 +378,7 @@ def _as_vector(point: Point) -> Array:
 
 @compilation.jit_light
 def _origin(start: Start, separated: Array, levels: Structure, model: OutlinedModel) -> tuple[Array, Array]:
-    """The first point and caveat."""
+    """The first point and `prior_status`."""
     (fixed, cov, log_dispersion, _), own = start.point, embedding(levels, model)
     variances = jnp.exp(log_dispersion) * dot(own.T, dot(model.structure.unpack(cov), own))
     point = Point(fixed, levels.pack(jnp.sqrt(variances * identity(variances))), nuisance_of(start.point, model))
@@ -446,7 +446,7 @@ def _outcome(solution: Solution, stepper: Newton) -> tuple[Outcome, Parameters, 
     """With the same estimates as `Parameters`, and whether they are singular."""
     model, levels, point = stepper.model, stepper.levels, stepper.point(solution.point)
     own, p = embedding(levels, model), len(point.fixed)
-    joint = _covariance(stepper.objective(point, solution.found, solution.caveat))
+    joint = _covariance(stepper.objective(point, solution.found, solution.prior_status))
 
     root, of_root = dot(own, levels.unpack(point.root)), slice(p, p + len(point.root))
     slope = 2 * model.structure.pack(einsum("ia,kab,jb->kij", root, levels.units(model.dtype), own)).T  # of Σ, by S

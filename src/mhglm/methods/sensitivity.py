@@ -85,7 +85,7 @@ def adjustment_at(engine: Engine, model: WorkingModel, method: Method, fit: Fit,
     how = _How(model.traits.is_linear, bool(refined.reml), method.name in ("refined", "laplace"))
     solver = solver_for(engine, model, refined.solver, refined.probes)
     if not how.is_linear:
-        solver = solver.holding(_WorkingModel(fit.point, fit.others), [fit.tiled])
+        solver = solver.holding(_WorkingSites(fit.point, fit.others), [fit.tiled])
     at, covs, step = _around(
         fit.point, fit.status, Static((how.is_restricted, solver.is_probed, stride)), model.outline
     )
@@ -120,7 +120,7 @@ class _How(NamedTuple):
         return self.by_reml or not self.is_linear
 
 
-class _WorkingModel(RowWork):
+class _WorkingSites(RowWork):
     """Its sites at the fitted effects, of which a shard has those of the tiled levels."""
 
     point: Parameters
@@ -131,7 +131,7 @@ class _WorkingModel(RowWork):
 
 
 @compilation.jit_heavy
-def _working_sites(rows: Rows, tiled: Sequence[Array], work: _WorkingModel, model: WorkingModel) -> Sites:
+def _working_sites(rows: Rows, tiled: Sequence[Array], work: _WorkingSites, model: WorkingModel) -> Sites:
     structure, basis = model.structure, model.basis
     z = combine_columns(dot(basis.random, upper_inverse(basis.random_back)).T, rows.columns[: structure.random_width])
     effects = [own.T for own in tiled], [own.T for own in work.others]

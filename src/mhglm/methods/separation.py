@@ -39,14 +39,14 @@ def log_prior(fixed: Array, cov: Array) -> Array:
     return -(jnp.sum(fixed**2) / FIXED_PRIOR_SD**2 + jnp.sum(cov**2) / COV_PRIOR_SD**2) / 2
 
 
-def is_contrary(rows: Rows, eta: Array, family: Family) -> Array:
+def is_misclassified(rows: Rows, eta: Array, family: Family) -> Array:
     """Whether a row's η, less the offset, is not on its side."""
-    return family._is_contrary(rows.y, eta - rows.offset)
+    return family._is_misclassified(rows.y, eta - rows.offset)
 
 
-def count_contrary(rows: Rows, eta: Array, family: Family) -> Array:
+def count_misclassified(rows: Rows, eta: Array, family: Family) -> Array:
     """With no such row, the effects separate the data."""
-    return rows.total(is_contrary(rows, eta, family).astype(eta.dtype))
+    return rows.total(is_misclassified(rows, eta, family).astype(eta.dtype))
 
 
 class _Columns(NamedTuple):

@@ -30,7 +30,7 @@ from mhglm.lmm.precision import with_floats_as
 from mhglm.lmm.solver import At, Marginals, MomentSums, RowWork, Sites, covariance_of_parameters, normal_equations
 from mhglm.methods.density import count_outside
 from mhglm.methods.rules import gauss_hermite
-from mhglm.methods.separation import FIXED_PRIOR_SD, is_contrary
+from mhglm.methods.separation import FIXED_PRIOR_SD, is_misclassified
 from mhglm.methods.start import at_own_response
 from mhglm.runtime import compilation
 from mhglm.runtime.counted import sum_over
@@ -59,7 +59,7 @@ class RowSums(NamedTuple):
     leverage: Array  # Σ τ v / φ, which counts the effects that the rows pin down
     wideness: Array  # Σ τ v⁵ / φ, on which the error of a few nodes depends
     skewness: Array  # Σ κ² τ v² / φ, for κ = ℓ‴ / ℓ″: it bounds the squares of the posteriors' skewnesses
-    contrary: Array  # those for which `is_contrary` holds
+    misclassified: Array  # those for which `is_misclassified` holds
     outside: Array | None = None  # as `count_outside` gives
 
 
@@ -257,13 +257,14 @@ def _row_sums(at: Tilted, exact: Tilted, loglik: Array, kernel: Array | None, mo
     floor = 0 if family.link == "logit" and is_log_concave(model.family) else family.information(at.eta)
     asymmetry = third / (jnp.maximum(jnp.abs(second), floor) + epsilon(second) ** 2)
 
-    weighted, contrary = leverage * at.variance, is_contrary(exact.rows, exact.eta, exact.family).astype(leverage.dtype)
+    weighted = leverage * at.variance
+    misclassified = is_misclassified(exact.rows, exact.eta, exact.family).astype(leverage.dtype)
     terms = [
         loglik,
         leverage,
         weighted * at.variance**3,
         weighted * asymmetry**2,
-        contrary,
+        misclassified,
         *for_dispersion,
     ]
     totals = jnp.sum(

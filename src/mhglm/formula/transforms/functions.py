@@ -59,8 +59,6 @@ ON_LABELS = {*_PLAIN_ON_LABELS, *MAY_LEARN, "relevel", "C"} - {"cut"}
 # After their first argument these take levels, breaks or knots.
 TAKING_VECTORS = {"factor", "as.factor", "ordered", "cut", "bs", "ns", "C", "%in%"}
 TAKING_TEXT = {"factor", "ordered", "cut", "relevel", "interaction", "ifelse", "np.where", "c", "==", "!=", "%in%"}
-# A caller may well mean something else by these names, so a function of their own is used instead.
-YIELDING = {*_INVERSES, "ordered", "interaction"}
 _KNOWN: dict[str, Callable[..., Any]] = {
     **_PLAIN_ON_LABELS,
     **STATEFUL,
