@@ -51,17 +51,13 @@ def forgo_cache() -> None:
 
 
 def compile_quickly() -> None:
-    """For checks on a CPU, which mostly wait for the compiler. It must be called before JAX first computes.
-
-    mhglm's own programs keep their level of optimisation, since each serves many fits.
-    """
+    """For checks on a CPU, which mostly wait for the compiler. It must be called before JAX first computes."""
     import jax
 
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for subprocesses
-    jax.config.update("jax_disable_most_optimizations", True)
+    flags = "--xla_backend_optimization_level=0"
     if jax.__version_info__ < (0, 11, 2):  # XLA aborts the process on a flag that it does not know.
-        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
+        flags += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
     # Tracing makes millions of long-lived objects, and lowering would record a traceback for each operation.
     gc.set_threshold(100_000, 20, 20)
     jax.config.update("jax_traceback_in_locations_limit", 0)
