@@ -15,7 +15,6 @@ _PLAIN: dict[str, dict[str, Any]] = {
     "barrier": {"barrier": lambda value: value},
     "fused_sums": {"fused_sums": lambda terms: jnp.sum(jnp.stack(terms), axis=-1)},
     "summed_by_tile": {"summed_by_tile": lambda term, rows, values: jnp.sum(term(rows), axis=1)},
-    "together": {"together": lambda first, second: (first, second)},
     "few_nodes": {"_NODES_ERROR": math.inf},
     "single_precision": {"_FEWEST_NARROWED_ROWS": math.inf},
 }

@@ -43,8 +43,7 @@ TRICKS = {
     "barrier": Trick("does so for the values of each group", "twelve random"),
     "fused_sums": Trick("takes many sums over a tile in one loop", "logistic 1e6"),
     "summed_by_tile": Trick("fuses gathers with their sum over a tile", "crossed linear 1e6", contestant=CROSSED),
-    "together": Trick("gets two results from one loop", "logistic 1e6"),
-    "few_nodes": Trick("takes 4 or 8 nodes under the logit where those are enough", "replicates", contestant=_VMAP),
+    "few_nodes": Trick("takes 4 or 8 nodes under the logit where those are enough", "logistic 1e6"),
     "single_precision": Trick("does a large logistic fit's work on rows in float32", "logistic 1e6"),
 }
 

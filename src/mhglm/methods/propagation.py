@@ -47,7 +47,7 @@ from mhglm.methods.sites import Matching, RowSums, error_and_information, row_ru
 from mhglm.methods.start import Summit, first_step, guess, own_sites
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Local
-from mhglm.runtime.fusion import together
+from mhglm.runtime.fusion import materialized
 from mhglm.runtime.tracing import Static, choose, either, is_traced
 
 # The default tolerance on sites is no tighter than this many standard errors, unless a derivative is wanted.
@@ -183,7 +183,7 @@ class _Accelerated(RowWork):
 def _mixed_sites(history: History, coefficients: Array, first: tuple[Array, Sites] | None) -> Sites:
     last, mixed = history.value, anderson.mix(history, coefficients)
     mixed = choose(mixed.tau < jnp.minimum(_MOST_OVERSHOOT * last.tau, 0), last, mixed)
-    return Sites(*together(*(mixed if first is None else choose(*first, mixed))))
+    return jax.tree.map(materialized, mixed if first is None else choose(*first, mixed))
 
 
 @compilation.jit_heavy

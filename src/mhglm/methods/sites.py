@@ -34,7 +34,7 @@ from mhglm.methods.separation import FIXED_PRIOR_SD, is_misclassified
 from mhglm.methods.start import at_own_response
 from mhglm.runtime import compilation
 from mhglm.runtime.counted import sum_over
-from mhglm.runtime.fusion import fused_sums, tile_sums, together
+from mhglm.runtime.fusion import fused_sums, materialized, tile_sums
 from mhglm.runtime.tracing import choose
 
 _LONGEST_STEP = 3.0  # of η, that one row's site may ask for
@@ -222,7 +222,7 @@ def site_changes(
         new_tau = _RETURN_GROWTH * tau + information
         changes = choose(at.is_possible, changes, (new_tau - tau, new_tau * (eta - at.rows.offset) - site_slope))
 
-    changes = together(*(jnp.where(at.rows.live, part, 0) for part in changes))
+    changes = [materialized(jnp.where(at.rows.live, part, 0)) for part in changes]
     d_tau, d_slope = (part.reshape(rows.y.shape).astype(rows.y.dtype) for part in changes)
     shifts = jax.lax.stop_gradient([d_slope * jnp.sqrt(exact.variance), d_tau * exact.variance])
     residual = sum_into(fused_sums(shifts), rows.tree.owner, rows.tree.slots) / exact.dispersion

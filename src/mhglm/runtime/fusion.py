@@ -36,14 +36,6 @@ def _over_one(value: Array) -> Array:
     return value / jnp.where(value > np.inf, 2, jnp.ones_like(value))
 
 
-def together(first: Array, second: Array) -> tuple[Array, Array]:
-    """Both `materialized`. In mhglm's own programs for a CPU they are one complex number, so one loop computes both."""
-    if not traces_for_cpu():
-        return materialized(first), materialized(second)
-    both = barrier(jax.lax.complex(first, second))
-    return both.real, both.imag
-
-
 def tile_sums(terms: list[Float[Array, "tiles length"]]) -> Float[Array, "terms tiles"]:
     """`fused_sums`, for terms that are dear to compute. Only mhglm's own options make vectors of those in one loop."""
     return fused_sums(terms) if traces_for_cpu() else jnp.stack([jnp.sum(term, axis=-1) for term in terms])
