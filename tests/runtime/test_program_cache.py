@@ -253,13 +253,4 @@ def test_an_option_that_xla_does_not_know_loses_only_itself(value):
 def test_this_xla_knows_the_options_that_the_cache_and_the_tuning_need():
     heavy, light = map(dict, compilation._options())
     assert set(compilation._LIGHT) - set(light) <= {"xla_cpu_use_fusion_emitters"}
-    assert "xla_disable_hlo_passes" in heavy
-
-
-def test_a_level_of_optimisation_that_the_user_has_set_is_kept(monkeypatch):
-    def sets_a_level(flags):
-        monkeypatch.setenv("XLA_FLAGS", flags)
-        return "xla_backend_optimization_level" in dict(compilation._options.__wrapped__()[0])
-
-    compilation._options()  # XLA has now read its flags.
-    assert sets_a_level("") and not sets_a_level("--xla_backend_optimization_level=2")
+    assert "xla_disable_hlo_passes" in heavy and "xla_backend_optimization_level" not in heavy
