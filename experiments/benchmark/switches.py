@@ -13,10 +13,11 @@ _PLAIN: dict[str, dict[str, Any]] = {
     "batches": {"in_batches": lambda compute, most: compute(), "replicates_in_a_turn": lambda stacks: 1 << 30},
     "materialized": {"materialized": lambda value: value},
     "barrier": {"barrier": lambda value: value},
+    "out_of_place": {"_FEWEST_KEPT": math.inf},
     "fused_sums": {"fused_sums": lambda terms: jnp.sum(jnp.stack(terms), axis=-1)},
     "summed_by_tile": {"summed_by_tile": lambda term, rows, values: jnp.sum(term(rows), axis=1)},
     "few_nodes": {"_NODES_ERROR": math.inf},
-    "single_precision": {"_FEWEST_NARROWED_ROWS": math.inf},
+    "single_precision": {"MANY_ROWS": math.inf},
 }
 
 

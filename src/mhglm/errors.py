@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+MISLEADING = 0.2  # standard errors: an interval of 95% that is further off covers under 94.5% of the time
+
 
 class InputError(ValueError):
     """The data or the arguments cannot be fitted. The message names the cause and the remedy.
@@ -30,10 +32,12 @@ class FitWarning(UserWarning):
 class Status(enum.IntEnum):
     """How a fit ended. Of several problems, the one with the highest value is reported.
 
-    `OK` is a converged fit. `PARTLY_IDENTIFIED` and `REGULARIZED` are fits under a weak prior. Above those the
-    numbers mean nothing. `message` gives the cause and the remedy.
+    `OK` is a converged fit, and `APPROXIMATE` one that may be over 0.2 standard errors from the exact maximum of the
+    likelihood. `PARTLY_IDENTIFIED` and `REGULARIZED` are fits under a weak prior. Above those the numbers mean nothing.
+    `message` gives the cause and the remedy.
     """
 
+    APPROXIMATE = -1
     OK = 0
     PARTLY_IDENTIFIED = 1
     REGULARIZED = 2
@@ -59,6 +63,10 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
+    Status.APPROXIMATE: (
+        "The fit converged, but its likelihood is approximate, and it may be over 0.2 standard errors from the exact "
+        "maximum: see `approximation_error`. Try `Refined(exact=True)`, or simplify the random effects."
+    ),
     Status.OK: "The fit converged.",
     Status.PARTLY_IDENTIFIED: (
         "The data identify only part of the random-effect covariance, or too weakly for the iteration to settle: a "
@@ -131,8 +139,8 @@ def worst_status(problems: Mapping[Status, Any]) -> jax.Array:
 
 
 def raise_for(status: Status, stacklevel: int = 4) -> None:
-    """Warns of a fit under a prior, and raises the error of one that failed."""
-    if status in (Status.PARTLY_IDENTIFIED, Status.REGULARIZED):
+    """Warns of a fit that is approximate or under a prior, and raises the error of one that failed."""
+    if status in (Status.APPROXIMATE, Status.PARTLY_IDENTIFIED, Status.REGULARIZED):
         warnings.warn(status.message, FitWarning, stacklevel=stacklevel)
     elif status == Status.NOT_CONVERGED:
         raise ConvergenceError(status.message)

@@ -205,7 +205,8 @@ def _estimate(source: _Source, family: Family, method: Method) -> Found:
         if status == Status.COVARIANCE_UNIDENTIFIED and getattr(method, "reml", False):
             message += " Nor may the fixed terms give every group an effect of its own, as with one group in each arm."
         raise InputError(message)
-    raise_for(status, stacklevel=5)
+    if status != Status.APPROXIMATE:  # The caution says more.
+        raise_for(status, stacklevel=5)
     if caution := exactness.caution(found[0]):
         _warn(caution)
     return found

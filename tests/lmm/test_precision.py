@@ -88,7 +88,7 @@ def test_in_one_program_on_an_accelerator(design, method, expected, precisions, 
     jax.effects_barrier()
     assert precisions == expected
     assert_as_exact(found, mhglm.estimate(draw(**design), "binomial", method))
-    monkeypatch.setattr(precision, "_FEWEST_NARROWED_ROWS", ROWS)
+    monkeypatch.setattr(precision, "MANY_ROWS", ROWS)
     assert_as_exact(found, mhglm.estimate(draw(**design), "binomial", method))
 
 
@@ -107,7 +107,7 @@ def test_under_jit_a_fit_that_does_not_converge_is_taken_up_in_double_precision(
 
 def test_the_gradient_of_an_ordinal_fit_that_takes_every_short_cut(precisions, patch_traced):
     """On few rows, which are given the tolerance and the allowance of many."""
-    patch_traced(precision, "_FEWEST_NARROWED_ROWS", 100)
+    patch_traced(precision, "MANY_ROWS", 100)
     patch_traced(information, "_FADING", (10.0, 20.0))
     patch_traced(model, "TIGHTEST", {"float64": 1e-4})
     data = support.draw()
@@ -138,7 +138,7 @@ def test_a_fit_that_does_not_converge_is_taken_up_in_double_precision():
 def test_moments(design, patch_traced):
     data = draw(**design)
     found = mhglm.estimate(data, "binomial", "moments")
-    patch_traced(precision, "_FEWEST_NARROWED_ROWS", ROWS)
+    patch_traced(precision, "MANY_ROWS", ROWS)
     exact = mhglm.estimate(data, "binomial", "moments")
     assert np.abs((found.fixed - exact.fixed) / errors(exact)).max() < 2e-3
     np.testing.assert_allclose(found.random_cov, exact.random_cov, rtol=1e-4)

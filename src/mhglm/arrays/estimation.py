@@ -69,7 +69,7 @@ def estimate(
             as JAX's runtime error.
 
     Warns:
-        FitWarning: with `throw` and outside a trace, if the estimates rest on a weak prior.
+        FitWarning: with `throw` and outside a trace, if the estimates rest on a weak prior, or are `APPROXIMATE`.
 
     Examples:
         >>> x = np.column_stack([np.ones(180), sleepstudy["Days"]])
@@ -82,6 +82,8 @@ def estimate(
     family, method = as_family(family), as_method(method)
     check_grouped(data)
     require_family(method, family)
+    if isinstance(mesh, Mesh) and mesh.is_multi_process:  # No process knows the number of rows, and all must agree.
+        data = replace(data, structure=replace(data.structure, few_rows=False))
     specification = specify(data.structure, family, method, covariance)
     if isinstance(method, Refined):
         specification = replace(specification, degrees=_common_degrees(data, mesh))
@@ -174,4 +176,4 @@ def raise_status(result: Estimate) -> Estimate:
 @on_any_mesh
 def _raising_when_run(result: Estimate) -> Estimate:
     failed = result.status > Status.REGULARIZED
-    return eqx.branched_error_if(result, failed, result.status, [status.message for status in Status])
+    return eqx.branched_error_if(result, failed, result.status - min(Status), [status.message for status in Status])

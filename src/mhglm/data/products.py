@@ -1,5 +1,6 @@
 """The products that lead from rows to groups, and back."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import reduce
@@ -13,7 +14,7 @@ from jaxtyping import Array, Float
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Tree, spread, sum_into
 from mhglm.linalg.dense import UNROLLED, apply, einsum, inner
-from mhglm.runtime.fusion import fused_sums, materialized
+from mhglm.runtime.fusion import barrier, fused_sums, materialized
 from mhglm.runtime.segments import sum_by, take
 
 _MOST_FUSED_PRODUCTS = 128  # Beyond so many, a matrix product is quicker, and compiles sooner.
@@ -63,6 +64,26 @@ def group_products(
         return take(sum_into(distinct[0].astype(dtype or columns.dtype), tree.owner, tree.slots), distinct[1])
     by_tile = einsum("akt,bkt->abk", columns[:count], _weighted(columns, weights, other))
     return sum_into(by_tile.astype(dtype or columns.dtype), tree.owner, tree.slots)
+
+
+def _triples(width: int) -> tuple[list[tuple[int, ...]], np.ndarray] | None:
+    """The distinct products of three columns, and where each entry is among them. None if they are too many."""
+    triples = list(itertools.combinations_with_replacement(range(width), 3))
+    if len(triples) > _MOST_FUSED_PRODUCTS:
+        return None
+    places = [triples.index(tuple(sorted(entry))) for entry in np.ndindex(width, width, width)]
+    return triples, np.array(places, np.int32).reshape(width, width, width)
+
+
+def cubic_products(columns: Float[Array, "b tiles length"], weights: Array, tree: Tree) -> Float[Array, "b b b slots"]:
+    """Each group's weighted sum of x⊗x⊗x."""
+    if (distinct := _triples(len(columns))) is None:
+        return jax.lax.map(lambda own: group_products(columns, len(columns), weights * own, None, tree), columns)
+    x = list(columns)
+    weighted = [column * weights for column in x]
+    squares = {(i, j): weighted[i] * x[j] for i in range(len(x)) for j in range(i, len(x))}
+    by_tile = fused_sums([squares[i, j] * x[k] for i, j, k in distinct[0]])
+    return materialized(take(sum_into(by_tile, tree.owner, tree.slots), distinct[1]))
 
 
 def group_sums(rows: Float[Array, "tiles length width"], weights: Array, tree: Tree) -> Float[Array, "width slots"]:
@@ -131,6 +152,21 @@ def linear_form(vectors: Float[Array, "b slots"], columns: Float[Array, "b tiles
 def quadratic_form(matrices: Float[Array, "b b slots"], columns: Float[Array, "b tiles length"], tree: Tree) -> Array:
     """x'M x for each row x, with its own group's M."""
     return materialized(inner(combine_by_group(matrices, columns, tree), columns))
+
+
+def cubic_form(tensors: Float[Array, "b b b slots"], columns: Float[Array, "b tiles length"], tree: Tree) -> Array:
+    """N(x, x, x) for each row x, with its own group's symmetric N."""
+    if (distinct := _triples(len(columns))) is None:
+        return inner(jax.lax.map(lambda own: quadratic_form(own, columns, tree), tensors), columns)
+    _, first, counts = np.unique(distinct[1], return_index=True, return_counts=True)
+    coefficients = take(tensors.reshape(-1, tree.slots), first.astype(np.int32)) * counts.astype(tensors.dtype)[:, None]
+    by_triple, x = iter(materialized(spread(barrier(coefficients), tree.owner))[..., None]), list(columns)
+
+    def by_horner(start: int, degree: int) -> Array:
+        terms = (x[j] * (by_horner(j, degree - 1) if degree > 1 else next(by_triple)) for j in range(start, len(x)))
+        return reduce(jnp.add, terms)
+
+    return materialized(by_horner(0, 3))
 
 
 def random_part(

@@ -18,6 +18,10 @@ from mhglm.errors import InputError
 from mhglm.linalg.dense import dot
 from mhglm.pickling import stable_pickle
 
+USUAL_NODES = 9  # of quadrature, in each dimension
+# Rows, and rows times nodes. Quadrature then takes about as long as a million rows on sites: seconds, on two cores.
+_FEW_ROWS, _FEW_NODES = 30_000, 10**7
+
 
 @stable_pickle
 @jax.tree_util.register_static
@@ -35,6 +39,11 @@ class Structure:
     weighted: bool = True  # whether weights were given
     blocks: tuple[int, ...] = ()  # of all levels in a row; empty for one block a level
     crossing: Crossing | None = None
+    few_rows: bool = False  # whether they are so few that quadrature over all these effects is bearable
+
+    def with_rows(self, count: int) -> "Structure":
+        """With what the number of rows decides, so that every way of fitting them decides alike."""
+        return replace(self, few_rows=count <= min(_FEW_ROWS, _FEW_NODES // USUAL_NODES ** sum(self.sizes)))
 
     @property
     def tiled(self) -> tuple[int, ...]:

@@ -222,7 +222,8 @@ class _Partitioned:
         stored = list(dict.fromkeys([*(key for keys in self.levels for key in keys), *fixed]))
         random = tuple(tuple(map(stored.index, keys)) for keys in self.levels)
         crossing = crossing_of(list(map(len, random)), self.sizes, self.size) if is_crossed(self.hierarchy) else None
-        return stored, Structure(tuple(map(stored.index, fixed)), random, True, self.weighted, crossing=crossing)
+        structure = Structure(tuple(map(stored.index, fixed)), random, True, self.weighted, crossing=crossing)
+        return stored, structure.with_rows(self.size)
 
     def _specification(self, family: Family, method: Method) -> Specification:
         return specify(self._columns()[1], family, method, covariance_of(self.design, self.hierarchy), paths=True)

@@ -74,7 +74,6 @@ class Family(abc.ABC):
     _is_log_concave: ClassVar[bool] = False  # under a link that takes the whole line
     _is_categorical: ClassVar[bool] = False  # whether a row of weight 1 is one trial, with a constant of zero
     _is_glm: ClassVar[bool] = True  # whether a group alone has a fit by Firth's method
-    _can_have_two_modes: ClassVar[bool] = False  # in a group's posterior
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)  # Not a module: users write their families as plain dataclasses.

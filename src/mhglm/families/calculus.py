@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import TypeVar
+from functools import cache, partial, reduce
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 _Values = TypeVar("_Values")
 _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)  # of 1 / x, 1 / x³ and so on
 _SERIES_FROM = 8  # These terms then have all the digits of float64.
+_MILLS_CENTRE, _MILLS_DEGREE = 4.0, (10, 23)  # These give all the digits of float32, and of float64.
 
 
 def with_slope(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
@@ -69,6 +71,46 @@ def _remainder(order: int, x: Array) -> Array:
 def _(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The formula's own derivatives would double in length with each order, and those of `gammaln` are slow.
     return _remainder(order, *primals), _remainder(order + 1, *primals) * tangents[0]
+
+
+def log_normal_cdf(x: Array) -> Array:
+    """log Φ(x). JAX's own takes ten times as long, with its two derivatives."""
+    return _normal_tail(x)[0]
+
+
+@cache
+def _mills_polynomial(dtype: np.dtype) -> list[float]:
+    """For (1 + x)(1 - Φ(x)) / φ(x) on x ≥ 0, which is smooth in t = (x - c) / (x + c). The highest power is first."""
+    from scipy.special import erfcx
+
+    def scaled(t: Any) -> Any:
+        x = _MILLS_CENTRE * (1 + t) / (1 - t)
+        return (1 + x) * erfcx(x / math.sqrt(2)) * math.sqrt(math.pi / 2)
+
+    series = np.polynomial.chebyshev.chebinterpolate(scaled, _MILLS_DEGREE[dtype.itemsize > 4])
+    return np.polynomial.chebyshev.cheb2poly(series)[::-1].tolist()
+
+
+@jax.custom_jvp
+@jax.jit
+def _normal_tail(x: Array) -> tuple[Array, Array]:
+    """log Φ(x), and its derivative φ / Φ."""
+    size = jnp.minimum(jnp.abs(x), jnp.finfo(x.dtype).max ** 0.4)
+    t = (size - _MILLS_CENTRE) / (size + _MILLS_CENTRE)
+    mills = reduce(lambda total, term: total * t + term, _mills_polynomial(x.dtype)) / (1 + size)
+    log_density = -(x * x + math.log(2 * math.pi)) / 2
+    density, is_low = jnp.exp(log_density), x < 0
+    tail = density * mills
+    ratio = jnp.where(is_low, mills, 1 - tail)
+    # Above zero this is log1p(-tail): the second term is what the subtraction has rounded away.
+    rest = jnp.where(is_low, log_density, (1 - ratio) - tail)
+    return jnp.log(ratio) + rest, jnp.where(is_low, 1, density) / ratio
+
+
+@_normal_tail.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    value, slope = _normal_tail(*primals)
+    return (value, slope), (slope * tangents[0], -slope * (primals[0] + slope) * tangents[0])
 
 
 def beta_tails(a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]:

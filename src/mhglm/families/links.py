@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mhglm.families.calculus import special
+from mhglm.families.calculus import log_normal_cdf, special
 
 _Map = Callable[[Array], Array]
 
@@ -62,9 +62,7 @@ LINKS = {
         lambda eta: 1 - 2 * jax.nn.sigmoid(eta),
         lambda eta: jax.nn.log_sigmoid(-eta),
     ),
-    "probit": Link(
-        special("ndtri"), special("ndtr"), special("log_ndtr"), jnp.negative, lambda eta: special("log_ndtr")(-eta)
-    ),
+    "probit": Link(special("ndtri"), special("ndtr"), log_normal_cdf, jnp.negative, lambda eta: log_normal_cdf(-eta)),
     "cloglog": Link(
         lambda mu: jnp.log(-jnp.log1p(-mu)),
         lambda eta: -jnp.expm1(-_capped_exp(eta)),

@@ -88,7 +88,6 @@ class ZeroInflated(Family):
     links: ClassVar = ("log",)
     is_discrete: ClassVar = True
     _is_glm: ClassVar = False
-    _can_have_two_modes: ClassVar = True
     probability: ClassVar[Any] = None  # Only the copy from `with_parameters` has it.
 
     @classmethod

@@ -110,11 +110,6 @@ class LinearModel(eqx.Module):
         return jnp.clip(_TOLERANCE_SCALE * self.nobs ** (7 / 3), TIGHTEST[self.dtype.name], _LOOSEST)
 
     @property
-    def has_unit_weights(self) -> Any:
-        totals, powers = self.totals, self.totals.weight_powers
-        return True if powers is None else (powers[0] == totals.weight) & (totals.weight == self.nobs)
-
-    @property
     def heavy_weight(self) -> Any:
         """Σ w² / Σ w, over the mean weight: that of the rows that carry the weight. It is 1 for equal weights."""
         totals, powers = self.totals, self.totals.weight_powers

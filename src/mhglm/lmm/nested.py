@@ -20,12 +20,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mhglm.data.padding import filled
-from mhglm.data.products import group_products, linear_form, quadratic_form, total_products
+from mhglm.data.products import cubic_form, cubic_products, group_products, linear_form, quadratic_form, total_products
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Rows, Shard, Tree, spread, sum_into
 from mhglm.linalg.dense import dot, einsum, identity, inner, product, symmetric, transpose, unit_like
 from mhglm.linalg.factorizations import square_root, upper_inverse
 from mhglm.lmm.model import LinearModel, OutlinedModel, fixed_part, whiten
+from mhglm.lmm.pairs import CubicSums, Pairs, through_levels
+from mhglm.lmm.precision import with_floats_as
 from mhglm.lmm.solver import (
     At,
     Effects,
@@ -39,7 +41,9 @@ from mhglm.lmm.solver import (
     Solved,
     Solver,
     fixed_at,
+    heeded,
     residuals,
+    with_pairs,
 )
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Local, Traced
@@ -88,18 +92,30 @@ class Posterior(NamedTuple):
     parent_cov: Float[Array, "random_width random_width slots"] | None
 
 
+class _Given(NamedTuple):
+    """What a shard needs of `At`."""
+
+    covs: Sequence[Array]
+    fixed: Any
+    axes: Array
+    share: Any
+
+
 class NestedSolver(Solver):
     """With sites that it is `holding`, its `rows` are their `GroupProducts`."""
+
+    unsummed: Sequence[Local] = ()  # the rows and those sites, if they have cubic terms
 
     takes_single: ClassVar = True
 
     def solve(self, at: At, work: RowWork | None = None, local: Sequence[Local] = ()) -> Solved:
         """The work on the rows is at the given β. A shard then sums its new sites at once, which halves the passes."""
         engine, model, axes = self.engine, self.model.linear, at.coordinates.axes
-        covs, data, rows, prior = priors(at.cov, model), self.rows, None, None
+        covs, data, rows, prior, pairs = priors(at.cov, model), self.rows, None, None, None
+        given = _Given(covs, at.fixed, axes, at.share)
         if work is not None and at.ridge is None:
-            local, (scores, rows, prior) = engine.map(_at_fixed, [data, *local], work, covs, at.fixed, axes, self.model)
-            return Solved(MomentSums._make([None, prior[1], *scores]), None, None, None, local, rows, prior)
+            local, (scores, rows, *rest) = engine.map(_at_fixed, [data, *local], work, given, Static(True), self.model)
+            return Solved(MomentSums._make([None, rest[0][1], *scores]), None, None, None, local, rows, *rest)
 
         # Beside work on the rows, the scores at the last β have the same fixed point, and save a round. REML's need the
         # new Ω⁻¹. A linear model's need the new β, or its step might lower the likelihood that judges it.
@@ -108,20 +124,22 @@ class NestedSolver(Solver):
         if work is None:
             levels, (gram, total, logdet, scores) = engine.map(_eliminate, [data], covs, scoring, model)
         else:
-            shared = work, covs, at.fixed, scoring, self.model
-            both, ((gram, total, logdet, scores), rows, prior) = engine.map(_moved, [data, *local], *shared)
+            shared = work, given, scoring, self.model
+            both, ((gram, total, logdet, scores), rows, prior, pairs) = engine.map(_moved, [data, *local], *shared)
             local, levels = (engine.select(operator.itemgetter(k), both) for k in (0, 1))
         fit, combinations = fixed_at(total, at, model)
         if scoring is None:
             _, scores = engine.map(_substitute, [levels], combinations, axes, model)
-        return Solved(MomentSums(total, logdet, *scores), fit, gram, None, local if work else None, rows, prior)
+        return Solved(MomentSums(total, logdet, *scores), fit, gram, None, local if work else None, rows, prior, pairs)
 
     def holding(self, work: RowWork, local: Sequence[Local] = ()) -> "NestedSolver":
-        return NestedSolver(self.engine, self.engine.map(_held, [self.rows, *local], work, self.model)[0], self.model)
+        products = self.engine.map(_held, [self.rows, *local], work, self.model)[0]
+        return NestedSolver(self.engine, products, self.model, [self.rows, *local] if work.is_skewed else ())
 
     def fitted(self, outcome: Outcome, at: At | None = None) -> Fitted:
         def effects(outcome: Outcome, paths: Static) -> tuple[Local, list[Effects]]:
-            return self.engine.map(_shard_effects, [self.rows], outcome, paths, self.model.linear)[0], []
+            model = self.model if self.unsummed else self.model.linear
+            return self.engine.map(_shard_effects, [self.rows, *self.unsummed], outcome, paths, model)[0], []
 
         return Fitted(outcome, effects)
 
@@ -130,20 +148,20 @@ class NestedSolver(Solver):
 
 
 def _at_fixed(data: Shard | Rows, *arguments: Any) -> tuple[Any, tuple]:
-    *local, work, covs, fixed, axes, model = arguments
+    *local, work, given, with_scores, model = arguments
     rows = whiten(data, model)
     sites = work.sites(rows, model, *local)
-    marginals, prior, scores = _posterior(rows, sites, covs, fixed, axes, model.linear)
+    marginals, scores, prior, pairs = _posterior(rows, sites, given, with_scores, model.linear)
     kept, sums = work.update(rows, sites, marginals, model, *local)
-    return kept, (scores, sums, prior)
+    return kept, (scores, sums, prior, pairs)
 
 
 def _moved(data: Shard | Rows, *arguments: Any) -> tuple[tuple[Any, Any], tuple]:
-    *local, work, covs, fixed, scoring, model = arguments
+    *local, work, given, scoring, model = arguments
     rows = whiten(data, model)
-    kept, (_, sums, prior) = _at_fixed(rows, *local, work, covs, fixed, None, model)
-    levels, totals = _eliminate(products_of(rows, work.moved(kept), model), covs, scoring, model.linear)
-    return (kept, levels), (totals, sums, prior)
+    kept, (_, *sums) = _at_fixed(rows, *local, work, given, Static(False), model)
+    levels, totals = _eliminate(products_of(rows, work.moved(kept), model), given.covs, scoring, model.linear)
+    return (kept, levels), (totals, *sums)
 
 
 def _held(data: Shard | Rows, *arguments: Any) -> tuple[GroupProducts, None]:
@@ -170,12 +188,12 @@ def _in_one_program(
 
 def products_of(rows: Rows, sites: Sites, model: OutlinedModel) -> GroupProducts:
     """Only a dispersion needs the working response's own square. Without one, that entry of `total` is 0."""
-    return _products(rows, sites, Static(model.traits.has_dispersion), model.linear)
+    return _products(rows, sites._replace(third=None), Static(model.traits.has_dispersion), model.linear)
 
 
 @compilation.jit_heavy
 def _products(rows: Rows, sites: Sites, with_square: Static, model: LinearModel) -> GroupProducts:
-    (tau, nu), width, dtype = sites, model.structure.random_width, model.dtype
+    (tau, nu, _), width, dtype = sites, model.structure.random_width, model.dtype
     cross = group_products(rows.columns, width, tau, nu, rows.tree, dtype)
     corner = jnp.zeros((1, 1), dtype)
     if with_square.value:
@@ -192,20 +210,36 @@ def _bordered(top: Array, corner: Array) -> Array:
 
 @compilation.jit_heavy
 def _posterior(
-    rows: Rows, sites: Sites, covs: Sequence[Array], fixed: Array, axes: Array | None, model: LinearModel
-) -> tuple[Marginals, tuple[Array, Array], tuple[Array, ...] | None]:
-    """With u'Σ⁻¹u and log det V; and with any axes, the `_scores`. Only the residual needs the fixed columns."""
-    width, shift = model.structure.random_width, materialized(fixed_part(rows, fixed, model))
+    rows: Rows, sites: Sites, given: _Given, with_scores: Static, model: LinearModel
+) -> tuple[Marginals, tuple[Array, ...] | None, tuple[Array, Array], Array | None]:
+    """With any `_scores`, and the `prior` and `pairs` of `Solved`. Only the residual needs the fixed columns."""
+    width, shift = model.structure.random_width, materialized(fixed_part(rows, given.fixed, model))
     cross = group_products(rows.columns[:width], width, sites.tau, sites.nu - sites.tau * shift, rows.tree)
-    levels = upward_pass(cross, rows.tree, [cov.astype(cross.dtype) for cov in covs])
+    levels = upward_pass(cross, rows.tree, [cov.astype(cross.dtype) for cov in given.covs])
     posteriors = downward_pass(levels, rows.tree, None)
     square = reduce(jnp.add, (jnp.sum(own.mean * own.score) for own in posteriors))
-    scores = None if axes is None else _scores(levels, posteriors, rows.tree, axes, model)
-    return (
-        _marginals(rows, shift, posteriors[-1]),
-        (square.astype(model.dtype), _logdet(levels).astype(model.dtype)),
-        scores,
-    )
+    scores = _scores(levels, posteriors, rows.tree, given.axes, model) if with_scores.value else None
+    prior = square.astype(model.dtype), _logdet(levels).astype(model.dtype)
+    marginals = _marginals(rows, shift, posteriors[-1])
+    if (t := sites.third) is None:
+        return marginals, scores, prior, None
+
+    found, random = _pairs(rows, t, marginals.variance, levels, posteriors), rows.columns[:width]
+    change = quadratic_form(found[-1].path_cov, random, rows.tree)
+    third = cubic_form(found[-1].cumulant, random, rows.tree) - t * marginals.variance**3
+    by_level = zip(found, _by_level(dot(model.basis.random, given.axes), model.structure), strict=True)
+    pairs = [
+        einsum("ai,ab,bj,kij->k", axes, jnp.sum(own.score, axis=-1, dtype=model.dtype), axes, units)
+        for own, (axes, units) in by_level
+    ]
+    return with_pairs(marginals, change, third, given.share), scores, prior, heeded(jnp.concatenate(pairs), given.share)
+
+
+def _pairs(rows: Rows, t: Array, variance: Array, levels: list[Level], posteriors: list[Posterior]) -> list[Pairs]:
+    random = rows.columns[: len(levels[0].cov)]
+    own = group_products(random, len(random), (t * variance) ** 2, None, rows.tree)
+    sums = CubicSums(cubic_products(random, t, rows.tree), own)
+    return through_levels(sums, levels, [own.path_cov for own in posteriors], rows.tree)
 
 
 def _marginals(rows: Rows, shift: Array, innermost: Posterior) -> Marginals:
@@ -445,19 +479,26 @@ def _by_level(axes: Array, structure: Structure) -> list[tuple[Array, Array]]:
 # The groups' posteriors, in the user's coordinates.
 
 
-def _shard_effects(
-    products: GroupProducts, outcome: Outcome, paths: Static, model: LinearModel
-) -> tuple[LevelEffects, None]:
-    return _user_effects(products, outcome, paths, model), None
+def _shard_effects(products: GroupProducts, *arguments: Any) -> tuple[LevelEffects, None]:
+    *unsummed, outcome, paths, model = arguments
+    skewed = (whiten(unsummed[0], model), unsummed[1].third) if unsummed else None
+    return _user_effects(products, skewed, outcome, paths, model.linear), None
 
 
 @compilation.jit_heavy
-def _user_effects(products: GroupProducts, outcome: Outcome, paths: Static, model: LinearModel) -> LevelEffects:
+def _user_effects(
+    products: GroupProducts, skewed: tuple[Rows, Array] | None, outcome: Outcome, paths: Static, model: LinearModel
+) -> LevelEffects:
+    """`skewed` is the rows, and their sites' cubic terms."""
     basis, width, tree = model.basis, model.structure.random_width, products.tree
     levels = upward_pass(products.cross, tree, priors(outcome.cov, model))
     users_columns = upper_inverse(basis.fixed_back) if paths.value else None
     posteriors = downward_pass(levels, tree, residuals(outcome.fixed, users_columns, model))
-    to_stored = basis.transform[:width, :width].T
+    to_stored, pairs = basis.transform[:width, :width].T, None
+    if skewed is not None:
+        (rows, t), own_levels, own = with_floats_as(skewed[1].dtype, (skewed, levels, posteriors))
+        variance = quadratic_form(own[-1].path_cov, rows.columns[:width], tree)
+        pairs = with_floats_as(model.dtype, _pairs(rows, t, variance, own_levels, own))
 
     def both_sides(matrix: Array, cov: Array) -> Array:
         return outcome.dispersion * einsum("ia,abm,jb->mij", matrix, cov, matrix)
@@ -467,10 +508,15 @@ def _user_effects(products: GroupProducts, outcome: Outcome, paths: Static, mode
         to_user, mean, var, gain = _given_ancestors(products, levels, posterior, depth, outcome.cov, model)
         if posterior.parent_cov is not None:
             var += product(gain, posterior.parent_cov, transpose(gain))
-        effects = Effects(dot(to_user, mean).T, both_sides(to_user, var))
+        effects, path_cov = Effects(dot(to_user, mean).T, both_sides(to_user, var)), posterior.path_cov
+        if pairs is not None:
+            span, prior = model.structure.spans[depth], model.structure.unpack(outcome.cov)
+            from_score = dot(dot(basis.random_back[span, span], prior[span, span]), basis.random[:, span].T)
+            effects = effects._replace(var=effects.var + both_sides(from_score, pairs[depth].score))
+            path_cov += pairs[depth].path_cov
         if paths.value:
             effects = effects._replace(
-                path_var=None if posterior.parent_cov is None else both_sides(to_stored, posterior.path_cov),
+                path_var=None if posterior.parent_cov is None else both_sides(to_stored, path_cov),
                 path_slope=-einsum("ia,apm->mip", to_stored, posterior.path_mean[:, 1:]),
             )
         found.append((codes, effects))

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from mhglm.data.tiles import Rows, Shard
-from mhglm.families.names import is_categorical_logit
+from mhglm.families.names import fitted_as, is_categorical_logit
 from mhglm.lmm.model import WorkingModel, whiten
 from mhglm.runtime.engines import Engine, Local, Traced
 
 Found = TypeVar("Found")
 
-_FEWEST_NARROWED_ROWS = 200_000  # from which the default tolerance is far above the rounding of single precision
+MANY_ROWS = 200_000  # from which the default tolerance is far above the rounding of single precision
 
 
 class Precision(enum.Enum):
@@ -29,18 +29,27 @@ def is_plain_logistic(model: WorkingModel) -> bool:
     return is_categorical_logit(model.family) and not model.structure.weighted
 
 
-def may_use_single(engine: Engine, model: WorkingModel) -> bool:
+def suits_single(model: WorkingModel) -> bool:
+    """A user's kernel may lose any number of digits, as may a row near the edge of a link's range, or a heavy one."""
+    return fitted_as(model.family) is not None and not model.family.functions.sign and not model.structure.weighted
+
+
+def may_be_large(engine: Engine, model: WorkingModel) -> bool:
     """A trace knows how many rows there may be, but not how many there are."""
+    return (engine.shards.y.size if isinstance(engine, Traced) else int(model.totals.nobs)) > MANY_ROWS
+
+
+def may_use_single(engine: Engine, model: WorkingModel) -> bool:
     categories = np.array(getattr(model.family, "categories", ()), np.float32)  # Rounding must leave them apart.
-    if not is_plain_logistic(model) or model.dtype != np.float64 or len(np.unique(categories)) < len(categories):
+    if model.dtype != np.float64 or len(np.unique(categories)) < len(categories):
         return False
-    return (engine.shards.y.size if isinstance(engine, Traced) else int(model.totals.nobs)) > _FEWEST_NARROWED_ROWS
+    return may_be_large(engine, model)
 
 
 def single_first(
     engine: Engine, model: WorkingModel, fit: Callable[[Precision], Found], has_failed: Callable[[Found], Any]
 ) -> Found:
-    """A large logistic fit is tried in single precision, and made again in double only if that fails.
+    """A large fit is tried in single precision, and made again in double only if that fails.
 
     One program holds both fits. To hold no third, it takes crowded groups straight to double precision.
     """
@@ -53,7 +62,7 @@ def single_first(
     def in_single() -> Found:
         return with_floats_as(np.float64, fit(Precision.SINGLE))
 
-    suits = (model.totals.nobs > _FEWEST_NARROWED_ROWS) & (model.totals.crowded == 0)
+    suits = (model.totals.nobs > MANY_ROWS) & (model.totals.crowded == 0)
     found = engine.when(suits, in_single, jax.tree.map(jnp.zeros_like, jax.eval_shape(in_single)))
     return engine.when(~suits | has_failed(found), lambda: fit(Precision.DOUBLE), found)
 

@@ -24,6 +24,7 @@ from mhglm.lmm.model import LinearModel, Parameters
 from mhglm.pickling import stable_pickle
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local
+from mhglm.runtime.fusion import materialized
 from mhglm.runtime.tracing import Static
 
 # The information has no digits below _FLAT·ε^¾ of its diagonal, or of _SMALL_DIAGONAL·ε^¼ times the largest there.
@@ -36,6 +37,7 @@ class Sites(NamedTuple):
 
     tau: Float[Array, "tiles length"]
     nu: Float[Array, "tiles length"]
+    third: Float[Array, "tiles length"] | None = None  # t of `lmm.pairs`, for η over √φ
 
 
 class Marginals(NamedTuple):
@@ -43,6 +45,18 @@ class Marginals(NamedTuple):
 
     mean: Float[Array, "tiles length"]
     variance: Float[Array, "tiles length"]
+    third: Float[Array, "tiles length"] | None = None  # k of `lmm.pairs`, if the sites have a cubic term
+
+
+def heeded(values: Array, share: Any) -> Array:
+    """A `share` of what the pairs give. With none, it need not be finite."""
+    return values if share is None else jnp.where(share > 0, share.astype(values.dtype) * values, 0)
+
+
+def with_pairs(plain: Marginals, change: Array, third: Array, share: Any) -> Marginals:
+    """Far from a solution their first order may not hold, so a variance is halved or doubled at most."""
+    variance = plain.variance + jnp.clip(heeded(change, share), -plain.variance / 2, plain.variance)
+    return Marginals(plain.mean, materialized(variance), materialized(heeded(third, share)))
 
 
 class RowWork(eqx.Module):
@@ -51,10 +65,11 @@ class RowWork(eqx.Module):
     `local` is the shard's part of the method's own values. Here those are the sites, and the marginals are kept.
     """
 
+    is_skewed: bool = eqx.field(static=True, default=False, kw_only=True)  # whether its sites have their cubic terms
+
     def sites(self, rows: Rows, model: Any, *local: Any) -> Sites:
-        return (
-            local[0] if local[0].tau.dtype == rows.y.dtype else Sites(*(part.astype(rows.y.dtype) for part in local[0]))
-        )
+        own = local[0] if self.is_skewed else local[0]._replace(third=None)
+        return jax.tree.map(lambda part: part if part.dtype == rows.y.dtype else part.astype(rows.y.dtype), own)
 
     def update(self, rows: Rows, sites: Sites, marginals: Marginals, model: Any, *local: Any) -> tuple[Any, Any]:
         """As a shard function: what the shard keeps, and its sums."""
@@ -112,6 +127,7 @@ class At(eqx.Module):
     fixed: Float[Array, " p"] | None = None
     ridge: Any = None  # With one, β is found by generalised least squares. Any `fixed` is then the last such.
     restricted: bool = eqx.field(static=True, default=False)  # whether to find REML's `restriction`
+    share: Any = None  # of C that counts, if the sites have cubic terms; None stands for 1
     # For an iterative solver:
     tolerance: Any = None  # in standard errors
     warm: Array | None = None  # where it starts
@@ -129,6 +145,7 @@ class Solved(NamedTuple):
     local: Local  # from the `update` of the work on the rows,
     rows: Any  # with its sums;
     prior: tuple[Array, Array] | None  # and u'Σ⁻¹u and log det V, where the marginals were found
+    pairs: Float[Array, " k"] | None = None  # what the sites' cubic terms take from `sums.trace`, likewise
 
 
 class Outcome(NamedTuple):

@@ -48,6 +48,10 @@ class Method(abc.ABC):
         """What fits this family, with these random columns. It refuses what it cannot fit."""
         return self
 
+    def _for_shapes(self, family: Family, structure: Structure) -> "Method":
+        """With any choice made that the user left open and the number of rows bears on. A fit reports this method."""
+        return self
+
 
 def require_counts(method: Method, *names: str, least: int = 1) -> None:
     for name in names:
@@ -106,4 +110,4 @@ def specify(
         require_crossing(method)
     if len(structure.random) > 1 and not method.takes_nesting:
         raise InputError(f'The method "{method.name}" cannot fit nested levels. Use "refined" or "moments".')
-    return Specification(structure.with_covariance(covariance), family, method, paths)
+    return Specification(structure.with_covariance(covariance), family, method._for_shapes(family, structure), paths)

@@ -28,6 +28,7 @@ from mhglm.lmm.nested import NestedSolver
 from mhglm.lmm.solver import Effects, Fitted, Outcome, covariance_of_parameters, residual_square
 from mhglm.lmm.solvers import least_differentiable, solver_for
 from mhglm.methods import driver
+from mhglm.methods.accuracy import error_and_information, remaining_error
 from mhglm.methods.base import Specification
 from mhglm.methods.density import status_of_range
 from mhglm.methods.estimate import Estimate
@@ -35,7 +36,6 @@ from mhglm.methods.propagation import Options, Propagation, Settling, propagated
 from mhglm.methods.quadrature import Integration, Refining, posterior_effects
 from mhglm.methods.refined import Refined
 from mhglm.methods.report import assemble, report
-from mhglm.methods.sites import error_and_information
 from mhglm.methods.start import own_sites
 from mhglm.runtime.engines import Engine, Traced
 from mhglm.runtime.tracing import Static, choose, tied_to
@@ -68,7 +68,9 @@ def at_parameters(
     else:
         point, model = _along_eigenvectors(point, model)
         found = _by_quadrature(engine, point, model)
-    estimate, effects = assemble(engine, *report(engine, found, model, specification), specification, data.num_groups)
+    estimate, effects = assemble(
+        engine, *report(engine, found, model, specification, is_judged=False), specification, data.num_groups
+    )
     if estimate.loglik is not None:  # A sampler or an optimiser must not take a failure for a good value.
         estimate = replace(estimate, loglik=jnp.where(found.outcome.status > Status.OK, -jnp.inf, estimate.loglik))
     return estimate, effects
@@ -92,13 +94,16 @@ def _on_sites(engine: Engine, method: Refined, point: Parameters, model: Working
         inputs, rest = eqx.partition(scheme, eqx.is_inexact_array)
         last = eqx.combine(choose(solution.status > 0, jax.lax.stop_gradient(inputs), inputs), rest)
         # The update bounds a negative precision, which leaves its site unmatched. A log-concave likelihood needs none.
-        sites = jax.tree.map(_stationary, solution.state) if is_log_concave(model.family) else solution.state
-        _, sums = last.plain_pass(no_point, sites, 0, solution.rest[0])
+        # And among crossed factors, the pairs move the sites only about as the likelihood would have it.
+        is_stationary = is_log_concave(model.family) and not model.structure.crossing
+        sites = jax.tree.map(_stationary, solution.state) if is_stationary else solution.state
+        _, sums = last.plain_pass(no_point, sites, 0, solution.rest.warm, solution.rest.rule)
         assert sums.rows is not None
         status = jnp.maximum(solution.status, status_of_range(sums.rows.outside))
         outcome = _outcome(point, propagated_loglik(last.stepper.given, sums), status, solution.steps, model)
         held = jax.lax.stop_gradient((point.cov, sums.moments, sums.coordinates, sums.rows.skewness, model))
-        outcome = outcome._replace(approximation_error=error_and_information(*held)[0])
+        error = remaining_error(*error_and_information(*held), jax.lax.stop_gradient(sums.rows.left_out), 1)
+        outcome = outcome._replace(approximation_error=error)
         solver, at = scheme.at_solution(solution)
     if not solver.is_probed:
         return solver.fitted(outcome, at)

@@ -1,10 +1,10 @@
-"""When `fit` makes an approximate fit exact, and what it says when it cannot."""
+"""What `fit` tries where a method's first answer will not do, and what it says of one that may be far from exact."""
 
 from collections.abc import Callable, Iterable, Sized
 from dataclasses import asdict, replace
 
-from mhglm.data.structure import Structure
-from mhglm.errors import Status
+from mhglm.data.structure import USUAL_NODES, Structure
+from mhglm.errors import MISLEADING, Status
 from mhglm.families.base import Family
 from mhglm.lmm.crossed.noise import Noise, more_probes
 from mhglm.lmm.solver import Effects
@@ -14,11 +14,8 @@ from mhglm.methods.moments.bias import GaugedMoments
 from mhglm.methods.moments.method import Moments
 from mhglm.methods.refined import Exact, Refined, obstacle
 
-# In standard errors. Under the first, the log-likelihood is also within a few tenths, as `compare` needs.
-NEGLIGIBLE, _MISLEADING = 0.02, 0.2
-_NEGLIGIBLE_WITH_MODES = 0.002  # The estimate of the error does not see a second mode, as a group of extra zeros has.
-_USUAL_NODES, _BEARABLE = 9, 3e7  # in each dimension; and rows times nodes, which take some ten seconds on two cores
-_PATIENCE = 30  # passes of expectation propagation: twice what it takes where it is accurate
+NEGLIGIBLE = 0.02  # standard errors: the log-likelihood is then also within a few tenths, as `compare` needs
+_BEARABLE = 3e7  # rows times nodes, which take some ten seconds on two cores
 _BIASED = 1.0  # standard errors: an interval of 95% that is so far off covers 83% of the time
 
 Found = tuple[Estimate, list[Effects], Structure]
@@ -39,7 +36,7 @@ def is_by_quadrature(estimate: Estimate) -> bool:
 
 
 def fit_as_needed(fit: Fit, method: Method, family: Family, levels: Structure | None) -> Found:
-    """By the method, and again more exactly if the user left that open, and it is both needed and bearable.
+    """By the method, and again in another way, if the user left that open and the first gave no usable maximum.
 
     `levels` are those that quadrature would integrate over, if it can.
     """
@@ -49,7 +46,7 @@ def fit_as_needed(fit: Fit, method: Method, family: Family, levels: Structure | 
         return gauged, effects, structure
     if not isinstance(method, Refined):
         return fit(method)
-    found = fit(method) if levels is None else _by_quadrature_if_needed(fit, method, family, levels)
+    found = fit(method) if levels is None else _by_quadrature_if_unsettled(fit, method, family, levels)
     return _with_enough_probes(fit, found, method) if method.probes is None else found
 
 
@@ -68,19 +65,15 @@ def _noise(estimate: Estimate) -> Noise:
     return Noise(float(estimate.probe_error or 0), float(estimate.ranef_error or 0))
 
 
-def _by_quadrature_if_needed(fit: Fit, method: Refined, family: Family, levels: Structure) -> Found:
-    if method.exact is not None or family.is_linear or levels.sizes == (1,) or obstacle(method, family, levels):
-        return fit(method)
-    first, effects, structure = fit(replace(method, max_steps=min(method.max_steps, _PATIENCE)))
-    status, error = Status(int(first.status)), float(first.approximation_error or 0)
-    unsettled = status in (Status.PARTLY_IDENTIFIED, Status.NOT_CONVERGED)
-    negligible = _NEGLIGIBLE_WITH_MODES if family._can_have_two_modes else NEGLIGIBLE
-    needed = unsettled or (status <= Status.REGULARIZED and error > negligible)
-    if needed and int(first.nobs) * _USUAL_NODES ** sum(levels.sizes) <= _BEARABLE:
-        exact = fit(replace(method, exact=True))
-        if int(exact[0].status) <= Status.REGULARIZED:
-            return exact
-    return fit(method) if status == Status.NOT_CONVERGED else (replace(first, method=method), effects, structure)
+def _by_quadrature_if_unsettled(fit: Fit, method: Refined, family: Family, levels: Structure) -> Found:
+    found = fit(method)
+    first, is_unsettled = found[0], int(found[0].status) in (Status.PARTLY_IDENTIFIED, Status.NOT_CONVERGED)
+    if not is_unsettled or method.exact is not None or family.is_linear or is_by_quadrature(first):
+        return found
+    if obstacle(method, family, levels) or int(first.nobs) * USUAL_NODES ** sum(levels.sizes) > _BEARABLE:
+        return found
+    exact = fit(replace(method, exact=True))
+    return exact if int(exact[0].status) <= Status.REGULARIZED else found
 
 
 def caution(estimate: Estimate) -> str | None:
@@ -100,7 +93,7 @@ def caution(estimate: Estimate) -> str | None:
             f"The moment estimates are biased here: they lie about {float(estimate.bias):.1f} standard errors from the "
             'maximum of the likelihood, since a group alone says too little. Use method="refined", the default.'
         )
-    if not isinstance(method, Refined) or error is None or not float(error) > _MISLEADING:
+    if not isinstance(method, Refined) or error is None or not float(error) > MISLEADING:
         return None
     simplify = "Use fewer random columns or levels"
     if estimate.crossed:
@@ -113,5 +106,5 @@ def caution(estimate: Estimate) -> str | None:
         remedy = "Pass method=mhglm.Refined(exact=True), or --exact on the command line. It takes longer."
     return (
         f"The likelihood is approximate, and the estimates may be up to {float(error):.2g} standard errors from its "
-        f"exact maximum. The variances are then usually too small. {remedy}"
+        f"exact maximum. {remedy}"
     )

@@ -20,7 +20,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,15 +34,18 @@ from mhglm.linalg.dense import diagonal, dot, epsilon, identity, symmetric, with
 from mhglm.linalg.factorizations import definite_inverse, positive_projector
 from mhglm.lmm.covariance import congruence, into_the_cone, is_singular
 from mhglm.lmm.model import OutlinedModel, Parameters, WorkingModel
-from mhglm.lmm.solver import At, Marginals, MomentSums, Outcome, RowWork, Sites, Solver, normal_equations
+from mhglm.lmm.precision import is_plain_logistic, may_be_large, may_use_single, with_floats_as
+from mhglm.lmm.solver import At, Marginals, MomentSums, Outcome, RowWork, Sites, Solved, Solver, normal_equations
+from mhglm.methods.accuracy import error_and_information, remaining_error
 from mhglm.methods.density import joint_with_theta, nuisance_of, remainder, row_terms
 from mhglm.methods.driver import Solution
 from mhglm.methods.propagation import Evaluation, Propagation
 from mhglm.methods.separation import COV_PRIOR_SD, FIXED_PRIOR_SD
-from mhglm.methods.sites import Node, error_and_information, in_one_tile, tilt, tilted_at
+from mhglm.methods.tilting import Matching, Node, centred, tilt
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Local
-from mhglm.runtime.tracing import Static, host_or_traced
+from mhglm.runtime.fusion import out_of_place
+from mhglm.runtime.tracing import Static, either, host_or_traced
 
 _SLOWEST_DECAY = 0.6  # A further round's terms are taken to be no more than this share of the last one's.
 # The terms need every direction's cavities at once. Beyond so many, they are kept for a part of the rows at a time,
@@ -51,7 +53,7 @@ _SLOWEST_DECAY = 0.6  # A further round's terms are taken to be no more than thi
 _MOST_CAVITIES, _MOST_PARTS = 1 << 24, 4
 _PROBED_STEP, _PROBED_TOLERANCE = 1e-2, 1e-4  # The iterative solver's error, in standard errors, must be far less.
 # More covariance parameters than these are probed only along σ itself, where most of the trade-off lies. So are β and
-# σ of any size, where solves are costly.
+# σ of any size, where solves are costly and the rows are many.
 _MOST_COV = 21
 _LEAST_LEVERAGE = 1e-3  # The cumulants are divided by a row's variance, and below this are at their limit.
 _FLAT = 1e-4  # An observed information with so small an eigenvalue, over its diagonal, is not trusted.
@@ -65,16 +67,18 @@ _MOST_CHANGE, _USUAL_CHANGE, _ALLOWANCE = 1 / 2, 1 / 10, 2
 
 @compilation.jit_light
 def _consequences(
-    cov: Array, found: Evaluation, in_single: Any, is_costly: Static, model: OutlinedModel
+    cov: Array, found: Evaluation, share: Any, is_hasty: Any, is_costly: Static, model: OutlinedModel
 ) -> tuple[Array, Array]:
-    """That error, and a bound on the relative change that the observed information makes to a standard error."""
+    """The `approximation_error`; and a bound on the observed information's relative change of a standard error."""
     skewness = jnp.abs(found.skewness)
     error, information = error_and_information(cov, found.sums, found.coordinates, skewness, model)
     usual = _USUAL_CHANGE / _ALLOWANCE * skewness / information
     # Among few groups, the scores of any two parameters are correlated by chance.
     others = jnp.sum(masked(jnp.ones_like(cov), model.used.parameters)) + model.traits.own_parameters.size
     most = _MOST_CHANGE * skewness / information + others / jnp.min(model.num_groups)
-    return error, jnp.where(in_single | is_costly.value, usual, most)
+    return remaining_error(error, information, found.left_out, share), jnp.where(
+        is_hasty | is_costly.value, usual, most
+    )
 
 
 class _Covariances(NamedTuple):
@@ -88,19 +92,34 @@ class _Covariances(NamedTuple):
 def with_observed_information(outcome: Outcome, scheme: Propagation, solution: Solution) -> Outcome:
     """From the outcome with the expected information. It also gets its `approximation_error`."""
     solver, model, options = scheme.solver, scheme.model, scheme.stepper.options
-    (warm, in_single), shared = solution.rest, solution._replace(state=None, rest=None)
+    (warm, in_single, rule), shared = solution.rest, solution._replace(state=None, rest=None)
+    is_hasty = in_single & is_plain_logistic(model)
     error = bound = np.zeros((), model.dtype)
     if not options.is_pooled:
-        error, bound = _consequences(outcome.cov, solution.found, in_single, Static(solver.is_costly), model.outline)
+        error, bound = _consequences(
+            outcome.cov, solution.found, rule.share, is_hasty, Static(solver.is_costly), model.outline
+        )
     expected, matters = _Covariances(outcome.fixed_cov, outcome.cov_cov, None), host_or_traced(bound) > _FADING[0]
+
+    is_costly = solver.is_costly and may_be_large(solver.engine, model)
+    may_be_single = options.may_narrow and may_use_single(solver.engine, model)
 
     def observed() -> _Covariances:
         # Where only θ calls for it, a large fit leaves out σ and the sites' response to each other.
-        is_brief = in_single & ~matters if model.traits.own_parameters.size and options.may_narrow else None
+        is_brief = is_hasty & ~matters if model.traits.own_parameters.size and options.may_narrow else None
         point, plan = _plan(
-            shared, is_brief, Static((solver.is_costly, solver.is_probed, options.tolerance is not None)), model.outline
+            shared, is_brief, Static((is_costly, solver.is_probed, options.tolerance is not None)), model.outline
         )
-        base = solver.solve(replace(plan.at, warm=warm), _Cumulants(point, options.nodes), [solution.state])
+
+        def cumulants(in_single: bool) -> Solved:
+            work = _Cumulants(point, Matching(options.nodes, in_single, rule.nodes))
+            return solver.solve(replace(plan.at, warm=warm), work, [solution.state])
+
+        base = (
+            either(in_single, partial(cumulants, True), partial(cumulants, False))
+            if may_be_single
+            else cumulants(False)
+        )
         plan = plan._replace(at=replace(plan.at, warm=base.warm))
         series = solver.in_parts(_responses, [solution.state, base.local], plan)
         return _blend(series, base.sums._replace(total=None), base.rows, plan, expected, shared, bound, model.outline)
@@ -177,21 +196,22 @@ class _Base(NamedTuple):
 
 class _Cumulants(RowWork):
     point: Parameters
-    nodes: int = eqx.field(static=True)
+    how: Matching
 
     def update(self, rows: Rows, sites: Sites, marginals: Marginals, model: Any, *local: Any) -> tuple[_Base, Array]:
         return _tilted_cumulants(rows, sites, marginals, self, model)
 
 
 @compilation.jit_heavy
+@out_of_place
 def _tilted_cumulants(
     rows: Rows, sites: Sites, marginals: Marginals, work: _Cumulants, model: WorkingModel
 ) -> tuple[_Base, Array]:
     """Stein's lemma makes κ₃ and κ₄ Hermite moments of g'' + g'². The sum is Σ E[∂f/∂λ] + var f: λ's own Hessian."""
     nuisance = nuisance_of(work.point, model)
-    shape, (rows, sites, posterior) = rows.y.shape, in_one_tile((rows, sites, marginals))
-    at = tilted_at(rows, sites, posterior, work.point, model.family)
-    floor = _LEAST_LEVERAGE / (jnp.abs(sites.tau) / at.dispersion + model.row_information)
+    shape, at = rows.y.shape, centred(rows, sites, marginals, work.point, work.how, model.family)
+    rows, nuisance = at.rows, nuisance.astype(at.mean.dtype)
+    floor = _LEAST_LEVERAGE / (jnp.abs(at.sites.tau) / at.dispersion + model.row_information.astype(nuisance.dtype))
     at = at._replace(variance=jnp.maximum(at.variance, floor))
 
     def by_nuisance(eta: Array) -> tuple[Array, Array]:
@@ -205,7 +225,7 @@ def _tilted_cumulants(
     at_mean = by_nuisance(at.mean + rows.offset)[0][:, None] if len(nuisance) else None
 
     def integrands(node: Node) -> tuple[Any, ...]:
-        second, hermite = node.curvature + node.slope**2, (node.position, node.position**2 - 1)
+        second, hermite = node.second, (node.position, node.position**2 - 1)
         if at_mean is None:
             return hermite[0] * second, hermite[1] * second, None
         f, twice = by_nuisance(node.eta)
@@ -219,18 +239,18 @@ def _tilted_cumulants(
     def where_live(values: Array) -> Array:
         return jnp.where(jax.lax.broadcast_to_rank(rows.live, values.ndim), values, 0)
 
-    third, fourth, of_nuisance = jax.tree.map(where_live, tilt(at, work.nodes, None, integrands)[1])
+    third, fourth, of_nuisance = jax.tree.map(where_live, tilt(at, work.how, integrands)[1])
     own, direct, deviation = (
         [jnp.zeros((0, *third.shape), third.dtype)] * 2,
-        jnp.zeros((0, 0), third.dtype),
+        jnp.zeros((0, 0), model.dtype),
         jnp.sqrt(at.variance),
     )
     if of_nuisance is not None:
         hermite, f, both, square = of_nuisance
         own = [(both[:, k] - f * hermite[k][None]) / size[None] for k, size in enumerate([deviation, 2 * at.variance])]
         _, (_, of_rest) = with_partials(partial(with_partials, partial(remainder, rows, model=model)), nuisance)
-        direct = jnp.sum(square - f[None] * f[:, None], axis=(2, 3)) + of_rest
-    found = third / deviation, fourth / at.variance, (own[0], own[1])
+        direct = jnp.sum(square - f[None] * f[:, None], axis=(2, 3), dtype=model.dtype) + of_rest.astype(model.dtype)
+    found = with_floats_as(marginals.mean.dtype, (third / deviation, fourth / at.variance, (own[0], own[1])))
     return _Base(marginals, *jax.tree.map(lambda part: part.reshape(*part.shape[:-2], *shape), found)), direct
 
 
@@ -241,7 +261,7 @@ class _Probe(RowWork):
     dispersion: Array
 
     def sites(self, rows: Rows, model: Any, *local: Any) -> Sites:
-        tau, nu = super().sites(rows, model, *local)
+        tau, nu, _ = super().sites(rows, model, *local)
         slope, half = (self.step * self.dispersion * part for part in local[2])
         return Sites(tau - 2 * half, nu + slope - 2 * half * local[1].marginals.mean)
 

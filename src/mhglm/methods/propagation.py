@@ -40,13 +40,15 @@ from mhglm.lmm.solver import (
     residual_square,
 )
 from mhglm.methods import driver
+from mhglm.methods.accuracy import error_and_information, rules_for_steps, share_of_pairs
 from mhglm.methods.density import status_of_range
 from mhglm.methods.driver import Mixing, Scheme, Search, Solution, Step, Stepper
 from mhglm.methods.separation import COV_PRIOR_SD, FIXED_PRIOR_SD, SEPARATING_VARIANCE, is_separated
-from mhglm.methods.sites import Matching, RowSums, error_and_information, row_rules, site_changes
+from mhglm.methods.sites import RowSums, site_changes
 from mhglm.methods.start import Summit, first_step, guess, own_sites
+from mhglm.methods.tilting import Matching, usual_rule
 from mhglm.runtime import compilation
-from mhglm.runtime.engines import Local
+from mhglm.runtime.engines import Local, Traced
 from mhglm.runtime.fusion import materialized
 from mhglm.runtime.tracing import Static, choose, either, is_traced
 
@@ -58,9 +60,7 @@ _SOLVE_SHARE, _LONGEST_STEP = 0.01, 30
 _ROUNDING = {"float64": (1e-4, driver.PATIENCE - 1), "float32": (0.03, 3)}  # as in `Step`
 _LOST_IN_STEPS = 16  # the roundings that add up in a step
 _LOGLIK_ROUNDING, _NEGLIGIBLE = 64, 1e-6  # losses of log-likelihood: times ε and the size of its terms; and in itself
-# For M groups and rows of posterior variance v, n nodes err by under _NODES_ERROR·√M·mean(v⁴)^(n/4) standard errors
-# under the logit. They will do while that is under this share of the step; and to end on, of the tolerance.
-_NODES_ERROR, _NODES_SHARE = 2e-3, 0.25
+_MOST_ROUNDING = 0.05  # that single precision may leave in the log-likelihood
 
 _MOST_DISPERSION_CHANGE = 8  # as a factor in one step, since the sites were matched under the old one
 _THETA_RIDGE = 1e-12  # for rows that say nothing of θ
@@ -78,6 +78,7 @@ _SMALL_COV = 0.01  # of one row's noise: the size of a covariance that is nearly
 # throw a group of zero counts far up the exponential, from where it comes back by one unit a pass.
 _LONGEST_MIXED_STEP = 0.3
 
+_NEAR = 5.0  # standard errors: after a shorter step the cubic terms are near enough to their own posteriors to be used
 _SETTLED = 0.1  # standard errors: a step so short leaves the sites' error about as it is
 _LARGEST_VARIANCE = 1e4  # on the link's scale, for a predictor of unit scale: no sites hold beyond it
 _LEAST_INFORMATION = 1e-2  # in the direction of any fixed effect, likewise
@@ -101,6 +102,26 @@ class Options(eqx.Module):
     is_probed: bool = eqx.field(static=True, default=False)  # as in `Solver`
     may_narrow: bool = eqx.field(static=True, default=False)  # to single precision
     in_single: bool = eqx.field(static=True, default=False)  # as in `Matching`
+    may_skip: bool = eqx.field(static=True, default=False)  # the pairs, if the rows are many and they matter little
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether the sites have cubic terms."""
+        return self.nodes > 0 and not self.is_pooled
+
+
+class Rule(NamedTuple):
+    nodes: Any  # an index into the `row_rules`
+    share: Any  # as in `At`
+    age: Any  # the passes since that was first above 0, with this one
+
+
+class Rest(NamedTuple):
+    """The `rest` of a solution."""
+
+    warm: Array | None  # as in `At`
+    in_single: Any
+    rule: Rule
 
 
 class Evaluation(NamedTuple):
@@ -112,6 +133,7 @@ class Evaluation(NamedTuple):
     coordinates: Coordinates  # of the sums
     square: Array  # of the working response, in τ
     skewness: Array  # as in `RowSums`
+    left_out: Array  # likewise
     outside: Array  # likewise
 
 
@@ -124,6 +146,7 @@ class PassSums(NamedTuple):
     coordinates: Coordinates
     rows: RowSums | None = None
     prior: tuple[Array, Array] | None = None  # as in `Solved`
+    pairs: Array | None = None  # likewise
     products: Array | None = None  # of the sites' residual and its last changes
 
 
@@ -183,7 +206,9 @@ class _Accelerated(RowWork):
 def _mixed_sites(history: History, coefficients: Array, first: tuple[Array, Sites] | None) -> Sites:
     last, mixed = history.value, anderson.mix(history, coefficients)
     mixed = choose(mixed.tau < jnp.minimum(_MOST_OVERSHOOT * last.tau, 0), last, mixed)
-    return jax.tree.map(materialized, mixed if first is None else choose(*first, mixed))
+    if first is not None:
+        mixed = choose(first[0], first[1]._replace(third=None if last.third is None else 0), mixed)
+    return jax.tree.map(materialized, mixed)
 
 
 @compilation.jit_heavy
@@ -195,8 +220,22 @@ def _pushed(history: History, sites: Sites, changes: Sites, residual: Array, sha
     return history, all_products(residuals, residuals)
 
 
-def _first_history(data: Shard | Rows, theta: Array, model: WorkingModel) -> tuple[History, None]:
-    return _begun(own_sites(whiten(data, model), theta, model), data.tree.codes[-1], model.linear), None
+def _with_cubic_terms(history: History) -> tuple[History, None]:
+    """Zero if it has none; and in any case with no past, in which they would have leapt from zero."""
+    value, changes, _ = history
+    zeros, no_change = _zeros_like((value.tau, changes[0].tau))
+    value = value._replace(third=zeros) if value.third is None else value
+    return history._replace(value=value, changes=tuple(own._replace(third=no_change) for own in changes)), None
+
+
+@compilation.jit_heavy
+def _zeros_like(values: Any) -> Any:
+    return jax.tree.map(jnp.zeros_like, values)
+
+
+def _first_history(data: Shard | Rows, theta: Array, is_skewed: Static, model: WorkingModel) -> tuple[History, None]:
+    history = _begun(own_sites(whiten(data, model), theta, model), data.tree.codes[-1], model.linear)
+    return _with_cubic_terms(history) if is_skewed.value else (history, None)
 
 
 @compilation.jit_heavy
@@ -215,7 +254,7 @@ class Propagation(Scheme):
         histories = None
         if not model.traits.is_linear:
             theta = (stepper.given if stepper.is_held else guess(stepper.model)).theta
-            histories, _ = engine.map(_first_history, [self.solver.rows], theta, model)
+            histories = self._first_histories(theta)
         if stepper.is_held:
             return self, 0, model.status, (histories, self.solver.cold())
         # In single precision any sign of trouble ends the search, so it can do without the test.
@@ -223,21 +262,36 @@ class Propagation(Scheme):
         prior_status = separated.astype(np.int32) * np.int32(Status.REGULARIZED)
         return replace(self, stepper=replace(stepper, first_cov=cov)), prior_status, 0, (histories, self.solver.cold())
 
+    @property
+    def _waits(self) -> bool:
+        """Whether the sites lack cubic terms, which are dear, until the rule calls for them. A trace cannot wait."""
+        return self.stepper.options.may_skip and not isinstance(self.engine, Traced)
+
+    def _is_skewed(self, age: Any) -> bool:
+        """Whether the sites have cubic terms, at this `age` of the rule."""
+        return self.stepper.options.is_skewed and (not self._waits or int(age) > 0)
+
+    def _first_histories(self, theta: Array) -> Local:
+        is_skewed = Static(self._is_skewed(0))
+        return self.engine.map(_first_history, [self.solver.rows], theta, is_skewed, self.model)[0]
+
     def sweep(self, search: Search, kept: tuple[Local, Array | None]) -> tuple[tuple[Local, Array | None], PassSums]:
         (histories, warm), (at, work), solver = kept, _plan(search, self.stepper), self.solver
         at = replace(at, warm=warm)
+        if work is not None:
+            work = replace(work, is_skewed=self._is_skewed(search.rule.age))
+            if self._waits and int(search.rule.age) in (1, 2):
+                histories, _ = self.engine.map(_with_cubic_terms, [histories])
 
         def whole(work: _Accelerated | None) -> tuple[tuple[Local, Array | None], PassSums]:
             solved = solver.solve(at, work, [histories] if work else [])
             rows, products = solved.rows or (None, None)
-            return (solved.local, solved.warm), PassSums(*solved[:3], at.coordinates, rows, solved.prior, products)
+            return (solved.local, solved.warm), PassSums(*solved[:3], at.coordinates, rows, *solved[-2:], products)
 
         def start(theta: Array) -> tuple[tuple[Local, Array | None], PassSums]:
-            own = (
-                self.engine.map(_first_history, [solver.rows], theta, self.model)[0] if int(search.steps) else histories
-            )
+            own = self._first_histories(theta) if int(search.steps) else histories
             solved = solver.holding(RowWork(), [self.engine.select(operator.attrgetter("value"), own)]).solve(at)
-            return (own, solved.warm), PassSums(*solved[:3], at.coordinates, *_no_rows(self.stepper.model))
+            return (own, solved.warm), PassSums(*solved[:3], at.coordinates, *_no_rows(self.stepper))
 
         # A program holds one pass, which serves the start too. The host can leave out what that does not need.
         if work is None or work.is_first is None or is_traced(work.is_first):
@@ -248,30 +302,35 @@ class Propagation(Scheme):
         histories, warm = kept
         sites = None if histories is None else self.engine.select(operator.attrgetter("value"), histories)
         status = search.status if self.stepper.is_held else _final_status(search, self.stepper)
-        rest = warm, np.bool_(self.stepper.options.in_single)
+        rest = Rest(warm, np.bool_(self.stepper.options.in_single), search.rule)
         return Solution(search.target, sites, search.found, search.prior_status, status, search.steps, rest)
 
     def plain(self, solution: Solution, point: Array, state: Local) -> tuple[tuple[Array, Local], Evaluation | None]:
-        sites, sums = self.plain_pass(point, state, solution.prior_status, solution.rest[0])
+        sites, sums = self.plain_pass(point, state, solution.prior_status, solution.rest.warm, solution.rest.rule)
         if self.stepper.is_held:
             return (point, sites), None
         proposal, found, _ = self.stepper.propose(self.stepper.parameters(point), sums, solution.prior_status > 0)
         return (proposal.as_vector(), sites), found
 
-    def plain_pass(self, point: Array, sites: Local, prior_status: Any, warm: Array | None) -> tuple[Local, PassSums]:
+    def plain_pass(
+        self, point: Array, sites: Local, prior_status: Any, warm: Array | None, rule: Any = None
+    ) -> tuple[Local, PassSums]:
         at, parameters = solve_at(point, prior_status, self.stepper)
-        work = (
-            None
-            if sites is None
-            else Plain(parameters, Matching(self.stepper.options.nodes), self.stepper.least_variance)
-        )
+        options, work = self.stepper.options, None
+        if sites is not None:
+            how = Matching(options.nodes, False, rule.nodes)
+            at = replace(at, share=rule.share if options.may_skip else None)
+            work = Plain(parameters, how, self.stepper.least_variance, is_skewed=options.is_skewed)
         solved = self.solver.solve(replace(at, warm=warm), work, [sites] if work else [])
-        return solved.local, PassSums(solved.sums, solved.fit, solved.gram, at.coordinates, solved.rows, solved.prior)
+        return solved.local, PassSums(*solved[:3], at.coordinates, *solved[-3:])
 
     def at_solution(self, solution: Solution) -> tuple[Solver, At]:
         """The solver that is `holding` its sites, and where it stands."""
-        solver = self.solver if solution.state is None else self.solver.holding(RowWork(), [solution.state])
-        return solver, replace(solve_at(solution.point, solution.prior_status, self.stepper)[0], warm=solution.rest[0])
+        work = RowWork(is_skewed=self._is_skewed(solution.rest.rule.age))
+        solver = self.solver if solution.state is None else self.solver.holding(work, [solution.state])
+        return solver, replace(
+            solve_at(solution.point, solution.prior_status, self.stepper)[0], warm=solution.rest.warm
+        )
 
     def summit(self, solution: Solution) -> Summit:
         left_out = np.zeros(0, self.model.dtype)
@@ -305,14 +364,10 @@ class Propagation(Scheme):
         return kept[0], self.solver.cold()
 
 
-def _no_rows(model: OutlinedModel) -> tuple[RowSums, Any, Any]:
-    zero, size = np.zeros((), model.dtype), model.traits.own_parameters.size
-    of_theta, outside = (
-        (np.zeros(size, model.dtype), np.eye(size, dtype=model.dtype)),
-        zero if model.traits.has_edge else None,
-    )
-    sums = RowSums._make([zero, zero, zero, *of_theta, zero, zero, zero, zero, outside])
-    return sums, (zero, zero), np.zeros((anderson.DEPTH + 1,) * 2, model.dtype)
+def _no_rows(stepper: "MomentStep") -> tuple[RowSums, Any, Any, Any]:
+    model, zero = stepper.model, np.zeros((), stepper.model.dtype)
+    pairs = np.zeros(model.structure.num_parameters, model.dtype) if stepper.options.is_skewed else None
+    return RowSums.of_none(model), (zero, zero), pairs, np.zeros((anderson.DEPTH + 1,) * 2, model.dtype)
 
 
 @compilation.jit_light
@@ -332,10 +387,10 @@ def _plan(search: Search, stepper: "MomentStep") -> tuple[At, _Accelerated | Non
     at = replace(at, tolerance=jnp.maximum(at.tolerance, _SOLVE_SHARE * jnp.minimum(search.shortest, _LONGEST_STEP)))
     if stepper.model.traits.is_linear or search.mixing is None:
         return at, None
-    how = Matching(options.nodes, options.in_single, search.rule)
-    return at, _Accelerated(
-        parameters, how, search.mixing.coefficients, search.mixing.damping, None if stepper.is_held else search.is_first
-    )
+    how, mixing = Matching(options.nodes, options.in_single, search.rule.nodes), search.mixing
+    is_first = None if stepper.is_held else search.is_first
+    work = _Accelerated(parameters, how, mixing.coefficients, mixing.damping, is_first)
+    return replace(at, share=search.rule.share), work
 
 
 def fixed_ridge(point: Parameters, prior: Array, model: OutlinedModel) -> Array:
@@ -348,7 +403,7 @@ def fixed_ridge(point: Parameters, prior: Array, model: OutlinedModel) -> Array:
 
 
 class MomentStep(Stepper):
-    """Its point is `Parameters.as_vector`, and its rule an index into the `row_rules`."""
+    """Its point is `Parameters.as_vector`."""
 
     options: Options
     first_cov: Array | None = None  # by default, that of the `guess`
@@ -381,8 +436,8 @@ class MomentStep(Stepper):
         sizes = structure.width + 1, len(structure.fixed), structure.num_parameters, len(structure.free)
         total, root, unit, axes = (np.eye(size, dtype=model.dtype) for size in sizes)
         sums = MomentSums._make([total, zero, *[0 * unit[0]] * 3, unit])
-        found = Evaluation._make([zero - np.inf, root, sums, Coordinates._make([axes, unit, unit]), zero, zero, zero])
-        return point._replace(cov=cov).as_vector(), np.int32(0), found
+        found = Evaluation._make([zero - np.inf, root, sums, Coordinates._make([axes, unit, unit]), *[zero] * 4])
+        return point._replace(cov=cov).as_vector(), Rule(np.int32(0), zero, np.int32(0)), found
 
     def propose(self, point: Parameters, sums: PassSums, has_prior: Array) -> tuple[Parameters, Evaluation, Array]:
         """The next parameters, what was found at these, and the information for σ in the sums' coordinates.
@@ -412,14 +467,16 @@ class MomentStep(Stepper):
             jacobian = jnp.sum(jnp.log(jnp.abs(diagonal(model.basis.fixed_back))))
             loglik += (model.num_fixed * jnp.log(2 * math.pi * dispersion) - fit.logdet) / 2 + jacobian
 
-        score = (moments.square / new_dispersion + moments.restriction - moments.trace) / 2
+        trace = moments.trace if sums.pairs is None else moments.trace - sums.pairs
+        score = (moments.square / new_dispersion + moments.restriction - trace) / 2
         cov, out, information = point.cov, coordinates.out, moments.profiled(model.nobs, model.traits) / 2
         if model.traits.can_separate:
             precision = jnp.where(has_prior, (new_dispersion / COV_PRIOR_SD) ** 2, 0)
             score, information = score - precision * dot(cov, out), information + precision * dot(out.T, out)
         if not options.is_pooled:
             cov = dot(out, scoring_step(dot(coordinates.into, cov), score, information, model, self.tolerance))
-        of_rows = (zero, zero) if rows is None else (rows.skewness, zero if rows.outside is None else rows.outside)
+        own = rows or RowSums.of_none(model)
+        of_rows = own.skewness, own.left_out, zero if own.outside is None else own.outside
         found = Evaluation(loglik + model.totals.constant, fit.root, moments, coordinates, gram[-1, -1], *of_rows)
         return Parameters(fit.fixed, cov, jnp.log(new_dispersion), theta), found, information
 
@@ -463,33 +520,46 @@ class MomentStep(Stepper):
             return step._replace(height=height, slack=_LOGLIK_ROUNDING * epsilon(size) * size + _NEGLIGIBLE)
 
         step = self._with_sites(step, search, sums)
+        lost = np.finfo(np.float32).eps * jnp.sqrt(rows.rounding)
+        is_rounded = self.is_tentative and ~is_first & ~(lost < _MOST_ROUNDING)
         if not model.traits.can_separate:
-            return step
+            return step._replace(is_astray=is_rounded)
         variance = jnp.linalg.norm(proposal.cov) * jnp.exp(proposal.log_dispersion)
         # The sites can settle where the likelihood still rises. An infinite variance is √I standard errors away, as
         # measured in its inverse, so beyond that error they cannot tell their own from it.
         error, of_scale = error_and_information(point.cov, sums.moments, sums.coordinates, rows.skewness, model)
         may_be_infinite = (error**2 > of_scale) & (step.length < _SETTLED)
         is_separated = ((variance > SEPARATING_VARIANCE) | may_be_infinite) & (rows.misclassified == 0)
-        is_astray = is_separated | (variance > _LARGEST_VARIANCE)
+        is_astray = is_separated | (variance > _LARGEST_VARIANCE) | is_rounded
         if self.is_tentative:  # For want of the test for separation: whether a fixed effect's information vanishes.
             information, _ = normal_equations(sums.gram, model)
             is_astray |= is_degenerate(information, jnp.ones(len(information), model.dtype), _LEAST_INFORMATION)
         return step._replace(is_astray=is_astray, is_separated=is_separated)
 
+    @property
+    def _fewest_nodes(self) -> Array:
+        return jnp.where(self.few_nodes, np.int32(1), usual_rule(self.options.nodes))
+
+    def _nodes_for(self, rows: RowSums, lengths: Array) -> Array:
+        return jnp.maximum(rules_for_steps(rows.width, lengths, self.options.nodes, self.model), self._fewest_nodes)
+
     def _with_sites(self, step: Step, search: Search, sums: PassSums) -> Step:
         """With the next pass's rule. The first pass of an attempt takes no nodes."""
-        rows, counts, is_first = sums.rows, row_rules(self.options.nodes), search.is_first
+        rows, is_first = sums.rows, search.is_first
         assert rows is not None
-        fourth, size = rows.wideness / jnp.where(rows.leverage > 0, rows.leverage, 1), self.model.num_groups[-1]
-        errors = _NODES_ERROR * jnp.sqrt(size) * jnp.stack([fourth, fourth**2])[: len(counts) - 2]
         # The next step is some ten times shorter than this.
-        lengths = jnp.stack([jnp.maximum(step.length / 10, step.tolerance), step.tolerance])
-        rule, least = 1 + jnp.sum(~(errors[None] < _NODES_SHARE * lengths[:, None]), axis=1, dtype=np.int32)
-        rule = jnp.where(is_first, 1, jnp.maximum(rule, search.rule))
-        rule = jnp.where(self.few_nodes & self.model.has_unit_weights, rule, len(counts) - 1)
-        length = jnp.where(is_first, 1, step.length)
-        step = step._replace(length=length, rule=rule, is_final=~is_first & (search.rule >= least))
+        rule, least = self._nodes_for(rows, jnp.stack([jnp.maximum(step.length / 10, step.tolerance), step.tolerance]))
+        rule = jnp.where(is_first, self._fewest_nodes, jnp.maximum(rule, search.rule.nodes))
+        share, age, near = jnp.ones_like(step.length), search.rule.age, _NEAR
+        if self.options.may_skip:  # They then need a pass to find the cubic terms.
+            cov, near = self.parameters(search.point).cov, 10 * _NEAR
+            bound, _ = error_and_information(cov, sums.moments, sums.coordinates, rows.skewness, self.model)
+            share = share_of_pairs(bound, self.model)
+        is_ready = (age > int(self.options.may_skip)) | ((age == 0) & (share == 0))
+        is_final = ~is_first & (search.rule.nodes >= least) & is_ready
+        age += (~is_first & ((age > 0) | ((step.length < near) & (share > 0)))).astype(np.int32)
+        rule = Rule(rule, jnp.where(age > 0, share, 0), age)
+        step = step._replace(length=jnp.where(is_first, 1, step.length), rule=rule, is_final=is_final)
         return step._replace(products=sums.products, is_afresh=is_first, height=-np.inf)
 
     def trusted(self, mixing: Mixing, leap: Array) -> tuple[Array, Array]:
@@ -516,14 +586,17 @@ class Settling(MomentStep):
         return self.given
 
     def start(self) -> tuple[Array, Any, None]:
-        return jnp.zeros(0, self.model.dtype), np.int32(len(row_rules(self.options.nodes)) - 1), None
+        rule = Rule(usual_rule(self.options.nodes), self.model.dtype.type(0), np.int32(0))
+        return jnp.zeros(0, self.model.dtype), rule, None
 
     def step(self, search: Search, sums: PassSums) -> Step:
-        assert sums.products is not None
+        assert sums.products is not None and sums.rows is not None
         length = jnp.sqrt(_of_a_typical_group(sums.products, self.model))
-        step = Step(
-            search.point, length, self.tolerance, _ROUNDING[length.dtype.name], None, search.rule, ~search.is_first
-        )
+        age = search.rule.age + ((search.rule.age > 0) | (length < _LONGEST_MIXED_STEP)).astype(np.int32)
+        nodes = jnp.maximum(self._nodes_for(sums.rows, length[None])[0], search.rule.nodes)
+        rule = Rule(nodes, (age > 0).astype(length.dtype), age)
+        is_final = (search.rule.age > 0) & (nodes == search.rule.nodes)
+        step = Step(search.point, length, self.tolerance, _ROUNDING[length.dtype.name], None, rule, is_final)
         return step._replace(inner=lambda changes: dot(changes, changes.T), products=sums.products, height=-np.inf)
 
     def trusted(self, mixing: Mixing, leap: Array) -> tuple[Array, Array]:

@@ -31,7 +31,7 @@ from mhglm.linalg.factorizations import (
 from mhglm.lmm.covariance import directions, is_singular
 from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel, whitened_shards
 from mhglm.lmm.nested import NestedSolver
-from mhglm.lmm.precision import Precision, shards_in
+from mhglm.lmm.precision import Precision, is_plain_logistic, shards_in
 from mhglm.lmm.solver import At, Effects, Fitted, LevelEffects, Outcome
 from mhglm.methods import driver
 from mhglm.methods.density import dispersion_and_theta, joint_with_theta, nuisance_of, status_of_range
@@ -141,7 +141,7 @@ class Integration(Scheme):
         return _summit(solution._replace(found=solution.found[1]), self.stepper)
 
     def narrowed(self, precision: Precision) -> Self | None:
-        if self.stepper.tolerance is not None or self.stepper.dimensions > 1:
+        if self.stepper.tolerance is not None or self.stepper.dimensions > 1 or not is_plain_logistic(self.model):
             return None
         solver = replace(self.solver, rows=shards_in(precision, self.engine, self.solver.rows, self.model))
         hasty = replace(self.stepper, max_steps=min(self.stepper.max_steps, _PASSES_IN_SINGLE), in_single=True)

@@ -9,10 +9,10 @@ import numpy as np
 from mhglm.data.structure import Structure
 from mhglm.errors import InputError
 from mhglm.families.base import Family
-from mhglm.families.names import is_categorical_logit
+from mhglm.families.names import is_log_concave
 from mhglm.linalg.dense import dot
 from mhglm.lmm.model import OutlinedModel, Parameters, WorkingModel
-from mhglm.lmm.precision import is_plain_logistic
+from mhglm.lmm.precision import may_be_large, suits_single
 from mhglm.lmm.solver import Fitted, Outcome, Solver, covariance_of_parameters
 from mhglm.lmm.solvers import solver_for
 from mhglm.methods import driver
@@ -36,7 +36,7 @@ class Refined(Method):
     """The default method: maximum likelihood, or REML.
 
     It is exact for Gaussian data, and by adaptive quadrature for one factor with one random column. Otherwise it is
-    expectation propagation, which is close unless the groups are small; see `exact`.
+    expectation propagation with a correction for pairs of rows, which is close even in small groups; see `exact`.
 
     Args:
         reml: whether to integrate the fixed effects out when estimating the covariance and dispersion. With None,
@@ -44,10 +44,11 @@ class Refined(Method):
         tolerance: the iteration stops when its step is under this many standard errors. By default it runs from
             1e-9 for a thousand rows to 1e-2 for a million; in expectation propagation from 1e-4, unless under `grad`.
         max_steps: the most passes before the fit counts as not converged.
-        nodes: Gauss-Hermite nodes for each row in expectation propagation; at least 3.
+        nodes: Gauss-Hermite nodes for each row in expectation propagation; at least 3. Narrow posteriors get fewer,
+            unless `tolerance` is set, and very wide ones up to four times as many.
         exact: True asks for quadrature, which takes up to 3 random columns over all levels, or 4 nested intercepts.
-            False never uses it. With None, `fit` also uses it where `approximation_error` calls for it and the cost
-            is bearable; `estimate` does not, since it goes by shapes alone.
+            False never uses it. None uses it for one random column; and for a likelihood that may not be log-concave,
+            on up to 30,000 rows, or 13,000 with three random columns.
         solver: for crossed factors. "direct" is exact, and suits up to about two thousand effects outside the largest
             factor. "iterative" takes time in proportion to the rows, and finds variances by random probes with a fixed
             seed; `probe_error` says what they cost. By default the sizes decide.
@@ -95,6 +96,11 @@ class Refined(Method):
             raise InputError(f"`exact=True` {reason}. Leave it out.")
         is_exact = not reason and (self.exact or levels.sizes == (1,))
         return Exact(levels, self.tolerance, self.max_steps) if is_exact else self
+
+    def _for_shapes(self, family: Family, structure: Structure) -> Method:
+        """Sites know a row only near its posterior, so they miss a second mode or a heavy tail."""
+        is_open = self.exact is None and structure.sizes != (1,) and not obstacle(self, family, structure)
+        return replace(self, exact=True) if is_open and structure.few_rows and not is_log_concave(family) else self
 
     def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
         options = Options(bool(self.reml), self.nodes, self.tolerance)
@@ -152,10 +158,15 @@ def obstacle(method: Refined, family: Family, levels: Structure) -> str | None:
 def refine(solver: Solver, options: Options, max_steps: int) -> Fitted:
     """A fit on sites: the fixed point, its uncertainty, and the way to its effects."""
     model: WorkingModel = solver.model
-    few_nodes = options.nodes > 0 and options.tolerance is None and is_categorical_logit(model.family)
+    few_nodes = (
+        options.nodes > 0 and options.tolerance is None and not (model.family.is_linear or model.family.functions.sign)
+    )
     has_probes = solver.is_probed or solver.cheaper is not None
     options = replace(
-        options, has_probes=has_probes, is_probed=solver.is_probed, may_narrow=few_nodes and is_plain_logistic(model)
+        options, has_probes=has_probes, is_probed=solver.is_probed, may_narrow=few_nodes and suits_single(model)
+    )
+    options = replace(
+        options, may_skip=few_nodes and is_log_concave(model.family) and may_be_large(solver.engine, model)
     )
     scheme = Propagation(MomentStep(model.outline, max_steps, options, few_nodes=np.bool_(few_nodes)), solver)
     solution = driver.solve(scheme)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from mhglm.data.padding import Used
 from mhglm.data.structure import Structure
-from mhglm.errors import Status, worst_status
+from mhglm.errors import MISLEADING, Status, worst_status
 from mhglm.families.base import Family
 from mhglm.families.parameters import Named
 from mhglm.linalg.dense import dot, einsum, identity, symmetric
@@ -42,8 +42,10 @@ def run(
     return assemble(engine, *parts, specification, num_groups)
 
 
-def report(engine: Engine, fitted: Fitted, model: WorkingModel, specification: Specification) -> tuple[Any, Local]:
-    """The results that all shards share, and each shard's effects."""
+def report(
+    engine: Engine, fitted: Fitted, model: WorkingModel, specification: Specification, is_judged: bool = True
+) -> tuple[Any, Local]:
+    """The results that all shards share, and each shard's effects. A fit `is_judged` by its `approximation_error`."""
     outcome, family, paths = fitted.outcome, specification.family, Static(specification.paths)
     if not (family.has_likelihood and specification.method.has_likelihood):
         error = outcome.approximation_error if specification.method.name == "moments" else None
@@ -55,7 +57,9 @@ def report(engine: Engine, fitted: Fitted, model: WorkingModel, specification: S
         own = _own_fields(outcome.theta, outcome.joint_cov, model.basis.fixed_back, family)
     theta, outcome = outcome.theta, outcome._replace(theta=None, joint_cov=None)  # Their sizes would choose programs.
     outcome = outcome._replace(expected_cov=outcome.fixed_cov) if outcome.expected_cov is None else outcome
-    fields, empty = _population(outcome, own, model.linear, paths)
+    fields, empty = _population(
+        outcome, own, model.linear, paths, np.bool_(is_judged and specification.method.name == "refined")
+    )
     local, others = _effects(engine, fitted, outcome, model, paths)
     if specification.degrees:
         adjustment = sensitivity.by_degrees(host_or_traced(fields["fixed_cov"]), specification.degrees)
@@ -127,7 +131,7 @@ def _own_fields(theta: Array, joint_cov: Array | None, fixed_back: Array, family
 
 @compilation.jit_light
 def _population(
-    outcome: Outcome, own: dict[str, Any], model: LinearModel, paths: Static
+    outcome: Outcome, own: dict[str, Any], model: LinearModel, paths: Static, is_judged: Any
 ) -> tuple[dict[str, Any], list[Effects]]:
     """The fields of the estimate that are not per group, and the effects of a group without rows."""
     structure, basis = model.structure, model.basis
@@ -158,9 +162,13 @@ def _population(
         [own.get(name) for name in Named._fields],
     )
     finite = jnp.all(jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(checked)])))
+    status = jnp.maximum(outcome.status, worst_status({Status.NOT_CONVERGED: ~finite}))
+    if outcome.approximation_error is not None:
+        is_far = is_judged & (status == Status.OK) & (outcome.approximation_error > MISLEADING)
+        status = jnp.where(is_far, np.int32(Status.APPROXIMATE), status)
     fields = _finite(fields) | {
         "random_cov_cov": tuple(_cov_cov(outcome, units, structure, level) for level in range(len(structure.random))),
-        "status": jnp.maximum(outcome.status, worst_status({Status.NOT_CONVERGED: ~finite})),
+        "status": status,
         "singular": is_singular(outcome.cov, model),
         "steps": outcome.steps,
         "nobs": model.totals.nobs,

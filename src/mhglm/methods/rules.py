@@ -11,6 +11,7 @@ from jaxtyping import Array
 # which evenly spaced nodes resolve with fewer.
 _HERMITE_NODES, _EVEN_NODES = (5, 7, 9, 13), (23, 35, 55, 91, 151, 251, 421)
 _MOST_NODES = 100_000  # over all dimensions: a pass then takes milliseconds for each row
+_NEGLIGIBLE_DENSITY = 8.0  # standard deviations
 _STRETCH = 0.3  # The spacing of even nodes has doubled at about six standard deviations.
 _REACH = 1.75  # times the log of the number of nodes: their half-width before that stretch
 
@@ -19,6 +20,13 @@ def gauss_hermite(nodes: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     """Positions and weights for the standard normal."""
     positions, weights = np.polynomial.hermite_e.hermegauss(nodes)
     return positions.astype(dtype), (weights / weights.sum()).astype(dtype)
+
+
+def trapezoid(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The same, evenly spaced. Half as many resolve a sharp edge, since none lies where the density is negligible."""
+    reach = min(_NEGLIGIBLE_DENSITY, np.sqrt(np.pi * nodes / 2))  # The spacing's own error is then no greater.
+    positions = np.linspace(-reach, reach, nodes)
+    return positions, np.exp(-(positions**2) / 2) / np.sum(np.exp(-(positions**2) / 2))
 
 
 def stretched_trapezoid(nodes: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,17 +1,13 @@
 """Expectation propagation for the rows: each has a Gaussian site exp((ν η - τ η² / 2) / φ) in place of its likelihood.
 
-A site is matched when tilting the row's posterior N(m, v) by likelihood over site moves neither its mean nor its
-variance. With g the log of that ratio, Stein's lemma gives both moves from tilted moments of g's derivatives:
-
-    tilted mean = m + v·E[g']        tilted variance = v + v²·(E[g''] + var[g'])
-
-That stays exact as v goes to zero, where the nodes' own spread would have no digits.
+A site is matched when the row's tilted distribution has the mean and the variance of its posterior. Matched sites still
+miss what pairs of skewed rows do together, so each may have a cubic term too; see `methods.skew`.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,33 +15,28 @@ from jaxtyping import Array, Float
 
 from mhglm.data.products import linear_form
 from mhglm.data.tiles import Rows, sum_into
-from mhglm.families.base import Family
 from mhglm.families.calculus import with_partials, with_slope
 from mhglm.families.names import is_log_concave
-from mhglm.linalg.dense import dot, epsilon, sum_along, with_ridge
+from mhglm.linalg.dense import epsilon, with_ridge
 from mhglm.linalg.factorizations import inverse
-from mhglm.lmm.covariance import Coordinates
-from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel, fixed_part, random_columns
-from mhglm.lmm.precision import with_floats_as
+from mhglm.lmm.model import OutlinedModel, Parameters, WorkingModel, fixed_part, random_columns
+from mhglm.lmm.precision import is_plain_logistic, with_floats_as
 from mhglm.lmm.solver import At, Marginals, MomentSums, RowWork, Sites, covariance_of_parameters, normal_equations
+from mhglm.methods import accuracy
 from mhglm.methods.density import count_outside
-from mhglm.methods.rules import gauss_hermite
 from mhglm.methods.separation import FIXED_PRIOR_SD, is_misclassified
+from mhglm.methods.skew import MOST_NARROWING, Skew, skew_of
 from mhglm.methods.start import at_own_response
+from mhglm.methods.tilting import Matching, Node, Tilted, centred, tilt, tilted_at, weighted
 from mhglm.runtime import compilation
-from mhglm.runtime.counted import sum_over
-from mhglm.runtime.fusion import fused_sums, materialized, tile_sums
+from mhglm.runtime.fusion import barrier, fused_sums, materialized, out_of_place, tile_sums
 from mhglm.runtime.tracing import choose
 
 _LONGEST_STEP = 3.0  # of η, that one row's site may ask for
 _MOST_NEGATIVE = 0.2  # of a site's precision, as a share of the row's posterior precision
-_MOST_NARROWING = 0.1  # of a row's variance in one update; quadrature can make it negative
 _FAR = 2.5  # posterior standard deviations, beyond which the nodes cannot follow the tilted mean
 _RETURN_GROWTH = 4  # of a site's precision in each pass that its row stays outside the link's range
-_ERROR = 0.05  # times B / (d √I), for d effective dimensions: about twice the typical error, and near the largest
-
-_LARGEST_EXPONENT = 30  # Far from the solution a node's weight could overflow single precision.
-_NODES_AT_ONCE = 4  # Each is an array as large as the rows.
+_LEAST_SKEWED = 1e-6  # of a row's noise: under this variance t fades out, before rounding would take it
 
 
 class RowSums(NamedTuple):
@@ -54,244 +45,185 @@ class RowSums(NamedTuple):
     loglik: Array  # the rows' part
     misfit: Array  # the deviance or Pearson sum, less what the posterior's spread adds to it
     degrees: Array  # the rows' expected deviance over the dispersion
+    leverage: Array  # Σ τ v / φ, which counts the effects that the rows pin down
+    skewness: Array  # Σ κ² τ v² / φ, for κ = ℓ‴ / ℓ″: it bounds the squares of the posteriors' skewnesses
+    wideness: Array  # as in `accuracy`
+    left_out: Array  # likewise
+    rounding: Array  # in single precision, the squares of the terms that cancel in the log-likelihood
+    misclassified: Array  # those for which `is_misclassified` holds
     theta_score: Float[Array, " t"]
     theta_information: Float[Array, "t t"]
-    leverage: Array  # Σ τ v / φ, which counts the effects that the rows pin down
-    wideness: Array  # Σ τ v⁵ / φ, on which the error of a few nodes depends
-    skewness: Array  # Σ κ² τ v² / φ, for κ = ℓ‴ / ℓ″: it bounds the squares of the posteriors' skewnesses
-    misclassified: Array  # those for which `is_misclassified` holds
     outside: Array | None = None  # as `count_outside` gives
 
-
-class Node(NamedTuple):
-    """One node of every row. g is the log of likelihood over site."""
-
-    position: Array  # in posterior standard deviations
-    eta: Array  # with the offset
-    kernel: Array
-    slope: Array  # g'
-    curvature: Array  # g''
-
-
-class Tilted(NamedTuple):
-    """Each row's posterior, likelihood and site."""
-
-    rows: Rows
-    sites: Sites
-    mean: Array  # m
-    variance: Array  # v, on the scale of the data
-    dispersion: Any  # φ
-    family: Family  # at θ
+    @classmethod
+    def of_none(cls, model: OutlinedModel) -> "RowSums":
+        zero, size = np.zeros((), model.dtype), model.traits.own_parameters.size
+        of_theta = np.zeros(size, model.dtype), np.eye(size, dtype=model.dtype)
+        return cls._make([*[zero] * 9, *of_theta, zero if model.traits.has_edge else None])
 
     @property
-    def is_possible(self) -> Array | bool:
-        return self.family.is_possible(self.rows.y, self.mean + self.rows.offset)
-
-    @property
-    def eta(self) -> Array:
-        """The mean with the offset, made harmless where the row has no likelihood."""
-        return self.family.functions.harmless(self.mean + self.rows.offset, self.is_possible)
+    def width(self) -> Array:
+        return self.wideness / jnp.where(self.leverage > 0, self.leverage, 1)
 
 
-def tilted_at(rows: Rows, sites: Sites, marginals: Marginals, point: Parameters, family: Family) -> Tilted:
-    dtype = rows.y.dtype
-    dispersion = jnp.exp(point.log_dispersion).astype(dtype) if family.has_dispersion else 1.0
-    variance = jnp.maximum(marginals.variance, 0) * dispersion
-    return Tilted(rows, sites, marginals.mean, variance, dispersion, family.with_parameters(point.theta.astype(dtype)))
+class _Update(NamedTuple):
+    """Of each row."""
 
-
-def in_one_tile(values: Any) -> Any:
-    """For elementwise work on rows, which short tiles would keep from filling a vector."""
-    return jax.tree.map(lambda leaf: leaf.reshape(1, -1) if leaf.ndim == 2 else leaf, values)
-
-
-def row_rules(nodes: int) -> list[int]:
-    """The numbers of nodes that a pass may take, up to `nodes`. The start takes none."""
-    return [0, *(count for count in (_NODES_AT_ONCE, 2 * _NODES_AT_ONCE) if count < nodes), nodes]
-
-
-def tilt(at: Tilted, nodes: int, rule: Array | None, integrands: Callable[[Node], Any]) -> tuple[Array, Any]:
-    """By Gauss-Hermite quadrature: each row's log-likelihood term, and the tilted means of the integrands.
-
-    The term is the log of the posterior mean of likelihood over site, with the site scaled to 1 at the mean. `rule` is
-    an index into the `row_rules`, or None for the last. The nodes lie along a new axis, just before those of the rows.
-    """
-    rows, family, link, dtype = at.rows, at.family, at.family.functions, at.mean.dtype
-    precision, tau = rows.weights / at.dispersion, at.sites.tau / at.dispersion
-    reference = precision * family.derivatives(rows.y, at.eta)[0]
-    of_rows = (
-        precision,
-        tau,
-        at.sites.nu / at.dispersion - tau * at.mean,
-        at.mean + rows.offset,
-        _deviation(at.variance),
-    )
-    precision, tau, site_slope, centre, deviation = (part[None] for part in of_rows)
-
-    counts, is_bounded = row_rules(nodes), family.link == "logit" and is_log_concave(family)  # as all its slopes are
-    most = -(-nodes // _NODES_AT_ONCE)
-    table = np.zeros((len(counts), 2, most * _NODES_AT_ONCE), dtype)
-    for own, count in zip(table[1:], counts[1:], strict=True):
-        own[:, :count] = gauss_hermite(count, dtype)
-    # Rounded weights do not add up to 1, and a million rows would show it.
-    shortfall = -np.log(np.maximum(table[:, 1].sum(axis=1, dtype=float), 0.5)).astype(dtype)
-    table = np.moveaxis(table.reshape(len(counts), 2, most, _NODES_AT_ONCE, 1, 1), 2, 1)
-    chosen = len(counts) - 1 if rule is None else rule
-    table = jnp.asarray(table)[chosen]
-
-    def some_nodes(index: Array) -> tuple[Array, Any]:
-        position, weight = jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
-        shift = position * deviation
-        eta = centre + shift
-        if link.sign:
-            possible = family.is_possible(rows.y[None], eta)
-            weight, eta = jnp.where(possible, weight, 0), link.harmless(eta, possible)
-        kernel, slope, curvature = family.derivatives(jnp.broadcast_to(rows.y, eta.shape), eta)
-        exponent = precision * kernel - reference[None] + shift * (tau * shift / 2 - site_slope)
-        weight = weight * jnp.exp(jnp.minimum(exponent, _LARGEST_EXPONENT))
-        node = Node(position, eta, kernel, precision * slope - site_slope + tau * shift, precision * curvature + tau)
-
-        def weighted(value: Array) -> Array:
-            own = jax.lax.broadcast_to_rank(weight, value.ndim)
-            return sum_along(own * value if is_bounded else jnp.where(own > 0, own * value, 0), value.ndim - 3)
-
-        return sum_along(weight, 0), jax.tree.map(weighted, integrands(node))
-
-    count = None if rule is None else jnp.asarray([-(-count // _NODES_AT_ONCE) for count in counts], np.int32)[rule]
-    mass, sums = sum_over(some_nodes, count, most)
-    mass = jnp.maximum(mass, np.finfo(dtype).tiny ** 0.5)
-    means = jax.tree.map(lambda value: value / jax.lax.broadcast_to_rank(mass, value.ndim), sums)
-    return reference + (jnp.log(mass) + jnp.asarray(shortfall)[chosen]), means
-
-
-def _deviation(variance: Array) -> Array:
-    """With a finite derivative at zero."""
-    return jnp.sqrt(variance + np.finfo(variance.dtype).tiny ** 0.5)
-
-
-class Matching(eqx.Module):
-    """How the sites are matched."""
-
-    nodes: int = eqx.field(static=True)  # With none, they are those of iteratively reweighted least squares.
-    in_single: bool = eqx.field(static=True, default=False)  # whether in single precision, whatever that of the rows
-    rule: Array | None = None  # as for `tilt`
+    changes: Sites  # with that of the slope at the mean for ν's
+    statistics: tuple[Array | None, Array]  # the mean of the kernel, if the deviance is wanted; and of its slopes by θ
+    loglik: Any = 0  # less the log density at the mean
+    pairs: Any = 0  # its part of C
+    left_out: Array | None = None
+    skew: Skew | None = None
 
 
 @compilation.jit_heavy
+@out_of_place
 def site_changes(
     rows: Rows, sites: Sites, marginals: Marginals, point: Parameters, how: Matching, model: WorkingModel
 ) -> tuple[Sites, Float[Array, "2 slots"], RowSums]:
-    """Of τ and ν for all rows at once, each matched as if the others stayed.
+    """Of all rows' sites at once, each matched as if the others stayed.
 
     With them, the change that they make to each group's mean and variance, relative to its posterior; and the sums.
     """
-    exact = tilted_at(rows, sites, marginals, point, model.family)
-    # From here on η is taken from its posterior mean, so that single precision loses nothing to a large offset.
-    slopes = Sites(sites.tau, sites.nu - sites.tau * exact.mean)
-    centred = in_one_tile((rows._replace(offset=exact.mean + rows.offset), slopes, marginals.variance))
-    own_rows, slopes, variance = with_floats_as(np.float32, centred) if how.in_single else centred
-    at = tilted_at(own_rows, slopes, Marginals(jnp.zeros_like(variance), variance), point, model.family)
-    family, (tau, site_slope), variance, dispersion = at.family, at.sites, at.variance, at.dispersion
+    exact, at = (
+        tilted_at(rows, sites, marginals, point, model.family),
+        centred(rows, sites, marginals, point, how, model.family),
+    )
+    family, (tau, site_slope, third), weights = at.family, at.sites, at.rows.weights
     by_deviance = family.has_dispersion and family.has_likelihood and how.nodes > 0
-    theta = point.theta.astype(tau.dtype)
+    theta, no_third = point.theta.astype(tau.dtype), None if third is None else -third
     slopes_at, to_score = model.family._theta_slopes(theta, at.rows.y)
 
-    # The sites of Fisher scoring serve the rows that quadrature cannot reach.
-    kernel, slope, curvature = family.derivatives(at.rows.y, at.eta)
-    slope, new_tau = at.rows.weights * slope, at.rows.weights * family.information(at.eta)
+    def statistics(kernel: Array, eta: Array) -> tuple[Array | None, Array]:
+        return kernel if by_deviance else None, slopes_at(eta)
+
+    # The sites of Newton's method, or of Fisher scoring, serve the rows that quadrature cannot reach.
+    kernel, slope, curvature = map(barrier, family.derivatives(at.rows.y, at.eta))
     if how.nodes and not family.functions.sign:  # Far from the solution, a full step can overshoot without bound.
-        new_tau = jnp.maximum(jnp.maximum(new_tau, -at.rows.weights * curvature), jnp.abs(slope) / _LONGEST_STEP)
-    changes, loglik = (new_tau - tau, slope - site_slope), jnp.zeros_like(tau)
-    statistics = kernel if by_deviance else None, slopes_at(at.eta)
-
-    def integrands(node: Node) -> tuple[Array, Array, Any]:
-        return node.slope, node.curvature + node.slope**2, (node.kernel if by_deviance else None, slopes_at(node.eta))
-
+        new_tau = weights * jnp.maximum(-curvature, jnp.abs(slope) / _LONGEST_STEP)
+    else:
+        new_tau = weights * family.information(at.eta)
+    changes = Sites(new_tau - tau, weights * slope - site_slope, no_third)
+    update = _Update(changes, jax.tree.map(barrier, statistics(kernel, at.eta)))
     if how.nodes:
-        loglik, (first, second, tilted) = tilt(at, how.nodes, how.rule, integrands)
-        # A likelihood that is not log-concave needs sites of negative precision, but not enough to outweigh the rest.
-        least = -_MOST_NEGATIVE * dispersion / _deviation(variance) ** 2 if family.can_be_convex else 0
-        spread = second - first**2
-        d_tau = jnp.maximum(-dispersion * spread / jnp.maximum(1 + variance * spread, _MOST_NARROWING), least - tau)
-        is_near = changes[1] ** 2 * variance < (_FAR * dispersion) ** 2
-        changes, statistics = choose(
-            is_near, ((d_tau, first * (dispersion + d_tau * variance)), tilted), (changes, statistics)
-        )
+        update = _matched(at, how, update, statistics, model)
+    changes = update.changes
     if family.functions.sign:  # Out of range, a site is centred on its row's own response, and grows more precise.
         eta, information = at_own_response(at.rows, family)
         new_tau = _RETURN_GROWTH * tau + information
-        changes = choose(at.is_possible, changes, (new_tau - tau, new_tau * (eta - at.rows.offset) - site_slope))
+        back = Sites(new_tau - tau, new_tau * (eta - at.rows.offset) - site_slope, no_third)
+        changes = choose(at.is_possible, changes, back)
 
-    changes = [materialized(jnp.where(at.rows.live, part, 0)) for part in changes]
-    d_tau, d_slope = (part.reshape(rows.y.shape).astype(rows.y.dtype) for part in changes)
+    def of_live_rows(part: Array) -> Array:
+        return materialized(jnp.where(at.rows.live, part, 0)).reshape(rows.y.shape).astype(rows.y.dtype)
+
+    d_tau, d_slope, d_third = jax.tree.map(of_live_rows, changes)
     shifts = jax.lax.stop_gradient([d_slope * jnp.sqrt(exact.variance), d_tau * exact.variance])
     residual = sum_into(fused_sums(shifts), rows.tree.owner, rows.tree.slots) / exact.dispersion
-    sums = _row_sums(at, exact, loglik, statistics[0], model)
+    density = barrier(_log_density(at, kernel, model))
+    sums = _row_sums(at, exact, density, update, model)
+    if how.in_single and not is_plain_logistic(model):
+        sums = sums._replace(loglik=sums.loglik + _lost_in_single(density, exact, point, model))
     if len(theta):
         weights = at.rows.safe_weights
 
         def constant(theta: Array) -> Array:
             return at.rows.total(model.family.with_parameters(theta).constant(at.rows.y, weights))
 
-        total, of_constant = with_partials(constant, theta)  # Without θ it is among the totals.
-        score = to_score(jnp.where(at.rows.live[None], weights[None] * statistics[1] / dispersion, 0)) + of_constant
+        slopes = jnp.where(at.rows.live[None], weights[None] * update.statistics[1] / at.dispersion, 0)
         information = family.theta_information(theta, at.rows.y, at.eta, at.rows.weights)
-        sums = sums._replace(
-            loglik=sums.loglik + total.astype(model.dtype), theta_score=score, theta_information=information
-        )
-    return Sites(d_tau, d_slope + d_tau * exact.mean), residual, with_floats_as(model.dtype, sums)
+        score = to_score(slopes) + with_partials(constant, theta)[1]
+        sums = sums._replace(theta_score=score, theta_information=information)
+    return Sites(d_tau, d_slope + d_tau * exact.mean, d_third), residual, with_floats_as(model.dtype, sums)
 
 
-def _row_sums(at: Tilted, exact: Tilted, loglik: Array, kernel: Array | None, model: WorkingModel) -> RowSums:
-    """Without θ's part. `kernel` is its tilted mean, if the dispersion is estimated by the deviance."""
-    rows, family, dispersion, weights = at.rows, at.family, at.dispersion, at.rows.safe_weights
-    leverage, for_dispersion = at.sites.tau * at.variance / dispersion, []
-    if kernel is not None:
-        degrees = family.expected_deviance(weights, dispersion) / dispersion
-        for_dispersion = [-2 * weights * kernel - dispersion * leverage, degrees]
-        loglik += family.excess(weights / dispersion) - jnp.log(dispersion) / 2
-    elif family.has_dispersion:
-        for_dispersion = [weights * family.pearson(rows.y, at.eta), jnp.ones_like(rows.y)]
-    # κ, at each row's posterior mean. It is bounded under the logit; elsewhere the information is a floor for ℓ″.
-    second, third = with_slope(lambda eta: family.derivatives(rows.y, eta)[2], at.eta)
-    floor = 0 if family.link == "logit" and is_log_concave(model.family) else family.information(at.eta)
-    asymmetry = third / (jnp.maximum(jnp.abs(second), floor) + epsilon(second) ** 2)
+def _matched(at: Tilted, how: Matching, rough: _Update, statistics: Callable[..., Any], model: WorkingModel) -> _Update:
+    """By quadrature, for the rows that the `rough` update leaves near their posteriors."""
+    (tau, _, third), variance, dispersion, others = at.sites, at.variance, at.dispersion, at.others
 
-    weighted = leverage * at.variance
-    misclassified = is_misclassified(exact.rows, exact.eta, exact.family).astype(leverage.dtype)
-    terms = [
-        loglik,
-        leverage,
-        weighted * at.variance**3,
-        weighted * asymmetry**2,
-        misclassified,
-        *for_dispersion,
-    ]
-    totals = jnp.sum(
-        tile_sums([jnp.where(exact.rows.live, term.reshape(exact.mean.shape), 0) for term in terms]),
-        axis=-1,
-        dtype=model.dtype,
+    def integrands(node: Node) -> tuple[list[Array], list[Any]]:
+        second, x = node.second, node.position
+        found = statistics(node.kernel, node.eta)
+        found = jax.tree.map(lambda own, at_mean: barrier(own - jnp.expand_dims(at_mean, -3)), found, rough.statistics)
+        if third is None:
+            return [node.slope, second], [found]
+        by_power = [jax.tree.map(partial(weighted, x**power), found) for power in (1, 2, 3)]
+        return [node.slope, second, x * second, (x**2 - 1) * second, x * (x**2 - 3) * second], [found, *by_power]
+
+    loglik, ((first, second, *higher), (added, *by_power)) = tilt(at, how, integrands)
+    is_near = rough.changes.nu**2 * variance < (_FAR * dispersion) ** 2
+    excess, skew, d_third, pairs = second - first**2, None, None, 0
+    if third is not None and others is not None:
+        unit = jax.lax.rsqrt(variance / dispersion + _LEAST_SKEWED / model.row_information.astype(tau.dtype))
+        skew = skew_of([first * at.deviation, *(variance * own for own in (second, *higher))], others, unit)
+        first = barrier(first + skew.mean * unit * dispersion**-0.5)
+        excess = barrier(excess + skew.variance * unit**2 / dispersion)
+        added, d_third, pairs = jax.tree.map(skew.with_gain, added, *by_power), skew.third - third, third * others / 12
+        loglik += others * jnp.where(is_near, skew.third, 0) / 6 - pairs  # So it is stationary in t too.
+
+    # The pairs, or a likelihood that is not concave, may need a negative precision. It must not outweigh the rest.
+    least = -_MOST_NEGATIVE * dispersion / at.deviation**2 if at.family.can_be_convex or skew else 0
+    wanted = -dispersion * excess / jnp.maximum(1 + variance * excess, MOST_NARROWING)
+    d_tau = barrier(jnp.maximum(wanted, least - tau))
+    changes = Sites(d_tau, first * (dispersion + d_tau * variance), d_third)
+    changes, means = choose(is_near, (changes, jax.tree.map(jnp.add, rough.statistics, added)), rough[:2])
+    left_out = skew and accuracy.left_out(at, jnp.asarray(pairs), skew, (d_tau - wanted) * variance / dispersion)
+    return _Update(changes, means, loglik, pairs, left_out, skew)
+
+
+def _log_density(at: Tilted, kernel: Array, model: WorkingModel) -> Array:
+    """At each row's posterior mean. Without θ, the family's `constant` is among the totals."""
+    family, weights = at.family, at.rows.safe_weights
+    density = weights * kernel / at.dispersion
+    if family.has_dispersion and family.has_likelihood:
+        density += family.excess(weights / at.dispersion) - jnp.log(at.dispersion) / 2
+    return density + family.constant(at.rows.y, weights) if model.traits.own_parameters.size else density
+
+
+def _lost_in_single(density: Array, exact: Tilted, point: Parameters, model: WorkingModel) -> Array:
+    """By the sum of the `_log_density`. Rows round alike, so it adds up, and the first row of each tile measures it."""
+    per_row = exact.rows._replace(columns=None, tree=None), Marginals(exact.mean, exact.mean)
+    rows, marginals = with_floats_as(
+        model.dtype, jax.tree.map(lambda leaf: leaf[:, :1] if leaf.ndim else leaf, per_row)
     )
-    misfit, degrees = totals[5:] if for_dispersion else np.zeros(2, model.dtype)
-    no_theta = jnp.zeros(0, model.dtype), jnp.zeros((0, 0), model.dtype)
-    outside = count_outside(rows, rows.offset, family, model)
-    return RowSums._make([totals[0], misfit, degrees, *no_theta, *totals[1:5], outside])
+    first = tilted_at(rows, exact.sites, marginals, point, model.family)
+    lost = _log_density(first, first.family.kernel(rows.y, first.eta), model)
+    lost -= density.reshape(exact.mean.shape)[:, :1].astype(model.dtype)
+    return rows.total(lost * jnp.sum(exact.rows.live, axis=1, keepdims=True, dtype=model.dtype))
 
 
-def error_and_information(
-    cov: Array, sums: MomentSums, coordinates: Coordinates, skewness: Array, model: LinearModel
-) -> tuple[Array, Array]:
-    """The error of the estimates in standard errors; and I, the information for the log of Σ's scale.
+def _row_sums(at: Tilted, exact: Tilted, density: Array, update: _Update, model: WorkingModel) -> RowSums:
+    """Without θ's part."""
+    rows, family, dispersion, weights = at.rows, at.family, at.dispersion, at.rows.safe_weights
+    leverage = at.sites.tau * at.variance / dispersion
+    # κ, at each row's posterior mean. It is bounded under the logit; elsewhere the site's precision is a floor for ℓ″.
+    second, third = with_slope(lambda eta: family.derivatives(rows.y, eta)[2], at.eta)
+    floor = 0 if family.link == "logit" and is_log_concave(model.family) else jnp.abs(at.sites.tau) / weights
+    asymmetry = third / (jnp.maximum(jnp.abs(second), floor) + epsilon(second) ** 2)
+    terms = {
+        "loglik": density + update.loglik,
+        "leverage": leverage,
+        "skewness": leverage * at.variance * asymmetry**2,
+        "wideness": accuracy.width_terms(at, leverage, update.skew),
+        "misclassified": is_misclassified(exact.rows, exact.eta, exact.family).astype(leverage.dtype),
+    }
+    if update.left_out is not None:
+        terms["left_out"] = update.left_out
+    if (kernel := update.statistics[0]) is not None:  # C is of the third degree in the posterior's covariance.
+        terms["misfit"] = -2 * weights * kernel - dispersion * (leverage - 6 * update.pairs)
+        terms["degrees"] = family.expected_deviance(weights, dispersion) / dispersion
+    elif family.has_dispersion:
+        terms |= {"misfit": weights * family.pearson(rows.y, at.eta), "degrees": jnp.ones_like(rows.y)}
+    if rows.y.dtype != model.dtype and not is_plain_logistic(model):
+        counted = rows.y if family.is_discrete and not family._is_categorical else 1
+        terms["rounding"] = ((1 + jnp.abs(at.eta)) * jnp.maximum(at.sites.tau, weights * counted) / dispersion) ** 2
 
-    Expectation propagation misses terms in the products of two rows' third cumulants, which add up to at most the
-    `skewness` B. They grow with the covariance, so they move the estimates in proportion to 1 / √I. The factors are
-    from simulations, and results/approximation.md tests the first on others.
-    """
-    along, floor = dot(coordinates.into, cov), jnp.finfo(model.dtype).eps ** 2
-    # With the eigenvalues λ of each group's P Σ, these are Σ λ and Σ λ².
-    fitted, squares = dot(along, sums.trace), dot(along, dot(sums.information, along)) + floor
-    dimensions = jnp.maximum(fitted**2 / (squares * jnp.sum(model.num_groups)), 1)
-    return _ERROR * jnp.abs(skewness) / (dimensions * jnp.sqrt(squares / 2)), squares / 2
+    leaves, tree = jax.tree.flatten(terms)
+    by_tile = tile_sums([jnp.where(exact.rows.live, term.reshape(exact.mean.shape), 0) for term in leaves])
+    sums = jax.tree.unflatten(tree, list(jnp.sum(by_tile, axis=-1, dtype=model.dtype)))
+    sums["wideness"] = accuracy.wideness(sums["wideness"], family.link)
+    return RowSums.of_none(model)._replace(**sums, outside=count_outside(rows, rows.offset, family, model))
 
 
 class Expanded(RowWork):

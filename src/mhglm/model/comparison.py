@@ -128,7 +128,7 @@ def _cautions(models: list[Model], chances: list[float]) -> list[str]:
             _gain(*pair) < -_LOSS and not math.isnan(chance) for pair, chance in zip(pairs, chances, strict=True)
         ),
         "A fit needed a prior, so its likelihood is not a maximum and the test is rough.": any(
-            model.status != Status.OK for model in models
+            model.status > Status.OK for model in models
         ),
         f"The iterative solver's probes may move the statistic by about {noise:.2g}. See `loglik_error`.": (
             noise > _NEGLIGIBLE_NOISE

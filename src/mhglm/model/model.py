@@ -120,7 +120,7 @@ class Model:
 
     @property
     def status(self) -> Status:
-        """`Status.OK`, or why the estimates rest on a weak prior."""
+        """`Status.OK`; or that the estimates are `APPROXIMATE`, or why they rest on a weak prior."""
         return self._record.status
 
     @property

@@ -223,7 +223,7 @@ def _notes(record: Record, digest: Digest, lacks_df: bool) -> list[str]:
         singular: singular,
         "Some groups' effects come from other rows, by `condition`. The parameters are the fit's.": record.fitted,
         TOO_BOLD: lacks_df and record.fewest_groups < FEW_GROUPS,
-        record.status.message: record.status != Status.OK,
+        record.status.message: record.status > Status.OK,
         _MOMENT_BIAS: record.estimate.method.name == "moments" and not record.estimate.family.is_linear,
     }
     caution = exactness.caution(record.estimate)

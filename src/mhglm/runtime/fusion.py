@@ -6,16 +6,35 @@ A program for any other platform holds the plain computation.
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
-from typing import Any
+from functools import partial, reduce, wraps
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal
 from jaxtyping import Array, Float
 
 from mhglm.runtime.devices import by_platform, traces_for_cpu
 from mhglm.runtime.tracing import keeping_its_rule
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # and the parameter that holds what each calls
+_STORED = {
+    "div",
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "logistic",
+    "sqrt",
+    "rsqrt",
+    "optimization_barrier",
+    "while",
+    "custom_jvp_call",
+}
+_FEWEST_KEPT = 1 << 10  # values: a loop over fewer takes no time
 
 _SUMS_IN_REGISTERS = 9  # A loop with more running sums spills them to memory.
 _LONGEST_CHAIN, _FEWEST_CHAINED = 16, 1 << 17  # terms, and values: otherwise it runs for less than it takes to compile
@@ -24,6 +43,46 @@ _LONGEST_CHAIN, _FEWEST_CHAINED = 16, 1 << 17  # terms, and values: otherwise it
 def barrier(value: Array) -> Array:
     """Holds a value in memory at no cost, but only in mhglm's own programs, whose options keep the barrier."""
     return jax.lax.optimization_barrier(value) if traces_for_cpu() else value
+
+
+def out_of_place(function: _Function) -> _Function:
+    """For elementwise work on arrays. What XLA stores on the way stays in memory until the results are found.
+
+    XLA would write a later value over it, and a loop that writes over its own input is not vectorised.
+    """
+
+    @wraps(function)
+    def keeping(*arguments: Any) -> Any:
+        if not traces_for_cpu():
+            return function(*arguments)
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        stored = jax.tree.leaves(arguments)
+        results = _run(closed, list(stored), stored)
+        results, _ = jax.lax.optimization_barrier((results, [own for own in stored if np.size(own) >= _FEWEST_KEPT]))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return cast(_Function, keeping)
+
+
+def _run(closed: ClosedJaxpr, arguments: list[Any], stored: list[Any]) -> list[Any]:
+    """It adds to `stored` the results of the operations that XLA does not repeat."""
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
+
+    def read(variables: Any) -> list[Any]:
+        return [own.val if isinstance(own, Literal) else values[own] for own in variables]
+
+    for equation in jaxpr.eqns:
+        primitive, inputs = equation.primitive, read(equation.invars)
+        if (called := _CALLS.get(primitive.name)) is not None:
+            found = _run(equation.params[called], inputs, stored)
+        else:
+            found = primitive.bind(*inputs, **equation.params)
+            found = found if primitive.multiple_results else [found]
+        is_reciprocal = primitive.name == "integer_pow" and equation.params["y"] < 0
+        stored += found * (primitive.name in _STORED or is_reciprocal)
+        values.update(zip(equation.outvars, found, strict=True))
+    return read(jaxpr.outvars)
 
 
 def materialized(value: Array) -> Array:

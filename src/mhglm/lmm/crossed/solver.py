@@ -4,11 +4,13 @@ The other factors' effects tie the shards together, so a solve takes a few round
 what is left, and substitute back. Only sums over the other factors' levels leave a shard.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,7 @@ from mhglm.data.tiles import Shard
 from mhglm.linalg.dense import dot, einsum, symmetric
 from mhglm.linalg.factorizations import positive_inverse_sqrt, upper_inverse
 from mhglm.lmm.covariance import Coordinates
-from mhglm.lmm.crossed import information
+from mhglm.lmm.crossed import information, pairs
 from mhglm.lmm.crossed.elimination import (
     Blocks,
     Eliminated,
@@ -50,6 +52,7 @@ from mhglm.lmm.crossed.inverse import (
     probe_again,
 )
 from mhglm.lmm.model import LinearModel, OutlinedModel, whiten
+from mhglm.lmm.pairs import CubicSums
 from mhglm.lmm.solver import (
     At,
     Effects,
@@ -63,6 +66,7 @@ from mhglm.lmm.solver import (
     Solved,
     Solver,
     fixed_at,
+    heeded,
     prior_square,
     residuals,
 )
@@ -108,6 +112,10 @@ def _kept(both: tuple[Eliminated, Array]) -> Eliminated:
     return both[0]
 
 
+def _quadratic(sites: Sites) -> Sites:
+    return sites._replace(third=None)
+
+
 def _halves(both: tuple[Eliminated, Array]) -> Array:
     return both[1]
 
@@ -115,7 +123,9 @@ def _halves(both: tuple[Eliminated, Array]) -> Array:
 def system_at(engine: Engine, views: Local, sites: Local, at: At, inverter: Inverter, model: LinearModel) -> System:
     assert model.structure.crossing is not None
     priors = priors_at(at.cov, at.coordinates.axes, model)
-    both, sums = engine.map(eliminate, [views, sites], priors[0], Static(model.structure.crossing.levels))
+    both, sums = engine.map(
+        eliminate, [views, engine.select(_quadratic, sites)], priors[0], Static(model.structure.crossing.levels)
+    )
     blocks, right, squares = _scaled(sums, priors[1:], model)
     schur = Schur(engine, [views, engine.select(_kept, both)], blocks, priors[1:])
     inverted = inverter.invert(schur, right, at.warm, squares, at.tolerance)
@@ -125,7 +135,7 @@ def system_at(engine: Engine, views: Local, sites: Local, at: At, inverter: Inve
 def substituted(
     system: System, at: At, inverter: Inverter, with_marginals: bool, model: OutlinedModel
 ) -> tuple[MomentSums, FixedFit | None, Local]:
-    """With each shard's `Marginals`, if they are wanted."""
+    """If they are wanted, with each shard's `Marginals` and the `Spread` of its primary groups."""
     schur, sites, halves, priors, sums, inverted, _ = system
     fit, solved = _solved(sums.reduced.total, inverted._replace(covariance=None), at, model.linear)
     shared = _Others(schur.blocks, priors, solved, inverted.covariance), Static(with_marginals), model
@@ -176,7 +186,7 @@ def _substitute(
     others: _Others,
     with_marginals: Static,
     model: OutlinedModel,
-) -> tuple[Marginals | None, tuple[_Scores, information.PrimarySums | Reduced]]:
+) -> tuple[tuple[Marginals, pairs.Spread] | None, tuple[_Scores, information.PrimarySums | Reduced]]:
     (blocks, priors, solved, covariance), crossing = others, model.structure.crossing
     roots = [own.root for own in blocks]
     effects = by_factor(solved.others, roots)
@@ -194,8 +204,12 @@ def _substitute(
     rows = None
     if with_marginals.value:
         random = row_values(views.by[0], [own[..., :1] for own in (times(kept.blocks.root, primary), *effects)])
-        rows = Marginals(shift + random[..., 0], jnp.sum(scaled_columns(views, kept.blocks) ** 2, axis=-1) + added)
+        rows = Marginals(shift + random[..., 0], _variances(views, kept, added)), pairs.spread_of(kept.blocks, excess)
     return rows, (_scores(kept.blocks, scores, excess), parts)
+
+
+def _variances(views: Views, kept: Eliminated, added: Array) -> Array:
+    return jnp.sum(scaled_columns(views, kept.blocks) ** 2, axis=-1) + added
 
 
 @compilation.jit_heavy
@@ -218,6 +232,36 @@ def _moment_sums(
     )
 
 
+def _with_pairs(system: System, both: Local, share: Any, model: LinearModel) -> tuple[Local, Array]:
+    """From what is `substituted`: the corrected marginals, and the `pairs` of `Solved`."""
+    engine, local = system.schur.engine, [system.schur.local[0], system.sites]
+    spreads = _spreads(system.schur.blocks, system.inverted.covariance)
+    kept, sums = engine.map(_cubic_sums, [*local, both], spreads)
+    others, marginals = _skewed(spreads, sums), engine.select(operator.itemgetter(0), both)
+    marginals, scores = engine.map(pairs.corrected_marginals, [*local, marginals, kept], others, share)
+    return marginals, _pairs_score(scores, others, share, model)
+
+
+@compilation.jit_heavy
+def _spreads(blocks: list[Blocks], covariance: Covariance) -> list[pairs.Spread]:
+    return list(map(pairs.spread_of, blocks, covariance.excess([own.root for own in blocks])))
+
+
+def _cubic_sums(views: Views, sites: Sites, both: tuple[Marginals, pairs.Spread], others: list) -> tuple[Any, Any]:
+    return pairs.cubic_sums(views, sites, both[0].variance, [both[1], *others])
+
+
+@compilation.jit_heavy
+def _skewed(spreads: list[pairs.Spread], sums: list[CubicSums]) -> list[pairs.Skewed]:
+    return list(map(pairs.skewed, spreads, sums))
+
+
+@compilation.jit_heavy
+def _pairs_score(scores: list[Array], others: list[pairs.Skewed], share: Any, model: LinearModel) -> Array:
+    scores = [scores[0], *map(jnp.add, scores[1:], map(pairs.own_score, others))]
+    return heeded(information.packed(scores, model), share)
+
+
 # Every factor's posteriors, in the user's coordinates.
 
 _POWER_STEPS = 2  # of (I + F)⁻¹. The modes that matter have variances many times those of the rest.
@@ -230,17 +274,20 @@ class _Posterior(NamedTuple):
     covariance: Covariance
     modes: Float[Array, "K modes"] | None  # whose outer product is all of the covariance, or its greatest part
     roots: list[Array]
+    spreads: list[pairs.Spread] | None  # if the sites have cubic terms
 
 
 def crossed_effects(
-    system: System, inverter: Inverter, model: LinearModel, outcome: Outcome, paths: Static
+    system: System, inverter: Inverter, is_skewed: bool, model: LinearModel, outcome: Outcome, paths: Static
 ) -> tuple[Local, list[Effects]]:
     """Those of each shard's primary groups, with their codes; and those of the other factors."""
     inverted, schur = system.inverted, system.schur
     modes = _modes(system, inverter, model) if paths.value else None
-    posterior = _Posterior(inverted.solution, inverted.covariance, modes, schur.roots)
-    local, _ = schur.engine.map(_primary_effects, [*schur.local, system.halves], posterior, outcome, model)
-    return local, _other_effects(posterior, outcome, model)
+    spreads = _spreads(schur.blocks, inverted.covariance) if is_skewed else None
+    posterior = _Posterior(inverted.solution, inverted.covariance, modes, schur.roots, spreads)
+    local = [*schur.local, system.halves, system.sites]
+    local, sums = schur.engine.map(_primary_effects, local, posterior, outcome, model)
+    return local, _other_effects(posterior, sums, outcome, model)
 
 
 def _modes(system: System, inverter: Inverter, model: LinearModel) -> Array:
@@ -269,32 +316,49 @@ def _combinations(posterior: _Posterior, outcome: Outcome, model: LinearModel) -
 
 
 def _primary_effects(
-    views: Views, kept: Eliminated, half: Array, others: _Posterior, outcome: Outcome, model: LinearModel
-) -> tuple[list[tuple[Array, Effects]], None]:
+    views: Views, kept: Eliminated, half: Array, sites: Sites, others: _Posterior, outcome: Outcome, model: LinearModel
+) -> tuple[list[tuple[Array, Effects]], list[CubicSums] | None]:
     combinations = _combinations(others, outcome, model)
     means = primary_means(views, kept, half, combinations, by_factor(dot(others.solution, combinations), others.roots))
-    excess, _ = others.covariance.spread(views, kept, others.roots)
+    (excess, added), sums = others.covariance.spread(views, kept, others.roots), None
+    if others.spreads is not None:
+        spreads = [pairs.spread_of(kept.blocks, excess), *others.spreads]
+        (_, own), sums = pairs.cubic_sums(views, sites, _variances(views, kept, added), spreads)
+        change = own.change(own.spread.with_scaled)
+    else:
+        change = 0
     modes = None if others.modes is None else pulled(views, kept, by_factor(others.modes, others.roots))
-    return [(views.groups, _effects(0, kept.blocks.root, means, excess, modes, outcome, model))], None
+    return [(views.groups, _effects(0, kept.blocks.root, means, excess, change, modes, outcome, model))], sums
 
 
 @compilation.jit_heavy
-def _other_effects(posterior: _Posterior, outcome: Outcome, model: LinearModel) -> list[Effects]:
+def _other_effects(posterior: _Posterior, sums: Any, outcome: Outcome, model: LinearModel) -> list[Effects]:
     roots = posterior.roots
     means = by_factor(dot(posterior.solution, _combinations(posterior, outcome, model)), identities(roots))
     modes = [None] * len(roots) if posterior.modes is None else by_factor(posterior.modes, identities(roots))
-    parts = zip(roots, means, posterior.covariance.excess(roots), modes, strict=True)
+    changes: list[Any] = [0] * len(roots)
+    if posterior.spreads is not None:
+        changes = [own.change(own.spread.with_scaled) for own in _skewed(posterior.spreads, sums)]
+    parts = zip(roots, means, posterior.covariance.excess(roots), changes, modes, strict=True)
     return [_effects(factor, *own, outcome, model) for factor, own in enumerate(parts, 1)]
 
 
 def _effects(
-    factor: int, root: Array, means: Array, excess: Array, modes: Array | None, outcome: Outcome, model: LinearModel
+    factor: int,
+    root: Array,
+    means: Array,
+    excess: Array,
+    change: Any,
+    modes: Array | None,
+    outcome: Outcome,
+    model: LinearModel,
 ) -> Effects:
+    """`change` is what pairs of rows add to the excess."""
     span = model.structure.spans[in_order(model)[factor]]
     to_user = times(model.basis.random_back[span, span][None], root)
     # An excess is never negative, but its probes' noise may be.
     least = jnp.minimum(jnp.min(jnp.diagonal(excess, axis1=1, axis2=2), axis=1), 0)[:, None, None]
-    cov = (1 - least) * identities([root])[0] + (excess + turned(excess)) / 2
+    cov = (1 - least) * identities([root])[0] + (excess + turned(excess)) / 2 + change
     means = times(to_user, means)
     effects = Effects(means[..., 0], outcome.dispersion * times(to_user, cov, turned(to_user)))
     if modes is None:
@@ -384,25 +448,29 @@ class CrossedSolver(Solver):
     inverter: Inverter
     starter: Iterative | None  # a cheaper one
     held: Local = None  # the sites that it is `holding`
+    is_skewed: bool = eqx.field(static=True, default=False)  # as in `RowWork`, of those
 
     def solve(self, at: At, work: RowWork | None = None, local: Sequence[Local] = ()) -> Solved:
         """It ties all shards together, so a pass has just one: under the old sites, with marginals at its own β."""
         system = (self.holding(work, local) if work else self)._system(at)
-        sums, fit, marginals = substituted(system, at, self.inverter, work is not None, self.model.outline)
-        kept = rows = prior = None
+        sums, fit, both = substituted(system, at, self.inverter, work is not None, self.model.outline)
+        kept = rows = prior = by_pairs = None
         if work:
+            marginals = self.engine.select(operator.itemgetter(0), both)
+            if work.is_skewed:
+                marginals, by_pairs = _with_pairs(system, both, at.share, self.model.linear)
             kept, rows = self.engine.map(_update, [self.rows, system.sites, marginals, *local], work, self.model)
             prior = prior_square(at.cov, sums, at.coordinates), sums.logdet
-        return Solved(sums, fit, system.sums.gram, system.inverted.warm, kept, rows, prior)
+        return Solved(sums, fit, system.sums.gram, system.inverted.warm, kept, rows, prior, by_pairs)
 
     def holding(self, work: RowWork, local: Sequence[Local] = ()) -> "CrossedSolver":
-        return replace(self, held=self.engine.map(_sites, [self.rows, *local], work, self.model)[0])
+        held = self.engine.map(_sites, [self.rows, *local], work, self.model)[0]
+        return replace(self, held=held, is_skewed=work.is_skewed)
 
     def fitted(self, outcome: Outcome, at: At) -> Fitted:
         system, model = self._system(at), self.model.linear
-        return Fitted(
-            with_probes(outcome, system, at.coordinates, model), partial(crossed_effects, system, self.inverter, model)
-        )
+        effects = partial(crossed_effects, system, self.inverter, self.is_skewed, model)
+        return Fitted(with_probes(outcome, system, at.coordinates, model), effects)
 
     def in_parts(self, function: Callable[..., Any], local: Sequence[Local], *shared: Any) -> Any:
         return function(self, *local, *shared)

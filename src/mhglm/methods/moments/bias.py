@@ -18,7 +18,8 @@ from mhglm.lmm.nested import NestedSolver, row_means
 from mhglm.lmm.solver import At, Fitted, Outcome, Sites
 from mhglm.methods.moments.method import Moments, combine_fits
 from mhglm.methods.propagation import MomentStep, Options, PassSums, Plain
-from mhglm.methods.sites import Matching, working_sites
+from mhglm.methods.sites import working_sites
+from mhglm.methods.tilting import Matching
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine
 
@@ -38,9 +39,7 @@ class GaugedMoments(Moments):
         point = _point(fitted.outcome)
         at, products = At.given(point, model), engine.select(operator.attrgetter("information"), stage.reduced)
         solved = solver.solve(replace(at, ridge=model.dtype.type(0)), _FromMoments(point, Matching(_NODES)), [products])
-        error = _longest_step(
-            fitted.outcome, PassSums(*solved[:3], at.coordinates, solved.rows, solved.prior), model.outline
-        )
+        error = _longest_step(fitted.outcome, PassSums(*solved[:3], at.coordinates, *solved[-3:]), model.outline)
         return fitted._replace(outcome=fitted.outcome._replace(approximation_error=error))
 
 

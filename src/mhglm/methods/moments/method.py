@@ -27,7 +27,7 @@ from mhglm.linalg.factorizations import inverse
 from mhglm.lmm.covariance import coordinates_at, directions
 from mhglm.lmm.model import WorkingModel
 from mhglm.lmm.nested import NestedSolver, products_of
-from mhglm.lmm.precision import Precision, single_first
+from mhglm.lmm.precision import Precision, is_plain_logistic, single_first
 from mhglm.lmm.solver import RESIDUAL_ROUNDING, At, Fitted, MomentSums, Sites, is_unidentified
 from mhglm.methods.base import Method, require_choice, require_counts
 from mhglm.methods.moments.conclusion import Match, Pooled, conclude, sandwich
@@ -82,6 +82,8 @@ class Moments(Method):
         def fit_in(precision: Precision) -> FirstStage:
             return _fit_each_group(engine, theta, model, Plan(most_rank, precision is Precision.SINGLE), self)
 
+        if not is_plain_logistic(model):
+            return fit_in(Precision.DOUBLE)
         return single_first(engine, model, fit_in, lambda stage: stage.tally.unconverged > 0)
 
 

@@ -1,0 +1,163 @@
+"""Each row's *tilted* distribution, by quadrature: its posterior N(m, v) times its likelihood over its site.
+
+With g the log of that ratio, Stein's lemma gives its moments from tilted means of g's derivatives:
+
+    tilted mean = m + v·E[g']        tilted variance = v + v²·(E[g''] + var[g'])
+
+That stays exact as v goes to zero, where the nodes' own spread would have no digits.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mhglm.data.tiles import Rows
+from mhglm.families.base import Family
+from mhglm.families.names import is_log_concave
+from mhglm.linalg.dense import sum_along
+from mhglm.lmm.model import Parameters
+from mhglm.lmm.precision import with_floats_as
+from mhglm.lmm.solver import Marginals, Sites
+from mhglm.methods.rules import gauss_hermite, trapezoid
+from mhglm.runtime.counted import sum_over
+from mhglm.runtime.fusion import barrier, out_of_place
+
+_LARGEST_EXPONENT = 30  # Far from the solution a node's weight could overflow single precision.
+_NODES_AT_ONCE = 4  # Each is an array as large as the rows.
+
+
+class Matching(eqx.Module):
+    """How the sites are matched."""
+
+    nodes: int = eqx.field(static=True)  # With none, they are those of iteratively reweighted least squares.
+    in_single: bool = eqx.field(static=True, default=False)  # whether in single precision, whatever that of the rows
+    rule: Array | None = None  # an index into the `row_rules`; None for the `usual_rule`
+
+
+class Node(NamedTuple):
+    """One node of every row. g is the log of likelihood over site."""
+
+    position: Array  # in posterior standard deviations
+    eta: Array  # with the offset
+    kernel: Array
+    slope: Array  # g'
+    second: Array  # g'' + g'²
+
+
+class Tilted(NamedTuple):
+    """Each row's posterior, likelihood and site."""
+
+    rows: Rows
+    sites: Sites
+    mean: Array  # m
+    variance: Array  # v, on the scale of the data
+    dispersion: Any  # φ
+    family: Family  # at θ
+    others: Array | None  # k, as in `Marginals`
+
+    @property
+    def is_possible(self) -> Array | bool:
+        return self.family.is_possible(self.rows.y, self.mean + self.rows.offset)
+
+    @property
+    def deviation(self) -> Array:
+        """√v, with a finite derivative at zero."""
+        return jnp.sqrt(self.variance + np.finfo(self.variance.dtype).tiny ** 0.5)
+
+    @property
+    def eta(self) -> Array:
+        """The mean with the offset, made harmless where the row has no likelihood."""
+        return self.family.functions.harmless(self.mean + self.rows.offset, self.is_possible)
+
+
+def tilted_at(rows: Rows, sites: Sites, marginals: Marginals, point: Parameters, family: Family) -> Tilted:
+    dtype = rows.y.dtype
+    dispersion = jnp.exp(point.log_dispersion).astype(dtype) if family.has_dispersion else 1.0
+    variance = jnp.maximum(marginals.variance, 0) * dispersion
+    family = family.with_parameters(point.theta.astype(dtype))
+    return Tilted(rows, sites, marginals.mean, variance, dispersion, family, marginals.third)
+
+
+def centred(rows: Rows, sites: Sites, marginals: Marginals, point: Parameters, how: Matching, family: Family) -> Tilted:
+    """With η taken from its posterior mean, so that single precision loses nothing to a large offset."""
+    moved = rows._replace(offset=marginals.mean + rows.offset), sites._replace(nu=sites.nu - sites.tau * marginals.mean)
+    own = _in_one_tile((*moved, marginals._replace(mean=jnp.zeros_like(marginals.mean))))
+    rows, sites, marginals = with_floats_as(np.float32, own) if how.in_single else own
+    return tilted_at(rows, sites, marginals, point, family)
+
+
+def _in_one_tile(values: Any) -> Any:
+    """For elementwise work on rows, which short tiles would keep from filling a vector."""
+    return jax.tree.map(lambda leaf: leaf.reshape(1, -1) if leaf.ndim == 2 else leaf, values)
+
+
+@cache
+def row_rules(nodes: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The positions and weights that a pass may take. The start takes none; the last two are for wide posteriors."""
+    few = [count for count in (_NODES_AT_ONCE, 2 * _NODES_AT_ONCE) if count < nodes]
+    hermite = [gauss_hermite(count, float) for count in (*few, nodes)]
+    return [(np.zeros(0), np.zeros(0)), *hermite, *(trapezoid(times * nodes) for times in (2, 4))]
+
+
+def usual_rule(nodes: int) -> np.int32:
+    """The index of the one with just so many."""
+    return np.int32(len(row_rules(nodes)) - 3)
+
+
+def tilt(at: Tilted, how: Matching, integrands: Callable[[Node], Any]) -> tuple[Array, Any]:
+    """The log of the posterior mean of likelihood over site, both scaled to 1 at m; and the integrands' tilted means.
+
+    The nodes lie along a new axis, just before those of the rows.
+    """
+    nodes, rule = how.nodes, how.rule
+    rows, family, link, dtype = at.rows, at.family, at.family.functions, at.mean.dtype
+    precision, tau = rows.weights / at.dispersion, at.sites.tau / at.dispersion
+    reference = barrier(precision * family.derivatives(rows.y, at.eta)[0])
+    of_rows = (precision, tau, at.sites.nu / at.dispersion - tau * at.mean, at.mean + rows.offset, at.deviation)
+    precision, tau, site_slope, centre, deviation = (part[None] for part in of_rows)
+
+    rules = [row_rules(nodes)[usual_rule(nodes)]] if rule is None else row_rules(nodes)
+    rounds = np.array([-(-len(weights) // _NODES_AT_ONCE) for _, weights in rules], np.int32)
+    most, is_bounded = int(rounds[-1]), family.link == "logit" and is_log_concave(family)  # as all its slopes are
+    table = np.array([np.pad(own, ((0, 0), (0, most * _NODES_AT_ONCE - len(own[0])))) for own in rules], dtype)
+    # Rounded weights do not add up to 1, and a million rows would show it.
+    shortfall = -np.log(np.maximum(table[:, 1].sum(axis=1, dtype=float), 0.5)).astype(dtype)
+    table = np.moveaxis(table.reshape(len(rules), 2, most, _NODES_AT_ONCE, 1, 1), 2, 1)
+    chosen = 0 if rule is None else rule
+    table = jnp.asarray(table)[chosen]
+
+    @out_of_place
+    def some_nodes(index: Array) -> tuple[Array, Any]:
+        position, weight = jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+        shift = position * deviation
+        eta = centre + shift
+        if link.sign:
+            possible = family.is_possible(rows.y[None], eta)
+            weight, eta = jnp.where(possible, weight, 0), link.harmless(eta, possible)
+        kernel, slope, curvature = family.derivatives(jnp.broadcast_to(rows.y, eta.shape), eta)
+        exponent = precision * kernel - reference[None] + shift * (tau * shift / 2 - site_slope)
+        weight = weight * jnp.exp(jnp.minimum(exponent, _LARGEST_EXPONENT))
+        slope = barrier(precision * slope - site_slope + tau * shift)
+        node = Node(position, eta, kernel, slope, barrier(precision * curvature + tau + slope**2))
+
+        def summed(value: Array) -> Array:
+            own = jax.lax.broadcast_to_rank(weight, value.ndim)
+            return sum_along(own * value if is_bounded else jnp.where(own > 0, own * value, 0), value.ndim - 3)
+
+        return sum_along(weight, 0), jax.tree.map(summed, integrands(node))
+
+    mass, sums = sum_over(some_nodes, None if rule is None else jnp.asarray(rounds)[rule], most)
+    mass = jnp.maximum(mass, np.finfo(dtype).tiny ** 0.5)
+    means = jax.tree.map(partial(weighted, 1 / mass), sums)
+    return jnp.log(mass) + jnp.asarray(shortfall)[chosen], means
+
+
+def weighted(weights: Array, values: Array) -> Array:
+    """For values that have more leading axes."""
+    return jax.lax.broadcast_to_rank(weights, values.ndim) * values
