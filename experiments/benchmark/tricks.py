@@ -22,6 +22,7 @@ _WARM_TURNS, _MOST_WARM_SECONDS = 25, 40
 _UNCACHED = Setup(runs.NO_CACHE)
 _WORKLOADS = {name: case[:3] for name, case in CASES.items()}
 _WORKLOADS |= {f"crossed {name}": case.workload for name, case in CROSSED_CASES.items()}
+_WORKLOADS["ordinal 1e6"] = "ratings", "ordinal", 10**6
 _VMAP = "mhglm refined vmap"
 
 
@@ -41,10 +42,11 @@ TRICKS = {
         "computes a value of each row once, under a user's `jit` too", "replicates", contestant=_VMAP
     ),
     "barrier": Trick("does so for the values of each group", "twelve random"),
+    "out_of_place": Trick("keeps a loop from writing over its input, so that it is vectorised", "ordinal 1e6"),
     "fused_sums": Trick("takes many sums over a tile in one loop", "logistic 1e6"),
     "summed_by_tile": Trick("fuses gathers with their sum over a tile", "crossed linear 1e6", contestant=CROSSED),
-    "few_nodes": Trick("takes 4 or 8 nodes under the logit where those are enough", "logistic 1e6"),
-    "single_precision": Trick("does a large logistic fit's work on rows in float32", "logistic 1e6"),
+    "few_nodes": Trick("takes 4 or 8 nodes where those are enough", "logistic 1e6"),
+    "single_precision": Trick("does a large fit's work on rows in float32", "logistic 1e6"),
 }
 
 

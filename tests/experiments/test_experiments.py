@@ -17,6 +17,7 @@ from experiments import (
 )
 from experiments.benchmark import __main__ as benchmark
 from experiments.benchmark import crossed as crossed_speed
+from experiments.benchmark import families as family_speed
 from experiments.benchmark import ordinal, programs, stages, tricks
 from experiments.benchmark.race import race
 from experiments.benchmark.setups import Setup
@@ -35,10 +36,11 @@ pytestmark = pytest.mark.slow
         (crossed_speed, [], "crossed-speed", ["| linear 1e6 | mhglm |"]),
         (families, [], "families", ["| HSAUR/BCG |", "| known variances |"]),
         (ordinal, [], "ordinal-speed", ["| ordinal 1,000 | mhglm |"]),
+        (family_speed, [], "family-times", ["| logit |"]),
         (inference, [], "inference", ["| gaussian | between | 8 |", "| 50,000 |"]),
         (agreement, [], "agreement", ["on public data, 2 match", "| `moments` | 0 of 1 | 1 |"]),
         (sweep, [], "sweep", ["| all | 2 | 2 | 0 | 0 |"]),
-        (approximation, [], "approximation", ["in 2, both are `OK`"]),
+        (approximation, [], "approximation", ["| all | 2 | 0 | 0 | 2 of 2 |"]),
         (theory, [], "theory", ["| 30 | 100.0 | unweighted |"]),
         (recommender, [], "recommender", ["| local |", "| drama |"]),
         (benchmark, [], "benchmark", ["| sleepstudy | mhglm refined table |"]),

@@ -94,13 +94,16 @@ def wideness(sums: list[Array], link: str) -> Array:
     return sharpness**2 * plain + _PRODUCTS_ERROR * products
 
 
-def rules_for_steps(width: Array, lengths: Array, nodes: int, model: LinearModel) -> Array:
-    """The first of the `row_rules` whose error is small beside each length. `width` is the rows' mean v⁴."""
+def rules_for_steps(width: Array, lengths: Array, is_late: Any, nodes: int, model: LinearModel) -> Array:
+    """The first of the `row_rules` whose error is small beside each length. `width` is the rows' mean v⁴.
+
+    Until the search `is_late`, that may be the start's.
+    """
     size, usual = jnp.sqrt(model.num_groups[-1]), usual_rule(nodes)
     errors = _NODES_ERROR * size * jnp.stack([width, width**2])[: usual - 1]
     few = 1 + jnp.sum(~(errors[None] < _NODES_SHARE * lengths[:, None]), axis=1, dtype=np.int32)
     factor, power, widest = np.array(_WIDE_RULES, width.dtype)
     goal = jnp.maximum(_NODES_SHARE * lengths, _WIDE_ACCURACY)
-    is_coarse = ((factor * size * width**power)[None] > goal[:, None]) | (width > widest)[None]
+    is_coarse = ((factor * size * width**power)[None] > goal[:, None]) | (is_late & (width > widest))[None]
     more = jnp.sum(is_coarse, axis=1, dtype=np.int32)
     return jnp.where(more > 0, usual + more, few)

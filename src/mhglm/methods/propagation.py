@@ -520,7 +520,7 @@ class MomentStep(Stepper):
             return step._replace(height=height, slack=_LOGLIK_ROUNDING * epsilon(size) * size + _NEGLIGIBLE)
 
         step = self._with_sites(step, search, sums)
-        lost = np.finfo(np.float32).eps * jnp.sqrt(rows.rounding)
+        lost = float(np.finfo(np.float32).eps) * jnp.sqrt(rows.rounding)
         is_rounded = self.is_tentative and ~is_first & ~(lost < _MOST_ROUNDING)
         if not model.traits.can_separate:
             return step._replace(is_astray=is_rounded)
@@ -540,15 +540,18 @@ class MomentStep(Stepper):
     def _fewest_nodes(self) -> Array:
         return jnp.where(self.few_nodes, np.int32(1), usual_rule(self.options.nodes))
 
-    def _nodes_for(self, rows: RowSums, lengths: Array) -> Array:
-        return jnp.maximum(rules_for_steps(rows.width, lengths, self.options.nodes, self.model), self._fewest_nodes)
+    def _nodes_for(self, rows: RowSums, lengths: Array, last: Rule) -> Array:
+        rules = rules_for_steps(rows.width, lengths, last.age > 1, self.options.nodes, self.model)
+        return jnp.maximum(rules, self._fewest_nodes)
 
     def _with_sites(self, step: Step, search: Search, sums: PassSums) -> Step:
         """With the next pass's rule. The first pass of an attempt takes no nodes."""
         rows, is_first = sums.rows, search.is_first
         assert rows is not None
         # The next step is some ten times shorter than this.
-        rule, least = self._nodes_for(rows, jnp.stack([jnp.maximum(step.length / 10, step.tolerance), step.tolerance]))
+        rule, least = self._nodes_for(
+            rows, jnp.stack([jnp.maximum(step.length / 10, step.tolerance), step.tolerance]), search.rule
+        )
         rule = jnp.where(is_first, self._fewest_nodes, jnp.maximum(rule, search.rule.nodes))
         share, age, near = jnp.ones_like(step.length), search.rule.age, _NEAR
         if self.options.may_skip:  # They then need a pass to find the cubic terms.
@@ -593,7 +596,7 @@ class Settling(MomentStep):
         assert sums.products is not None and sums.rows is not None
         length = jnp.sqrt(_of_a_typical_group(sums.products, self.model))
         age = search.rule.age + ((search.rule.age > 0) | (length < _LONGEST_MIXED_STEP)).astype(np.int32)
-        nodes = jnp.maximum(self._nodes_for(sums.rows, length[None])[0], search.rule.nodes)
+        nodes = jnp.maximum(self._nodes_for(sums.rows, length[None], search.rule)[0], search.rule.nodes)
         rule = Rule(nodes, (age > 0).astype(length.dtype), age)
         is_final = (search.rule.age > 0) & (nodes == search.rule.nodes)
         step = Step(search.point, length, self.tolerance, _ROUNDING[length.dtype.name], None, rule, is_final)

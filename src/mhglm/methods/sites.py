@@ -29,7 +29,7 @@ from mhglm.methods.skew import MOST_NARROWING, Skew, skew_of
 from mhglm.methods.start import at_own_response
 from mhglm.methods.tilting import Matching, Node, Tilted, centred, tilt, tilted_at, weighted
 from mhglm.runtime import compilation
-from mhglm.runtime.fusion import barrier, fused_sums, materialized, out_of_place, tile_sums
+from mhglm.runtime.fusion import fused_sums, materialized, out_of_place, stored, tile_sums
 from mhglm.runtime.tracing import choose
 
 _LONGEST_STEP = 3.0  # of η, that one row's site may ask for
@@ -99,13 +99,13 @@ def site_changes(
         return kernel if by_deviance else None, slopes_at(eta)
 
     # The sites of Newton's method, or of Fisher scoring, serve the rows that quadrature cannot reach.
-    kernel, slope, curvature = map(barrier, family.derivatives(at.rows.y, at.eta))
+    kernel, slope, curvature = map(stored, family.derivatives(at.rows.y, at.eta))
     if how.nodes and not family.functions.sign:  # Far from the solution, a full step can overshoot without bound.
         new_tau = weights * jnp.maximum(-curvature, jnp.abs(slope) / _LONGEST_STEP)
     else:
         new_tau = weights * family.information(at.eta)
     changes = Sites(new_tau - tau, weights * slope - site_slope, no_third)
-    update = _Update(changes, jax.tree.map(barrier, statistics(kernel, at.eta)))
+    update = _Update(changes, jax.tree.map(stored, statistics(kernel, at.eta)))
     if how.nodes:
         update = _matched(at, how, update, statistics, model)
     changes = update.changes
@@ -121,7 +121,7 @@ def site_changes(
     d_tau, d_slope, d_third = jax.tree.map(of_live_rows, changes)
     shifts = jax.lax.stop_gradient([d_slope * jnp.sqrt(exact.variance), d_tau * exact.variance])
     residual = sum_into(fused_sums(shifts), rows.tree.owner, rows.tree.slots) / exact.dispersion
-    density = barrier(_log_density(at, kernel, model))
+    density = stored(_log_density(at, kernel, model))
     sums = _row_sums(at, exact, density, update, model)
     if how.in_single and not is_plain_logistic(model):
         sums = sums._replace(loglik=sums.loglik + _lost_in_single(density, exact, point, model))
@@ -145,7 +145,7 @@ def _matched(at: Tilted, how: Matching, rough: _Update, statistics: Callable[...
     def integrands(node: Node) -> tuple[list[Array], list[Any]]:
         second, x = node.second, node.position
         found = statistics(node.kernel, node.eta)
-        found = jax.tree.map(lambda own, at_mean: barrier(own - jnp.expand_dims(at_mean, -3)), found, rough.statistics)
+        found = jax.tree.map(lambda own, at_mean: stored(own - jnp.expand_dims(at_mean, -3)), found, rough.statistics)
         if third is None:
             return [node.slope, second], [found]
         by_power = [jax.tree.map(partial(weighted, x**power), found) for power in (1, 2, 3)]
@@ -157,15 +157,15 @@ def _matched(at: Tilted, how: Matching, rough: _Update, statistics: Callable[...
     if third is not None and others is not None:
         unit = jax.lax.rsqrt(variance / dispersion + _LEAST_SKEWED / model.row_information.astype(tau.dtype))
         skew = skew_of([first * at.deviation, *(variance * own for own in (second, *higher))], others, unit)
-        first = barrier(first + skew.mean * unit * dispersion**-0.5)
-        excess = barrier(excess + skew.variance * unit**2 / dispersion)
+        first = stored(first + skew.mean * unit * dispersion**-0.5)
+        excess = stored(excess + skew.variance * unit**2 / dispersion)
         added, d_third, pairs = jax.tree.map(skew.with_gain, added, *by_power), skew.third - third, third * others / 12
         loglik += others * jnp.where(is_near, skew.third, 0) / 6 - pairs  # So it is stationary in t too.
 
     # The pairs, or a likelihood that is not concave, may need a negative precision. It must not outweigh the rest.
     least = -_MOST_NEGATIVE * dispersion / at.deviation**2 if at.family.can_be_convex or skew else 0
     wanted = -dispersion * excess / jnp.maximum(1 + variance * excess, MOST_NARROWING)
-    d_tau = barrier(jnp.maximum(wanted, least - tau))
+    d_tau = stored(jnp.maximum(wanted, least - tau))
     changes = Sites(d_tau, first * (dispersion + d_tau * variance), d_third)
     changes, means = choose(is_near, (changes, jax.tree.map(jnp.add, rough.statistics, added)), rough[:2])
     left_out = skew and accuracy.left_out(at, jnp.asarray(pairs), skew, (d_tau - wanted) * variance / dispersion)

@@ -26,7 +26,7 @@ from mhglm.lmm.precision import with_floats_as
 from mhglm.lmm.solver import Marginals, Sites
 from mhglm.methods.rules import gauss_hermite, trapezoid
 from mhglm.runtime.counted import sum_over
-from mhglm.runtime.fusion import barrier, out_of_place
+from mhglm.runtime.fusion import out_of_place, stored
 
 _LARGEST_EXPONENT = 30  # Far from the solution a node's weight could overflow single precision.
 _NODES_AT_ONCE = 4  # Each is an array as large as the rows.
@@ -118,7 +118,7 @@ def tilt(at: Tilted, how: Matching, integrands: Callable[[Node], Any]) -> tuple[
     nodes, rule = how.nodes, how.rule
     rows, family, link, dtype = at.rows, at.family, at.family.functions, at.mean.dtype
     precision, tau = rows.weights / at.dispersion, at.sites.tau / at.dispersion
-    reference = barrier(precision * family.derivatives(rows.y, at.eta)[0])
+    reference = stored(precision * family.derivatives(rows.y, at.eta)[0])
     of_rows = (precision, tau, at.sites.nu / at.dispersion - tau * at.mean, at.mean + rows.offset, at.deviation)
     precision, tau, site_slope, centre, deviation = (part[None] for part in of_rows)
 
@@ -143,8 +143,8 @@ def tilt(at: Tilted, how: Matching, integrands: Callable[[Node], Any]) -> tuple[
         kernel, slope, curvature = family.derivatives(jnp.broadcast_to(rows.y, eta.shape), eta)
         exponent = precision * kernel - reference[None] + shift * (tau * shift / 2 - site_slope)
         weight = weight * jnp.exp(jnp.minimum(exponent, _LARGEST_EXPONENT))
-        slope = barrier(precision * slope - site_slope + tau * shift)
-        node = Node(position, eta, kernel, slope, barrier(precision * curvature + tau + slope**2))
+        slope = stored(precision * slope - site_slope + tau * shift)
+        node = Node(position, eta, kernel, slope, stored(precision * curvature + tau + slope**2))
 
         def summed(value: Array) -> Array:
             own = jax.lax.broadcast_to_rank(weight, value.ndim)

@@ -56,16 +56,16 @@ def out_of_place(function: _Function) -> _Function:
         if not traces_for_cpu():
             return function(*arguments)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        stored = jax.tree.leaves(arguments)
-        results = _run(closed, list(stored), stored)
-        results, _ = jax.lax.optimization_barrier((results, [own for own in stored if np.size(own) >= _FEWEST_KEPT]))
+        kept = jax.tree.leaves(arguments)
+        results = _run(closed, list(kept), kept)
+        results, _ = jax.lax.optimization_barrier((results, [own for own in kept if np.size(own) >= _FEWEST_KEPT]))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return cast(_Function, keeping)
 
 
-def _run(closed: ClosedJaxpr, arguments: list[Any], stored: list[Any]) -> list[Any]:
-    """It adds to `stored` the results of the operations that XLA does not repeat."""
+def _run(closed: ClosedJaxpr, arguments: list[Any], kept: list[Any]) -> list[Any]:
+    """It adds to `kept` the results of the operations that XLA does not repeat."""
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
 
@@ -75,14 +75,19 @@ def _run(closed: ClosedJaxpr, arguments: list[Any], stored: list[Any]) -> list[A
     for equation in jaxpr.eqns:
         primitive, inputs = equation.primitive, read(equation.invars)
         if (called := _CALLS.get(primitive.name)) is not None:
-            found = _run(equation.params[called], inputs, stored)
+            found = _run(equation.params[called], inputs, kept)
         else:
             found = primitive.bind(*inputs, **equation.params)
             found = found if primitive.multiple_results else [found]
         is_reciprocal = primitive.name == "integer_pow" and equation.params["y"] < 0
-        stored += found * (primitive.name in _STORED or is_reciprocal)
+        kept += found * (primitive.name in _STORED or is_reciprocal)
         values.update(zip(equation.outvars, found, strict=True))
     return read(jaxpr.outvars)
+
+
+def stored(value: Array) -> Array:
+    """By a `barrier` where that works, and otherwise `materialized`."""
+    return barrier(value) if traces_for_cpu() else materialized(value)
 
 
 def materialized(value: Array) -> Array:
