@@ -11,7 +11,7 @@ from support import approx
 
 import mhglm
 from experiments.families.distributions import Response
-from mhglm.families.calculus import stirling_remainder
+from mhglm.families.calculus import log_normal_cdf, stirling_remainder, with_slope
 from mhglm.families.names import as_family
 from mhglm.families.parameters import Named
 
@@ -121,3 +121,11 @@ def test_stirlings_remainder(x):
 def test_bad_arguments(make, message):
     with pytest.raises(mhglm.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-5), (np.float64, 1e-13)])
+def test_the_log_of_the_normal_distribution_function_keeps_its_digits_in_both_tails(dtype, tolerance):
+    x = np.r_[np.linspace(-40, 12, 1041), -1e5].astype(dtype)
+    value, slope = with_slope(log_normal_cdf, x)
+    np.testing.assert_allclose(value, special.log_ndtr(x.astype(float)), rtol=tolerance)
+    np.testing.assert_allclose(slope, np.sqrt(2 / np.pi) / special.erfcx(-x.astype(float) / 2**0.5), rtol=tolerance)

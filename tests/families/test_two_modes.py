@@ -8,7 +8,6 @@ from support import approx
 
 import mhglm
 from experiments.families.distributions import Response
-from mhglm.methods.exactness import NEGLIGIBLE
 
 pytestmark = pytest.mark.slow
 
@@ -35,7 +34,7 @@ def group_loglik(model, rows):
     return special.logsumexp(heights) + np.log(spacing).sum()
 
 
-def test_the_default_is_exact_where_the_sites_understate_their_error():
+def test_the_default_is_exact_and_the_sites_own_to_their_error():
     rng, groups = np.random.default_rng(46), np.arange(180) % 60
     x, effects = rng.uniform(-1, 1, 180), rng.normal(size=(60, 2))[groups] * [1.5, 0.4]
     y = rng.poisson(np.exp(4 + 0.5 * x + effects[:, 0] + effects[:, 1] * x)) * (rng.random(180) > 0.1)
@@ -46,4 +45,4 @@ def test_the_default_is_exact_where_the_sites_understate_their_error():
 
     sites = mhglm.fit(FORMULA, table, mhglm.ZeroInflated(), mhglm.Refined(exact=False))
     true_error = np.max(np.abs(sites.fixef() - model.fixef()) / np.sqrt(np.diag(model.vcov())))
-    assert sites.approximation_error < NEGLIGIBLE and true_error > 20 * sites.approximation_error
+    assert 0.05 < true_error < sites.approximation_error < 3 * true_error

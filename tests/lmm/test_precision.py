@@ -1,4 +1,6 @@
-"""Single precision and few nodes, which large logistic fits use, give the answer of double precision."""
+"""Single precision and few nodes, which large fits use, give the answer of double precision."""
+
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -7,6 +9,7 @@ import support
 from support import approx, errors
 
 import mhglm
+from experiments import approximation, sweep
 from mhglm import Status
 from mhglm.lmm import model, precision
 from mhglm.methods import driver, information
@@ -43,6 +46,40 @@ def test_refined(design):
         mhglm.estimate(data, "binomial", mhglm.Refined(tolerance=tolerance), throw=False) for tolerance in (None, 1e-6)
     )
     assert_as_exact(found, exact)
+
+
+def counts(level, groups=2000, deviation=0.8):
+    rng = np.random.default_rng(0)
+    codes, x = rng.integers(groups, size=ROWS), np.column_stack([np.ones(ROWS), rng.normal(size=ROWS)])
+    eta = x @ [level, 0.5] + np.sum(x * rng.normal(0, [deviation, deviation / 2], (groups, 2))[codes], axis=1)
+    return mhglm.group(x, (0, 1), sweep.respond("negative_binomial", eta, rng), codes, num_groups=groups)
+
+
+@pytest.mark.parametrize(("level", "is_single"), [(0, True), (9, False)], ids=["small counts", "huge counts"])
+def test_another_family_takes_single_precision_where_it_keeps_the_digits(level, is_single, monkeypatch):
+    data, tried, single_first = counts(level), [], precision.single_first
+
+    def noting(engine, working, fit, has_failed):
+        return single_first(engine, working, lambda chosen: tried.append(chosen.name) or fit(chosen), has_failed)
+
+    monkeypatch.setattr(driver, "single_first", noting)
+    found = mhglm.estimate(data, "negative_binomial")
+    assert tried == (["SINGLE"] if is_single else ["SINGLE", "DOUBLE"])
+    monkeypatch.setattr(precision, "may_use_single", lambda *_: False)
+    assert_as_exact(found, mhglm.estimate(data, "negative_binomial"))
+
+
+@pytest.mark.parametrize(("groups", "is_corrected"), [(2000, False), (40_000, True)])
+def test_many_rows_do_without_the_pairs_only_where_that_costs_little(groups, is_corrected):
+    data = counts(0, groups)
+    found, whole = (mhglm.estimate(data, "negative_binomial", mhglm.Refined(tolerance=own)) for own in (None, 1e-4))
+    gap = approximation.distance(in_levels(found), in_levels(whole))
+    assert gap < (0.005 if is_corrected else found.approximation_error) and found.approximation_error < 0.12
+    assert (abs(found.loglik - whole.loglik) < 0.1) == is_corrected
+
+
+def in_levels(estimate):
+    return replace(estimate, random_cov=(estimate.random_cov,), random_cov_cov=(estimate.random_cov_cov,))
 
 
 def assert_as_exact(found, exact):
@@ -88,7 +125,7 @@ def test_in_one_program_on_an_accelerator(design, method, expected, precisions, 
     jax.effects_barrier()
     assert precisions == expected
     assert_as_exact(found, mhglm.estimate(draw(**design), "binomial", method))
-    monkeypatch.setattr(precision, "MANY_ROWS", ROWS)
+    monkeypatch.setattr(precision, "may_use_single", lambda *_: False)
     assert_as_exact(found, mhglm.estimate(draw(**design), "binomial", method))
 
 

@@ -119,7 +119,7 @@ def test_two_effects_match_brute_force_exactly_on_request_and_otherwise_closely(
         for exact in (True, None)
     )
     assert float(exact.loglik) == pytest.approx(truth, abs=1e-6) and exact.approximation_error == 0
-    assert 1e-4 < abs(by_sites.loglik - truth) < 0.1 and by_sites.approximation_error > 0.01
+    assert 1e-4 < abs(by_sites.loglik - truth) < 0.002 and 0.001 < by_sites.approximation_error < 0.01
 
 
 def test_a_rule_that_is_too_coarse_says_so():

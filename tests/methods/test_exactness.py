@@ -1,8 +1,11 @@
-"""When `fit` turns to quadrature, and what it says of a fit that stays approximate."""
+"""How near the default is to the exact fit, when it takes quadrature, and what it says of a fit that is far."""
 
 import json
 import pickle
+from dataclasses import dataclass, replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +13,10 @@ from support import REFERENCE, approx, errors
 
 import mhglm
 from experiments import approximation, sweep
-from mhglm import cli
+from mhglm import Status, cli
+from mhglm.arrays.estimation import raise_status
 from mhglm.methods import exactness
+from mhglm.methods.base import specify
 
 NESTED, SLOPES = "y ~ x + (1 | school/g)", "y ~ x + (x | g)"
 SITES, EXACT = mhglm.Refined(exact=False), mhglm.Refined(exact=True)
@@ -30,45 +35,112 @@ def small_groups():
     return table("logit", 3, 2.5)
 
 
-def test_fit_chooses_quadrature_where_it_is_needed(small_groups):
-    model = mhglm.fit(NESTED, small_groups, "binomial")
-    assert model.method == EXACT and model.approximation_error == 0
-    assert "by maximum likelihood" in model.summary() and "by adaptive quadrature" in model.summary()
-    assert mhglm.estimate(model._rows.grouped(model._record.hierarchy), "binomial").approximation_error > 0.2
+@dataclass(frozen=True)
+class Lapsing(mhglm.Binomial):
+    """A share of the answers are guesses, which makes the likelihood flat, and so not log-concave, in its tails."""
 
-    large = mhglm.fit(NESTED, table("poisson", 40, 0.3, groups=24, intercept=2), "poisson")
-    assert large.method == mhglm.Refined() and 0 < large.approximation_error < 0.02
-    assert "approximate maximum" in large.summary() and "by expectation propagation" in large.summary()
+    lapse: float = 0.1
+
+    def kernel(self, y, eta):
+        return jnp.logaddexp(jnp.log(self.lapse / 2), jnp.log1p(-self.lapse) + jax.nn.log_sigmoid((2 * y - 1) * eta))
 
 
 @pytest.mark.parametrize(
-    ("method", "bearable", "remedy"),
-    [(SITES, 1e9, "exact=True"), ("refined", 1e3, "exact=True"), (mhglm.Refined(reml=True), 1e9, "without REML")],
+    ("family", "formula", "size", "deviation"),
+    [("logit", NESTED, 3, 2.5), ("logit", SLOPES, 3, 2.5), ("poisson", NESTED, 4, 1), ("poisson", SLOPES, 4, 3)],
 )
-def test_a_fit_that_stays_far_from_exact_warns(small_groups, monkeypatch, method, bearable, remedy):
-    monkeypatch.setattr(exactness, "_BEARABLE", bearable)
-    with pytest.warns(mhglm.FitWarning, match=f"standard errors from its exact maximum.*{remedy}"):
-        model = mhglm.fit(NESTED, small_groups, "binomial", method)
-    assert model.approximation_error > 0.2 and "The likelihood is approximate" in model.summary()
-    assert model.method == (mhglm.Refined() if method == "refined" else method)
-    with pytest.warns(mhglm.FitWarning, match="the test is rough"):
-        mhglm.compare(model, model)
-
-
-def test_an_unsettled_fit_goes_on_where_quadrature_would_take_too_long(small_groups, monkeypatch):
-    monkeypatch.setattr(exactness, "_PATIENCE", 3)
-    assert mhglm.fit(NESTED, small_groups, "binomial").method == EXACT
-    monkeypatch.setattr(exactness, "_BEARABLE", 0)
-    with pytest.warns(mhglm.FitWarning, match="exact=True"):
-        assert mhglm.fit(NESTED, small_groups, "binomial")._estimate.steps > 3
-
-
-@pytest.mark.filterwarnings("ignore::mhglm.FitWarning")
-@pytest.mark.parametrize(("family", "size", "deviation"), [("logit", 3, 2.5), ("logit", 8, 1), ("poisson", 4, 1)])
-def test_the_approximation_error_is_about_the_true_one(family, size, deviation):
+def test_in_small_groups_the_default_is_nearly_exact(family, formula, size, deviation):
+    """Without the pairs, these are 0.2 to 1 standard error off. On 12 nodes, the slopes' sites do not settle."""
     rows = table(family, size, deviation)
-    found, exact = (mhglm.fit(NESTED, rows, sweep.FAMILIES[family], method)._estimate for method in (SITES, EXACT))
-    assert 0.25 < approximation.distance(found, exact) / found.approximation_error < 1.25
+    found, exact = (mhglm.fit(formula, rows, sweep.FAMILIES[family], method) for method in ("refined", EXACT))
+    assert found.method == mhglm.Refined() and found.status == Status.OK
+    assert "approximate maximum" in found.summary() and "by expectation propagation" in found.summary()
+    assert "by maximum likelihood" in exact.summary() and "by adaptive quadrature" in exact.summary()
+    assert found.loglik == approx(exact.loglik, abs=0.7)
+
+    found, exact = found._estimate, exact._estimate
+    gap = approximation.distance(found, exact)
+    assert gap < 0.1 and 0.1 < gap / found.approximation_error < 1.25
+    np.testing.assert_allclose(errors(found), errors(exact), rtol=0.03)
+    spread = np.sqrt(exact.random_var[-1][:, 0, 0])
+    own, theirs = (fit.fixed[0] + fit.random[-1][:, 0] for fit in (found, exact))
+    assert np.abs((own - theirs) / spread).max() < 0.06
+    assert np.mean(found.random_var[-1][:, 0, 0] / spread**2) == approx(1, abs=0.03)
+
+
+@pytest.mark.slow
+def test_every_door_gives_the_same_answer(small_groups):
+    x, model = (
+        np.column_stack([np.ones(len(small_groups)), small_groups["x"]]),
+        mhglm.fit(SLOPES, small_groups, "binomial"),
+    )
+
+    def fit(y):
+        return mhglm.estimate(mhglm.group(x, (0, 1), y, small_groups["g"].to_numpy(), 400), "binomial", throw=False)
+
+    y = small_groups["y"].to_numpy()
+    batch = jax.jit(jax.vmap(fit))(np.stack([y, y[::-1]]))
+    for found in (fit(y), jax.tree.map(lambda leaf: leaf[0], batch)):
+        np.testing.assert_allclose(found.fixed, model.fixef(), rtol=1e-4)
+        np.testing.assert_allclose(found.fixed_cov, model.vcov(), rtol=1e-3)
+        np.testing.assert_allclose(found.random_cov, model.random_cov()["g"], rtol=1e-3)
+        assert (found.status, found.loglik) == (Status.OK, approx(model.loglik, abs=1e-3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_crossed_factors_against_quadrature(solver):
+    """Groups that happen to be nested have an exact fit. Without the pairs, it is half a standard error away."""
+    rows = table("logit", 3, 2.5).assign(school=lambda own: own["g"] // 40)
+    x, groups = np.column_stack([np.ones(len(rows)), rows["x"]]), [rows["school"], rows["g"]]
+    nested, crossed = (mhglm.group(x, [(0,), (0,)], rows["y"], groups, [10, 400], crossed=own) for own in (False, True))
+    found, exact = (
+        mhglm.estimate(crossed, "binomial", mhglm.Refined(solver=solver)),
+        mhglm.estimate(nested, "binomial", EXACT),
+    )
+    assert approximation.distance(found, exact) < 0.1 and found.loglik == approx(exact.loglik, abs=0.5)
+    np.testing.assert_allclose(errors(found), errors(exact), rtol=0.03)
+    assert np.mean(found.random_var[1] / exact.random_var[1]) == approx(1, abs=0.03)
+
+
+def test_a_likelihood_that_is_not_log_concave_gets_quadrature_on_few_rows():
+    def chosen(family, rows, z=(0, 1), method=mhglm.Refined()):  # noqa: B008
+        data = jax.eval_shape(
+            lambda x, y, g: mhglm.group(x, z, y, g, 10), np.ones((rows, 3)), np.ones(rows), np.ones(rows, int)
+        )
+        return specify(data.structure, family, method, "full").method.exact
+
+    assert chosen(Lapsing(), 30_000) and chosen(mhglm.ZeroInflated(), 13_000, (0, 1, 2))
+    assert not any([chosen(Lapsing(), 30_001), chosen(mhglm.ZeroInflated(), 14_000, (0, 1, 2))])
+    assert not any([chosen(Lapsing(lapse=0.0), 100), chosen(mhglm.Binomial(), 100), chosen(mhglm.QuasiPoisson(), 100)])
+    assert not any(chosen(Lapsing(), 100, method=own) for own in (SITES, mhglm.Refined(reml=True)))
+
+
+def test_a_fit_that_is_far_from_exact_says_so(small_groups):
+    exact = mhglm.fit(NESTED, small_groups, Lapsing())
+    assert exact.method == EXACT and exact.status == Status.OK
+    for method, remedy in ((mhglm.Refined(reml=True), "without REML"), (SITES, "exact=True")):
+        with pytest.warns(mhglm.FitWarning, match=f"standard errors from its exact maximum.*{remedy}") as caught:
+            model = mhglm.fit(NESTED, small_groups, Lapsing(), method)
+        assert len(caught) == 1 and model.status == Status.APPROXIMATE and model.method == method
+    assert 0.5 < approximation.distance(model._estimate, exact._estimate) / model.approximation_error < 2
+    assert model.summary().count("is approximate") == 1
+    with pytest.warns(mhglm.FitWarning, match="is approximate and may be too low") as caught:
+        mhglm.compare(model, model)
+    assert len(caught) == 1
+
+    data = model._rows.grouped(model._record.hierarchy)
+    with pytest.warns(mhglm.FitWarning, match="over 0.2 standard errors"):
+        found = mhglm.estimate(data, Lapsing(), SITES)
+    assert jax.jit(raise_status)(found).status == Status.APPROXIMATE
+
+
+def test_fit_tries_quadrature_if_the_sites_do_not_settle(small_groups, monkeypatch):
+    hasty = mhglm.Refined(max_steps=12)
+    assert mhglm.fit(NESTED, small_groups, "binomial", hasty).method == replace(hasty, exact=True)
+    monkeypatch.setattr(exactness, "_BEARABLE", 0)
+    with pytest.raises(mhglm.ConvergenceError):
+        mhglm.fit(NESTED, small_groups, "binomial", hasty)
 
 
 @pytest.mark.parametrize("family", ["logit", "negative_binomial", "gamma"])
@@ -88,16 +160,24 @@ def test_other_fits_have_no_error_or_none_is_known(small_groups, sleep_model):
     assert old.approximation_error is None and "Likelihood found" not in old.summary()
 
 
-def test_the_choice_survives_saving_and_pickling(small_groups, tmp_path):
-    model = mhglm.fit(NESTED, small_groups, "binomial")
-    model.save(tmp_path / "model")
-    for again in (mhglm.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
-        assert (again.method, again.approximation_error, again.summary()) == (EXACT, 0, model.summary())
+@pytest.fixture(scope="module")
+def extra_zeros():
+    rows = table("poisson", 2, 1.5, intercept=2)
+    return rows.assign(y=rows["y"] * (np.random.default_rng(1).random(len(rows)) > 0.25))
 
 
-def test_the_command_line_chooses_too(small_groups, tmp_path, capsys):
-    small_groups.to_csv(path := tmp_path / "rows.csv", index=False)
+def test_the_choice_and_the_status_survive_saving_and_pickling(extra_zeros, tmp_path):
+    with pytest.warns(mhglm.FitWarning, match="exact=True"):
+        models = [mhglm.fit(SLOPES, extra_zeros, "zero_inflated_poisson", method) for method in ("refined", SITES)]
+    for model, expected in zip(models, [(EXACT, Status.OK), (SITES, Status.APPROXIMATE)], strict=True):
+        model.save(tmp_path / "model")
+        for again in (mhglm.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
+            assert (again.method, again.status, again.summary()) == (*expected, model.summary())
+
+
+def test_the_command_line_chooses_too(extra_zeros, tmp_path, capsys):
+    extra_zeros.to_csv(path := tmp_path / "rows.csv", index=False)
     for flags, is_exact in (([], True), (["--no-exact"], False)):
-        assert cli.main(["fit", str(path), NESTED, "--family", "binomial", "--json", *flags]) == 0
+        assert cli.main(["fit", str(path), SLOPES, "--family", "zero_inflated_poisson", "--json", *flags]) == 0
         out, err = capsys.readouterr()
-        assert (json.loads(out)["approximation_error"] == 0) == is_exact == ("--exact" not in err)
+        assert json.loads(out)["status"] == ("ok" if is_exact else "approximate") and is_exact == ("--exact" not in err)

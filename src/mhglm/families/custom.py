@@ -1,4 +1,4 @@
-"""Whether a user's own family still computes what it did when its programs were made."""
+"""A user's own family: whether it still computes what it did when its programs were made, and if it is log-concave."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -8,11 +8,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
 from mhglm.families.base import Family, is_ours, traits_of
-from mhglm.families.names import is_built_in
+from mhglm.families.names import fitted_as, is_built_in, is_log_concave
 from mhglm.families.ordinal import Ordinal
-from mhglm.runtime.programs.revisions import revise
+from mhglm.linalg.dense import epsilon
+from mhglm.runtime import compilation
+from mhglm.runtime.programs.revisions import revise, revision_of
+from mhglm.runtime.tracing import Static
 
 # The elementwise methods that a program may hold, by their numbers of arguments.
 _METHODS = {
@@ -20,6 +25,7 @@ _METHODS = {
     2: ("kernel", "derivatives", "constant", "start_mean", "is_possible", "pearson", "expected_deviance"),
 }
 _ALWAYS = "derivatives", "constant"  # Even inherited, they follow the fields, the link and any rule for a derivative.
+_RESPONSES, _PREDICTORS = (-10, -1, 0, 0.1, 0.5, 0.9, 1, 2, 3, 10, 100), np.linspace(-12, 12, 97)
 
 
 def refresh_programs(family: Family) -> None:
@@ -65,3 +71,20 @@ def _calls(kind: type[Family]) -> Iterator[Callable[[Family, Any, Any], Any]]:
 def _on_a_row(family: Family, call: Callable[[Family, Any, Any], Any]) -> Any:
     theta = jnp.ones(family.own_parameters.size, float)
     return call(family.with_parameters(theta), theta, jnp.ones((1, 1), float))
+
+
+def may_be_convex(family: Family) -> bool:
+    """Whether the kernel may curve upwards somewhere. A user's is tried on a grid of responses and predictors."""
+    if fitted_as(family) is not None or family.functions.sign or isinstance(family, Ordinal):
+        return not is_log_concave(family)
+    with jax.ensure_compile_time_eval():
+        return bool(_curves_upwards(Static((family, revision_of(family)))))
+
+
+@compilation.jit_light
+def _curves_upwards(setting: Static) -> Array:
+    family, y = setting.value[0], jnp.asarray(_RESPONSES, float)[:, None]
+    family = family.with_parameters(family.own_parameters.start(None, y.dtype))
+    y, eta = jnp.broadcast_arrays(y, jnp.asarray(_PREDICTORS, float)[None])
+    _, slope, curvature = family.derivatives(y, eta)
+    return jnp.any(family.accepts(y) & (curvature > epsilon(y) ** 0.5 * (1 + jnp.abs(slope))))

@@ -127,10 +127,11 @@ class At(eqx.Module):
     fixed: Float[Array, " p"] | None = None
     ridge: Any = None  # With one, β is found by generalised least squares. Any `fixed` is then the last such.
     restricted: bool = eqx.field(static=True, default=False)  # whether to find REML's `restriction`
-    share: Any = None  # of C that counts, if the sites have cubic terms; None stands for 1
     # For an iterative solver:
     tolerance: Any = None  # in standard errors
     warm: Array | None = None  # where it starts
+    # For sites with cubic terms:
+    share: Any = None  # of `lmm.pairs`' C that counts; None stands for 1
 
     @classmethod
     def given(cls, point: Parameters, model: LinearModel) -> "At":

@@ -32,9 +32,10 @@ _NEARBY = 2.0  # posterior standard deviations
 # For M groups and rows of posterior variance v, n nodes err by under _NODES_ERROR·√M·mean(v⁴)^(n/4) under the logit.
 # They will do while that is under this share of the step; and to end on, of the tolerance.
 _NODES_ERROR, _NODES_SHARE = 2e-3, 0.25
-# The usual nodes, and twice as many, err by about the first of these times √M·mean(v⁴) to the second. They give way if
-# that is over _WIDE_ACCURACY too; or beyond the third, where a few rows' errors can keep the sites from settling.
-_WIDE_RULES, _WIDE_ACCURACY = ((4e-4, 5e-6), (1.5, 2), (1, 5)), 0.01
+# The usual nodes are kept if they err by under the first of these, and twice as many under the second. Those err by
+# about the third, times √M·mean(v⁴)².
+_USUAL_ACCURACY, _WIDE_ACCURACY, _WIDE_ERROR = 2e-6, 0.01, 5e-6
+_WIDEST = 1, 5  # mean v⁴, for each of those rules: beyond, a few rows' errors can keep the sites from settling
 # Another likelihood's v² counts so many times as its (κ₅ / v κ₃)² is of the first of these, the logit's. The second is
 # that multiple for the probit and the cloglog. Products of a row's own cumulants count by the third.
 _LOGISTIC_SHARPNESS, _OTHER_SHARPNESS, _PRODUCTS_ERROR = 1.5, 9, 150
@@ -94,16 +95,15 @@ def wideness(sums: list[Array], link: str) -> Array:
     return sharpness**2 * plain + _PRODUCTS_ERROR * products
 
 
-def rules_for_steps(width: Array, lengths: Array, is_late: Any, nodes: int, model: LinearModel) -> Array:
-    """The first of the `row_rules` whose error is small beside each length. `width` is the rows' mean v⁴.
-
-    Until the search `is_late`, that may be the start's.
-    """
-    size, usual = jnp.sqrt(model.num_groups[-1]), usual_rule(nodes)
-    errors = _NODES_ERROR * size * jnp.stack([width, width**2])[: usual - 1]
-    few = 1 + jnp.sum(~(errors[None] < _NODES_SHARE * lengths[:, None]), axis=1, dtype=np.int32)
-    factor, power, widest = np.array(_WIDE_RULES, width.dtype)
-    goal = jnp.maximum(_NODES_SHARE * lengths, _WIDE_ACCURACY)
-    is_coarse = ((factor * size * width**power)[None] > goal[:, None]) | (is_late & (width > widest))[None]
-    more = jnp.sum(is_coarse, axis=1, dtype=np.int32)
-    return jnp.where(more > 0, usual + more, few)
+def rules_for_steps(width: Array, lengths: Array, nodes: int, model: LinearModel) -> Array:
+    """The first of the `row_rules` whose error is small beside each length. `width` is the rows' mean v⁴."""
+    size, few = jnp.sqrt(model.num_groups[-1]), int(usual_rule(nodes)) - 1
+    errors = [
+        *(_NODES_ERROR * width**power for power in (1, 2)[:few]),
+        _NODES_ERROR * width ** (nodes / 4),
+        _WIDE_ERROR * width**2,
+    ]
+    floors = np.array([*[0] * few, _USUAL_ACCURACY, _WIDE_ACCURACY], width.dtype)
+    widest = np.array([*[np.inf] * few, *_WIDEST], width.dtype)
+    will_do = (size * jnp.stack(errors))[None] < jnp.maximum(_NODES_SHARE * lengths[:, None], floors[None])
+    return jnp.max(jnp.where(will_do & (width < widest)[None], 1, np.arange(2, few + 4, dtype=np.int32)[None]), axis=1)

@@ -250,7 +250,10 @@ def _tilted_cumulants(
         own = [(both[:, k] - f * hermite[k][None]) / size[None] for k, size in enumerate([deviation, 2 * at.variance])]
         _, (_, of_rest) = with_partials(partial(with_partials, partial(remainder, rows, model=model)), nuisance)
         direct = jnp.sum(square - f[None] * f[:, None], axis=(2, 3), dtype=model.dtype) + of_rest.astype(model.dtype)
-    found = with_floats_as(marginals.mean.dtype, (third / deviation, fourth / at.variance, (own[0], own[1])))
+    fourth -= 2 * at.by_spread / at.variance  # as in `hermite_means`, for a matched site
+    found = with_floats_as(
+        marginals.mean.dtype, (third / deviation, where_live(fourth) / at.variance, (own[0], own[1]))
+    )
     return _Base(marginals, *jax.tree.map(lambda part: part.reshape(*part.shape[:-2], *shape), found)), direct
 
 

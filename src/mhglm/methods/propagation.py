@@ -78,6 +78,7 @@ _SMALL_COV = 0.01  # of one row's noise: the size of a covariance that is nearly
 # throw a group of zero counts far up the exponential, from where it comes back by one unit a pass.
 _LONGEST_MIXED_STEP = 0.3
 
+_EARLY_PASSES = 3  # Their posteriors are as wide as the start makes them, and call for no more than the usual nodes.
 _NEAR = 5.0  # standard errors: after a shorter step the cubic terms are near enough to their own posteriors to be used
 _SETTLED = 0.1  # standard errors: a step so short leaves the sites' error about as it is
 _LARGEST_VARIANCE = 1e4  # on the link's scale, for a predictor of unit scale: no sites hold beyond it
@@ -536,30 +537,28 @@ class MomentStep(Stepper):
             is_astray |= is_degenerate(information, jnp.ones(len(information), model.dtype), _LEAST_INFORMATION)
         return step._replace(is_astray=is_astray, is_separated=is_separated)
 
-    @property
-    def _fewest_nodes(self) -> Array:
-        return jnp.where(self.few_nodes, np.int32(1), usual_rule(self.options.nodes))
-
-    def _nodes_for(self, rows: RowSums, lengths: Array, last: Rule) -> Array:
-        rules = rules_for_steps(rows.width, lengths, last.age > 1, self.options.nodes, self.model)
-        return jnp.maximum(rules, self._fewest_nodes)
+    def _next_nodes(self, search: Search, rows: RowSums, length: Array) -> tuple[Array, Array]:
+        """Their rule, after a step of this length; and whether this pass's were enough to end on."""
+        nodes, tolerance = self.options.nodes, self.tolerance
+        # The next step is some ten times shorter than this.
+        lengths = jnp.stack([jnp.maximum(length / 10, tolerance), tolerance])
+        rule, least = rules_for_steps(rows.width, lengths, nodes, self.model)
+        rule = jnp.where(search.steps - search.began < _EARLY_PASSES, jnp.minimum(rule, usual_rule(nodes)), rule)
+        return jnp.maximum(rule, search.rule.nodes), search.rule.nodes >= least
 
     def _with_sites(self, step: Step, search: Search, sums: PassSums) -> Step:
         """With the next pass's rule. The first pass of an attempt takes no nodes."""
         rows, is_first = sums.rows, search.is_first
         assert rows is not None
-        # The next step is some ten times shorter than this.
-        rule, least = self._nodes_for(
-            rows, jnp.stack([jnp.maximum(step.length / 10, step.tolerance), step.tolerance]), search.rule
-        )
-        rule = jnp.where(is_first, self._fewest_nodes, jnp.maximum(rule, search.rule.nodes))
+        rule, is_enough = self._next_nodes(search, rows, step.length)
+        rule = jnp.where(is_first, jnp.where(self.few_nodes, np.int32(1), usual_rule(self.options.nodes)), rule)
         share, age, near = jnp.ones_like(step.length), search.rule.age, _NEAR
         if self.options.may_skip:  # They then need a pass to find the cubic terms.
             cov, near = self.parameters(search.point).cov, 10 * _NEAR
             bound, _ = error_and_information(cov, sums.moments, sums.coordinates, rows.skewness, self.model)
             share = share_of_pairs(bound, self.model)
         is_ready = (age > int(self.options.may_skip)) | ((age == 0) & (share == 0))
-        is_final = ~is_first & (search.rule.nodes >= least) & is_ready
+        is_final = ~is_first & is_enough & is_ready
         age += (~is_first & ((age > 0) | ((step.length < near) & (share > 0)))).astype(np.int32)
         rule = Rule(rule, jnp.where(age > 0, share, 0), age)
         step = step._replace(length=jnp.where(is_first, 1, step.length), rule=rule, is_final=is_final)
@@ -596,9 +595,9 @@ class Settling(MomentStep):
         assert sums.products is not None and sums.rows is not None
         length = jnp.sqrt(_of_a_typical_group(sums.products, self.model))
         age = search.rule.age + ((search.rule.age > 0) | (length < _LONGEST_MIXED_STEP)).astype(np.int32)
-        nodes = jnp.maximum(self._nodes_for(sums.rows, length[None], search.rule)[0], search.rule.nodes)
+        nodes, is_enough = self._next_nodes(search, sums.rows, length)
         rule = Rule(nodes, (age > 0).astype(length.dtype), age)
-        is_final = (search.rule.age > 0) & (nodes == search.rule.nodes)
+        is_final = (search.rule.age > 0) & is_enough
         step = Step(search.point, length, self.tolerance, _ROUNDING[length.dtype.name], None, rule, is_final)
         return step._replace(inner=lambda changes: dot(changes, changes.T), products=sums.products, height=-np.inf)
 

@@ -9,6 +9,7 @@ import numpy as np
 from mhglm.data.structure import Structure
 from mhglm.errors import InputError
 from mhglm.families.base import Family
+from mhglm.families.custom import may_be_convex
 from mhglm.families.names import is_log_concave
 from mhglm.linalg.dense import dot
 from mhglm.lmm.model import OutlinedModel, Parameters, WorkingModel
@@ -99,8 +100,8 @@ class Refined(Method):
 
     def _for_shapes(self, family: Family, structure: Structure) -> Method:
         """Sites know a row only near its posterior, so they miss a second mode or a heavy tail."""
-        is_open = self.exact is None and structure.sizes != (1,) and not obstacle(self, family, structure)
-        return replace(self, exact=True) if is_open and structure.few_rows and not is_log_concave(family) else self
+        is_open = self.exact is None and sum(structure.sizes) > 1 and not obstacle(self, family, structure)
+        return replace(self, exact=True) if is_open and structure.few_rows and may_be_convex(family) else self
 
     def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
         options = Options(bool(self.reml), self.nodes, self.tolerance)

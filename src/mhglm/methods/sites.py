@@ -25,15 +25,16 @@ from mhglm.lmm.solver import At, Marginals, MomentSums, RowWork, Sites, covarian
 from mhglm.methods import accuracy
 from mhglm.methods.density import count_outside
 from mhglm.methods.separation import FIXED_PRIOR_SD, is_misclassified
-from mhglm.methods.skew import MOST_NARROWING, Skew, skew_of
+from mhglm.methods.skew import Skew, skew_of
 from mhglm.methods.start import at_own_response
-from mhglm.methods.tilting import Matching, Node, Tilted, centred, tilt, tilted_at, weighted
+from mhglm.methods.tilting import Matching, Node, Tilted, centred, hermite_means, tilt, tilted_at, weighted
 from mhglm.runtime import compilation
 from mhglm.runtime.fusion import fused_sums, materialized, out_of_place, stored, tile_sums
 from mhglm.runtime.tracing import choose
 
 _LONGEST_STEP = 3.0  # of η, that one row's site may ask for
 _MOST_NEGATIVE = 0.2  # of a site's precision, as a share of the row's posterior precision
+_MOST_NARROWING = 0.1  # of a row's variance in one update; quadrature can make it negative
 _FAR = 2.5  # posterior standard deviations, beyond which the nodes cannot follow the tilted mean
 _RETURN_GROWTH = 4  # of a site's precision in each pass that its row stays outside the link's range
 _LEAST_SKEWED = 1e-6  # of a row's noise: under this variance t fades out, before rounding would take it
@@ -156,7 +157,7 @@ def _matched(at: Tilted, how: Matching, rough: _Update, statistics: Callable[...
     excess, skew, d_third, pairs = second - first**2, None, None, 0
     if third is not None and others is not None:
         unit = jax.lax.rsqrt(variance / dispersion + _LEAST_SKEWED / model.row_information.astype(tau.dtype))
-        skew = skew_of([first * at.deviation, *(variance * own for own in (second, *higher))], others, unit)
+        skew = skew_of(hermite_means(at, first, second, *higher), others, unit)
         first = stored(first + skew.mean * unit * dispersion**-0.5)
         excess = stored(excess + skew.variance * unit**2 / dispersion)
         added, d_third, pairs = jax.tree.map(skew.with_gain, added, *by_power), skew.third - third, third * others / 12
@@ -164,7 +165,7 @@ def _matched(at: Tilted, how: Matching, rough: _Update, statistics: Callable[...
 
     # The pairs, or a likelihood that is not concave, may need a negative precision. It must not outweigh the rest.
     least = -_MOST_NEGATIVE * dispersion / at.deviation**2 if at.family.can_be_convex or skew else 0
-    wanted = -dispersion * excess / jnp.maximum(1 + variance * excess, MOST_NARROWING)
+    wanted = -dispersion * excess / jnp.maximum(1 + variance * excess, _MOST_NARROWING)
     d_tau = stored(jnp.maximum(wanted, least - tau))
     changes = Sites(d_tau, first * (dispersion + d_tau * variance), d_third)
     changes, means = choose(is_near, (changes, jax.tree.map(jnp.add, rough.statistics, added)), rough[:2])

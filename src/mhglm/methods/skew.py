@@ -18,7 +18,7 @@ from mhglm.methods.tilting import weighted
 # second is added to the square of the skewness, to keep the power smooth at zero.
 _HIGHER_TERMS, _SMOOTHING = 0.25, 1e-5
 _MOST_SKEWNESS = 2  # No log-concave density has more.
-MOST_NARROWING = 0.1  # of a row's variance in one update; quadrature can make it negative
+_MOST_GAIN = 0.3  # of the mean of x or x²: a first order holds no further
 
 
 class Skew(NamedTuple):
@@ -45,18 +45,19 @@ def _cumulants(moments: list[Array]) -> list[Array]:
 def skew_of(hermite: list[Array], others: Array, unit: Array) -> Skew:
     """From the tilted means of He₁(x) to He₅(x), and k. `unit` is 1 / √v, on the scale of t and k."""
     mean, excess, third, fourth, fifth = _cumulants(hermite)  # Those are the moments of x, less its normal part.
-    variance, third = jnp.maximum(1 + excess, MOST_NARROWING), jnp.clip(third, -_MOST_SKEWNESS, _MOST_SKEWNESS)
-    # t v^(3/2) = g(a²)·κ₃ / κ₂³, for a² = κ₃² / κ₂³. `by_second` and `by_third` are k / 6 times its derivatives.
+    variance, third = jnp.maximum(1 + excess, 1 - _MOST_GAIN), jnp.clip(third, -_MOST_SKEWNESS, _MOST_SKEWNESS)
+    # t v^(3/2) = g(a²)·κ₃ / κ₂³ for a² = κ₃² / κ₂³. `by_second` and `by_third` are k / 6 times its derivatives.
     inverse = 1 / variance
     square = third**2 * inverse**3 + _SMOOTHING
     added = _HIGHER_TERMS * jnp.exp(jnp.log(square) / 3)
     growth = added * (1 - _SMOOTHING / square) / 3  # a² g'
     size = jnp.clip(others * unit * unit * unit, -_MOST_SKEWNESS, _MOST_SKEWNESS) * inverse**3 / 6
-    by_second, by_third = -3 * size * third * inverse * (1 + added + growth), size * (1 + added + 2 * growth)
-    strength = third * inverse**3 * (1 + added)
+    strength, by_second = third * inverse**3 * (1 + added), -3 * size * third * inverse * (1 + added + growth)
+    by_third = size * (1 + added + 2 * growth)
 
     d_mean = by_second * third + by_third * fourth
     d_square = by_second * (fourth + 2 * variance**2) + by_third * (fifth + 6 * variance * third)
+    d_mean, d_square = (jnp.clip(own, -_MOST_GAIN, _MOST_GAIN) for own in (d_mean, d_square))
     linear, constant = -3 * variance * by_third, -by_second * variance - by_third * third
     influence = [  # from powers of x less its mean
         constant - mean * (linear - mean * (by_second - mean * by_third)),
@@ -65,4 +66,10 @@ def skew_of(hermite: list[Array], others: Array, unit: Array) -> Skew:
         by_third,
     ]
     cumulants = [mean, variance, third, fourth, fifth]
-    return Skew(strength * unit * unit * unit, cumulants, d_mean, d_square - d_mean**2, influence)
+    return Skew(
+        jnp.clip(strength, -_MOST_SKEWNESS, _MOST_SKEWNESS) * unit * unit * unit,
+        cumulants,
+        d_mean,
+        d_square - d_mean**2,
+        influence,
+    )

@@ -4,7 +4,9 @@ With g the log of that ratio, Stein's lemma gives its moments from tilted means 
 
     tilted mean = m + v·E[g']        tilted variance = v + v²·(E[g''] + var[g'])
 
-That stays exact as v goes to zero, where the nodes' own spread would have no digits.
+That stays exact as v goes to zero, where the nodes' own spread would have no digits. But where v is very large, g''
+is a spike that the nodes can miss, and their spread is the better guide. So x / √v and He₂(x) / v, for the node x,
+then stand in for g' and g'' + g'². They have the same means.
 """
 
 from collections.abc import Callable
@@ -29,7 +31,10 @@ from mhglm.runtime.counted import sum_over
 from mhglm.runtime.fusion import out_of_place, stored
 
 _LARGEST_EXPONENT = 30  # Far from the solution a node's weight could overflow single precision.
+_WIDE = 8, 16  # Over these variances they come to stand in, under a link whose scale is not that of the response.
+_WITH_UNITS = "identity", "inverse", "inverse_squared", "sqrt"
 _NODES_AT_ONCE = 4  # Each is an array as large as the rows.
+_FEW = _NODES_AT_ONCE, 2 * _NODES_AT_ONCE
 
 
 class Matching(eqx.Module):
@@ -71,6 +76,12 @@ class Tilted(NamedTuple):
         return jnp.sqrt(self.variance + np.finfo(self.variance.dtype).tiny ** 0.5)
 
     @property
+    def by_spread(self) -> Array:
+        """The share of the moments that comes from the nodes' own spread."""
+        share = jnp.clip((self.variance - _WIDE[0]) / (_WIDE[1] - _WIDE[0]), 0, 1)
+        return jnp.zeros_like(share) if self.family.link in _WITH_UNITS else share
+
+    @property
     def eta(self) -> Array:
         """The mean with the offset, made harmless where the row has no likelihood."""
         return self.family.functions.harmless(self.mean + self.rows.offset, self.is_possible)
@@ -100,14 +111,13 @@ def _in_one_tile(values: Any) -> Any:
 @cache
 def row_rules(nodes: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """The positions and weights that a pass may take. The start takes none; the last two are for wide posteriors."""
-    few = [count for count in (_NODES_AT_ONCE, 2 * _NODES_AT_ONCE) if count < nodes]
-    hermite = [gauss_hermite(count, float) for count in (*few, nodes)]
+    hermite = [gauss_hermite(count, float) for count in (*_FEW[: usual_rule(nodes) - 1], nodes)]
     return [(np.zeros(0), np.zeros(0)), *hermite, *(trapezoid(times * nodes) for times in (2, 4))]
 
 
 def usual_rule(nodes: int) -> np.int32:
     """The index of the one with just so many."""
-    return np.int32(len(row_rules(nodes)) - 3)
+    return np.int32(1 + sum(count < nodes for count in _FEW))
 
 
 def tilt(at: Tilted, how: Matching, integrands: Callable[[Node], Any]) -> tuple[Array, Any]:
@@ -121,6 +131,7 @@ def tilt(at: Tilted, how: Matching, integrands: Callable[[Node], Any]) -> tuple[
     reference = stored(precision * family.derivatives(rows.y, at.eta)[0])
     of_rows = (precision, tau, at.sites.nu / at.dispersion - tau * at.mean, at.mean + rows.offset, at.deviation)
     precision, tau, site_slope, centre, deviation = (part[None] for part in of_rows)
+    by_slopes, by_spread = 1 - at.by_spread[None], (at.by_spread / jnp.maximum(at.variance, _WIDE[0]))[None]
 
     rules = [row_rules(nodes)[usual_rule(nodes)]] if rule is None else row_rules(nodes)
     rounds = np.array([-(-len(weights) // _NODES_AT_ONCE) for _, weights in rules], np.int32)
@@ -143,8 +154,9 @@ def tilt(at: Tilted, how: Matching, integrands: Callable[[Node], Any]) -> tuple[
         kernel, slope, curvature = family.derivatives(jnp.broadcast_to(rows.y, eta.shape), eta)
         exponent = precision * kernel - reference[None] + shift * (tau * shift / 2 - site_slope)
         weight = weight * jnp.exp(jnp.minimum(exponent, _LARGEST_EXPONENT))
-        slope = stored(precision * slope - site_slope + tau * shift)
-        node = Node(position, eta, kernel, slope, stored(precision * curvature + tau + slope**2))
+        slope = precision * slope - site_slope + tau * shift
+        second = by_slopes * (precision * curvature + tau + slope**2) + by_spread * (position**2 - 1)
+        node = Node(position, eta, kernel, stored(by_slopes * slope + by_spread * shift), stored(second))
 
         def summed(value: Array) -> Array:
             own = jax.lax.broadcast_to_rank(weight, value.ndim)
@@ -156,6 +168,14 @@ def tilt(at: Tilted, how: Matching, integrands: Callable[[Node], Any]) -> tuple[
     mass = jnp.maximum(mass, np.finfo(dtype).tiny ** 0.5)
     means = jax.tree.map(partial(weighted, 1 / mass), sums)
     return jnp.log(mass) + jnp.asarray(shortfall)[chosen], means
+
+
+def hermite_means(at: Tilted, first: Any, second: Any, *higher: Array) -> list[Array]:
+    """The tilted means of He₁(x) and on, from those of a node's `slope`, its `second`, and that times He₁ and on."""
+    means, share = [first * at.deviation, second * at.variance], at.by_spread
+    for n, own in enumerate(higher, 1):  # He₂·Heₙ = Heₙ₊₂ + 2n·Heₙ + n (n - 1)·Heₙ₋₂
+        means.append(own * at.variance - share * (2 * n * means[n - 1] + n * (n - 1) * [0, 1, *means][n - 1]))
+    return means
 
 
 def weighted(weights: Array, values: Array) -> Array:
