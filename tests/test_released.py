@@ -15,6 +15,7 @@ import pytest
 from support import REFERENCE, assert_same
 
 import mhglm
+from mhglm.methods.propagation import Options
 
 RELEASED = REFERENCE / "released"
 EXPECTED = json.loads((RELEASED / "expected.json").read_text())
@@ -86,8 +87,10 @@ def test_pickled_models(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["linear", "nested", "counts"])
-def test_a_saved_model_takes_new_groups(name):
+def test_a_saved_model_takes_new_groups(name, patch_traced):
     """A copy of the table under new labels gets the effects that the first release gave the table."""
+    if name != "linear":  # Its sites had no cubic terms.
+        patch_traced(Options, "is_skewed", False)
     model, copy = mhglm.load(RELEASED / f"{name}.mhglm"), TABLE.assign(g=TABLE.g + "'", top=TABLE.top + 10)
     found, expected = model.condition(copy).predict_interval(copy, df=None), model.predict_interval(TABLE, df=None)
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)

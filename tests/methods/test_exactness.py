@@ -125,7 +125,7 @@ def test_a_fit_that_is_far_from_exact_says_so(small_groups):
         assert len(caught) == 1 and model.status == Status.APPROXIMATE and model.method == method
     assert 0.5 < approximation.distance(model._estimate, exact._estimate) / model.approximation_error < 2
     assert model.summary().count("is approximate") == 1
-    with pytest.warns(mhglm.FitWarning, match="is approximate and may be too low") as caught:
+    with pytest.warns(mhglm.FitWarning, match="is approximate, so the test") as caught:
         mhglm.compare(model, model)
     assert len(caught) == 1
 
@@ -162,7 +162,7 @@ def test_other_fits_have_no_error_or_none_is_known(small_groups, sleep_model):
 
 @pytest.fixture(scope="module")
 def extra_zeros():
-    rows = table("poisson", 2, 1.5, intercept=2)
+    rows = table("poisson", 2, 1.5, groups=800, intercept=3)
     return rows.assign(y=rows["y"] * (np.random.default_rng(1).random(len(rows)) > 0.25))
 
 

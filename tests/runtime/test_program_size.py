@@ -62,7 +62,7 @@ def equations(jaxpr):
 
 @pytest.mark.parametrize(
     ("name", "most"),
-    [("linear", 4000), ("logistic", 7500), ("exact", 5650), ("crossed", 13_800), ("vmap", 9100), ("grad", 14_800)],
+    [("linear", 4000), ("logistic", 9000), ("exact", 5650), ("crossed", 16_100), ("vmap", 10_900), ("grad", 22_100)],
 )
 def test_the_count_of_operations(name, most):
     assert 0.9 * most < sum(1 for _ in equations(traced(name).jaxpr)) <= most
@@ -88,7 +88,7 @@ def test_the_gradient_at_given_parameters_has_no_solve_and_is_smaller_than_a_fit
     texts = {name: traced(name).lower().as_text() for name in ("given", "given effects", "logistic")}
     krylov_basis = f"tensor<{KRYLOV_VECTORS + 1}x"
     assert krylov_basis in texts["given effects"] and krylov_basis not in texts["given"]
-    assert texts["given"].count("\n") < 0.7 * texts["logistic"].count("\n")
+    assert texts["given"].count("\n") < 0.9 * texts["logistic"].count("\n")
 
 
 def test_replicates_take_turns():

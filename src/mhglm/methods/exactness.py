@@ -14,7 +14,7 @@ from mhglm.methods.moments.bias import GaugedMoments
 from mhglm.methods.moments.method import Moments
 from mhglm.methods.refined import Exact, Refined, obstacle
 
-NEGLIGIBLE = 0.02  # standard errors: the log-likelihood is then also within a few tenths, as `compare` needs
+NEGLIGIBLE = 0.1  # standard errors: the log-likelihood is then within about 1, and its differences far closer
 _BEARABLE = 3e7  # rows times nodes, which take some ten seconds on two cores
 _BIASED = 1.0  # standard errors: an interval of 95% that is so far off covers 83% of the time
 

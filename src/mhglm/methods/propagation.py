@@ -535,7 +535,10 @@ class MomentStep(Stepper):
         if self.is_tentative:  # For want of the test for separation: whether a fixed effect's information vanishes.
             information, _ = normal_equations(sums.gram, model)
             is_astray |= is_degenerate(information, jnp.ones(len(information), model.dtype), _LEAST_INFORMATION)
-        return step._replace(is_astray=is_astray, is_separated=is_separated)
+        # On the way to an infinite variance the steps grow, and mixing would take that for a reason to turn back.
+        is_rising = jnp.linalg.norm(proposal.cov) > jnp.linalg.norm(point.cov)
+        is_afresh = step.is_afresh | ((rows.misclassified == 0) & is_rising & (step.length > _SETTLED))
+        return step._replace(is_astray=is_astray, is_separated=is_separated, is_afresh=is_afresh)
 
     def _next_nodes(self, search: Search, rows: RowSums, length: Array) -> tuple[Array, Array]:
         """Their rule, after a step of this length; and whether this pass's were enough to end on."""

@@ -133,7 +133,7 @@ def _cautions(models: list[Model], chances: list[float]) -> list[str]:
         f"The iterative solver's probes may move the statistic by about {noise:.2g}. See `loglik_error`.": (
             noise > _NEGLIGIBLE_NOISE
         ),
-        "A fit's likelihood is approximate and may be too low, so the test is rough. See `approximation_error`.": (
+        "A fit's likelihood is approximate, so the test is rough. See `approximation_error`.": (
             error > exactness.NEGLIGIBLE
         ),
     }
