@@ -12,7 +12,6 @@ import pandas as pd
 import mhglm
 
 from . import chain, runs, sweep
-from .benchmark.race import is_installed
 
 # Each factor's random columns. The last factor has the cell's rows a group and its standard deviation.
 STRUCTURES = {"one column": (1,), "two columns": (2,), "three columns": (3,), "nested": (1, 1), "crossed": (1, 1)}
@@ -166,6 +165,8 @@ def _bands(cells: list[dict[str, Any]]) -> str:
 
 
 def main(argv: list[str] | None = None) -> None:
+    from .benchmark.race import is_installed
+
     args, has_glmer = runs.parser(__doc__).parse_args(argv), is_installed("lme4")
     tasks = [
         {"structure": structure, "response": response, "size": size, "deviation": deviation}

@@ -91,16 +91,16 @@ def test_few_probes_are_reproducible_and_report_their_error():
     exact, found = (fit(x, y, groups, "binomial", method) for method in ("refined", probed))
     assert_same(fit(x[order], y[order], [codes[order] for codes in groups], "binomial", probed), found, 1e-6)
     gap = np.abs(lower(found.random_cov) - lower(exact.random_cov)) / cov_errors(exact)
-    assert found.status == 0 and found.probe_error / 3 < gap.max() < 3 * found.probe_error
+    assert found.status == mhglm.Status.APPROXIMATE and found.probe_error / 3 < gap.max() < 3 * found.probe_error
     assert abs(found.loglik - exact.loglik) < 3 * found.loglik_error < 2
     assert found.approximation_error > found.probe_error
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "gamma", "negative_binomial"])
-def test_nested_factors_that_are_declared_crossed_get_the_nested_fit(family, patch_traced):
+def test_nested_factors_that_are_declared_crossed_get_the_nested_fit(family, monkeypatch):
     """Without the cubic terms, whose pairs the crossed solver counts only in part."""
-    patch_traced(Options, "is_skewed", False)
+    monkeypatch.setattr(Options, "is_skewed", False)
     x, eta, y, groups, sizes = draw_nested(6)
     rng, z = np.random.default_rng(0), [(0,), (0,)]
     mean = np.exp(eta / 2) * rng.gamma(3, 1 / 3, len(y))

@@ -11,7 +11,7 @@ from support import SIZES, TIGHT, Data, approx, assert_same, draw, errors
 
 import mhglm
 from mhglm.arrays import estimation
-from mhglm.methods import accuracy
+from mhglm.methods.propagation import Options
 
 pytestmark = pytest.mark.slow
 
@@ -105,11 +105,9 @@ def test_an_offset_is_a_shift(method):
 
 
 @pytest.mark.parametrize("method", ["moments", "refined"])
-def test_many_shards_and_single_precision_on_ratings(method, patch_traced):
+def test_many_shards_and_single_precision_on_ratings(method, monkeypatch):
     import jax
 
-    if method == "refined":  # It would do without the pairs, and here takes them up on the way.
-        patch_traced(accuracy, "_FADING", (0.001, 0.002))
     sample = mhglm.simulate.ratings(jax.random.key(0), 2000)
 
     def fit(dtype, method):
@@ -120,6 +118,7 @@ def test_many_shards_and_single_precision_on_ratings(method, patch_traced):
     double = fit(np.float64, method)
     assert np.abs((fit(np.float32, method).fixed.astype(float) - double.fixed) / errors(double)).max() < 0.05
     if method == "refined":
+        monkeypatch.setattr(Options, "is_skewed", False)  # The default does without the pairs here.
         exact = fit(np.float64, mhglm.Refined(tolerance=1e-8))
         assert np.abs((double.fixed - exact.fixed) / errors(exact)).max() < 1e-3
         assert double.loglik == approx(exact.loglik, abs=0.01)

@@ -76,9 +76,8 @@ def _consequences(
     # Among few groups, the scores of any two parameters are correlated by chance.
     others = jnp.sum(masked(jnp.ones_like(cov), model.used.parameters)) + model.traits.own_parameters.size
     most = _MOST_CHANGE * skewness / information + others / jnp.min(model.num_groups)
-    return remaining_error(error, information, found.left_out, share), jnp.where(
-        is_hasty | is_costly.value, usual, most
-    )
+    bound = jnp.where(is_hasty | is_costly.value, usual, most)
+    return remaining_error(error, information, found.left_out, share), bound
 
 
 class _Covariances(NamedTuple):
@@ -115,11 +114,8 @@ def with_observed_information(outcome: Outcome, scheme: Propagation, solution: S
             work = _Cumulants(point, Matching(options.nodes, in_single, rule.nodes))
             return solver.solve(replace(plan.at, warm=warm), work, [solution.state])
 
-        base = (
-            either(in_single, partial(cumulants, True), partial(cumulants, False))
-            if may_be_single
-            else cumulants(False)
-        )
+        in_double = partial(cumulants, False)
+        base = either(in_single, partial(cumulants, True), in_double) if may_be_single else in_double()
         plan = plan._replace(at=replace(plan.at, warm=base.warm))
         series = solver.in_parts(_responses, [solution.state, base.local], plan)
         return _blend(series, base.sums._replace(total=None), base.rows, plan, expected, shared, bound, model.outline)

@@ -57,9 +57,8 @@ def report(
         own = _own_fields(outcome.theta, outcome.joint_cov, model.basis.fixed_back, family)
     theta, outcome = outcome.theta, outcome._replace(theta=None, joint_cov=None)  # Their sizes would choose programs.
     outcome = outcome._replace(expected_cov=outcome.fixed_cov) if outcome.expected_cov is None else outcome
-    fields, empty = _population(
-        outcome, own, model.linear, paths, np.bool_(is_judged and specification.method.name == "refined")
-    )
+    is_judged = is_judged and specification.method.name == "refined"
+    fields, empty = _population(outcome, own, model.linear, paths, np.bool_(is_judged))
     local, others = _effects(engine, fitted, outcome, model, paths)
     if specification.degrees:
         adjustment = sensitivity.by_degrees(host_or_traced(fields["fixed_cov"]), specification.degrees)

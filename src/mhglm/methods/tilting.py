@@ -143,7 +143,6 @@ def tilt(at: Tilted, how: Matching, integrands: Callable[[Node], Any]) -> tuple[
     chosen = 0 if rule is None else rule
     table = jnp.asarray(table)[chosen]
 
-    @out_of_place
     def some_nodes(index: Array) -> tuple[Array, Any]:
         position, weight = jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
         shift = position * deviation
@@ -164,7 +163,8 @@ def tilt(at: Tilted, how: Matching, integrands: Callable[[Node], Any]) -> tuple[
 
         return sum_along(weight, 0), jax.tree.map(summed, integrands(node))
 
-    mass, sums = sum_over(some_nodes, None if rule is None else jnp.asarray(rounds)[rule], most)
+    count = None if rule is None else jnp.asarray(rounds)[rule]
+    mass, sums = sum_over(out_of_place(some_nodes, at.mean.size), count, most)
     mass = jnp.maximum(mass, np.finfo(dtype).tiny ** 0.5)
     means = jax.tree.map(partial(weighted, 1 / mass), sums)
     return jnp.log(mass) + jnp.asarray(shortfall)[chosen], means

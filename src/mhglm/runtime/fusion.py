@@ -20,21 +20,11 @@ from mhglm.runtime.tracing import keeping_its_rule
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # and the parameter that holds what each calls
-_STORED = {
-    "div",
-    "exp",
-    "expm1",
-    "log",
-    "log1p",
-    "logistic",
-    "sqrt",
-    "rsqrt",
-    "optimization_barrier",
-    "while",
-    "custom_jvp_call",
-}
-_FEWEST_KEPT = 1 << 10  # values: a loop over fewer takes no time
+# With the parameter that holds what each calls:
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_STORED = {"div", "exp", "expm1", "log", "log1p", "logistic", "sqrt", "rsqrt"}  # XLA does not repeat these,
+_STORED |= {"optimization_barrier", "while", "custom_jvp_call"}  # nor, as a rule, what these give
+_FEWEST_KEPT = 1 << 12  # values: on fewer, the second trace takes longer than it saves
 
 _SUMS_IN_REGISTERS = 9  # A loop with more running sums spills them to memory.
 _LONGEST_CHAIN, _FEWEST_CHAINED = 16, 1 << 17  # terms, and values: otherwise it runs for less than it takes to compile
@@ -45,18 +35,19 @@ def barrier(value: Array) -> Array:
     return jax.lax.optimization_barrier(value) if traces_for_cpu() else value
 
 
-def out_of_place(function: _Function) -> _Function:
+def out_of_place(function: _Function, size: int = 0) -> _Function:
     """For elementwise work on arrays. What XLA stores on the way stays in memory until the results are found.
 
-    XLA would write a later value over it, and a loop that writes over its own input is not vectorised.
+    XLA would write a later value over it, and a loop that writes over its own input is not vectorised. `size` is
+    that of the arrays, if they are not among the arguments.
     """
 
     @wraps(function)
     def keeping(*arguments: Any) -> Any:
-        if not traces_for_cpu():
+        kept = jax.tree.leaves(arguments)
+        if not traces_for_cpu() or max(size, *map(np.size, kept)) < _FEWEST_KEPT:
             return function(*arguments)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        kept = jax.tree.leaves(arguments)
         results = _run(closed, list(kept), kept)
         results, _ = jax.lax.optimization_barrier((results, [own for own in kept if np.size(own) >= _FEWEST_KEPT]))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)

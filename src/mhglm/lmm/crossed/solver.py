@@ -123,9 +123,8 @@ def _halves(both: tuple[Eliminated, Array]) -> Array:
 def system_at(engine: Engine, views: Local, sites: Local, at: At, inverter: Inverter, model: LinearModel) -> System:
     assert model.structure.crossing is not None
     priors = priors_at(at.cov, at.coordinates.axes, model)
-    both, sums = engine.map(
-        eliminate, [views, engine.select(_quadratic, sites)], priors[0], Static(model.structure.crossing.levels)
-    )
+    local = [views, engine.select(_quadratic, sites)]
+    both, sums = engine.map(eliminate, local, priors[0], Static(model.structure.crossing.levels))
     blocks, right, squares = _scaled(sums, priors[1:], model)
     schur = Schur(engine, [views, engine.select(_kept, both)], blocks, priors[1:])
     inverted = inverter.invert(schur, right, at.warm, squares, at.tolerance)
