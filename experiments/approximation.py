@@ -31,7 +31,8 @@ _THRESHOLDS, _EXTRA_ZEROS, _SLOPES = (-1.5, 0, 1.5), 0.25, (0.5, -0.3)
 NEAR, FAR, ERRORS_NEAR, BANDS = 0.1, 0.2, 0.04, (0, 0.02, 0.05, 0.1, 0.2, np.inf)
 
 _GLMER = """given <- commandArgs(TRUE); suppressMessages(library(lme4))
-fit <- glmer(as.formula(given[1]), read.csv(file("stdin")), given[2])
+rows <- read.csv(file("stdin"))
+fit <- glmer(as.formula(given[1]), rows, given[2])
 variances <- lapply(VarCorr(fit)[sort(names(VarCorr(fit)))], diag)
 cat(jsonlite::toJSON(unname(c(fixef(fit), unlist(variances))), digits = NA))"""
 
@@ -187,7 +188,7 @@ def main(argv: list[str] | None = None) -> None:
             "size": "rows a group: ",
             "deviation": "deviation: ",
         }.items()
-        for value in dict.fromkeys(own[key] for own in cells)
+        for value in (sorted if label else list)(dict.fromkeys(own[key] for own in cells))
     ]
     header = ["cells with", "count", "by quadrature", "not `OK`", "near", "median distance", "largest if `OK`"]
     header += ["standard errors", "glmer: near", "median distance"]
@@ -206,7 +207,8 @@ def main(argv: list[str] | None = None) -> None:
         "The distance is the largest gap in a fixed effect, a variance, a threshold or the probability of a zero, in "
         f"standard errors. A cell is near if that is at most {NEAR}, and the fixed effects' standard errors are within "
         f"{ERRORS_NEAR:.0%}; with crossed factors, the first slope's. Their column has the largest gap. glmer "
-        "fits the binary and count cells with its default, Laplace's approximation, and is judged by distance.\n\n"
+        "fits the binary and count cells with its default, Laplace's approximation, and is judged by distance. "
+        + f"It gives an error in {sum(own.get('glmer') == np.inf for own in cells)} of them, which count as far.\n\n"
         + runs.markdown_table(header, [_line("all", cells), *lines])
         + f"\n## What `approximation_error` says\n\nThese are the fits on sites. Over {FAR}, the status is "
         "`APPROXIMATE`.\n\n" + _bands([own for own in cells if "distance" in own and not own["integrated"]]),

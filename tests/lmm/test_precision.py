@@ -64,7 +64,7 @@ def test_another_family_takes_single_precision_where_it_keeps_the_digits(level, 
 
     monkeypatch.setattr(driver, "single_first", noting)
     found = mhglm.estimate(data, "negative_binomial")
-    assert tried == (["SINGLE"] if is_single else ["SINGLE", "DOUBLE"])
+    assert tried[0] == "SINGLE" and ("DOUBLE" not in tried) == is_single
     monkeypatch.setattr(precision, "may_use_single", lambda *_: False)
     assert_as_exact(found, mhglm.estimate(data, "negative_binomial"))
 

@@ -34,7 +34,7 @@ _NEARBY = 2.0  # posterior standard deviations
 _NODES_ERROR, _NODES_SHARE = 2e-3, 0.25
 # The usual nodes are kept if they err by under the first of these, and twice as many under the second. Those err by
 # about the third, times √M·mean(v⁴)².
-_USUAL_ACCURACY, _WIDE_ACCURACY, _WIDE_ERROR = 2e-6, 0.01, 5e-6
+_USUAL_ACCURACY, _WIDE_ACCURACY, _WIDE_ERROR = 2e-7, 0.01, 5e-6
 _WIDEST = 1, 5  # mean v⁴, for each of those rules: beyond, a few rows' errors can keep the sites from settling
 # Another likelihood's v² counts so many times as its (κ₅ / v κ₃)² is of the first of these, the logit's. The second is
 # that multiple for the probit and the cloglog. Products of a row's own cumulants count by the third.
