@@ -7,6 +7,7 @@ from scipy import special, stats
 from support import approx
 
 import mhglm
+from experiments import approximation
 from experiments.families.distributions import Response
 
 pytestmark = pytest.mark.slow
@@ -44,5 +45,5 @@ def test_the_default_is_exact_and_the_sites_own_to_their_error():
     assert model.loglik == approx(sum(group_loglik(model, rows) for _, rows in table.groupby("g")), abs=0.01)
 
     sites = mhglm.fit(FORMULA, table, mhglm.ZeroInflated(), mhglm.Refined(exact=False))
-    true_error = np.max(np.abs(sites.fixef() - model.fixef()) / np.sqrt(np.diag(model.vcov())))
+    true_error = approximation.distance(sites._estimate, model._estimate)
     assert 0.05 < true_error < sites.approximation_error < 3 * true_error
