@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 _Values = TypeVar("_Values")
 _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)  # of 1 / x, 1 / x³ and so on
-_SERIES_FROM = 8  # These terms then have all the digits of float64.
+_SERIES_FROM = 4, 8  # These terms then have all the digits of float32, and of float64.
 _MILLS_CENTRE, _MILLS_DEGREE = 4.0, (10, 23)  # These give all the digits of float32, and of float64.
 
 
@@ -52,18 +52,21 @@ def stirling_remainder(x: Array, order: int = 0) -> Array:
 @partial(jax.jit, static_argnums=0)
 def _remainder(order: int, x: Array) -> Array:
     """By its series. A small x is first raised, through Γ(x + n) = Γ(x) Π (x + j)."""
-    is_small, low = x < _SERIES_FROM, jnp.minimum(x, _SERIES_FROM)
-    top = low + _SERIES_FROM
-    inverse, series = 1 / jnp.where(is_small, top, x), 0
+    least = _SERIES_FROM[x.dtype.itemsize > 4]
+    is_small, low = x < least, jnp.minimum(x, least)
+    inverse, series = 1 / jnp.where(is_small, low + least, x), 0
     for m, coefficient in reversed(list(enumerate(_SERIES))):
         series = series * inverse**2 + coefficient * math.perm(2 * m + order, order)
+    # Divisions are dear. So the orders share two, and the other terms are put over one denominator.
+    first, log_ratio, between = 1 / low, jnp.log(low * inverse), [(low + j) * inverse for j in range(1, least)]
     if order == 0:
-        product = math.prod((low + j for j in range(2, _SERIES_FROM)), start=low + 1)
-        raising = (low + 0.5) * jnp.log(top / low) - _SERIES_FROM - jnp.log(product / top ** (_SERIES_FROM - 1))
+        raising = -(low + 0.5) * log_ratio - least - jnp.log(reduce(jnp.multiply, between))
     else:
-        leading = jnp.log(low / top) if order == 1 else (top ** (1 - order) - low ** (1 - order)) / (order - 1)
-        steps = sum(((low + j) ** -order for j in range(1, _SERIES_FROM)), start=(low**-order + top**-order) / 2)
-        raising = math.factorial(order - 1) * (leading + steps)
+        above, below = 0.5, 1
+        for own in between:
+            above, below = above * own**order + below, below * own**order
+        leading = log_ratio if order == 1 else (inverse ** (order - 1) - first ** (order - 1)) / (order - 1)
+        raising = math.factorial(order - 1) * (leading + first**order / 2 + inverse**order * above / below)
     return (-1) ** order * (series * inverse ** (order + 1) + jnp.where(is_small, raising, 0))
 
 
