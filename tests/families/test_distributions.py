@@ -96,11 +96,13 @@ def test_ordinal_probabilities_add_up_and_keep_their_slopes_far_out(link, gaps, 
 def test_stirlings_remainder(x):
     expected = special.gammaln(x) - (x - 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2
     assert stirling_remainder(jnp.array(x)) == approx(expected, abs=1e-12)
+    assert stirling_remainder(jnp.float32(x)) == approx(expected, rel=1e-4)
     stirlings = [np.log(x) - 0.5 / x, 1 / x + 0.5 / x**2, -1 / x**2 - 1 / x**3, 2 / x**3 + 3 / x**4]
     derivative = stirling_remainder
     for order, own in enumerate(stirlings):
         derivative = jax.grad(derivative)
         assert derivative(jnp.array(x)) == approx(special.polygamma(order, x) - own, rel=1e-9)
+        assert derivative(jnp.float32(x)) == approx(special.polygamma(order, x) - own, rel=1e-4)
 
 
 @pytest.mark.parametrize(
