@@ -5,8 +5,8 @@ With g the log of that ratio, Stein's lemma gives its moments from tilted means 
     tilted mean = m + v·E[g']        tilted variance = v + v²·(E[g''] + var[g'])
 
 That stays exact as v goes to zero, where the nodes' own spread would have no digits. But where v is very large, g''
-is a spike that the nodes can miss, and their spread is the better guide. So x / √v and He₂(x) / v, for the node x,
-then stand in for g' and g'' + g'². They have the same means.
+is a spike that the nodes can miss, as it is at the end of a link's range. Their spread is then the better guide. So
+x / √v and He₂(x) / v, for the node x, stand in for g' and g'' + g'². They have the same means.
 """
 
 from collections.abc import Callable
@@ -33,6 +33,7 @@ from mhglm.runtime.fusion import out_of_place, stored
 _LARGEST_EXPONENT = 30  # Far from the solution a node's weight could overflow single precision.
 _WIDE = 8, 16  # Over these variances they come to stand in, under a link whose scale is not that of the response.
 _WITH_UNITS = "identity", "inverse", "inverse_squared", "sqrt"
+_NEAR_EDGE = 6, 4  # Likewise at these standard deviations from the end of a range, which the outer nodes then cross.
 _NODES_AT_ONCE = 4  # Each is an array as large as the rows.
 _FEW = _NODES_AT_ONCE, 2 * _NODES_AT_ONCE
 
@@ -78,13 +79,20 @@ class Tilted(NamedTuple):
     @property
     def by_spread(self) -> Array:
         """The share of the moments that comes from the nodes' own spread."""
-        share = jnp.clip((self.variance - _WIDE[0]) / (_WIDE[1] - _WIDE[0]), 0, 1)
-        return jnp.zeros_like(share) if self.family.link in _WITH_UNITS else share
+        share = jnp.zeros_like(self.variance) if self.family.link in _WITH_UNITS else _ramp(self.variance, *_WIDE)
+        if sign := self.family.functions.sign:
+            distance = sign * (self.mean + self.rows.offset) / self.deviation
+            share = jnp.maximum(share, _ramp(jnp.abs(distance), *_NEAR_EDGE))
+        return share
 
     @property
     def eta(self) -> Array:
         """The mean with the offset, made harmless where the row has no likelihood."""
         return self.family.functions.harmless(self.mean + self.rows.offset, self.is_possible)
+
+
+def _ramp(value: Array, none: float, whole: float) -> Array:
+    return jnp.clip((value - none) / (whole - none), 0, 1)
 
 
 def tilted_at(rows: Rows, sites: Sites, marginals: Marginals, point: Parameters, family: Family) -> Tilted:
@@ -131,7 +139,7 @@ def tilt(at: Tilted, how: Matching, integrands: Callable[[Node], Any]) -> tuple[
     reference = stored(precision * family.derivatives(rows.y, at.eta)[0])
     of_rows = (precision, tau, at.sites.nu / at.dispersion - tau * at.mean, at.mean + rows.offset, at.deviation)
     precision, tau, site_slope, centre, deviation = (part[None] for part in of_rows)
-    by_slopes, by_spread = 1 - at.by_spread[None], (at.by_spread / jnp.maximum(at.variance, _WIDE[0]))[None]
+    by_slopes, by_spread = 1 - at.by_spread[None], (at.by_spread / jnp.where(at.by_spread > 0, at.variance, 1))[None]
 
     rules = [row_rules(nodes)[usual_rule(nodes)]] if rule is None else row_rules(nodes)
     rounds = np.array([-(-len(weights) // _NODES_AT_ONCE) for _, weights in rules], np.int32)
