@@ -68,6 +68,17 @@ def test_in_small_groups_the_default_is_nearly_exact(family, formula, size, devi
     assert np.mean(found.random_var[-1][:, 0, 0] / spread**2) == approx(1, abs=0.03)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_singular_covariance_may_still_turn(seed):
+    """The fixed slope trades with that. With the covariance's direction held, its standard error is half as large."""
+    rng, g = np.random.default_rng(seed), np.arange(1000) // 4
+    x = np.column_stack([np.ones(1000), rng.normal(size=(1000, 2))])
+    y = 1.0 * rng.poisson(np.exp(0.5 * x[:, 1] - 0.5 + rng.normal(0, 1.5, 250)[g]))
+    found, exact = (mhglm.estimate(mhglm.group(x, (0, 1), y, g, 250), "poisson", own) for own in ("refined", EXACT))
+    assert found.singular and exact.singular
+    np.testing.assert_allclose(errors(found), errors(exact), rtol=0.01)
+
+
 @pytest.mark.slow
 def test_every_door_gives_the_same_answer(small_groups):
     x, model = (

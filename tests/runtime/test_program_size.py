@@ -62,7 +62,7 @@ def equations(jaxpr):
 
 @pytest.mark.parametrize(
     ("name", "most"),
-    [("linear", 4000), ("logistic", 9000), ("exact", 5650), ("crossed", 16_100), ("vmap", 10_900), ("grad", 22_100)],
+    [("linear", 4000), ("logistic", 9100), ("exact", 5650), ("crossed", 16_100), ("vmap", 10_900), ("grad", 22_100)],
 )
 def test_the_count_of_operations(name, most):
     assert 0.9 * most < sum(1 for _ in equations(traced(name).jaxpr)) <= most

@@ -190,7 +190,7 @@ def _eigh_by_rotations(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
     return jnp.sum(vectors * dot(matrix, vectors), axis=0), vectors
 
 
-def _spectral(
+def spectral(
     function: Callable[[Array], Array], decompose: Callable[[Array], tuple[Array, Array]] = eigh
 ) -> Callable[[Array], Array]:
     """A function of a symmetric matrix's eigenvalues, with a derivative that survives repeated ones."""
@@ -224,9 +224,9 @@ def _inverse_sqrt(values: Array) -> Array:
     return jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, values, 1)), 0)
 
 
-positive_part = _spectral(lambda values: jnp.where(values > 0, values, 0), _eigh_by_rotations)
-positive_projector = _spectral(lambda values: _above_rounding(values).astype(values.dtype))
-positive_inverse_sqrt = _spectral(_inverse_sqrt)
+positive_part = spectral(lambda values: jnp.where(values > 0, values, 0), _eigh_by_rotations)
+positive_projector = spectral(lambda values: _above_rounding(values).astype(values.dtype))
+positive_inverse_sqrt = spectral(_inverse_sqrt)
 
 
 @jax.custom_jvp

@@ -17,6 +17,7 @@ from mhglm.linalg.factorizations import (
     general_inverse,
     is_degenerate,
     positive_part,
+    spectral,
     square_root,
 )
 from mhglm.lmm.model import LinearModel
@@ -27,6 +28,8 @@ _RIDGE = 16  # times ε and the trace, so that rounding cannot make the factoris
 
 _ZERO_VARIANCE = 1e-10  # on the scale of one row's noise: no data could tell it from zero
 _EIGENVALUE_ROUNDING = 16  # times ε and the largest
+# An eigenvalue in the `Coordinates` that counts as zero, after its way through the user's own; or so many times ε.
+_ON_THE_BOUNDARY, _BOUNDARY_ROUNDING = 1e-7, 100
 
 _MOST_ITERATIONS = 1000
 _ACCURACY = 1e-2  # as a share of the fit's tolerance, so that the projection's error never ends a fit
@@ -90,6 +93,31 @@ def into_the_cone(structure: Structure, dtype: np.dtype) -> Any:
     unit, (rows, columns) = np.eye(len(structure.free), dtype=dtype), structure.entries
     vectors: Any = np.maximum(unit[rows], unit[columns])
     return structure.pack(vectors[:, :, None] * vectors[:, None])
+
+
+def _is_inside(values: Array) -> Array:
+    return values > max(_ON_THE_BOUNDARY, _BOUNDARY_ROUNDING * epsilon(values))
+
+
+_null = spectral(lambda values: (~_is_inside(values)).astype(values.dtype))
+_pseudo_inverse = spectral(lambda values: jnp.where(kept := _is_inside(values), 1 / jnp.where(kept, values, 1), 0))
+
+
+def null_projector(cov: Float[Array, " k"], structure: Structure) -> Float[Array, "q q"]:
+    """On the null space of a Σ that is given in its `Coordinates`."""
+    return structure.within_blocks(_null(structure.unpack(cov)))
+
+
+def same_rank(cov: Array, score: Array, model: LinearModel) -> tuple[Float[Array, "k k"], Float[Array, "k k"]]:
+    """In the `Coordinates`: the projection on the steps M that keep Σ's rank, and the information that this adds.
+
+    A step M moves Σ's null block by M Σ⁺ M, and there the score is not zero.
+    """
+    structure, units, used = model.structure, model.structure.units(cov.dtype), model.used.parameters
+    null, pseudo_inverse = null_projector(cov, structure), _pseudo_inverse(structure.unpack(cov))
+    outwards = dot(null, dot(structure.unpack(masked(score, used)), null))
+    curvature = -2 * einsum("ab,kbc,cd,lda->kl", outwards, units, structure.within_blocks(pseudo_inverse), units)
+    return masked(jnp.ones_like(cov), used)[:, None] * (identity(curvature) - congruence(null, structure)), curvature
 
 
 def retract(parameters: Array, structure: Structure) -> Array:

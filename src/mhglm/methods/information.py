@@ -31,8 +31,8 @@ from mhglm.data.products import all_products
 from mhglm.data.tiles import Rows
 from mhglm.families.calculus import with_partials
 from mhglm.linalg.dense import diagonal, dot, epsilon, identity, symmetric, with_ridge
-from mhglm.linalg.factorizations import definite_inverse, positive_projector
-from mhglm.lmm.covariance import congruence, into_the_cone, is_singular
+from mhglm.linalg.factorizations import definite_inverse
+from mhglm.lmm.covariance import into_the_cone, is_singular, same_rank
 from mhglm.lmm.model import OutlinedModel, Parameters, WorkingModel
 from mhglm.lmm.precision import is_plain_logistic, may_be_large, may_use_single, with_floats_as
 from mhglm.lmm.solver import At, Marginals, MomentSums, Outcome, RowWork, Sites, Solved, Solver, normal_equations
@@ -442,10 +442,11 @@ def _blend(
         duals.T, dot(excess, duals)
     )
 
-    # On the boundary only the face that holds the estimate is free. So is no dispersion that Pearson's statistic gave.
-    face = dot(into, dot(congruence(positive_projector(structure.unpack(point.cov)), structure), out))
+    # On the boundary Σ may turn, but keeps its rank. A dispersion that Pearson's statistic gave is not free either.
+    tangent, curvature = same_rank(dot(into, point.cov), solution.found.score, model.linear)
+    observed += jnp.pad(curvature, (p, n))
     estimated = np.arange(n) >= (model.traits.estimates_dispersion and model.traits.can_separate)
-    free = block_diag(np.eye(p, dtype=model.dtype), face, np.diag(estimated).astype(model.dtype))
+    free = block_diag(np.eye(p, dtype=model.dtype), tangent, np.diag(estimated).astype(model.dtype))
     stuck = identity(free) - free
     observed = dot(free.T, dot(observed, free)) + dot(stuck.T, stuck) * jnp.max(diagonal(of_cov))
     # At a bound of θ the information for its root vanishes, and gives it no scale.

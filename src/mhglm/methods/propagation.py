@@ -132,6 +132,7 @@ class Evaluation(NamedTuple):
     root: Array  # of Ω⁻¹, with the prior
     sums: MomentSums
     coordinates: Coordinates  # of the sums
+    score: Array  # for σ, in those
     square: Array  # of the working response, in τ
     skewness: Array  # as in `RowSums`
     left_out: Array  # likewise
@@ -437,7 +438,8 @@ class MomentStep(Stepper):
         sizes = structure.width + 1, len(structure.fixed), structure.num_parameters, len(structure.free)
         total, root, unit, axes = (np.eye(size, dtype=model.dtype) for size in sizes)
         sums = MomentSums._make([total, zero, *[0 * unit[0]] * 3, unit])
-        found = Evaluation._make([zero - np.inf, root, sums, Coordinates._make([axes, unit, unit]), *[zero] * 4])
+        coordinates = Coordinates._make([axes, unit, unit])
+        found = Evaluation._make([zero - np.inf, root, sums, coordinates, 0 * unit[0], *[zero] * 4])
         return point._replace(cov=cov).as_vector(), Rule(np.int32(0), zero, np.int32(0)), found
 
     def propose(self, point: Parameters, sums: PassSums, has_prior: Array) -> tuple[Parameters, Evaluation, Array]:
@@ -477,8 +479,8 @@ class MomentStep(Stepper):
         if not options.is_pooled:
             cov = dot(out, scoring_step(dot(coordinates.into, cov), score, information, model, self.tolerance))
         own = rows or RowSums.of_none(model)
-        of_rows = own.skewness, own.left_out, zero if own.outside is None else own.outside
-        found = Evaluation(loglik + model.totals.constant, fit.root, moments, coordinates, gram[-1, -1], *of_rows)
+        of_rows = gram[-1, -1], own.skewness, own.left_out, zero if own.outside is None else own.outside
+        found = Evaluation(loglik + model.totals.constant, fit.root, moments, coordinates, score, *of_rows)
         return Parameters(fit.fixed, cov, jnp.log(new_dispersion), theta), found, information
 
     def step(self, search: Search, sums: PassSums) -> Step:

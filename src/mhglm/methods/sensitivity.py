@@ -24,11 +24,10 @@ from jaxtyping import Array, Float
 
 from mhglm.data.padding import masked
 from mhglm.data.products import combine_columns, random_part
-from mhglm.data.structure import Structure
 from mhglm.data.tiles import Rows, Shard
 from mhglm.linalg.dense import diagonal, dot, einsum, epsilon, identity, symmetric
-from mhglm.linalg.factorizations import conjugate_axes, eigh, upper_inverse
-from mhglm.lmm.covariance import congruence, coordinates_at, into_the_cone, scoring_step
+from mhglm.linalg.factorizations import conjugate_axes, upper_inverse
+from mhglm.lmm.covariance import congruence, coordinates_at, into_the_cone, null_projector, same_rank, scoring_step
 from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel, fixed_part
 from mhglm.lmm.solver import At, MomentSums, RowWork, Sites, Solved, normal_equations
 from mhglm.lmm.solvers import solver_for
@@ -48,7 +47,6 @@ _STEP = 30  # times the root of Ω's rounding, which balances that against the s
 # Times that, for an `Estimate` in double precision, which should have the same digits eagerly, under jit and on a mesh.
 STEADY = 10
 _PROBED_STEP, _PROBED_TOLERANCE = 1e-2, 1e-3  # The iterative solver's error, in standard errors, must be far less.
-_ON_THE_BOUNDARY, _ROUNDING = 1e-7, 100  # an eigenvalue there, after its way through the user's coordinates; or times ε
 # Of ML's information and trace. Where the fixed effects take all of a factor's degrees of freedom, REML has neither.
 # This share, above the differences' error, keeps the step finite and leaves tests there next to no degrees of freedom.
 _LEFT_OVER = 1e-5
@@ -204,7 +202,7 @@ def _step_of_reml(
 
     At that maximum the likelihood's own score is zero, but for its part that points out of the cone.
     """
-    null, _ = _null_space(cov, model.structure)
+    null = null_projector(cov, model.structure)
     score = (restriction + _LEFT_OVER * trace + dot(congruence(null, model.structure), square - trace)) / 2
     of_cov, shared, own = information[:-1, :-1], information[:-1, -1], information[-1, -1]
     free = int(model.traits.estimates_dispersion) / own
@@ -214,28 +212,11 @@ def _step_of_reml(
     return jnp.append(step, of_dispersion - free * dot(shared, step)), score - dot(of_cov, step)
 
 
-def _null_space(cov: Array, structure: Structure) -> tuple[Array, Array]:
-    """The projection on Σ's, and Σ⁺."""
-    values, vectors = eigh(structure.unpack(cov))
-    kept = values > max(_ON_THE_BOUNDARY, _ROUNDING * epsilon(cov))
-    parts = jnp.where(kept, 0, jnp.ones_like(values)), 1 / jnp.where(kept, values, jnp.inf)
-    null, pseudo_inverse = (structure.within_blocks(dot(vectors * part[None], vectors.T)) for part in parts)
-    return null, pseudo_inverse
-
-
 def _spread(
     information: Array, fallback: Array | None, is_maximum: bool, cov: Array, score: Array, model: OutlinedModel
 ) -> Array:
-    """R, along the directions M that keep Σ's rank. Away from a maximum, any `fallback` stands in for the information.
-
-    A step M moves Σ's null block by M Σ⁺ M, and there the score is not zero. That curvature adds to the information.
-    """
-    structure, units = model.structure, model.structure.units(cov.dtype)
-    null, pseudo_inverse = _null_space(cov, structure)
-    outwards = dot(null, dot(structure.unpack(masked(score, model.used.parameters)), null))
-    curvature = -2 * einsum("ab,kbc,cd,lda->kl", outwards, units, pseudo_inverse, units)
-    free = masked(jnp.ones_like(cov), model.used.parameters)
-    of_cov = free[:, None] * (jnp.eye(len(cov), dtype=cov.dtype) - congruence(null, structure))
+    """R, along the directions that keep Σ's rank. Away from a maximum, any `fallback` stands in for the information."""
+    of_cov, curvature = same_rank(cov, score, model.linear)
     tangent = block_diag(of_cov, jnp.full((1, 1), model.traits.estimates_dispersion, cov.dtype))
 
     def along(matrix: Array) -> tuple[Array, Array]:
