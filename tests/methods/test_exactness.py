@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from support import REFERENCE, approx, errors
+from support import REFERENCE, approx, draw, errors
 
 import mhglm
 from experiments import approximation, sweep
@@ -79,6 +79,12 @@ def test_a_singular_covariance_may_still_turn(seed):
     np.testing.assert_allclose(errors(found), errors(exact), rtol=0.01)
 
 
+def test_the_sites_settle_where_posteriors_reach_the_end_of_the_links_range():
+    """Under the inverse link, the largest of these means are just inside it."""
+    found = [draw("gamma", seed).fit(mhglm.Gamma("inverse"), throw=False) for seed in range(8)]
+    assert all(own.status == Status.OK and own.steps < 100 and own.method.exact is None for own in found)
+
+
 @pytest.mark.slow
 def test_every_door_gives_the_same_answer(small_groups):
     x, model = (
@@ -124,6 +130,7 @@ def test_a_likelihood_that_is_not_log_concave_gets_quadrature_on_few_rows():
     assert chosen(Lapsing(), 30_000) and chosen(mhglm.ZeroInflated(), 13_000, (0, 1, 2))
     assert not any([chosen(Lapsing(), 30_001), chosen(mhglm.ZeroInflated(), 14_000, (0, 1, 2))])
     assert not any([chosen(Lapsing(lapse=0.0), 100), chosen(mhglm.Binomial(), 100), chosen(mhglm.QuasiPoisson(), 100)])
+    assert chosen(mhglm.Gamma("identity"), 100) and not chosen(mhglm.Gamma("inverse"), 100)
     assert not any(chosen(Lapsing(), 100, method=own) for own in (SITES, mhglm.Refined(reml=True)))
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from mhglm.families.base import Family, is_ours, traits_of
 from mhglm.families.names import fitted_as, is_built_in, is_log_concave
 from mhglm.families.ordinal import Ordinal
+from mhglm.families.positive import Gamma
 from mhglm.linalg.dense import epsilon
 from mhglm.runtime import compilation
 from mhglm.runtime.programs.revisions import revise, revision_of
@@ -75,6 +76,8 @@ def _on_a_row(family: Family, call: Callable[[Family, Any, Any], Any]) -> Any:
 
 def may_be_convex(family: Family) -> bool:
     """Whether the kernel may curve upwards somewhere. A user's is tried on a grid of responses and predictors."""
+    if fitted_as(family) is Gamma and family.link == "inverse":  # Under other such links the range's end makes a kink.
+        return False
     if fitted_as(family) is not None or family.functions.sign or isinstance(family, Ordinal):
         return not is_log_concave(family)
     with jax.ensure_compile_time_eval():
