@@ -69,13 +69,13 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "refined": Case(partial(_fit, "refined", 70_000), (_ROWS, 6), Counts(362, 3, 1595, 453)),
+    "refined": Case(partial(_fit, "refined", 70_000), (_ROWS, 6), Counts(361, 3, 1595, 453)),
     "moments": Case(partial(_fit, "moments", 70_000), (_ROWS, 6), Counts(113, 0, 455, 143)),
     "replicates": Case(
-        jax.vmap(partial(_fit, "refined", _REPLICATE_GROUPS)), (10_000, 1000, 2), Counts(240, 3, 2019, 267)
+        jax.vmap(partial(_fit, "refined", _REPLICATE_GROUPS)), (10_000, 1000, 2), Counts(240, 3, 2020, 267)
     ),
     "gradient": Case(
-        jax.grad(lambda *rows: _fit("refined", 70_000, *rows).fixed[1]), (_ROWS, 2), Counts(187, 1, 9261, 1255)
+        jax.grad(lambda *rows: _fit("refined", 70_000, *rows).fixed[1]), (_ROWS, 2), Counts(187, 1, 9258, 1251)
     ),
 }
 
