@@ -83,7 +83,7 @@ def estimate(
     check_grouped(data)
     require_family(method, family)
     if isinstance(mesh, Mesh) and mesh.is_multi_process:  # No process knows the number of rows, and all must agree.
-        data = replace(data, structure=replace(data.structure, few_rows=False))
+        data = replace(data, structure=replace(data.structure, few_rows=False, lone_rows=False))
     specification = specify(data.structure, family, method, covariance)
     if isinstance(method, Refined):
         specification = replace(specification, degrees=_common_degrees(data, mesh))

@@ -154,7 +154,7 @@ def read_arguments(
         offset,
         [as_codes(codes, rows) for codes in groups],
         sizes,
-        Structure(fixed, random, nested, weights is not None, crossing=crossing).with_rows(rows),
+        Structure(fixed, random, nested, weights is not None, crossing=crossing).with_rows(rows, sizes),
         np.dtype(jax.dtypes.canonicalize_dtype(dtype)),
     )
 

@@ -40,10 +40,12 @@ class Structure:
     blocks: tuple[int, ...] = ()  # of all levels in a row; empty for one block a level
     crossing: Crossing | None = None
     few_rows: bool = False  # whether they are so few that quadrature over all these effects is bearable
+    lone_rows: bool = False  # whether, besides, there are several factors and one has under two rows a group
 
-    def with_rows(self, count: int) -> "Structure":
-        """With what the number of rows decides, so that every way of fitting them decides alike."""
-        return replace(self, few_rows=count <= min(_FEW_ROWS, _FEW_NODES // USUAL_NODES ** sum(self.sizes)))
+    def with_rows(self, count: int, num_groups: Sequence[int]) -> "Structure":
+        """With what the shapes decide, so that every way of fitting them decides alike."""
+        few = count <= min(_FEW_ROWS, _FEW_NODES // USUAL_NODES ** sum(self.sizes))
+        return replace(self, few_rows=few, lone_rows=few and len(num_groups) > 1 and count < 2 * max(num_groups))
 
     @property
     def tiled(self) -> tuple[int, ...]:

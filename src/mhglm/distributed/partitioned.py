@@ -223,7 +223,7 @@ class _Partitioned:
         random = tuple(tuple(map(stored.index, keys)) for keys in self.levels)
         crossing = crossing_of(list(map(len, random)), self.sizes, self.size) if is_crossed(self.hierarchy) else None
         structure = Structure(tuple(map(stored.index, fixed)), random, True, self.weighted, crossing=crossing)
-        return stored, structure.with_rows(self.size)
+        return stored, structure.with_rows(self.size, self.sizes)
 
     def _specification(self, family: Family, method: Method) -> Specification:
         return specify(self._columns()[1], family, method, covariance_of(self.design, self.hierarchy), paths=True)

@@ -16,6 +16,7 @@ from mhglm.methods.refined import Exact, Refined, obstacle
 
 NEGLIGIBLE = 0.1  # standard errors: the log-likelihood is then within about 1, and its differences far closer
 _BEARABLE = 3e7  # rows times nodes, which take some ten seconds on two cores
+_BEYOND_SITES = Status.APPROXIMATE, Status.PARTLY_IDENTIFIED, Status.NOT_CONVERGED
 _BIASED = 1.0  # standard errors: an interval of 95% that is so far off covers 83% of the time
 
 Found = tuple[Estimate, list[Effects], Structure]
@@ -46,7 +47,7 @@ def fit_as_needed(fit: Fit, method: Method, family: Family, levels: Structure | 
         return gauged, effects, structure
     if not isinstance(method, Refined):
         return fit(method)
-    found = fit(method) if levels is None else _by_quadrature_if_unsettled(fit, method, family, levels)
+    found = fit(method) if levels is None else _by_quadrature_if_needed(fit, method, family, levels)
     return _with_enough_probes(fit, found, method) if method.probes is None else found
 
 
@@ -65,10 +66,10 @@ def _noise(estimate: Estimate) -> Noise:
     return Noise(float(estimate.probe_error or 0), float(estimate.ranef_error or 0))
 
 
-def _by_quadrature_if_unsettled(fit: Fit, method: Refined, family: Family, levels: Structure) -> Found:
+def _by_quadrature_if_needed(fit: Fit, method: Refined, family: Family, levels: Structure) -> Found:
     found = fit(method)
-    first, is_unsettled = found[0], int(found[0].status) in (Status.PARTLY_IDENTIFIED, Status.NOT_CONVERGED)
-    if not is_unsettled or method.exact is not None or family.is_linear or is_by_quadrature(first):
+    first, is_needed = found[0], int(found[0].status) in _BEYOND_SITES
+    if not is_needed or method.exact is not None or family.is_linear or is_by_quadrature(first):
         return found
     if obstacle(method, family, levels) or int(first.nobs) * USUAL_NODES ** sum(levels.sizes) > _BEARABLE:
         return found

@@ -10,7 +10,7 @@ from mhglm.data.structure import Structure
 from mhglm.errors import InputError
 from mhglm.families.base import Family
 from mhglm.families.custom import may_be_convex
-from mhglm.families.names import is_log_concave
+from mhglm.families.names import is_categorical, is_log_concave
 from mhglm.linalg.dense import dot
 from mhglm.lmm.model import OutlinedModel, Parameters, WorkingModel
 from mhglm.lmm.precision import may_be_large, suits_single
@@ -48,8 +48,8 @@ class Refined(Method):
         nodes: Gauss-Hermite nodes for each row in expectation propagation; at least 3. Narrow posteriors get fewer,
             unless `tolerance` is set, and very wide ones up to four times as many.
         exact: True asks for quadrature, which takes up to 3 random columns over all levels, or 4 nested intercepts.
-            False never uses it. None uses it for one random column; and for a likelihood that may not be log-concave,
-            on up to 30,000 rows, or 13,000 with three random columns.
+            False never uses it. None uses it for one random column; and, on up to 30,000 rows or 13,000 with three
+            random columns, for a likelihood that may not be log-concave, or nested groups of under two binary rows.
         solver: for crossed factors. "direct" is exact, and suits up to about two thousand effects outside the largest
             factor. "iterative" takes time in proportion to the rows, and finds variances by random probes with a fixed
             seed; `probe_error` says what they cost. By default the sizes decide.
@@ -99,9 +99,14 @@ class Refined(Method):
         return Exact(levels, self.tolerance, self.max_steps) if is_exact else self
 
     def _for_shapes(self, family: Family, structure: Structure) -> Method:
-        """Sites know a row only near its posterior, so they miss a second mode or a heavy tail."""
+        """Sites know a row only near its posterior, so they miss a second mode or a heavy tail. And a group of one
+        categorical row has a posterior as wide and lopsided as half its prior, which is more than the pairs mend.
+        """
         is_open = self.exact is None and sum(structure.sizes) > 1 and not obstacle(self, family, structure)
-        return replace(self, exact=True) if is_open and structure.few_rows and may_be_convex(family) else self
+        if not (is_open and structure.few_rows):
+            return self
+        is_lone = structure.lone_rows and is_categorical(family)
+        return replace(self, exact=True) if is_lone or may_be_convex(family) else self
 
     def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
         options = Options(bool(self.reml), self.nodes, self.tolerance)

@@ -4,6 +4,7 @@ The held effects h go into the offset. They move with β, so the slopes of the n
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -133,5 +134,6 @@ def _in_one_program(rows: tuple, weights: Any, offset: Any, given: Given, settin
     sizes, crossed, family, method = setting.value
     x, z, y, codes = rows
     data = group(x, z, y, codes, sizes, weights=weights, offset=offset, crossed=crossed)
+    data = replace(data, structure=replace(data.structure, lone_rows=False))  # Padded sizes do not tell.
     found, effects = at_parameters(data, given, specify(data.structure, family, method, "full", True), Static(False))
     return found.status, effects
