@@ -90,3 +90,8 @@ def unit_like(matrix: Float[Array, "n n *batch"]) -> Array:
 def sum_along(values: Array, axis: int) -> Array:
     """Over a short axis that is not the last. As a chain of additions it vectorises along the others."""
     return jnp.squeeze(reduce(jax.lax.add, jax.lax.split(values, [1] * values.shape[axis], axis)), axis)
+
+
+def ramp(value: Array, none: float, whole: float) -> Array:
+    """A share that goes in a straight line from 0 at `none` to 1 at `whole`, and stays there beyond them."""
+    return jnp.clip((value - none) / (whole - none), 0, 1)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mhglm.families.names import is_log_concave
-from mhglm.linalg.dense import dot
+from mhglm.linalg.dense import dot, ramp
 from mhglm.lmm.covariance import Coordinates
 from mhglm.lmm.model import LinearModel
 from mhglm.lmm.precision import MANY_ROWS
@@ -58,8 +58,7 @@ def error_and_information(
 
 def share_of_pairs(error: Array, model: LinearModel) -> Array:
     """For a fit that may do without them, and would then have this error."""
-    rising = jnp.clip((error - _FADING[0]) / (_FADING[1] - _FADING[0]), 0, 1)
-    return jnp.where(model.nobs > MANY_ROWS, rising, 1)
+    return jnp.where(model.nobs > MANY_ROWS, ramp(error, *_FADING), 1)
 
 
 def remaining_error(error: Array, information: Array, left_out: Array, share: Any) -> Array:

@@ -30,7 +30,7 @@ from mhglm.data.padding import masked
 from mhglm.data.products import all_products
 from mhglm.data.tiles import Rows
 from mhglm.families.calculus import with_partials
-from mhglm.linalg.dense import diagonal, dot, epsilon, identity, symmetric, with_ridge
+from mhglm.linalg.dense import diagonal, dot, epsilon, identity, ramp, symmetric, with_ridge
 from mhglm.linalg.factorizations import definite_inverse
 from mhglm.lmm.covariance import into_the_cone, is_singular, same_rank
 from mhglm.lmm.model import OutlinedModel, Parameters, WorkingModel
@@ -456,7 +456,7 @@ def _blend(
     joint, least = definite_inverse(observed * scale[None] * scale[:, None])
     joint *= scale[None] * scale[:, None]
 
-    share = jnp.clip((bound - _FADING[0]) / (_FADING[1] - _FADING[0]), 0, 1)
+    share = ramp(bound, *_FADING)
     # The expected ones take θ as known, so they are of no use where it is coupled.
     share = jnp.ones_like(bound) if own.is_coupled else jnp.where(least > _FLAT, share**2 * (3 - 2 * share), 0)
 

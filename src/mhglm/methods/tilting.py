@@ -22,7 +22,7 @@ from jaxtyping import Array
 from mhglm.data.tiles import Rows
 from mhglm.families.base import Family
 from mhglm.families.names import is_log_concave
-from mhglm.linalg.dense import sum_along
+from mhglm.linalg.dense import ramp, sum_along
 from mhglm.lmm.model import Parameters
 from mhglm.lmm.precision import with_floats_as
 from mhglm.lmm.solver import Marginals, Sites
@@ -79,20 +79,16 @@ class Tilted(NamedTuple):
     @property
     def by_spread(self) -> Array:
         """The share of the moments that comes from the nodes' own spread."""
-        share = jnp.zeros_like(self.variance) if self.family.link in _WITH_UNITS else _ramp(self.variance, *_WIDE)
+        share = jnp.zeros_like(self.variance) if self.family.link in _WITH_UNITS else ramp(self.variance, *_WIDE)
         if sign := self.family.functions.sign:
             distance = sign * (self.mean + self.rows.offset) / self.deviation
-            share = jnp.maximum(share, _ramp(jnp.abs(distance), *_NEAR_EDGE))
+            share = jnp.maximum(share, ramp(jnp.abs(distance), *_NEAR_EDGE))
         return share
 
     @property
     def eta(self) -> Array:
         """The mean with the offset, made harmless where the row has no likelihood."""
         return self.family.functions.harmless(self.mean + self.rows.offset, self.is_possible)
-
-
-def _ramp(value: Array, none: float, whole: float) -> Array:
-    return jnp.clip((value - none) / (whole - none), 0, 1)
 
 
 def tilted_at(rows: Rows, sites: Sites, marginals: Marginals, point: Parameters, family: Family) -> Tilted:
