@@ -34,8 +34,13 @@ from mhglm.version import __version__ as __version__
 if TYPE_CHECKING:
     from mhglm import baselines, nn, simulate
     from mhglm.fitting import fit
+    from mhglm.many.fitting import fit_many
+    from mhglm.many.power import power
     from mhglm.model.comparison import compare
-    from mhglm.model.model import Model, load
+    from mhglm.model.fits import Fits
+    from mhglm.model.loading import load
+    from mhglm.model.model import Model
+    from mhglm.model.power import Power
     from mhglm.model.summary import Summary
 
 __all__ = [
@@ -45,6 +50,7 @@ __all__ = [
     "Estimate",
     "Family",
     "FitWarning",
+    "Fits",
     "Gamma",
     "Gaussian",
     "Grouped",
@@ -56,6 +62,7 @@ __all__ = [
     "NegativeBinomial",
     "Ordinal",
     "Poisson",
+    "Power",
     "QuasiBinomial",
     "QuasiPoisson",
     "Refined",
@@ -70,23 +77,29 @@ __all__ = [
     "condition",
     "estimate",
     "fit",
+    "fit_many",
     "group",
     "group_padded",
     "load",
     "nn",
+    "power",
     "simulate",
     "summarize",
 ]
 
 # Imported on first use, so that `import mhglm` brings in neither pandas nor Optax.
 _LAZY = {
+    "Fits": "model.fits",
     "Model": "model.model",
+    "Power": "model.power",
     "Summary": "model.summary",
     "baselines": "baselines",
     "compare": "model.comparison",
     "fit": "fitting",
-    "load": "model.model",
+    "fit_many": "many.fitting",
+    "load": "model.loading",
     "nn": "nn",
+    "power": "many.power",
     "simulate": "simulate",
 }
 

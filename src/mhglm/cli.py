@@ -16,15 +16,18 @@ from mhglm.errors import ConvergenceError, FitWarning, InputError
 from mhglm.families.base import FAMILIES, Family
 from mhglm.families.names import as_family
 from mhglm.families.ordinal import Ordinal
+from mhglm.methods.base import Method
 from mhglm.methods.refined import Refined
 from mhglm.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from mhglm.model.fits import Fits
     from mhglm.model.model import Model
 
 _TABLE = "text, xlsx, Parquet, Feather, JSON Lines, Stata, SPSS, SAS or .rds; a folder; or - for standard input"
+_CSV: dict[str, Any] = {"index": False, "na_rep": "NA", "lineterminator": "\n"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -71,6 +74,9 @@ def _parser() -> _Parser:
         return own
 
     _add_fit_arguments(command(_fit, "fit", "fit a model and print its summary"))
+    _add_many_arguments(
+        command(_fit_many, "fit-many", "fit each of many responses to one design, and write a long table")
+    )
     _add_predict_arguments(command(_predict, "predict", "print a prediction for each row, as CSV"))
     _add_summary_arguments(command(_summary, "summary", "print the summary of a saved model"))
     _add_anova_arguments(command(_anova, "anova", "print the type III tests of a saved model's fixed terms"))
@@ -92,29 +98,47 @@ def _add_anova_arguments(anova: argparse.ArgumentParser) -> None:
     _add_df_argument(anova)
 
 
+def _add_model_arguments(own: argparse.ArgumentParser) -> None:
+    own.add_argument(
+        "--family", default="gaussian", metavar="F", help=f"{', '.join(sorted(FAMILIES))}; default: gaussian"
+    )
+    own.add_argument("--link", help="default: the family's first")
+    own.add_argument("--dispersion", type=float, metavar="VALUE", help="a known one; default: estimated")
+    criterion = own.add_mutually_exclusive_group()
+    criterion.add_argument("--ml", action="store_true", help="maximum likelihood; default: REML if Gaussian")
+    criterion.add_argument("--reml", action="store_true", help="REML for any family, and for logLik and AIC too")
+    own.add_argument(
+        "--exact", action=argparse.BooleanOptionalAction, help="always, or never, find the likelihood by quadrature"
+    )
+    own.add_argument("--solver", choices=("direct", "iterative"), help="for crossed factors; default: by their sizes")
+    own.add_argument("--probes", type=int, metavar="N", help="for the iterative solver")
+    own.add_argument("--weights", metavar="COLUMN", help="prior weights")
+    own.add_argument("--offset", metavar="COLUMN", help="a known part of the linear predictor")
+    _add_df_argument(own)
+    own.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
+
+
 def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("file", metavar="FILE", help=_TABLE)
     fit.add_argument("formula", metavar="FORMULA", help='as in lme4: "y ~ x + (x | group)"')
-    fit.add_argument(
-        "--family", default="gaussian", metavar="F", help=f"{', '.join(sorted(FAMILIES))}; default: gaussian"
-    )
-    fit.add_argument("--link", help="default: the family's first")
-    fit.add_argument("--dispersion", type=float, metavar="VALUE", help="a known one; default: estimated")
     fit.add_argument("--method", default="refined", metavar="M", help=f"{', '.join(METHOD_NAMES)}; default: refined")
-    criterion = fit.add_mutually_exclusive_group()
-    criterion.add_argument("--ml", action="store_true", help="maximum likelihood; default: REML if Gaussian")
-    criterion.add_argument("--reml", action="store_true", help="REML for any family, and for logLik and AIC too")
-    fit.add_argument(
-        "--exact", action=argparse.BooleanOptionalAction, help="always, or never, find the likelihood by quadrature"
-    )
-    fit.add_argument("--solver", choices=("direct", "iterative"), help="for crossed factors; default: by their sizes")
-    fit.add_argument("--probes", type=int, metavar="N", help="for the iterative solver")
-    fit.add_argument("--weights", metavar="COLUMN", help="prior weights")
-    fit.add_argument("--offset", metavar="COLUMN", help="a known part of the linear predictor")
-    _add_df_argument(fit)
+    _add_model_arguments(fit)
     fit.add_argument("--save", metavar="MODEL", help="write the model to this file")
     fit.add_argument("--json", action="store_true", help="print JSON in place of the summary")
-    fit.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
+
+
+def _add_many_arguments(many: argparse.ArgumentParser) -> None:
+    many.set_defaults(method="refined")
+    many.add_argument("file", metavar="DESIGN", help=_TABLE)
+    many.add_argument("formula", metavar="FORMULA", help='with no response: "~ treated + (1 | donor)"')
+    many.add_argument("responses", metavar="RESPONSES", help="a table with a column for each; or with --id, a row")
+    many.add_argument("--id", metavar="COLUMN", help="the design's column that names the responses' rows or columns")
+    _add_model_arguments(many)
+    table = many.add_mutually_exclusive_group()
+    table.add_argument("--table", choices=("tidy", "anova", "icc", "status"), default="tidy", help="default: tidy")
+    table.add_argument("--contrast", action="append", metavar="HYPOTHESIS", help='such as "a - b = 0"; repeatable')
+    many.add_argument("--output", "-o", metavar="FILE", help="ending in .csv or .parquet; default: CSV, printed")
+    many.add_argument("--save", metavar="FITS", help="write the fits to this file too")
 
 
 def _add_predict_arguments(predict: argparse.ArgumentParser) -> None:
@@ -180,24 +204,32 @@ def _family(args: argparse.Namespace) -> Family:
     return as_family(args.family, **options)
 
 
+def _method(args: argparse.Namespace) -> Method:
+    method = as_method(args.method)
+    options = {"reml": args.reml or None, "exact": args.exact, "solver": args.solver, "probes": args.probes}
+    if not (given := {name: value for name, value in options.items() if value is not None}):
+        return method
+    if not isinstance(method, Refined):
+        raise InputError(f"--{next(iter(given))} goes only with --method refined.")
+    return Refined(**given)
+
+
+def _require_writable(option: str, what: str, name: str | None, *others: str | None) -> None:
+    """It is checked first, so that a long fit is not lost."""
+    if not name:
+        return
+    target = Path(name).expanduser().resolve()
+    if any(target == Path(other).expanduser().resolve() for other in others if other):
+        raise InputError(f"{option} names the data file, or another output. Choose another name for the {what}.")
+    if target.is_dir() or not os.access(target.parent, os.W_OK):
+        raise InputError(f"The {what} cannot be saved as {name}. Name a file in a folder that you can write to.")
+
+
 def _fit(args: argparse.Namespace) -> None:
     from mhglm.fitting import fit_in_scope
 
-    family, method = _family(args), as_method(args.method)
-    options = {"reml": args.reml or None, "exact": args.exact, "solver": args.solver, "probes": args.probes}
-    if given := {name: value for name, value in options.items() if value is not None}:
-        if not isinstance(method, Refined):
-            raise InputError(f"--{next(iter(given))} goes only with --method refined.")
-        method = Refined(**given)
-    if args.save:
-        # Checked first, so that a long fit is not lost.
-        target = Path(args.save).expanduser().resolve()
-        if target == Path(args.file).expanduser().resolve():
-            raise InputError("--save names the data file. Choose another name for the model.")
-        if target.is_dir() or not os.access(target.parent, os.W_OK):
-            raise InputError(
-                f"The model cannot be saved as {args.save}. Name a file in a folder that you can write to."
-            )
+    family, method = _family(args), _method(args)
+    _require_writable("--save", "model", args.save, args.file)
     progress = sys.stderr.isatty() if args.progress is None else args.progress
     reml = False if args.ml else None
     model = fit_in_scope({}, args.formula, args.file, family, method, args.weights, args.offset, progress, reml)
@@ -206,16 +238,64 @@ def _fit(args: argparse.Namespace) -> None:
     _print_summary(model, args.json, _df(args))
 
 
+def _fit_many(args: argparse.Namespace) -> None:
+    from mhglm.many.fitting import fit_many_in_scope, read_files
+
+    family, method = _family(args), _method(args)
+    _require_writable("--save", "fits", args.save, args.file, args.responses)
+    _require_writable("--output", "table", args.output, args.file, args.responses, args.save)
+    if args.output and Path(args.output).suffix.lower() not in (".csv", ".parquet"):
+        raise InputError(f"--output is {args.output}. Name a file that ends in .csv or .parquet.")
+    design, responses = read_files(args.formula, args.file, args.responses, args.id, args.weights, args.offset)
+    options = {"method": method, "reml": False if args.ml else None, "progress": args.progress}
+
+    def table_of(fits: "Fits") -> "pd.DataFrame":
+        if args.contrast:
+            return fits.contrast(args.contrast, df=_df(args))
+        if args.table == "status":
+            return fits.status.assign(status=fits.status["name"]).drop(columns="name")
+        return fits.icc() if args.table == "icc" else getattr(fits, args.table)(df=_df(args))
+
+    given = args.formula, design, responses, family, args.weights, args.offset
+    fits = fit_many_in_scope({}, *given, **options, hypotheses=args.contrast)
+    if args.save:
+        fits.save(args.save)
+    _write_table(table_of(fits), args.output)
+
+
+def _write_table(table: "pd.DataFrame", name: str | None) -> None:
+    from mhglm.model.archive import replacing
+
+    if name and name.lower().endswith(".parquet"):
+        with replacing(Path(name), "table") as file:
+            table.to_parquet(file, index=False)
+        return
+    labels = {"response", "term", "hypothesis", "group"} & set(table.columns)
+    table = table.assign(**{own: table[own].map(str).map(_as_text) for own in labels})
+    if not name:
+        _print_csv(table)
+        return
+    with replacing(Path(name), "table") as file:
+        table.to_csv(file, **_CSV)
+
+
 def _print_summary(model: "Model", as_json: bool, df: str | None) -> None:
     text = _as_json(model, df) if as_json else model.summary(df)
     with _output() as out:
         print(text, file=out)
 
 
-def _anova(args: argparse.Namespace) -> None:
-    from mhglm.model.model import load
+def _load(path: str) -> "Model":
+    from mhglm.model.loading import load
+    from mhglm.model.model import Model
 
-    model = load(args.model)
+    if not isinstance(model := load(path), Model):
+        raise InputError(f"{path} holds the fits of many responses. Open it in Python, with mhglm.load.")
+    return model
+
+
+def _anova(args: argparse.Namespace) -> None:
+    model = _load(args.model)
     table = model.anova(df=_df(args))
     if args.json:
         rows = table.astype(object).where(table.abs() < float("inf"), None).to_dict("index")
@@ -232,9 +312,8 @@ def _predict(args: argparse.Namespace) -> None:
     import pandas as pd
 
     from mhglm.formula.response import category_labels
-    from mhglm.model.model import load
 
-    model, given = load(args.model), (args.file, args.kind, args.random or not args.no_random)
+    model, given = _load(args.model), (args.file, args.kind, args.random or not args.no_random)
     if args.interval is None:
         values, labels = model.predict(*given), ["estimate"]
         if isinstance(model.family, Ordinal) and args.kind == "probabilities":
@@ -252,15 +331,13 @@ def _as_text(label: str) -> str:
 
 def _print_csv(table: "pd.DataFrame") -> None:
     with _output() as out:
-        table.to_csv(out, index=False, na_rep="NA", lineterminator="\n")
+        table.to_csv(out, **_CSV)
 
 
 def _summary(args: argparse.Namespace) -> None:
     import pandas as pd
 
-    from mhglm.model.model import load
-
-    model = load(args.model)
+    model = _load(args.model)
     if not args.ranef:
         _print_summary(model, args.json, _df(args))
         return

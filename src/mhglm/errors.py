@@ -55,6 +55,7 @@ class Status(enum.IntEnum):
     EMPTY_CATEGORY = 14
     MEAN_OUT_OF_RANGE = 15
     WEIGHTS_NOT_KNOWN = 16
+    CONSTANT_RESPONSE = 17
 
     @property
     def message(self) -> str:
@@ -130,6 +131,7 @@ _MESSAGES = {
         "The bootstrap draws as many rows as this family's weights count, so those and the groups cannot be traced. "
         "Call it outside jit, or write the rows out."
     ),
+    Status.CONSTANT_RESPONSE: "Every row has the same response, such as zero, so there is nothing to estimate.",
 }
 
 

@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections import ChainMap
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
@@ -24,7 +24,7 @@ from mhglm.formula.expressions import Evaluator
 from mhglm.formula.nesting import Groups, nest
 from mhglm.formula.overlap import without_held_terms
 from mhglm.formula.parsing import Formula, parse_formula
-from mhglm.formula.response import checked_response, formula_for, with_response_in_order
+from mhglm.formula.response import checked_response, formula_for, read_response, with_response_in_order
 from mhglm.formula.rows import Omitted, apply_design, group_labels, require_rows, usable_rows, warn_of_rounded_groups
 from mhglm.formula.scope import find_constants, find_functions, with_constants
 from mhglm.io.reading import read_table
@@ -35,7 +35,7 @@ from mhglm.methods.refined import Refined
 from mhglm.model import refitting
 from mhglm.model.model import Model
 from mhglm.model.record import Digest, Record, Training, in_float64, on_host
-from mhglm.runtime import progress as passes
+from mhglm.runtime.progress import counting_passes
 
 
 class _Source(Protocol):
@@ -108,11 +108,15 @@ def fit(
     )
 
 
-def _with_reml(method: Method, reml: bool | None, is_null: bool) -> Method:
+def with_reml(method: Method, family: Family, reml: bool | None, is_null: bool) -> tuple[Method, bool]:
+    """And whether that is by default."""
     if reml and not isinstance(method, Refined):
         raise InputError(f'`reml` goes only with the method "refined", not with "{method.name}".')
     method = Refined() if is_null and not isinstance(method, Refined) else method
-    return replace(method, reml=reml) if isinstance(method, Refined) and reml is not None else method
+    if not isinstance(method, Refined):
+        return method, False
+    by_default = reml is None and method.reml is None and family.is_linear
+    return method if reml is None and not by_default else replace(method, reml=reml or by_default), by_default
 
 
 def fit_in_scope(
@@ -127,35 +131,23 @@ def fit_in_scope(
     reml: bool | None = None,
 ) -> Model:
     formula, family = parse_formula(text), as_family(family)
-    formula, method = formula_for(formula, family.name), _with_reml(as_method(method), reml, not formula.random)
+    formula = formula_for(formula, family.name)
+    method, by_default = with_reml(as_method(method), family, reml, not formula.random)
     require_family(method, family)
-    if by_default := isinstance(method, Refined) and method.reml is None and family.is_linear:
-        method = replace(method, reml=True)
     functions, constants = find_functions(formula, scope), find_constants(formula, scope)
     given = {name: value for name, value in (("weights", weights), ("offset", offset)) if value is not None}
     with (
         in_float64() as for_fit,
-        _counting_passes(progress),
+        counting_passes(progress),
         _open(formula, table, functions, constants, family, method, given) as source,
     ):
-        with for_fit(len(source.responses())) if isinstance(source, _InMemory) else contextlib.nullcontext():
+        with for_fit(len(source.responses())) if isinstance(source, InMemory) else contextlib.nullcontext():
             estimate, effects, structure = _estimate(source, family, method)
         arguments = {name: value if isinstance(value, str) else None for name, value in given.items()}
         estimate, effects = on_host((estimate, tuple(effects)))
         record = Record(source.design, source.hierarchy, estimate, effects, structure.random, source.omitted, arguments)
         record = replace(record, reml_by_default=by_default)
         return Model(record, source.for_model(record))
-
-
-@contextlib.contextmanager
-def _counting_passes(shown: bool) -> Iterator[None]:
-    if not shown:
-        yield
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(desc="Fitting", unit=" passes", leave=False) as bar, passes.reporting(bar.update):
-        yield
 
 
 def _open(
@@ -169,7 +161,7 @@ def _open(
 ) -> contextlib.AbstractContextManager[_Source]:
     is_folder = isinstance(table, str | os.PathLike) and table != "-" and os.path.isdir(os.path.expanduser(table))
     if not is_folder and not type(table).__module__.startswith("dask"):
-        return contextlib.nullcontext(_InMemory(formula, table, functions, constants, family, given))
+        return contextlib.nullcontext(InMemory(formula, table, functions, constants, family, given))
     if not formula.random:
         raise InputError("A partitioned table is shared out by its groups, so its formula needs a random term.")
     try:
@@ -189,13 +181,9 @@ def _estimate(source: _Source, family: Family, method: Method) -> Found:
         by = partial(source.estimate, family)
         return refitting.as_exactly_as_needed(by, source.design, source.hierarchy, family, method)
 
-    while int((found := attempt())[0].status) == Status.FIXED_UNIDENTIFIED:
-        if not (dropped := dependent_columns(factor := source.triangular_factor())):
-            break
-        names = [source.design.estimated[j].name for j in dropped]
-        _warn(f"Dropped the fixed columns that are constant or collinear with earlier ones: {', '.join(names)}.")
-        source.design = without_columns(source.design, factor, dropped)
-        source.drop_fixed(dropped)
+    found = attempt()
+    while int(found[0].status) == Status.FIXED_UNIDENTIFIED and dropping_columns(source):
+        found = attempt()
     status = Status(int(found[0].status))
     if not source.hierarchy and status in (Status.DISPERSION_UNIDENTIFIED, Status.TOO_FEW_GROUPS):
         raise InputError("The fixed effects fit every row exactly, or the rows are too few. Use fewer terms.")
@@ -212,11 +200,21 @@ def _estimate(source: _Source, family: Family, method: Method) -> Found:
     return found
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, FitWarning, stacklevel=5)
+def dropping_columns(source: _Source) -> bool:
+    """Those that depend on earlier ones; and whether there were any."""
+    if dropped := dependent_columns(factor := source.triangular_factor()):
+        names = ", ".join(source.design.estimated[j].name for j in dropped)
+        _warn(f"Dropped the fixed columns that are constant or collinear with earlier ones: {names}.", stacklevel=6)
+        source.design = without_columns(source.design, factor, dropped)
+        source.drop_fixed(dropped)
+    return bool(dropped)
 
 
-class _InMemory:
+def _warn(message: str, stacklevel: int = 5) -> None:
+    warnings.warn(message, FitWarning, stacklevel=stacklevel)
+
+
+class InMemory:
     def __init__(
         self,
         formula: Formula,
@@ -225,6 +223,7 @@ class _InMemory:
         constants: dict[str, Any],
         family: Family,
         given: dict[str, Any],
+        has_response: bool = True,
     ) -> None:
         whole = read_table(source, formula.columns(formula.used), formula.label_columns(), optional=constants, **given)
         formula = with_constants(formula, {name: v for name, v in constants.items() if name not in whole.columns})
@@ -240,7 +239,11 @@ class _InMemory:
         widths = [len(part.columns) for part in self.design.random.values()]
         most_groups = max(map(len, self.hierarchy), default=0)
         limits.check_memory(table.size, max(len(self.design.fixed), sum(widths)), most_groups, sum(widths))
-        response, caution = checked_response(self.design, table, family)
+        response, caution = (
+            checked_response(self.design, table, family)
+            if has_response
+            else (read_response(self.design, table, family.name), None)
+        )
         if caution:
             warnings.warn(caution, FitWarning, stacklevel=5)
         self.training = Training(apply_design(self.design, table), codes, response, table.positions, whole.size)

@@ -33,6 +33,8 @@ _HOMES = {  # of the names that `mhglm` does not export
     "formula.rows": "ModelMatrices Omitted",
     "formula.syntax": "Call Literal Name Operation",
     "inference.fingerprint": "Fingerprint",
+    "arrays.lanes": "Averages",
+    "model.batches": "Absent Batch",
     "model.record": "Digest Record Training",
     "model.summary": "Summary",
     "nn": "HierarchicalHead",

@@ -255,3 +255,13 @@ def test_a_search_does_not_swing_across_a_variance_of_zero(seed):
     found = mhglm.estimate(mhglm.group(x, (0,), y, np.arange(60) % 3, 3), "poisson")
     pooled = optimize.minimize(lambda fixed: np.sum(np.exp(x @ fixed) - y * (x @ fixed)), np.zeros(3))
     assert found.steps < 20 and found.loglik > -pooled.fun - special.gammaln(y + 1).sum() - 1e-6
+
+
+def test_counts_that_tie_at_a_variance_of_zero_are_a_singular_fit():
+    """Their squares about the arms' means add up to the binomial variances exactly, so the score there is zero."""
+    successes = np.array([2, 1, 5, 4, 4, 2, 5, 9, 6, 5, 4, 5])
+    table = {"y": (np.arange(10) < successes[:, None]).ravel(), "g": np.arange(120) // 10, "arm": np.arange(120) // 60}
+    model = mhglm.fit("y ~ arm + (1 | g)", table, "binomial")
+    assert model.status == mhglm.Status.OK and model.singular and model.tidy()["upper"].iloc[-1] < 2
+    np.testing.assert_allclose(model.fixef().cumsum(), np.log([18 / 42, 34 / 26]), atol=1e-8)
+    np.testing.assert_allclose(model.vcov().iloc[0, 0], 1 / 18 + 1 / 42, rtol=1e-3)

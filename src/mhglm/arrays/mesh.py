@@ -22,6 +22,7 @@ from mhglm.methods.report import assemble, report
 from mhglm.runtime import compilation
 from mhglm.runtime.devices import on_accelerator, running_on
 from mhglm.runtime.engines import Traced
+from mhglm.runtime.host_batches import devices_of
 from mhglm.runtime.tracing import Static, is_staging, is_traced
 
 _AXIS = "groups"
@@ -30,8 +31,7 @@ _SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
 
 def fit_on_mesh(data: Grouped, specification: Specification, mesh: Any, throw: bool) -> Estimate:
     """With several processes, each gets the shared estimates and the random effects of its own groups."""
-    if not isinstance(mesh, Mesh):
-        raise InputError(f"`mesh` is a {type(mesh).__name__}. Pass a jax.sharding.Mesh, as jax.make_mesh makes.")
+    devices_of(mesh)  # It refuses anything else.
     if not (method := specification.method).takes_mesh:
         raise InputError(f'The method "{method.name}" runs on one device only. Leave out `mesh`.')
     line = Mesh(np.array(sorted(mesh.devices.flat, key=lambda device: device.process_index)), (_AXIS,))

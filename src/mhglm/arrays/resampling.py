@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from mhglm.arrays.lanes import lanes_for, over_lanes, runs_abreast
 from mhglm.arrays.thresholds import with_intercept, without_intercept
 from mhglm.data import layout
 from mhglm.data.arguments import is_count
@@ -27,8 +28,8 @@ from mhglm.runtime import compilation
 from mhglm.runtime.batching import even_batches, unbatched
 from mhglm.runtime.devices import on_accelerator, where_the_data_are
 from mhglm.runtime.engines import Traced
+from mhglm.runtime.host_batches import batch_by_batch
 from mhglm.runtime.sharding import on_any_mesh
-from mhglm.runtime.threads import in_threads
 from mhglm.runtime.tracing import Static, inside_a_trace, is_traced
 
 
@@ -44,8 +45,8 @@ def bootstrap(
         data: what `group` returned.
         fit: one estimate from `data`.
         replicates: how many draws.
-        batch_size: how many are fitted at once; by default one on each core of a CPU, and on an accelerator as
-            many as its memory has room for.
+        batch_size: how many are fitted at once; by default what suits the model on each core of a CPU, and on an
+            accelerator as many as its memory has room for.
 
     Returns:
         An `Estimate` whose arrays have the replicates as their first axis; `random` and `random_var` are None. A failed
@@ -77,9 +78,9 @@ def bootstrap(
 @where_the_data_are
 def _bootstrap(data: Grouped, key: PRNGKeyArray, fit: Estimate, replicates: int, batch_size: int | None) -> Estimate:
     data = written_out(data, fit.family)
-    counts = _counts(data, replicates, batch_size)
-    in_one_program = inside_a_trace((key, data, fit)) or on_accelerator()
-    return (_shown_by_one_program if in_one_program else _as_shown)(key, data, fit, Static(counts))
+    if not (inside_a_trace((key, data, fit)) or on_accelerator()):
+        return _as_shown(key, data, fit, Static((replicates, batch_size)))
+    return _shown_by_one_program(key, data, fit, Static(_counts(data, replicates, batch_size)))
 
 
 def written_out(data: Grouped, family: Family) -> Grouped:
@@ -123,14 +124,18 @@ def resample(
     counts = _counts(data, replicates, batch_size)
     if inside_a_trace((key, data, fit)) or on_accelerator():
         return _in_one_program(key, data, fit, Static(counts))
-    # One call for each batch, so the program serves any number of replicates, on all cores.
-    key, data, fit = jax.device_put((key, data, fit))
-    parts = in_threads(lambda numbers: jax.device_get(_replicates(key, numbers, data, fit)), even_batches(*counts))
-    return jax.device_put(unbatched(jax.tree.map(lambda *leaves: np.stack(leaves), *parts), replicates))
+    specification, is_given = _specification(data, fit), Static(batch_size is not None)
+    size = counts[1] if is_given.value else lanes_for(data.stacks, specification)
+
+    def work(numbers: np.ndarray, own: tuple[PRNGKeyArray, Grouped, Estimate]) -> Estimate:
+        return _replicates(own[0], numbers, *own[1:], is_given)
+
+    may_be_short = not (is_given.value or runs_abreast(specification))
+    return jax.device_put(batch_by_batch(work, (key, data, fit), counts[0], size, may_be_short=may_be_short))
 
 
 def _counts(data: Grouped, replicates: int, batch_size: int | None) -> tuple[int, int]:
-    """In all, and in a batch. A CPU gains little from a batch, and compiles a single fit much sooner."""
+    """In all, and in a batch of one program. A CPU compiles a single fit much sooner."""
     for name, value in (("replicates", replicates), ("batch_size", 1 if batch_size is None else batch_size)):
         if not is_count(value):
             raise InputError(f"`{name}` is {value!r}. Use a positive integer.")
@@ -138,15 +143,20 @@ def _counts(data: Grouped, replicates: int, batch_size: int | None) -> tuple[int
     return int(replicates), int(min(batch_size, replicates))
 
 
+def _specification(data: Grouped, fit: Estimate) -> Specification:
+    return Specification(replace(data.structure, blocks=fit.blocks), fit.family, fit.method)
+
+
 @compilation.jit_heavy
 def _in_one_program(key: PRNGKeyArray, data: Grouped, fit: Estimate, counts: Static) -> Estimate:
-    found = jax.lax.map(lambda numbers: _replicates(key, numbers, data, fit), even_batches(*counts.value))
+    found = jax.lax.map(lambda numbers: _replicates(key, numbers, data, fit, Static(True)), even_batches(*counts.value))
     return unbatched(found, counts.value[0])
 
 
 @compilation.jit_heavy
-def _replicates(key: PRNGKeyArray, numbers: Any, data: Grouped, fit: Estimate) -> Estimate:
-    specification = Specification(replace(data.structure, blocks=fit.blocks), fit.family, fit.method)
+def _replicates(key: PRNGKeyArray, numbers: Any, data: Grouped, fit: Estimate, abreast: Static) -> Estimate:
+    """Side by side if `abreast` says so, and otherwise as suits the model."""
+    specification = _specification(data, fit)
     covs = fit.random_cov if isinstance(fit.random_cov, tuple) else (fit.random_cov,)
     shards = one_stack(data.stacks)
 
@@ -166,7 +176,9 @@ def _replicates(key: PRNGKeyArray, numbers: Any, data: Grouped, fit: Estimate) -
 
     if len(numbers) == 1:
         return jax.tree.map(lambda leaf: leaf[None], replicate(numbers[0]))
-    return jax.vmap(replicate)(numbers)
+    if abreast.value:
+        return jax.vmap(replicate)(numbers)
+    return over_lanes(replicate, numbers, numbers[-1] - numbers[0] + 1, specification)
 
 
 def _draw_effects(key: PRNGKeyArray, cov: Array, count: int, dtype: np.dtype) -> Float[Array, "q count"]:

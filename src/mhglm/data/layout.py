@@ -179,6 +179,11 @@ def replicates_in_a_turn(stacks: Sequence[Shard]) -> int:
     return max(int(rows // size.places), 1)
 
 
+def replicates_in_a_batch(stacks: Sequence[Shard]) -> int:
+    """How many the host gives to a core or a device at a time. A device may have two such batches."""
+    return max(min(replicates_in_a_turn(stacks), replicates_at_once(stacks) // 2), 1)
+
+
 def choose_shape(
     census: Census, width: int, length: int | None, parts: int = 1, crossing: Crossing | None = None
 ) -> Shape:

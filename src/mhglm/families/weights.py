@@ -1,5 +1,7 @@
 """Weights that count rows. Each stands for so many draws, and not for one heavy draw."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -41,8 +43,11 @@ def copies_of(weights: np.ndarray) -> np.ndarray:
     return copies.astype(np.intp)
 
 
-def draw(family: Family, key: PRNGKeyArray, mean: Array, weights: Array, dispersion: Array) -> Array:
-    """`Family.sample`; but for a Poisson row of weight w, the mean of w counts."""
+def draw(family: Family, key: PRNGKeyArray, mean: Array, weights: Array | None, dispersion: Array) -> Array:
+    """`Family.sample`; but for a Poisson row of weight w, the mean of w counts. Single trials need no search."""
+    if weights is None and type(family) is Binomial:
+        return jax.random.bernoulli(key, mean).astype(mean.dtype)
+    weights = jnp.ones_like(mean) if weights is None else weights
     if type(family) is Poisson:
         return family.sample(key, weights * mean, weights, dispersion) / weights
     return family.sample(key, mean, weights, dispersion)

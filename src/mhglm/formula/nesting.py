@@ -49,12 +49,12 @@ def nest(design: Design, labels: Mapping[str, Factor]) -> tuple[tuple[Groups, ..
         )
     for (outer, outer_codes), (inner, inner_codes) in itertools.combinations(found, 2):
         shared = [name for name in design.random[inner.name].names if name in design.random[outer.name].names]
-        if shared and len(outer) == len(inner) and _parents(outer_codes, inner_codes, len(inner)) is not None:
+        if shared and len(outer) == len(inner) and parents_of(outer_codes, inner_codes, len(inner)) is not None:
             raise InputError(
                 f"`{outer.name}` and `{inner.name}` divide the rows into the same groups, so their variances of "
                 f"`{shared[0]}` cannot be told apart. Remove one of the two terms."
             )
-    parents = [_parents(codes[k - 1], codes[k], len(hierarchy[k])) for k in range(1, len(found))]
+    parents = [parents_of(codes[k - 1], codes[k], len(hierarchy[k])) for k in range(1, len(found))]
     if all(parent is not None for parent in parents):
         hierarchy[1:] = (replace(groups, parent=parent) for groups, parent in zip(hierarchy[1:], parents, strict=True))
     return tuple(hierarchy), codes
@@ -75,7 +75,7 @@ def _combine(name: str, factors: list[Factor]) -> tuple[Groups, np.ndarray]:
     return Groups(name, tuple(factor.levels for factor in factors), members), codes.astype(np.int32, copy=False)
 
 
-def _parents(outer_codes: np.ndarray, inner_codes: np.ndarray, size: int) -> np.ndarray | None:
+def parents_of(outer_codes: np.ndarray, inner_codes: np.ndarray, size: int) -> np.ndarray | None:
     """None if some inner group has rows in two outer ones."""
     parent = np.empty(size, np.int32)
     parent[inner_codes] = outer_codes

@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from mhglm.errors import InputError
 from mhglm.formula.design import Design
-from mhglm.formula.nesting import Groups, find_groups
+from mhglm.formula.nesting import Groups, find_groups, parents_of
 from mhglm.io.labels import Factor, extend
 
 
@@ -53,3 +54,28 @@ def _with_parents(groups: Groups, codes: np.ndarray, outer: Groups, outer_codes:
             f"{second!r} of `{outer.name}`, but the model has these factors nested. Give it a label of its own in each."
         )
     return replace(groups, parent=parent)
+
+
+def numbered_groups(design: Design, hierarchy: Sequence[Groups], labels: Mapping[str, Factor]) -> dict[str, np.ndarray]:
+    """As `find_groups`, but the new groups have the codes after the known ones. A row with no label is one alone."""
+    found = find_groups(design, hierarchy, labels)
+    for outer, groups in zip([None, *hierarchy], hierarchy, strict=False):
+        keys = np.array([labels[key].codes for key in design.random[groups.name].variables], np.int64)
+        keys = np.where(keys < 0, -1 - np.arange(keys.shape[1]), keys)
+        keys = keys if outer is None or groups.parent is None else np.vstack([keys, found[outer.name]])
+        new = found[groups.name] < 0
+        found[groups.name][new] = len(groups) + np.unique(keys[:, new], axis=1, return_inverse=True)[1].ravel()
+    return found
+
+
+def renumbered(
+    hierarchy: Sequence[Groups], codes: Sequence[np.ndarray]
+) -> tuple[tuple[Groups, ...], tuple[np.ndarray, ...]]:
+    """The same factors, with just the groups that these codes tell apart, and with numbers for labels."""
+    factors, numbers = [], []
+    for groups, own in zip(hierarchy, codes, strict=True):
+        distinct, numbered = np.unique(own, return_inverse=True)
+        parent = None if groups.parent is None else parents_of(numbers[-1], numbered, len(distinct))
+        factors.append(Groups(groups.name, (pd.RangeIndex(len(distinct)),), np.arange(len(distinct))[:, None], parent))
+        numbers.append(numbered.astype(np.int32))
+    return tuple(factors), tuple(numbers)

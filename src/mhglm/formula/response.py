@@ -1,6 +1,7 @@
 """The response and the weights of a fit, from numbers, labels or `cbind(successes, failures)`."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,9 @@ from mhglm.families.weights import is_binary
 from mhglm.formula.design import Design
 from mhglm.formula.expressions import Evaluator
 from mhglm.formula.parsing import Formula
+from mhglm.formula.syntax import Name, unparse
 from mhglm.io.columns import as_numbers, is_categorical
-from mhglm.io.labels import locate, spell
+from mhglm.io.labels import Factor, locate, spell
 from mhglm.io.table import WEIGHTS, Table
 from mhglm.pickling import stable_pickle
 
@@ -88,9 +90,34 @@ def read_response(design: Design, table: Table, family: str) -> Response:
             )
         return Response(_scores(levels)[outcomes] if family == ORDINAL else outcomes.astype(float), weights)
     if levels is not None and not np.isfinite(_numbers(levels)).any():
-        remedy = "Use the binomial family." if len(levels) == 2 else _NEITHER
-        raise InputError(f"The response `{name}` holds the labels {_some(levels)}. {remedy}")
+        raise _not_numbers(name, levels)
     return Response(np.array(evaluator.vector(formula.variables[key])), weights)
+
+
+def _not_numbers(name: str, levels: pd.Index) -> InputError:
+    remedy = "Use the binomial family." if len(levels) == 2 else _NEITHER
+    return InputError(f"The response `{name}` holds the labels {_some(levels)}. {remedy}")
+
+
+def numbers_of_labels(factor: Factor, name: str, family: str) -> tuple[np.ndarray, pd.Index | None]:
+    """One of many responses, as `read_response` would have it but with NaN; and its levels, if the fit keeps them."""
+    factor = factor.without_unused()
+    if (family == ORDINAL and factor.ordered) or (family in BINOMIAL and len(factor.levels) <= 2):
+        numbers = _scores(factor.levels) if family == ORDINAL else np.arange(len(factor.levels))
+        return np.append(numbers, np.nan)[factor.codes], factor.levels
+    if len(factor.levels) and not np.isfinite(_numbers(factor.levels)).any():
+        raise _unordered(name, factor.levels) if family == ORDINAL else _not_numbers(name, factor.levels)
+    return as_numbers(factor, name), None
+
+
+def with_response_named(design: Design, name: Any, levels: pd.Index | None) -> Design:
+    """In place of its stand-in, if the formula can spell that name and has it for nothing else."""
+    formula, (key,) = design.formula, design.formula.response
+    if isinstance(name, str) and name and "`" not in name and name not in formula.columns(formula.used):
+        others = {own: node for own, node in formula.variables.items() if own != key}
+        text, key = formula.text.removeprefix(key), unparse(Name(name))
+        formula = replace(formula, text=key + text, variables={key: Name(name)} | others, response=(key,))
+    return replace(design, formula=formula, levels=design.levels | ({} if levels is None else {key: levels}))
 
 
 def _numbers(levels: pd.Index) -> np.ndarray:
@@ -120,13 +147,16 @@ def with_response_in_order(design: Design, table: Table, family: str) -> Design:
     if Evaluator(table, design.states, design.functions).factor(formula.variables[key]).ordered:
         return design
     if not np.isfinite(_numbers(levels)).all():
-        name = response_name(formula)
-        raise InputError(
-            f"The response `{name}` holds the labels {_some(levels)}, which have no order. Give it from the lowest up, "
-            f"as in `ordered({name}, levels=c('low', 'middle', 'high')) ~ ...`, or make the column an ordered "
-            "categorical."
-        )
+        raise _unordered(response_name(formula), levels)
     return replace(design, levels={other: own for other, own in design.levels.items() if other != key})
+
+
+def _unordered(name: str, levels: pd.Index) -> InputError:
+    return InputError(
+        f"The response `{name}` holds the labels {_some(levels)}, which have no order. Give it from the lowest up, "
+        f"as in `ordered({name}, levels=c('low', 'middle', 'high')) ~ ...`, or make the column an ordered "
+        "categorical."
+    )
 
 
 def category_labels(design: Design, categories: tuple[float, ...]) -> list[str]:

@@ -31,6 +31,10 @@ class ModelMatrices:
     def z_columns(self, factor: str) -> list[np.ndarray]:
         return [self.x[:, column] if isinstance(column, int) else column for column in self.z[factor]]
 
+    def take(self, rows: np.ndarray) -> "ModelMatrices":
+        z = {name: tuple(own if isinstance(own, int) else own[rows] for own in parts) for name, parts in self.z.items()}
+        return ModelMatrices(self.x[rows], z, None if self.offset is None else self.offset[rows])
+
     def without_fixed(self, dropped: list[int]) -> "ModelMatrices":
         """Close up x in place: a copy would double the memory of a large fit."""
         kept = [j for j in range(self.x.shape[1]) if j not in dropped]

@@ -22,10 +22,26 @@ from mhglm.inference.reports import Report
 
 
 def anova(coefficients: Coefficients) -> pd.DataFrame:
+    tests = tests_by_term(coefficients)
+    return Report(list(tests.values()), pd.Index(list(tests), name="term"), pd.Index(JointTest._fields))
+
+
+def of_a_batch(coefficients: Coefficients) -> dict[str, np.ndarray]:
+    """The same columns, as (fits, terms)."""
+    tests, count = tests_by_term(coefficients).values(), len(coefficients.estimate.fixed)
+    columns = zip(JointTest._fields, zip(*tests, strict=True), strict=True)
+    return {name: np.column_stack([np.broadcast_to(own, count) for own in values]) for name, values in columns}
+
+
+def term_names(design: Design) -> list[str]:
+    return [":".join(map(design.formula.title, term)) for term in design.formula.fixed if term]
+
+
+def tests_by_term(coefficients: Coefficients) -> dict[str, JointTest]:
     design, tests, partial = coefficients.design, {}, []
     ties = _ties(design)
-    for term, coded in _coded_terms(design).items():
-        name, rows = ":".join(map(design.formula.title, term)), _hypothesis(design, term, coded, {})
+    for name, (term, coded) in zip(term_names(design), _coded_terms(design).items(), strict=True):
+        rows = _hypothesis(design, term, coded, {})
         if ties and coefficients.aliasing(rows).any():
             rows = _hypothesis(design, term, coded, ties)
         tests[name] = coefficients.jointly(rows, np.zeros(len(rows)))
@@ -38,8 +54,8 @@ def anova(coefficients: Coefficients) -> pd.DataFrame:
             f"Empty cells or collinear columns leave only part of the hypothesis for {', '.join(partial)} to be "
             "tested. `df` counts that part, and a term with none has no test."
         )
-        warnings.warn(message, FitWarning, stacklevel=3)
-    return Report(list(tests.values()), pd.Index(list(tests), name="term"), pd.Index(JointTest._fields))
+        warnings.warn(message, FitWarning, stacklevel=4)
+    return tests
 
 
 def _coded_terms(design: Design) -> dict[Term, list[CodedTerm]]:

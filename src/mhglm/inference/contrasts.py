@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mhglm.errors import InputError
+from mhglm.formula.design import Design
 from mhglm.inference.hypotheses import Coefficients, JointTest
 from mhglm.inference.reports import Report
 
@@ -18,20 +19,35 @@ _HIDDEN = r"\0(\d+)\0"  # a name, which may hold any punctuation, while the text
 def contrast(coefficients: Coefficients, given: Any, joint: bool, level: float, adjust: str | None) -> pd.DataFrame:
     if adjust not in (None, "holm") or (adjust and joint):
         raise InputError(f'`adjust` is {adjust!r}. Use None, or for separate tests "holm".')
-    labels, rows, shift = _read(given, [column.name for column in coefficients.design.fixed])
+    labels, rows, shift = read_hypotheses(coefficients.design, given, joint)
+    return Report(tests_of(coefficients, rows, shift, joint, level, adjust), pd.Index(labels, name="hypothesis"))
+
+
+def read_hypotheses(design: Design, given: Any, joint: bool) -> tuple[Sequence[Any], np.ndarray, np.ndarray]:
+    """A label for each test; and L and the shift of L β + shift = 0."""
+    labels, rows, shift = _read(given, [column.name for column in design.fixed])
     if not len(rows) or not rows.any(axis=1).all() or not (np.isfinite(rows).all() and np.isfinite(shift).all()):
         raise InputError("Each hypothesis needs finite numbers, and a coefficient other than zero for some term.")
+    return [", ".join(map(str, labels))] if joint else labels, rows, shift
+
+
+def tests_of(
+    coefficients: Coefficients,
+    rows: np.ndarray,
+    shift: np.ndarray,
+    joint: bool,
+    level: float,
+    adjust: str | None = None,
+) -> dict[str, np.ndarray]:
+    """The columns of a table, with a test along their last axis."""
     if not joint:
-        return Report(coefficients.each(rows, shift, level, adjust).set_axis(pd.Index(labels, name="hypothesis")))
+        return coefficients.tests(rows, shift, level, adjust)
     estimable = not coefficients.aliasing(rows).any()
     test = coefficients.jointly(rows, shift) if estimable else JointTest(np.nan, 0, np.nan, np.nan)
-    return Report(
-        [test._asdict() | {"estimable": estimable}], pd.Index([", ".join(map(str, labels))], name="hypothesis")
-    )
+    return {name: np.asarray(value)[..., None] for name, value in (test._asdict() | {"estimable": estimable}).items()}
 
 
 def _read(given: Any, names: list[str]) -> tuple[Sequence[Any], np.ndarray, np.ndarray]:
-    """Labels, and L and the shift of L β + shift = 0."""
     if isinstance(given, str) or (isinstance(given, Sequence) and all(isinstance(own, str) for own in given)):
         found = [own for text in ([given] if isinstance(given, str) else given) for own in _parse(text, names)]
         both = np.reshape([row for _, row in found], (len(found), len(names) + 1))

@@ -1,6 +1,7 @@
 """Wald's tests of linear functions of the fixed effects, on Satterthwaite's degrees of freedom or infinitely many.
 
-A function is a row l over all fixed columns, those that were dropped as collinear too.
+A function is a row l over all fixed columns, those that were dropped as collinear too. The estimate may be a batch of
+fits of one design, along a first axis, which the results then have too.
 """
 
 import math
@@ -9,7 +10,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from mhglm.errors import FitWarning, InputError
 from mhglm.formula.design import Design
@@ -31,11 +31,15 @@ def without_rounding(values: np.ndarray, sizes: Any) -> np.ndarray:
     return np.where(np.abs(values) > _CANCELLED * sizes, values, 0)
 
 
-def adjustment_for(df: Any, find: Callable[[], Adjustment | None], groups: float = math.inf) -> Adjustment | None:
-    """What the argument `df` asks for. A model may lack it, which is worth a warning if it has few `groups`."""
+def wants_df(df: Any) -> bool:
     if not (df is None or (isinstance(df, str) and df.lower() in ("auto", "satterthwaite"))):
         raise InputError(f'`df` is {df!r:.60}. Use "satterthwaite", or None for normal tests.')
-    if df is None:
+    return df is not None
+
+
+def adjustment_for(df: Any, find: Callable[[], Adjustment | None], groups: float = math.inf) -> Adjustment | None:
+    """What the argument `df` asks for. A model may lack it, which is worth a warning if it has few `groups`."""
+    if not wants_df(df):
         return None
     if (found := find()) is not None:
         return found
@@ -49,17 +53,21 @@ def adjustment_for(df: Any, find: Callable[[], Adjustment | None], groups: float
 def satterthwaite(adjustment: Adjustment, cov: Any, rows: np.ndarray) -> np.ndarray:
     """2 (l'V l)² over its variance, for rows l over the estimated columns. They may lack an ordinal intercept's."""
     own = slice(adjustment.changes.shape[-1] - rows.shape[-1], None)
-    cov = np.asarray(cov) if adjustment.working_cov is None else adjustment.working_cov[own, own]
+    cov = np.asarray(cov) if adjustment.working_cov is None else adjustment.working_cov[..., own, own]
+    changes = _quadratic(adjustment.changes[..., own, own], rows[..., None, :, :])
     with np.errstate(all="ignore"):
-        shares = np.sum(rows @ adjustment.changes[:, own, own] * rows, axis=-1) / np.sum(rows @ cov * rows, axis=-1)
-        return 2 / np.sum(shares**2, axis=0)
+        return 2 / np.sum((changes / _quadratic(cov, rows)[..., None, :]) ** 2, axis=-2)
+
+
+def _quadratic(matrices: Any, rows: np.ndarray) -> np.ndarray:
+    return np.einsum("...ra,...ra->...r", rows @ np.asarray(matrices), rows)
 
 
 class JointTest(NamedTuple):
-    statistic: float  # F; or without an adjustment, chi-square
+    statistic: Any  # F; or without an adjustment, chi-square
     df: int
-    den_df: float
-    p_value: float
+    den_df: Any
+    p_value: Any
 
 
 class Coefficients(NamedTuple):
@@ -84,22 +92,27 @@ class Coefficients(NamedTuple):
     def degrees_of_freedom(self, estimated: np.ndarray) -> np.ndarray:
         """For rows over the estimated columns alone."""
         if self.adjustment is None:
-            return np.full(len(estimated), np.inf)
+            return np.full((*self.estimate.fixed.shape[:-1], estimated.shape[-2]), np.inf)
         return satterthwaite(self.adjustment, self.estimate.fixed_cov, estimated)
 
-    def each(
-        self, rows: np.ndarray, shift: Any, level: float, adjust: str | None = None, means: int = 0
-    ) -> pd.DataFrame:
-        """Tests l'β + shift = 0 for each row. To `adjust`, they are one family, of differences of so many means."""
+    def statistics(self, rows: np.ndarray, shift: Any = 0) -> dict[str, np.ndarray]:
+        """Of l'β + shift for each row: `estimate`, `std_error`, `df` and `statistic`."""
         estimable, own = ~self.aliasing(rows).any(axis=1), self.estimated(rows)
-        values = np.where(estimable, own @ np.asarray(self.estimate.fixed) + shift, np.nan)
-        errors = np.where(estimable, np.sqrt(np.sum(own @ np.asarray(self.estimate.fixed_cov) * own, axis=1)), np.nan)
+        values = np.where(estimable, np.asarray(self.estimate.fixed) @ own.T + shift, np.nan)
+        errors = np.where(estimable, np.sqrt(_quadratic(self.estimate.fixed_cov, own)), np.nan)
         df = np.where(errors > 0, self.degrees_of_freedom(own), np.nan)
         statistics = values / np.where(errors > 0, errors, np.nan)
-        chances, quantiles = adjusted(statistics, df, 2 * tails(level)[0], adjust, means)
-        columns = {"estimate": values, "std_error": errors, "df": df, "statistic": statistics, "p_value": chances}
-        bounds = {"lower": values - quantiles * errors, "upper": values + quantiles * errors}
-        return pd.DataFrame(columns | bounds | {"estimable": estimable})
+        return {"estimate": values, "std_error": errors, "df": df, "statistic": statistics}
+
+    def tests(
+        self, rows: np.ndarray, shift: Any, level: float, adjust: str | None = None, means: int = 0
+    ) -> dict[str, Any]:
+        """Tests l'β + shift = 0 for each row. To `adjust`, they are one family, of differences of so many means."""
+        found = self.statistics(rows, shift)
+        chances, quantiles = adjusted(found["statistic"], found["df"], 2 * tails(level)[0], adjust, means)
+        values, margins = found["estimate"], quantiles * found["std_error"]
+        found |= {"p_value": chances, "lower": values - margins, "upper": values + margins}
+        return found | {"estimable": ~self.aliasing(rows).any(axis=1)}
 
     def jointly(self, rows: np.ndarray, shift: np.ndarray) -> JointTest:
         """Tests L β + shift = 0, or as much of it as the data can estimate."""
@@ -111,19 +124,21 @@ class Coefficients(NamedTuple):
             kept = null_space((aliasing / np.where(sizes > 0, sizes, 1)).T, _DEPENDENT).T
             rows, shift = without_rounding(kept @ rows, np.abs(rows).max(axis=0)), kept @ shift
         cov = np.asarray(self.estimate.fixed_cov)
-        own, shift = _independent(self.estimated(rows), shift, np.sqrt(np.diag(cov)))
+        units = np.sqrt(np.einsum("...aa->...a", cov))
+        own, shift = _independent(self.estimated(rows), shift, np.median(np.atleast_2d(units), axis=0))
         if not (count := len(own)):
             return JointTest(np.nan, 0, np.nan, np.nan)
-        joint, values = own @ cov @ own.T, own @ np.asarray(self.estimate.fixed) + shift
-        errors = np.sqrt(np.diag(joint))
-        square = float(values / errors @ np.linalg.solve(joint / np.outer(errors, errors), values / errors))
+        joint, values = own @ cov @ own.T, np.asarray(self.estimate.fixed) @ own.T + shift
+        errors = np.sqrt(np.einsum("...aa->...a", joint))
+        scaled, correlations = (values / errors)[..., None], joint / errors[..., None] / errors[..., None, :]
+        square = np.sum(scaled * np.linalg.solve(correlations, scaled), axis=(-2, -1))
         if self.adjustment is None:
-            return JointTest(square, count, np.inf, float(special.chdtrc(count, square)))
-        degrees = self.degrees_of_freedom(np.linalg.eigh(joint)[1].T @ own)
-        if np.isinf(degrees).all():  # No variance was estimated, or all are zero.
-            return JointTest(square / count, count, np.inf, float(special.chdtrc(count, square)))
-        den_df = _denominator(degrees)
-        return JointTest(square / count, count, den_df, float(special.fdtrc(count, den_df, square / count)))
+            return JointTest(square, count, np.inf, special.chdtrc(count, square))
+        den_df = _denominator(self.degrees_of_freedom(np.linalg.eigh(joint)[1].mT @ own))
+        chances = np.asarray(special.fdtrc(count, den_df, square / count))
+        is_known = np.isinf(den_df)  # No variance was estimated, or all are zero.
+        chances[is_known] = special.chdtrc(count, np.asarray(square)[is_known])
+        return JointTest(square / count, count, den_df, chances[()])
 
 
 def rank_of(rows: np.ndarray) -> int:
@@ -146,11 +161,11 @@ def _independent(rows: np.ndarray, shift: np.ndarray, units: np.ndarray) -> tupl
     return rows[kept], shift[kept]
 
 
-def _denominator(degrees: np.ndarray) -> float:
+def _denominator(degrees: np.ndarray) -> Any:
     """Of the F whose mean is that of the mean of independent squared t statistics with these degrees of freedom.
 
     With 2 or fewer, a square has no mean. The result is then at most 2.
     """
-    if degrees.min() <= 2:
-        return float(min(degrees.mean(), 2))
-    return float(2 + 1 / np.mean(1 / (degrees - 2)))
+    with np.errstate(all="ignore"):
+        matched = 2 + 1 / np.mean(1 / (degrees - 2), axis=-1)
+    return np.where(degrees.min(axis=-1) <= 2, np.minimum(degrees.mean(axis=-1), 2), matched)[()]

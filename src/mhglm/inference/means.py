@@ -35,7 +35,7 @@ def on_the_grid(design: Design, has_offset: bool, factor: Any, by: Any, at: Any)
 
 
 def marginal_means(coefficients: Coefficients, means: Means, level: float, scale: Scale | None) -> pd.DataFrame:
-    table = coefficients.each(means.rows, means.offset, level).drop(columns=["statistic", "p_value"])
+    table = pd.DataFrame(coefficients.tests(means.rows, means.offset, level)).drop(columns=["statistic", "p_value"])
     if scale and coefficients.estimate.zero_probability is not None:
         table = _with_extra_zeros(table, coefficients, means.rows)
     return Report(pd.concat([means.labels, _rescaled(table, scale)], axis=1))
@@ -67,7 +67,9 @@ def pairwise_differences(
         left, right = np.transpose(list(itertools.combinations(members, 2)))
         rows = without_rounding(means.rows[left] - means.rows[right], np.abs(means.rows[left]))
         shift = means.offset[left] - means.offset[right]
-        table = _rescaled(coefficients.each(rate * rows, rate * shift, level, adjust, len(members)), scale)
+        table = _rescaled(
+            pd.DataFrame(coefficients.tests(rate * rows, rate * shift, level, adjust, len(members))), scale
+        )
         labels = pd.Series([f"{names[i]} {sign} {names[j]}" for i, j in zip(left, right, strict=True)], name="contrast")
         tables.append(pd.concat([means.labels[means.by].iloc[left].reset_index(drop=True), labels, table], axis=1))
     if not tables:

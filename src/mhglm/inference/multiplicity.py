@@ -1,4 +1,4 @@
-"""P-values and quantiles of t statistics: for each alone, or for a family by Tukey's or Holm's method."""
+"""P-values and quantiles of t statistics: for each alone, or for a family by Tukey's or Holm's method; q-values."""
 
 import numpy as np
 
@@ -28,6 +28,16 @@ def _holm(chances: np.ndarray) -> np.ndarray:
     order = np.argsort(chances)  # NaN comes last.
     stepped = np.maximum.accumulate(chances[order] * np.arange(len(chances), 0, -1))
     return np.minimum(stepped, 1)[np.argsort(order)]
+
+
+def q_values(chances: np.ndarray) -> np.ndarray:
+    """Benjamini and Hochberg's, down each column. A NaN stays one, and does not count."""
+    order = np.argsort(chances, axis=0)  # NaN comes last.
+    ranks = np.arange(1, len(chances) + 1)[:, None]
+    scaled = np.take_along_axis(chances, order, 0) * np.count_nonzero(~np.isnan(chances), axis=0) / ranks
+    found = np.empty_like(scaled)
+    np.put_along_axis(found, order, np.fmin.accumulate(scaled[::-1], axis=0)[::-1], 0)
+    return found
 
 
 def _tukey(statistics: np.ndarray, df: np.ndarray, means: int, bound: np.ndarray) -> np.ndarray:

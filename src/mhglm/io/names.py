@@ -21,12 +21,21 @@ class Wanted:
     names: Sequence[str]
     labels: Collection[str] = ()  # in a file that has no types, these are never merged by reading them as numbers
     optional: Collection[str] = ()  # those of the names that the table need not have
+    rest: bool = False  # whether all its other columns are wanted too
 
     def positions(self, available: Iterable[Any]) -> dict[str, int]:
         spelled = [unicodedata.normalize("NFC", str(name)) for name in available]
-        cleaned = list(map(clean, spelled))
-        names = (name for name in self.names if name not in self.optional or clean(name) in cleaned)
-        return {name: _find(unicodedata.normalize("NFC", name), spelled, cleaned) for name in names}
+        indexes = _index(spelled), _index(map(clean, spelled))
+        names = (name for name in self.names if name not in self.optional or clean(name) in indexes[1])
+        found = {name: _find(unicodedata.normalize("NFC", name), *indexes) for name in names}
+        if not self.rest:
+            return found
+        # A first column without a name holds those of the rows. Any other is the trace of a spare delimiter.
+        taken, others = set(found.values()), ((k, clean(name)) for k, name in enumerate(spelled))
+        found |= {
+            name: _find(name, {}, indexes[1]) if name else k for k, name in others if k not in taken and (name or not k)
+        }
+        return dict(sorted(found.items(), key=lambda pair: pair[1]))
 
     def count_in(self, header: Iterable[Any]) -> int:
         """How many of the required names are among these."""
@@ -37,12 +46,19 @@ class Wanted:
         return {clean(name) for name in self.names if name not in self.optional}
 
 
-def _find(name: str, spelled: list[str], cleaned: list[str]) -> int:
-    key, available = (name, spelled) if name in spelled else (clean(name), cleaned)
-    if available.count(key) == 1:
-        return available.index(key)
-    if key in available:
-        raise InputError(f"The table has {available.count(key)} columns named `{name}`. Rename all but one.")
+def _index(names: Iterable[str]) -> dict[str, list[int]]:
+    places: dict[str, list[int]] = {}
+    for k, name in enumerate(names):
+        places.setdefault(name, []).append(k)
+    return places
+
+
+def _find(name: str, spelled: dict[str, list[int]], cleaned: dict[str, list[int]]) -> int:
+    if len(places := spelled.get(name) or cleaned.get(clean(name), [])) == 1:
+        return places[0]
+    if places:
+        raise InputError(f"The table has {len(places)} columns named `{name}`. Rename all but one.")
+    available = list(cleaned)
     folded = {other.casefold(): other for other in available}
     nearest = [folded[other] for other in difflib.get_close_matches(name.casefold(), folded)]
     listed = ", ".join(f"`{other[:60]}`" for other in nearest or available[:12])

@@ -41,6 +41,14 @@ def read_table(
     return replace(table, columns=columns)
 
 
+def read_whole_table(source: Any, optional: Sequence[str] = ()) -> Table:
+    """Every column. The `optional` ones are labels, if it has them."""
+    table = _read(source, Wanted(optional, optional, optional, rest=True))
+    for name, column in table.columns.items():
+        refuse_spreadsheet_errors(column, name, table)
+    return table
+
+
 def _read(source: Any, wanted: Wanted) -> Table:
     if isinstance(source, Table):
         return source

@@ -2,6 +2,9 @@
 
 from collections.abc import Callable, Iterable, Sized
 from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
 
 from mhglm.data.structure import USUAL_NODES, Structure
 from mhglm.errors import MISLEADING, Status
@@ -47,34 +50,38 @@ def fit_as_needed(fit: Fit, method: Method, family: Family, levels: Structure | 
         return gauged, effects, structure
     if not isinstance(method, Refined):
         return fit(method)
-    found = fit(method) if levels is None else _by_quadrature_if_needed(fit, method, family, levels)
-    return _with_enough_probes(fit, found, method) if method.probes is None else found
-
-
-def _with_enough_probes(fit: Fit, found: Found, method: Refined) -> Found:
-    while found[0].probe_error is not None and int(found[0].status) <= Status.NOT_CONVERGED:
-        estimate, _, structure = found
-        noise = None if int(estimate.status) == Status.NOT_CONVERGED else _noise(estimate)
-        method = replace(method, probes=more_probes(structure, method.probes, noise, int(estimate.nobs)))
-        if method.probes is None or int((again := fit(method))[0].status) > Status.REGULARIZED:
+    found, last = fit(method), method
+    while next_way := another_way(found[0], found[2], method, last, levels):
+        if int((again := fit(next_way))[0].status) > Status.REGULARIZED:
             break
-        found = again
+        found, last = again, next_way
     return found
+
+
+def may_need_another_way(estimate: Estimate) -> Any:
+    """For each fit of a batch."""
+    return np.isin(estimate.status, _BEYOND_SITES) | (estimate.probe_error is not None)
+
+
+def another_way(
+    estimate: Estimate, structure: Structure, chosen: Refined, last: Refined, levels: Structure | None
+) -> Refined | None:
+    """After a fit by the `last` method: with more probes, or by quadrature, if the `chosen` one leaves that open."""
+    status, rows, family = int(estimate.status), int(estimate.nobs), estimate.family
+    if estimate.probe_error is not None:
+        if chosen.probes is not None or status > Status.NOT_CONVERGED:
+            return None
+        probes = more_probes(structure, last.probes, None if status == Status.NOT_CONVERGED else _noise(estimate), rows)
+        return None if probes is None else replace(last, probes=probes)
+    if levels is None or status not in _BEYOND_SITES or last.exact is not None or family.is_linear:
+        return None
+    if is_by_quadrature(estimate) or obstacle(last, family, levels):
+        return None
+    return replace(last, exact=True) if rows * USUAL_NODES ** sum(levels.sizes) <= _BEARABLE else None
 
 
 def _noise(estimate: Estimate) -> Noise:
     return Noise(float(estimate.probe_error or 0), float(estimate.ranef_error or 0))
-
-
-def _by_quadrature_if_needed(fit: Fit, method: Refined, family: Family, levels: Structure) -> Found:
-    found = fit(method)
-    first, is_needed = found[0], int(found[0].status) in _BEYOND_SITES
-    if not is_needed or method.exact is not None or family.is_linear or is_by_quadrature(first):
-        return found
-    if obstacle(method, family, levels) or int(first.nobs) * USUAL_NODES ** sum(levels.sizes) > _BEARABLE:
-        return found
-    exact = fit(replace(method, exact=True))
-    return exact if int(exact[0].status) <= Status.REGULARIZED else found
 
 
 def caution(estimate: Estimate) -> str | None:

@@ -28,7 +28,7 @@ from mhglm.linalg.factorizations import (
     symmetric_root,
     upper_inverse,
 )
-from mhglm.lmm.covariance import directions, is_singular
+from mhglm.lmm.covariance import directions, group_noise, is_singular
 from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel, whitened_shards
 from mhglm.lmm.nested import NestedSolver
 from mhglm.lmm.precision import Precision, is_plain_logistic, shards_in
@@ -74,6 +74,7 @@ _OFF_A_SADDLE = 0.3  # standard errors: the score alone would leave S = 0 slowly
 
 _SMALL_STEP = 0.1  # of the longest: within this the likelihood is quadratic, so a shorter step after it shows a gain
 _FLAT = {"float64": 1e-5, "float32": 1e-4}  # Quadrature cannot tell a smaller curvature from zero.
+_NEXT_TO_ZERO = 2e-5  # a variance, over a group's noise: under this, a fall as S⁴ would pass for flat
 _ROUNDING = {"float64": 1e-6, "float32": 2e-2}  # Steps this short that have stopped shrinking are rounding.
 
 _LOGLIK_ROUNDING = 16  # times the `rounding` of a pass
@@ -320,9 +321,17 @@ class Newton(Stepper):
             slack=jnp.where(is_gain, np.inf, slack),
             is_astray=is_finest & (runs_away | (self.in_single & (error > 0))),
             is_separated=is_finest & runs_away & (sums.misclassified == 0),
-            if_flat=worst_status({unidentified: curvature < flat}),
+            if_flat=worst_status({unidentified: (curvature < flat) & ~self.is_next_to_zero(point)}),
         )
         return _unless_misplaced(step, search, sums)
+
+    def is_next_to_zero(self, point: Point) -> Any:
+        """Counts can tie so that a variance's score is exactly zero at zero. The likelihood then falls only as S⁴."""
+        if self.dimensions > 1 or len(point.nuisance):
+            return np.False_
+        return (point.root[0] ** 2 < _NEXT_TO_ZERO * group_noise(self.model)[0]) & (
+            self.model.nobs >= 2 * self.model.num_groups[0]
+        )
 
 
 class Refining(Newton):
@@ -405,7 +414,8 @@ def _final(search: Search, stepper: Newton) -> tuple[Any, Any, Derivatives, Arra
     point = stepper.point(search.target)
     values, vectors = eigh(levels.unpack(point.root))
     tolerance = jnp.maximum(stepper.tolerance_and_accuracy(sums)[0], _ROUNDING[model.dtype.name])
-    zeros = jnp.where(values**2 * jnp.max(point.like(sums.scale).root) < tolerance**2, values, 0)
+    is_zero = values**2 * jnp.max(point.like(sums.scale).root) < tolerance**2
+    zeros = jnp.where(is_zero | stepper.is_next_to_zero(point), values, 0)
     point = point._replace(root=point.root - levels.pack(dot(vectors * zeros[None], vectors.T)))
     gain = jnp.where(search.status <= Status.REGULARIZED, dot(sums.score, search.target - search.base) / 2, 0)
     return stepper.point(search.base), point, sums._replace(loglik=sums.loglik + gain), status

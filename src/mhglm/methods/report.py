@@ -21,7 +21,7 @@ from mhglm.lmm.covariance import directions, is_singular
 from mhglm.lmm.model import LinearModel, Parameters, WorkingModel
 from mhglm.lmm.solver import Effects, Fitted, LevelEffects, Outcome
 from mhglm.methods import sensitivity
-from mhglm.methods.base import Specification
+from mhglm.methods.base import Method, Specification
 from mhglm.methods.estimate import Estimate
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local
@@ -55,7 +55,7 @@ def report(
     own = Named()._asdict()
     if family.own_parameters.size or any(hasattr(family, name) for name in own):
         own = _own_fields(outcome.theta, outcome.joint_cov, model.basis.fixed_back, family)
-    theta, outcome = outcome.theta, outcome._replace(theta=None, joint_cov=None)  # Their sizes would choose programs.
+    outcome = outcome._replace(theta=None, joint_cov=None)  # Their sizes would choose programs.
     outcome = outcome._replace(expected_cov=outcome.fixed_cov) if outcome.expected_cov is None else outcome
     is_judged = is_judged and specification.method.name == "refined"
     fields, empty = _population(outcome, own, model.linear, paths, np.bool_(is_judged))
@@ -63,14 +63,21 @@ def report(
     if specification.degrees:
         adjustment = sensitivity.by_degrees(host_or_traced(fields["fixed_cov"]), specification.degrees)
     elif specification.degrees is not None:
-        point = _point(outcome.fixed, outcome.cov, outcome.dispersion, theta)
-        fit = sensitivity.Fit(point, outcome.status, engine.select(_means, local), [own.mean for own in others])
-        stride = sensitivity.STEADY if model.dtype == np.float64 else 1
-        adjustment = sensitivity.adjustment_at(engine, model, specification.method, fit, stride)
+        adjustment = adjustment_after(engine, fitted.outcome, local, others, model, specification.method)
     else:
         return (fields, empty, others), local
     errors, degrees = sensitivity.errors_and_degrees(fields["fixed_cov"], adjustment, fields["nobs"])
     return (fields | {"fixed_se": errors, "fixed_df": degrees}, empty, others), local
+
+
+def adjustment_after(
+    engine: Engine, outcome: Outcome, local: Local, others: list[Effects], model: WorkingModel, method: Method
+) -> sensitivity.Adjustment:
+    """At the effects that `report` has found."""
+    point = _point(outcome.fixed, outcome.cov, outcome.dispersion, outcome.theta)
+    fit = sensitivity.Fit(point, outcome.status, engine.select(_means, local), [own.mean for own in others])
+    stride = sensitivity.STEADY if model.dtype == np.float64 else 1
+    return sensitivity.adjustment_at(engine, model, method, fit, stride)
 
 
 def _effects(

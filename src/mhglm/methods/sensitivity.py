@@ -71,9 +71,9 @@ class Fit(NamedTuple):
     others: Sequence[Array]  # those of the levels whose groups span shards, by code
 
 
-def by_degrees(cov: Any, degrees: float) -> Adjustment:
+def by_degrees(cov: Any, degrees: Any) -> Adjustment:
     """If V is known but for a factor, which is a scaled chi-square on so many degrees of freedom."""
-    return Adjustment(cov[None] * (2 / degrees) ** 0.5)
+    return Adjustment((cov * (2 / degrees) ** 0.5)[..., None, :, :])
 
 
 def adjustment_at(engine: Engine, model: WorkingModel, method: Method, fit: Fit, stride: int = 1) -> Adjustment:

@@ -30,7 +30,7 @@ _CLOSED_SECONDS = 60  # Far longer than a save takes from closing its file to re
 
 
 @contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
+def replacing(path: Path, what: str = "model") -> Iterator[IO[bytes]]:
     path = path.expanduser().resolve()
     try:
         _remove_abandoned(path.parent)
@@ -41,12 +41,12 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
             if path.is_file():
                 shutil.copymode(path, partial)
             elif path.exists():
-                raise InputError(f"{path} is not an ordinary file. Save the model under another name.")
+                raise InputError(f"{path} is not an ordinary file. Save the {what} under another name.")
             if sys.platform == "win32":
                 file.close()  # Windows renames no open file.
             os.replace(partial, path)
     except OSError as error:
-        raise InputError(f"The model cannot be saved as {path}: {error.strerror}.") from error
+        raise InputError(f"The {what} cannot be saved as {path}: {error.strerror}.") from error
 
 
 @contextlib.contextmanager
@@ -85,7 +85,7 @@ def _limit(file_size: int) -> int:
 
 def write(path: Path, header: bytes, arrays: Mapping[str, Any]) -> None:
     loads_back = len(header) <= _FREE_BYTES or len(header) <= _limit(len(zlib.compress(header)))
-    with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_HEADER, header, zipfile.ZIP_DEFLATED if loads_back else zipfile.ZIP_STORED)
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -1,9 +1,10 @@
-"""What is computed from a model's own rows: residuals, simulated responses, and the digest for reports."""
+"""What is computed from a model's own rows: residuals, shares of the variance, and the digest for reports."""
 
 import math
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -12,12 +13,13 @@ from mhglm.errors import InputError
 from mhglm.families.base import Family
 from mhglm.families.beta import Beta
 from mhglm.families.calculus import special
-from mhglm.families.weights import copies_of, counts_rows, is_binary, is_written_out
+from mhglm.families.weights import counts_rows, is_binary
 from mhglm.inference.fingerprint import fingerprint
 from mhglm.inference.intervals import RESIDUAL, MeanSquare, mean_squares
 from mhglm.inference.levels import tails
+from mhglm.methods.estimate import Estimate, fitted_family
 from mhglm.methods.sensitivity import Adjustment
-from mhglm.model.prediction import draw_responses, linear_predictor, response_mean
+from mhglm.model.prediction import linear_predictor, response_mean
 from mhglm.model.record import Digest, Record, Training, elementwise, in_float64
 
 _BLOCK_ROWS = 1 << 13
@@ -94,7 +96,7 @@ def bessel(counted: float, rows: int) -> float:
 def variance_shares(record: Record, summary: Digest) -> np.ndarray:
     """Each level's share of the variance about the fixed part, on the link's scale, averaged over the rows."""
     between, within = _variances(record, summary)
-    return between / (between.sum() + within)
+    return between / (between.sum(axis=-1) + within)[..., None]
 
 
 def share_bounds(record: Record, summary: Digest, adjustment: Adjustment | None, level: float) -> np.ndarray:
@@ -136,42 +138,22 @@ def r_squared(record: Record, summary: Digest) -> tuple[float, float]:
     return fixed / total, (fixed + float(between.sum())) / total
 
 
-def _variances(record: Record, summary: Digest) -> tuple[np.ndarray, float]:
-    """Each level's mean of z'Σ z, and the variance of a row about its η."""
-    family, mean = record.family, summary.mean_response
-    # A quasi-binomial row's weight is its trials, and the latent variance is that of one.
-    dispersion = float(record.estimate.dispersion) * (1 if family.link in _LATENT_VARIANCE else summary.inverse_weight)
-    between = np.array(
-        [np.sum(cov * moments) for cov, moments in zip(record.estimate.random_cov, summary.random_moments, strict=True)]
-    )
+def _variances(record: Record, summary: Digest) -> tuple[np.ndarray, Any]:
+    """Each level's mean of z'Σ z, along a last axis; and the variance of a row about its η. Of one fit or a batch."""
+    pairs = zip(record.estimate.random_cov, summary.random_moments, strict=True)
+    between = np.array([np.sum(cov * moments, axis=(-2, -1)) for cov, moments in pairs]).T
     with in_float64():
-        if family.link in _LATENT_VARIANCE and not isinstance(family, Beta):
-            within = dispersion * _LATENT_VARIANCE[family.link]
-        elif family.link == "log":
-            of_counts = jnp.asarray(mean / (1 - (record.estimate.zero_probability or 0)))
-            within = math.log1p(dispersion * float(family.variance(of_counts)) / mean**2) if mean else math.inf
-        else:
-            within = dispersion / float(family.information(family.functions.of_mean(jnp.asarray(mean))))
-    return between, within
+        within = jax.vmap(_within) if np.ndim(summary.mean_response) else _within
+        return between, np.asarray(within(record.estimate, summary.mean_response, summary.inverse_weight))[()]
 
 
-def simulate(record: Record, training: Training, count: int, seed: int, new_effects: bool) -> np.ndarray:
-    rng, estimate, predictors = np.random.default_rng(seed), record.estimate, []
-    codes = training.codes_of(record.hierarchy)
-    for _ in range(count):
-        effects = [
-            rng.multivariate_normal(np.zeros(len(cov)), cov, len(groups), check_valid="ignore")
-            for groups, cov in zip(record.hierarchy, estimate.random_cov, strict=True)
-            if new_effects
-        ]
-        predictors.append(linear_predictor(record, training.rows, codes, effects))
-    weights = training.response.weights
-    if weights is None or not is_written_out(estimate.family) or (copies := copies_of(weights)).max() == 1:
-        return draw_responses(record, np.array(predictors), weights, rng).T
-    if estimate.thresholds is not None:
-        raise InputError(
-            "A row of weight w stands for w responses, and categories have no mean. Write the rows out, as by "
-            "table.loc[table.index.repeat(w)], and simulate from a fit to those."
-        )
-    drawn = (draw_responses(record, np.repeat(eta, copies), None, rng) for eta in predictors)
-    return np.column_stack([np.add.reduceat(own, np.cumsum(copies) - copies) / copies for own in drawn])
+def _within(estimate: Estimate, mean: Any, inverse_weight: Any) -> Any:
+    family, mean = fitted_family(estimate), jnp.asarray(mean)
+    # A quasi-binomial row's weight is its trials, and the latent variance is that of one.
+    dispersion = estimate.dispersion * (1 if family.link in _LATENT_VARIANCE else inverse_weight)
+    if family.link in _LATENT_VARIANCE and not isinstance(family, Beta):
+        return dispersion * _LATENT_VARIANCE[family.link]
+    if family.link != "log":
+        return dispersion / family.information(family.functions.of_mean(mean))
+    of_counts = mean if estimate.zero_probability is None else mean / (1 - estimate.zero_probability)
+    return jnp.where(mean == 0, jnp.inf, jnp.log1p(dispersion * family.variance(of_counts) / mean**2))

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jax.sharding import Mesh
 
 from mhglm.data.arguments import is_count
 from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
+from mhglm.families.parameters import Named
 from mhglm.inference import anova, contrasts, intervals, means, studentized
 from mhglm.inference.hypotheses import Coefficients, adjustment_for
 from mhglm.inference.levels import normal_quantile, tails
@@ -19,11 +21,16 @@ from mhglm.methods.base import Method
 from mhglm.methods.estimate import check_kind
 from mhglm.methods.sensitivity import Adjustment
 from mhglm.model import conditioning, diagnostics, prediction, refitting, storage
-from mhglm.model.new_rows import NewRows, chosen_factors, read_new_rows
+from mhglm.model.assumptions import Assumed
+from mhglm.model.figures import plotting
+from mhglm.model.new_rows import NewRows, chosen_factors, read_new_rows, read_rows_to_draw
+from mhglm.model.power import Power, plan_like, power_of
 from mhglm.model.prediction_variance import interval_variance
 from mhglm.model.record import Criteria, Digest, Record, Training, require_training
+from mhglm.model.simulation import simulate
 from mhglm.model.summary import Summary, summarize_model
 from mhglm.pickling import stable_pickle
+from mhglm.runtime.host_batches import devices_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,8 +40,8 @@ if TYPE_CHECKING:
 class Model:
     """A model fitted to a table, as `fit` and `load` return it. Do not construct one yourself.
 
-    A loaded model, and one fitted through Dask, holds no rows. It lacks `fitted`, `residuals`, `simulate`,
-    the bootstrap, and the plots of residuals and shrinkage.
+    A loaded model, and one fitted through Dask, holds no rows. It lacks `fitted`, `residuals`, the bootstrap, and
+    the plots of residuals and shrinkage; and `simulate` and `power` need a table.
 
     Examples:
         >>> model = mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy)
@@ -503,24 +510,69 @@ class Model:
         training = require_training(self._rows, "Residuals")
         return training.aligned(diagnostics.residuals(self._record, training, kind, seed))
 
-    def simulate(self, count: int = 1, *, seed: int = 0, new_effects: bool = True) -> np.ndarray:
-        """Draws responses for the fitted rows. Where a weight counts rows, a draw is the mean of so many.
+    def simulate(
+        self,
+        count: int = 1,
+        new: Any = None,
+        *,
+        seed: int = 0,
+        new_effects: bool = True,
+        weights: Any = None,
+        offset: Any = None,
+    ) -> np.ndarray:
+        """Draws responses for the rows of a table. Where a weight counts rows, a draw is the mean of so many.
 
         Args:
             count: how many for each row.
+            new: any table that `fit` takes; by default the fitted one. It needs no response.
             seed: of the draws.
-            new_effects: whether to draw new random effects, or to keep the fitted ones.
+            new_effects: whether to draw new random effects, or to keep the fitted ones. A new group's are always drawn.
+            weights, offset: of the new rows, as for `predict_interval`.
 
         Returns:
-            A (rows, count) array that lines up like `fitted`.
+            A (rows, count) array, with NaN in the rows that lack a predictor or were left out of the fit.
 
         Raises:
-            InputError: if the model holds no rows, the family has no distribution, or ordinal rows have weights.
+            InputError: as `predict` does; or if the family has no distribution, or ordinal rows have weights.
         """
         if not is_count(count):
-            raise InputError(f"`count` is {count!r}. Use a positive integer.")
-        training = require_training(self._rows, "Simulation")
-        return training.aligned(diagnostics.simulate(self._record, training, count, seed, new_effects))
+            raise InputError(f"`count` is {count!r:.60}. Use a positive integer, and pass any table as `new`.")
+        training, kept = self._rows_to_draw(new, weights, offset, "Simulation"), self._estimate.random
+        return training.aligned(simulate(self._record, training, count, seed, () if new_effects else kept))
+
+    def power(
+        self,
+        new: Any = None,
+        *,
+        fixed: Mapping[str, float] | None = None,
+        random_cov: Mapping[str, Any] | None = None,
+        dispersion: float | None = None,
+        shape: float | None = None,
+        thresholds: Any = None,
+        zero_probability: float | None = None,
+        groups: Mapping[str, Any] | None = None,
+        replicates: int = 1000,
+        alpha: float = 0.05,
+        seed: int = 0,
+        weights: Any = None,
+        offset: Any = None,
+        progress: bool | None = None,
+        mesh: Mesh | None = None,
+    ) -> Power:
+        """`mhglm.power`, with this model as the pilot. Its result and its errors are that function's.
+
+        Args:
+            new: the design of the planned study; by default the fitted rows.
+            fixed, random_cov, dispersion, shape, thresholds, zero_probability: any that are not to be the estimates.
+                Set the effect that matters: a pilot's estimate of it is too noisy to plan by.
+            groups, replicates, alpha, seed, progress, mesh: as for `mhglm.power`.
+            weights, offset: of the new rows, as for `predict_interval`.
+        """
+        plan = plan_like(self._fit._record, self._fit._rows_to_draw(new, weights, offset, "Power"))
+        assumed = Assumed(fixed, random_cov, dispersion, Named(thresholds, zero_probability, shape))
+        return power_of(
+            plan, assumed.or_as_in(self._record), groups, replicates, alpha, seed, progress, devices_of(mesh)
+        )
 
     def summary(self, df: str | None = "auto") -> Summary:
         """Text, laid out like lme4's, that a notebook shows as HTML. `df` is as for `confint`."""
@@ -543,10 +595,8 @@ class Model:
             InputError: for another `kind` or `factor`, or if the plot needs rows that the model does not hold.
             ModuleNotFoundError: without the extra `mhglm[plot]`.
         """
-        try:
+        with plotting():
             from mhglm.model.plots import draw, draw_means
-        except ModuleNotFoundError as error:
-            raise ModuleNotFoundError("Plots need matplotlib. Install mhglm[plot].", name=error.name) from error
         if kind == "means":
             record, (scale, label) = self._record, prediction.plotted_scale(self._record)
             grid = means.on_the_grid(record.design, "offset" in record.arguments, factor, by, at)
@@ -619,36 +669,24 @@ class Model:
         adjusted = adjusted if record else adjusted.shown
         return Coefficients(adjusted.design, adjusted.estimate, adjustment)
 
+    def _own_rows(self, weights: Any, offset: Any, purpose: str) -> Training:
+        if offset is not None or weights is not None:
+            raise InputError("`offset` and `weights` are for new rows. Pass the table as `new` too.")
+        return require_training(self._rows, purpose)
+
+    def _rows_to_draw(self, new: Any, weights: Any, offset: Any, purpose: str) -> Training:
+        if new is None:
+            return self._own_rows(weights, offset, purpose)
+        return read_rows_to_draw(self._record, new, weights, offset)
+
     def _rows_for(self, new: Any, random: Any, offset: Any, weights: Any = None, observation: bool = False) -> NewRows:
         factors = chosen_factors(self._record, random)
         if new is not None:
             return read_new_rows(self._record, new, factors, offset, weights, observation)
-        if offset is not None or weights is not None:
-            raise InputError("`offset` and `weights` are for new rows. Pass the table as `new` too.")
-        own = require_training(self._rows, "Fitted values")
+        own = self._own_rows(weights, offset, "Fitted values")
         codes = {name: codes for name, codes in own.codes_of(self._record.hierarchy).items() if name in factors}
         return NewRows(own.rows, codes, own.response.weights, own.positions, own.table_size)
 
 
 def _number(value: Any) -> float | None:
     return None if value is None else float(value)
-
-
-def load(path: str | os.PathLike) -> Model:
-    """Reads a model that `Model.save` wrote, in this or any earlier version. No code from the file is run.
-
-    Args:
-        path: of the file.
-
-    Returns:
-        The model, without its rows.
-
-    Raises:
-        InputError: if the file cannot be read, is damaged, or has a newer format.
-
-    Examples:
-        >>> mhglm.fit("Reaction ~ Days + (Days | Subject)", sleepstudy).save("sleep.mhglm")
-        >>> mhglm.load("sleep.mhglm").fixef().round(1).tolist()
-        [251.4, 10.5]
-    """
-    return Model(*storage.read(path))

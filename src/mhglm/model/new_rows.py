@@ -13,6 +13,7 @@ from mhglm.families.weights import repeats_rows
 from mhglm.formula.design import Design
 from mhglm.formula.expressions import Evaluator
 from mhglm.formula.nesting import find_groups, some_factors
+from mhglm.formula.new_groups import numbered_groups
 from mhglm.formula.response import Response, checked_response
 from mhglm.formula.rows import (
     ModelMatrices,
@@ -29,7 +30,7 @@ from mhglm.io.columns import as_numbers
 from mhglm.io.labels import Factor, kind_of
 from mhglm.io.reading import read_table
 from mhglm.io.table import OFFSET, WEIGHTS, Table
-from mhglm.model.record import Codes, Record, aligned
+from mhglm.model.record import Codes, Record, Training, aligned
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,13 @@ def chosen_factors(record: Record, random: Any) -> list[str]:
 
 
 def read_new_rows(
-    record: Record, source: Any, random: list[str], offset: Any, weights: Any = None, observation: bool = False
+    record: Record,
+    source: Any,
+    random: list[str],
+    offset: Any,
+    weights: Any = None,
+    observation: bool = False,
+    find: Any = find_groups,
 ) -> NewRows:
     """Rows with a missing predictor are left out. A missing group label is a new group.
 
@@ -84,9 +91,19 @@ def read_new_rows(
     if not table.size:
         rows = ModelMatrices(np.empty((0, len(design.estimated))), {}, None)
         return NewRows(rows, {}, None, np.empty(0, int), whole.size)
-    codes = find_groups(design, some_factors(record.hierarchy, random), group_labels(design, table, grouping))
+    codes = find(design, some_factors(record.hierarchy, random), group_labels(design, table, grouping))
     found = _new_weights(design, table, factors, extra) if factors or weights is not None else None
     return NewRows(apply_design(design, table, random), codes, found, table.positions, whole.size)
+
+
+def read_rows_to_draw(record: Record, source: Any, weights: Any, offset: Any) -> Training:
+    """With no response, and with a code for each new group too. Rows whose weight is missing or zero are left out."""
+    new = read_new_rows(record, source, chosen_factors(record, True), offset, weights, True, numbered_groups)
+    size = len(new.rows.x)
+    if not len(kept := np.arange(size) if new.weights is None else np.flatnonzero(new.weights > 0)):
+        raise InputError("The table has no usable rows: each lacks a predictor, or a positive weight.")
+    codes, response = tuple(new.codes[own.name] for own in record.hierarchy), Response(np.zeros(size), new.weights)
+    return Training(new.rows, codes, response, new.positions, new.table_size).take(kept)
 
 
 def read_observed_rows(

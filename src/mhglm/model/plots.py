@@ -22,7 +22,7 @@ from mhglm.model.prediction import linear_predictor, response_mean
 from mhglm.model.record import Digest, Record, Training, in_float64, require_training
 
 _MOST_LABELS, _MOST_BARS, _MOST_POINTS, _MOST_PAIRS = 40, 400, 3000, 8
-_INK, _ACCENT = "tab:blue", "tab:red"
+INK, ACCENT = "tab:blue", "tab:red"
 
 
 def draw(record: Record, rows: Training | Digest, kind: str, factor: str | None) -> Figure:
@@ -58,7 +58,7 @@ def draw_means(table: pd.DataFrame, grid: Means, response: str) -> Figure:
     span = np.ptp(finite) or 1
     bottom, top = finite.min() - span, finite.max() + span
     with plt.rc_context({"text.parse_math": False}):
-        figure, (axis,) = _panels(1, "Marginal means, with 95% intervals")
+        figure, (axis,) = panels(1, "Marginal means, with 95% intervals")
         (ticks, labels), lines = pd.factorize(spelt(factor)), table.groupby(spelt(by), sort=False)
         figure.set_figwidth(max(5, min(0.6 * len(labels), 14)))
         for k, (label, own) in enumerate(lines):
@@ -75,7 +75,7 @@ def draw_means(table: pd.DataFrame, grid: Means, response: str) -> Figure:
     return figure
 
 
-def _panels(count: int, title: str, height: float = 3.2) -> tuple[Figure, list[Any]]:
+def panels(count: int, title: str, height: float = 3.2) -> tuple[Figure, list[Any]]:
     columns = min(count, 3)
     rows = math.ceil(count / columns)
     figure, axes = plt.subplots(
@@ -89,7 +89,7 @@ def _panels(count: int, title: str, height: float = 3.2) -> tuple[Figure, list[A
 
 def _cloud(axis: Any, x: Any, y: Any) -> None:
     if len(x) <= _MOST_POINTS:
-        axis.scatter(x, y, s=np.clip(2000 / max(len(x), 1), 4, 20), color=_INK, alpha=0.6, linewidths=0)
+        axis.scatter(x, y, s=np.clip(2000 / max(len(x), 1), 4, 20), color=INK, alpha=0.6, linewidths=0)
     else:
         axis.hexbin(x, y, gridsize=50, bins="log", mincnt=1, cmap="viridis_r", linewidths=0.1, rasterized=True)
 
@@ -102,13 +102,13 @@ def _effects(record: Record, factor: str) -> Figure:
     means, errors = record.ranef()[factor], record.ranef_se()[factor]
     size = len(means)
     title = f"Random effects of {factor}, with {'median ' * (size > _MOST_BARS)}95% intervals"
-    figure, axes = _panels(means.shape[1], title, max(3.2, 0.18 * size) if size <= _MOST_LABELS else 3.2)
+    figure, axes = panels(means.shape[1], title, max(3.2, 0.18 * size) if size <= _MOST_LABELS else 3.2)
     for axis, term in zip(axes, means, strict=True):
         mean, margin = means[term].to_numpy(), 1.96 * errors[term].to_numpy()
         order = np.argsort(mean)
         if size <= _MOST_BARS:
             axis.errorbar(
-                mean[order], range(size), xerr=margin[order], fmt=".", color=_INK, ecolor="0.7", elinewidth=0.8
+                mean[order], range(size), xerr=margin[order], fmt=".", color=INK, ecolor="0.7", elinewidth=0.8
             )
         else:
             bins = _bins(order, 200)
@@ -116,7 +116,7 @@ def _effects(record: Record, factor: str) -> Figure:
             axis.fill_betweenx(
                 ranks, *([np.median(mean[b] + sign * margin[b]) for b in bins] for sign in (-1, 1)), color="0.85"
             )
-            axis.plot(mean[order], range(size), color=_INK)
+            axis.plot(mean[order], range(size), color=INK)
         if size <= _MOST_LABELS:
             labels = [
                 ":".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in means.index[order]
@@ -139,7 +139,7 @@ def pairs_figure(values: pd.DataFrame, title: str) -> Figure:
             axis.remove()
             continue
         if i == j:
-            axis.hist(values.iloc[:, j], bins=min(50, 5 + len(values) // 10), color=_INK)
+            axis.hist(values.iloc[:, j], bins=min(50, 5 + len(values) // 10), color=INK)
             axis.set_yticks([])
         else:
             _cloud(axis, values.iloc[:, j], values.iloc[:, i])
@@ -163,14 +163,14 @@ def _against_normal(axis: Any, values: np.ndarray) -> None:
     tail = np.unique(np.geomspace(1, size, 600).astype(int)) - 1
     ranks = np.arange(size) if size <= _MOST_POINTS else np.union1d(tail, size - 1 - tail)
     normal = np.array([NormalDist().inv_cdf((rank + 0.5) / size) for rank in ranks])
-    axis.plot(normal, np.mean(values) + np.std(values) * normal, color=_ACCENT, linewidth=1)
-    axis.plot(normal, np.sort(values)[ranks], ".", color=_INK, markersize=4)
+    axis.plot(normal, np.mean(values) + np.std(values) * normal, color=ACCENT, linewidth=1)
+    axis.plot(normal, np.sort(values)[ranks], ".", color=INK, markersize=4)
     axis.set_xlabel("normal quantile")
 
 
 def _quantiles(record: Record, factor: str) -> Figure:
     means, errors, cov = record.ranef()[factor], record.ranef_se()[factor], record.random_cov()[factor]
-    figure, axes = _panels(means.shape[1], f"Standardised random effects of {factor}")
+    figure, axes = panels(means.shape[1], f"Standardised random effects of {factor}")
     for axis, term in zip(axes, means, strict=True):
         # Small groups are shrunk more, which alone would bend the plot.
         spread = np.sqrt(np.maximum(cov.loc[term, term] - errors[term].to_numpy() ** 2, 0))
@@ -187,11 +187,11 @@ def _residuals(record: Record, training: Training) -> Figure:
     else:
         title, scaled = "Scaled Pearson residuals", diagnostics.residuals(record, training, "pearson")
     scaled /= math.sqrt(record.estimate.dispersion)
-    figure, (left, right) = _panels(2, title)
+    figure, (left, right) = panels(2, title)
     _cloud(left, fitted, scaled)
     bins = _bins(np.argsort(fitted), min(50, 1 + len(fitted) // 25))
     left.axhline(0, color="0.3", linewidth=0.8)
-    left.plot([fitted[b].mean() for b in bins], [scaled[b].mean() for b in bins], color=_ACCENT, label="binned mean")
+    left.plot([fitted[b].mean() for b in bins], [scaled[b].mean() for b in bins], color=ACCENT, label="binned mean")
     left.set(xlabel="fitted mean", ylabel="residual")
     left.legend(loc="upper right")
     _against_normal(right, scaled)
@@ -231,7 +231,7 @@ def _shrinkage(record: Record, training: Training, factor: str) -> Figure:
         raise InputError(
             f"No group of `{factor}` has enough rows to be fitted alone, so there is no shrinkage to show."
         )
-    figure, axes = _panels(means.shape[1], f"Shrinkage in {usable.sum():,} of {len(means):,} groups of {factor}")
+    figure, axes = panels(means.shape[1], f"Shrinkage in {usable.sum():,} of {len(means):,} groups of {factor}")
     for axis, term, alone in zip(axes, means, own[usable].T, strict=True):
         pooled = means[term].to_numpy()[usable]
         if len(alone) <= _MOST_LABELS:
@@ -242,6 +242,6 @@ def _shrinkage(record: Record, training: Training, factor: str) -> Figure:
         low, high = np.quantile(alone, [0.002, 0.998]) if len(alone) > _MOST_POINTS else (alone.min(), alone.max())
         shown = (low <= alone) & (alone <= high)
         _cloud(axis, alone[shown], pooled[shown])
-        axis.axline((0, 0), slope=1, color=_ACCENT, linewidth=1)
+        axis.axline((0, 0), slope=1, color=ACCENT, linewidth=1)
         axis.set(title=term, xlabel="the group alone", ylabel="empirical Bayes")
     return figure

@@ -31,14 +31,18 @@ _LEAST_MARGIN, _DRAWN_MARGIN = 1e-300, 1e-9
 def linear_predictor(
     record: Record, rows: ModelMatrices, codes: Codes, means: Sequence[Any] | None = None
 ) -> np.ndarray:
-    """With the random effects of the factors in `codes`: by default, the fitted ones."""
+    """With the random effects of the factors in `codes`: by default, the fitted ones. They may be a batch."""
     eta = rows.x @ np.asarray(record.estimate.fixed)
     if rows.offset is not None:
         eta += rows.offset
     for groups, effects in zip(record.hierarchy, means or record.estimate.random, strict=True):
         if groups.name in codes:
-            for column, values in zip(rows.z_columns(groups.name), np.asarray(effects).T, strict=True):
-                eta += column * np.append(values, 0)[codes[groups.name]]
+            for column, values in zip(
+                rows.z_columns(groups.name), np.moveaxis(np.asarray(effects), -1, 0), strict=True
+            ):
+                with_new = np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)
+                part = with_new.take(codes[groups.name], axis=-1)
+                eta = np.add(np.multiply(part, column, out=part), eta, out=part)
     return eta
 
 
@@ -55,12 +59,12 @@ def response_mean(record: Record, eta: np.ndarray) -> np.ndarray:
     return eta if family.link == "identity" and is_built_in(family) else elementwise(family.expected_response, eta)
 
 
-def _require_range(family: Family, eta: np.ndarray) -> None:
+def _require_range(family: Family, eta: np.ndarray, remedy: str = 'Use kind="link", or fit') -> None:
     if count := np.count_nonzero(~np.asarray(family.functions.in_range(eta))):
         side, other = ("less", "log") if family.functions.sign > 0 else ("more", "logit")
         raise InputError(
             f"{count:,} rows have a linear predictor of zero or {side}, which has no mean under the {family.link} "
-            f'link. Use kind="link", or fit with the {other} link.'
+            f"link. {remedy} with the {other} link."
         )
 
 
@@ -121,22 +125,20 @@ def _scale(family: Family, steps: list[Step]) -> Scale:
 def draw_responses(record: Record, eta: np.ndarray, weights: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
     """A response for each η. The rows are the last axis."""
     estimate, family = record.estimate, record.estimate.family
-    _require_range(family, eta)
-    given = (
-        theta_of(estimate),
-        eta,
-        np.broadcast_to(1.0 if weights is None else weights, eta.shape),
-        estimate.dispersion,
-    )
+    _require_range(family, eta, "They cannot be drawn. Work")
+    given = theta_of(estimate), eta, weights, estimate.dispersion
     with in_float64():
-        key = jax.random.key(rng.integers(2**31))
+        seed = rng.integers(2**31)
         if is_built_in(family):
-            return np.asarray(_compiled_sample(family, key, *given))
-        return np.asarray(_sample(family, key, *map(jnp.asarray, given)))  # A user's own need not be traceable.
+            return np.asarray(_compiled_sample(family, seed, *given))
+        return np.asarray(
+            _sample(family, seed, *jax.tree.map(jnp.asarray, given))
+        )  # A user's own need not be traceable.
 
 
-def _sample(family: Family, key: Array, theta: Any, eta: Any, weights: Any, dispersion: Any) -> Array:
-    return draw(family.with_parameters(theta), key, family.functions.mean(eta), weights, dispersion)
+def _sample(family: Family, seed: Any, theta: Any, eta: Any, weights: Any, dispersion: Any) -> Array:
+    weights = None if weights is None else jnp.broadcast_to(weights, eta.shape)
+    return draw(family.with_parameters(theta), jax.random.key(seed), family.functions.mean(eta), weights, dispersion)
 
 
 _compiled_sample = compilation.jit_heavy(_sample)

@@ -50,6 +50,12 @@ class Training:
         options: dict[str, Any] = {"weights": self.response.weights, "offset": self.rows.offset}
         return group(self.rows.x, z, self.response.y, list(self.codes), sizes, crossed=is_crossed(hierarchy), **options)
 
+    def take(self, rows: np.ndarray) -> "Training":
+        y, weights = self.response.y[rows], None if self.response.weights is None else self.response.weights[rows]
+        positions = rows if self.positions is None else self.positions[rows]
+        codes = tuple(own[rows] for own in self.codes)
+        return Training(self.rows.take(rows), codes, Response(y, weights), positions, self.table_size)
+
     def codes_of(self, hierarchy: tuple[Groups, ...]) -> dict[str, np.ndarray]:
         return {groups.name: codes for groups, codes in zip(hierarchy, self.codes, strict=True)}
 
@@ -105,7 +111,7 @@ class Criteria(NamedTuple):
 @stable_pickle
 @dataclass(frozen=True)
 class Record:
-    """Arrays are NumPy's. Whatever is by level is a sequence, even for one level."""
+    """Arrays are NumPy's. Whatever is by level is a sequence, even for one level. A `Batch` adds an axis."""
 
     design: Design
     hierarchy: tuple[Groups, ...]
@@ -181,7 +187,7 @@ class Record:
         if adjustment is None or (added := adjustment.added_cov) is None:
             return self
         estimate, joint = self.estimate, self.estimate.joint_cov
-        joint = None if joint is None else joint + np.pad(added, (0, len(joint) - len(added)))
+        joint = None if joint is None else joint + _padded_like(joint, added)
         return replace(self, estimate=replace(estimate, fixed_cov=estimate.fixed_cov + added, joint_cov=joint))
 
     def random_cov(self) -> dict[str, pd.DataFrame]:
@@ -206,11 +212,15 @@ class Record:
         return found
 
 
+def _padded_like(larger: Any, matrices: Any) -> np.ndarray:
+    return np.pad(matrices, [(0, whole - own) for whole, own in zip(larger.shape, matrices.shape, strict=True)])
+
+
 def require_training(rows: Training | Digest, purpose: str) -> Training:
     if isinstance(rows, Digest):
         raise InputError(
             f"{purpose} cannot be had without the fitted rows, and this model holds none: it was loaded, or "
-            "fitted through Dask. Pass a table to `predict`, or fit again in memory."
+            "fitted through Dask. Pass a table to `predict`, `simulate` or `power`, or fit again in memory."
         )
     return rows
 

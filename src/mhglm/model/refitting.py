@@ -12,13 +12,16 @@ from mhglm.arrays.thresholds import without_intercept
 from mhglm.data.arguments import is_count
 from mhglm.data.grouping import group
 from mhglm.data.structure import Structure
+from mhglm.data.tiles import Grouped
 from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
+from mhglm.families.gaussian import Gaussian
+from mhglm.formula.collinearity import dependent_columns, triangular_factor
 from mhglm.formula.design import Design
 from mhglm.formula.nesting import Groups, is_crossed
 from mhglm.lmm.basis import standardize
 from mhglm.methods import exactness, sensitivity
-from mhglm.methods.base import Method, specify
+from mhglm.methods.base import Method, Specification, specify
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.exactness import Found
 from mhglm.methods.refined import Pooled, Refined
@@ -32,14 +35,51 @@ def covariance_of(design: Design, hierarchy: tuple[Groups, ...]) -> list:
     return [design.random[groups.name].covariance for groups in hierarchy]
 
 
+def prepared(
+    training: Training, design: Design, hierarchy: tuple[Groups, ...], family: Family, method: Method
+) -> tuple[Grouped, Specification]:
+    if hierarchy:
+        data = training.grouped(hierarchy)
+        return data, specify(data.structure, family, method, covariance_of(design, hierarchy), paths=True)
+    x, response, method = training.rows.x, training.response, method if isinstance(method, Refined) else Refined()
+    runs = np.arange(len(x)) // min(_ROWS_A_RUN, -(-len(x) // 2))
+    options = {"weights": response.weights, "offset": training.rows.offset}
+    data = group(x, np.ones((len(x), 1)), response.y, runs, int(runs[-1]) + 1, **options)  # pyright: ignore[reportArgumentType]
+    return data, replace(specify(data.structure, family, method, "full"), chosen=Pooled(method))
+
+
 def fit_rows(
     training: Training, design: Design, hierarchy: tuple[Groups, ...], family: Family, method: Method
 ) -> Found:
-    if not hierarchy:
-        return _fit_null_model(training, family, method if isinstance(method, Refined) else Refined())
-    data = training.grouped(hierarchy)
-    specification = specify(data.structure, family, method, covariance_of(design, hierarchy), paths=True)
-    return *fit_grouped(data, specification), data.structure
+    data, specification = prepared(training, design, hierarchy, family, method)
+    found = *fit_grouped(data, specification), data.structure
+    return found if hierarchy else as_null_model(found)
+
+
+def as_null_model(found: Found) -> Found:
+    """Without the runs that tiled its rows. It may be a batch."""
+    estimate, _, structure = found
+    nothing = dict.fromkeys(("random_cov", "random_cov_cov", "random", "random_var", "blocks"), ())
+    singular = np.zeros(np.shape(estimate.status), bool)[()]
+    return replace(estimate, **nothing, singular=singular), [], Structure(structure.fixed, ())
+
+
+def integrable_levels(design: Design, hierarchy: tuple[Groups, ...]) -> Structure | None:
+    """Those that quadrature would integrate over, if it can."""
+    if not hierarchy or is_crossed(hierarchy):
+        return None
+    return exactness.levels_of(design.random[groups.name].columns for groups in hierarchy)
+
+
+def has_dependent_columns(training: Training, design: Design, hierarchy: tuple[Groups, ...]) -> bool:
+    """Whether any fit of these rows would find its fixed effects unidentified."""
+    if not dependent_columns(triangular_factor(training.rows.x, training.response.weights)):
+        return False
+    with in_float64():
+        data, specification = prepared(training, design, hierarchy, Gaussian(), Refined())
+        with in_python(data, specification) as (engine, own, used):
+            model = standardize(engine, own.structure, own.family, data.status, np.dtype(float), used)
+    return int(model.status) == Status.FIXED_UNIDENTIFIED
 
 
 def as_exactly_as_needed(
@@ -47,18 +87,7 @@ def as_exactly_as_needed(
 ) -> Found:
     if not hierarchy:
         return fit(method)
-    levels = exactness.levels_of(design.random[groups.name].columns for groups in hierarchy)
-    return exactness.fit_as_needed(fit, method, family, None if is_crossed(hierarchy) else levels)
-
-
-def _fit_null_model(training: Training, family: Family, method: Refined) -> Found:
-    x, response = training.rows.x, training.response
-    runs = np.arange(len(x)) // min(_ROWS_A_RUN, -(-len(x) // 2))
-    options = {"weights": response.weights, "offset": training.rows.offset}
-    data = group(x, np.ones((len(x), 1)), response.y, runs, int(runs[-1]) + 1, **options)  # pyright: ignore[reportArgumentType]
-    estimate, _ = fit_grouped(data, replace(specify(data.structure, family, method, "full"), chosen=Pooled(method)))
-    nothing = dict.fromkeys(("random_cov", "random_cov_cov", "random", "random_var", "blocks"), ())
-    return replace(estimate, **nothing, singular=np.False_), [], Structure(data.structure.fixed, ())
+    return exactness.fit_as_needed(fit, method, family, integrable_levels(design, hierarchy))
 
 
 def by_maximum_likelihood(record: Record, training: Training) -> Record:
@@ -93,7 +122,7 @@ def adjustment(record: Record, training: Training) -> Adjustment | None:
     """For tests that allow for few groups."""
     estimate = record.estimate
     if not record.hierarchy or not len(estimate.fixed):
-        return _adjustment_by_dispersion(estimate)
+        return adjustment_by_dispersion(estimate)
     with in_float64():
         data = training.grouped(record.hierarchy)
         specification = specify(
@@ -104,12 +133,12 @@ def adjustment(record: Record, training: Training) -> Adjustment | None:
             return sensitivity.adjustment_of(engine, model, estimate)
 
 
-def _adjustment_by_dispersion(estimate: Estimate) -> Adjustment:
-    """Of a null model, where only that varies V. Its estimate is a scaled chi-square."""
-    cov, p, rows = estimate.fixed_cov, len(estimate.fixed), int(estimate.nobs)
+def adjustment_by_dispersion(estimate: Estimate) -> Adjustment:
+    """Of a null model or a batch of them, where only that varies V. Its estimate is a scaled chi-square."""
+    cov, p, rows = estimate.fixed_cov, estimate.fixed.shape[-1], np.asarray(estimate.nobs)[..., None, None]
     if not estimate.family.estimates_dispersion:
-        return Adjustment(cov[None][:0])
+        return Adjustment(cov[..., None, :, :][..., :0, :, :])
     if (by_reml := getattr(estimate.method, "reml", False)) or estimate.family.is_linear:
-        return sensitivity.by_degrees(cov, max(rows - p * bool(by_reml), 1))
-    left = max(rows - p, 1)
+        return sensitivity.by_degrees(cov, np.maximum(rows - p * bool(by_reml), 1))
+    left = np.maximum(rows - p, 1)
     return sensitivity.by_degrees(cov, left)._replace(working_cov=cov, added_cov=cov * p / left)

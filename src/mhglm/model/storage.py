@@ -1,14 +1,16 @@
 """Saved models: a zip of one JSON header and NumPy arrays, as docs/saved-models.md describes.
 
 A file of any released format version must always load. To change the format, raise `VERSION` and convert
-older headers in `read`.
+older headers in `reading`.
 """
 
+import contextlib
 import dataclasses
 import json
 import os
 import zipfile
 import zlib
+from collections.abc import Collection, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -39,6 +41,7 @@ from mhglm.version import __version__
 FORMAT, VERSION = "mhglm-model", 3
 _SCALARS = ("dispersion", "shape", "loglik", "status", "singular", "nobs", "steps")
 _LATER_SCALARS = ("approximation_error", "probe_error", "loglik_error", "ranef_error", "bias")  # A file may lack them.
+SCALARS = (*_SCALARS, *_LATER_SCALARS)
 _OF_FAMILY = ("thresholds", "zero_probability", "joint_cov")  # arrays that only some families have
 _DIGEST = ("mean_response", "random_moments", "residual_quartiles", "inverse_weight", "counted_rows", "maximum")
 
@@ -89,17 +92,15 @@ def require_storable(record: Record) -> None:
         raise InputError("A saved model can name only mhglm's own families and methods. Pickle this one.")
 
 
-def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
+def parts_of(record: Record) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Its entries of the header, and its arrays."""
     design, estimate, family, method = record.design, record.estimate, record.estimate.family, record.estimate.method
     header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": __version__,
         "formula": design.formula.text,
         "constants": constants_of(design.formula),
         "family": _options(family),
         "method": _options(method),
-        "scalars": {name: getattr(estimate, name) for name in (*_SCALARS, *_LATER_SCALARS)},
+        "scalars": {name: getattr(estimate, name) for name in SCALARS},
         "crossed": estimate.crossed,
         "reml_by_default": record.reml_by_default,
         "fixed": _columns(design.fixed),
@@ -115,32 +116,48 @@ def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
         "covariates": design.covariates,
         "nests": design.nests,
         "column_levels": {name: labels.to_json(own) for name, own in (design.column_levels or {}).items()},
+    }
+    return header, _arrays(record)
+
+
+def save(record: Record, digest: Digest, path: str | os.PathLike) -> None:
+    header, arrays = parts_of(record)
+    header |= {
         "digest": {name: getattr(digest, name) for name in _DIGEST},
         "fixed_variance": digest.fixed_variance,
         "fingerprint": digest.fingerprint and digest.fingerprint._asdict(),
     }
     adjustment = {name: value for name in OF_ADJUSTMENT if (value := getattr(digest, name)) is not None}
-    text = json.dumps(header, default=lambda value: value.tolist())
-    archive.write(Path(path), text.encode(), _arrays(record) | adjustment)
+    write(FORMAT, header, arrays | adjustment, path)
 
 
-def read(path: str | os.PathLike) -> tuple[Record, Digest]:
+def write(kind: str, header: dict[str, Any], arrays: dict[str, Any], path: str | os.PathLike) -> None:
+    header = {"format": kind, "version": VERSION, "written_by": __version__} | header
+    archive.write(Path(path), json.dumps(header, default=lambda value: value.tolist()).encode(), arrays)
+
+
+def model_of(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Record, Digest]:
+    record, digest = record_of(header, arrays), _digest(header, arrays)
+    _check(record, digest)
+    loglik = digest.maximum[0] if digest.maximum else record.loglik
+    criteria = record.criteria(loglik, digest.counted_rows or record.nobs)
+    summarize_model(record, digest, criteria, digest.adjustment)  # It reads nearly every part.
+    return record, digest
+
+
+@contextlib.contextmanager
+def reading(path: str | os.PathLike, kinds: Collection[str]) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+    """The header and the arrays. An error in making something of them is taken for damage."""
     try:
         text, arrays = archive.read(Path(path).expanduser())
         header = json.loads(text)
-        if header["format"] != FORMAT or header["version"] < 1:
+        if header["format"] not in kinds or header["version"] < 1:
             raise ValueError("it has another format")
         if header["version"] > VERSION:
             raise InputError(
                 f"{path} has format version {header['version']}, and this mhglm reads up to {VERSION}. Upgrade mhglm."
             )
-        record = _record(header, arrays)
-        digest = _digest(header, arrays)
-        _check(record, digest)
-        loglik = digest.maximum[0] if digest.maximum else record.loglik
-        criteria = record.criteria(loglik, digest.counted_rows or record.nobs)
-        summarize_model(record, digest, criteria, digest.adjustment)  # It reads nearly every part.
-        return record, digest
+        yield header, arrays
     except InputError:
         raise
     except OSError as error:
@@ -192,7 +209,7 @@ def _design(header: dict[str, Any]) -> Design:
     )
 
 
-def _record(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
+def record_of(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
     design, factors = _design(header), header["factors"]
     levels, crossed = range(len(factors)), bool(header.get("crossed"))
     hierarchy = tuple(

@@ -45,6 +45,20 @@ def in_batches(compute: Callable[[], Result], most: int) -> Result:
     return jax.tree.unflatten(jax.tree.structure(shapes), with_vmap_rule(function, batch_by_batch)(list(jaxpr.consts)))
 
 
+def one_by_one(function: Callable[[Any], Result], values: Any, count: Array) -> Result:
+    """`lax.map` over the first `count` of the values. The other results are zeros, and cost nothing."""
+    leaves, tree = jax.tree.flatten(values)
+    traced = jax.make_jaxpr(lambda own: function(tree.unflatten(own)), return_shape=True)
+    jaxpr, shapes = traced([leaf[0] for leaf in leaves])
+
+    def add(k: Array, results: list[Array]) -> list[Array]:
+        found = evaluate(jaxpr.jaxpr, jaxpr.consts, *(jax.lax.dynamic_index_in_dim(own, k, 0, False) for own in leaves))
+        return [jax.lax.dynamic_update_index_in_dim(out, own, k, 0) for out, own in zip(results, found, strict=True)]
+
+    zeros = [jnp.zeros((len(leaves[0]), *own.shape), own.dtype) for own in jax.tree.leaves(shapes)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), jax.lax.fori_loop(count * 0, count, add, zeros))
+
+
 def in_turns(urgency: Callable[[State], Array], body: Callable[[State], State], state: State, width: int) -> State:
     """A `while_loop` for as long as the urgency is positive, in which no replicate under vmap waits for another.
 

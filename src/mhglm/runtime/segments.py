@@ -21,6 +21,17 @@ _BLOCK = 16  # Each term is compared with so many others, and n terms take log n
 _FEW_CODES = 32  # To compare each term with them all is then no more work.
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class OneEach:
+    """Stands for the index 0, 1, 2 and so on, by which a sum or a gather is no work."""
+
+
+def or_one_each(index: Any, size: int) -> Any:
+    """A known index, along its last axis; or `OneEach`, if it is that."""
+    return OneEach() if index.shape[-1] == size and (index == np.arange(size)).all() else index
+
+
 def sum_by(values: Array, index: Int[Array, "..."], size: int, axis: int = 0, is_sorted: bool = False) -> Array:
     """The sum for each of `size` codes. The index runs along the axes of `values` from `axis` on, and is in range."""
     return _apply(values, index, _Operation(True, axis % values.ndim, size, is_sorted))
@@ -42,6 +53,8 @@ class _Operation:
 
 
 def _apply(values: Array, index: Any, operation: _Operation) -> Array:
+    if isinstance(index, OneEach):
+        return values
     if (for_cpu := traces_for_cpu()) or not jnp.issubdtype(values.dtype, jnp.floating):  # Integers add up exactly.
         return _compute(values, index, operation=operation, on_cpu=True)
     return _by_index.bind(values, jnp.asarray(index), operation=replace(operation, scatters_on_cpu=for_cpu is None))

@@ -89,7 +89,9 @@ def _find_header(text: Text, wanted: Wanted) -> _Header:
         several = sum(map(bool, header.names)) > 1
         return several and extra in (0, 1), several or extra == 0
 
-    return max((header for header, count in zip(headers, counts, strict=True) if count == max(counts)), key=merit)
+    best = [header for header, count in zip(headers, counts, strict=True) if count == max(counts)]
+    # With no name to look for, a row with decimal commas could pass for a header.
+    return max(best if wanted.required else sorted(best, key=lambda header: header.body), key=merit)
 
 
 def _read_spaced(records: Records, header: _Header, wanted: Wanted) -> dict[str, Any]:
@@ -149,6 +151,8 @@ def _read_fields(records: Records, header: _Header, wanted: Wanted, exact_width:
     shift = 0
     if usual == width + 1:
         shift, width = _count_row_names(records, header), usual
+    if shift and (wanted.rest or "" in wanted.names):
+        positions = {"": -1} | positions
     table = _parse(records, header, width, [position + shift for position in positions.values()])
     return {name: table[str(position + shift)] for name, position in positions.items()}
 

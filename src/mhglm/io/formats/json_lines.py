@@ -31,7 +31,7 @@ def read_json(text: bytes, wanted: Wanted) -> Table:
         lines.append(line)
         for key, value in record.items():
             if key not in values:
-                values[key] = {} if clean(key) in names else None
+                values[key] = {} if wanted.rest or clean(key) in names else None
             if (column := values[key]) is not None:
                 column[row] = value
     keys, size = list(values), len(lines)

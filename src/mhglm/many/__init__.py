@@ -1,0 +1,1 @@
+"""One design with many responses, which are given or drawn."""
