@@ -16,6 +16,7 @@ import numpy as np
 import mhglm
 
 from ..runs import compile_time
+from . import studies
 from .data import Data, read, read_description
 from .switches import switch_off
 from .worker import Fit
@@ -180,4 +181,6 @@ _FORMS = {
     "table": _table,
     "refit": _refit,
     "dask": _dask,
+    "many": studies.by_fit_many,
+    "power": studies.by_power,
 }

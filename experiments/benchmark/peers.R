@@ -29,7 +29,13 @@ fit_ordinal <- function(frame) {
   list(fixed = unname(fit$beta), se = unname(errors), converged = fit$optRes$convergence == 0)
 }
 
+fit_counts <- function(frame) {
+  fit <- glmmTMB(model, frame, family = nbinom2)
+  list(fixed = unname(fixef(fit)$cond), se = unname(sqrt(diag(vcov(fit)$cond))), converged = fit$fit$convergence == 0)
+}
+
 fit_one <- function(frame) {
+  if (peer == "glmmTMB") return(fit_counts(frame))
   if (peer == "ordinal") return(fit_ordinal(frame))
   fit <- if (peer == "mbest") {
     mbest::mhglm(model, data = frame, family = about$family)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from . import studies
 from .data import Data, read
 from .worker import Fit
 
@@ -17,6 +18,8 @@ _FitOne = Callable[[int], tuple[Any, Any, bool]]
 
 
 def prepare(peer: str, folder: Path) -> Fit:
+    if peer in studies.PEERS:
+        return studies.PEERS[peer](folder)
     data = read(folder)
     fit_one = _PEERS[peer](data)
     replicates = len(data.y)

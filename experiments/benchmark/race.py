@@ -19,7 +19,7 @@ import psutil
 from ..runs import ROOT
 from .setups import NEW_USER, Setup
 
-R_PEERS = ("lme4", "mbest", "ordinal")
+R_PEERS = ("lme4", "mbest", "ordinal", "glmmTMB")
 _START_SECONDS = 300  # to import a library and load the data, which is not timed
 _WARM_SECONDS, _MOST_WARM_CALLS = 4, 9
 _LONG_SECONDS = 25  # a fit that takes longer, apart from compilation, is not repeated

@@ -16,6 +16,7 @@ _PLAIN: dict[str, dict[str, Any]] = {
     "out_of_place": {"_FEWEST_KEPT": math.inf},
     "fused_sums": {"fused_sums": lambda terms: jnp.sum(jnp.stack(terms), axis=-1)},
     "summed_by_tile": {"summed_by_tile": lambda term, rows, values: jnp.sum(term(rows), axis=1)},
+    "one_each": {"or_one_each": lambda index, size: index},
     "few_nodes": {"_NODES_ERROR": math.inf},
     "single_precision": {"may_use_single": lambda engine, model: False},
 }

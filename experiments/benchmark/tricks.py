@@ -23,6 +23,7 @@ _UNCACHED = Setup(runs.NO_CACHE)
 _WORKLOADS = {name: case[:3] for name, case in CASES.items()}
 _WORKLOADS |= {f"crossed {name}": case.workload for name, case in CROSSED_CASES.items()}
 _WORKLOADS["ordinal 1e6"] = "ratings", "ordinal", 10**6
+_WORKLOADS["2,000 counts"] = "study", "negative_binomial", 240
 _VMAP = "mhglm refined vmap"
 
 
@@ -45,6 +46,9 @@ TRICKS = {
     "out_of_place": Trick("keeps a loop from writing over its input, so that it is vectorised", "ordinal 1e6"),
     "fused_sums": Trick("takes many sums over a tile in one loop", "logistic 1e6"),
     "summed_by_tile": Trick("fuses gathers with their sum over a tile", "crossed linear 1e6", contestant=CROSSED),
+    "one_each": Trick(
+        "leaves out the sums by group where each has one tile", "2,000 counts", contestant="mhglm refined many"
+    ),
     "few_nodes": Trick("takes 4 or 8 nodes where those are enough", "logistic 1e6"),
     "single_precision": Trick("does a large fit's work on rows in float32", "logistic 1e6"),
 }

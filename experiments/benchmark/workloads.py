@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..runs import ROOT, forgo_cache
+from . import studies
 from .data import Data, write, write_description
 
 _ROWS_PER_USER = 143
@@ -184,6 +185,8 @@ def write_parquet(folder: Path, family: str, rows: int, seed: int) -> None:
 def make(shape: str, family: str, rows: int, seed: int, folder: Path) -> None:
     if shape == "parquet":
         write_parquet(folder, family, rows, seed)
+    elif shape == "study":
+        studies.make("dense", family, rows, 2000, 1, seed, folder)
     else:
         write(folder, SHAPES[shape](family, rows, seed))
 

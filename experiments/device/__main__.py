@@ -36,7 +36,8 @@ second run takes mhglm's programs from the disk. Times are in seconds, of `group
 rows that are on the device already. A cold time is a first fit, with no stored programs; but for the 1e8 rows, the
 device's is taken while other cases compile on other cores. All other times are taken alone, and a warm one is the
 median of up to five. A pass is the warm `estimate` over its number of passes, so it carries a share of the start and of
-the standard errors. The 1e8 rows are ten copies of the 1e7, as new groups.
+the standard errors. The 1e8 rows are ten copies of the 1e7, as new groups. `fit_many` and `power` start
+from the host, and their rows are those of all 20,000 responses.
 """
 
 

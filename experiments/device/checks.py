@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,9 +12,10 @@ import numpy as np
 
 import mhglm
 from mhglm.baselines import SGD
+from mhglm.runtime.devices import stand_in, stand_in_setting
 from mhglm.runtime.programs import held
 
-from ..benchmark import workloads
+from ..benchmark import studies, workloads
 from ..benchmark.data import Data
 from ..runs import compilations
 
@@ -123,6 +125,37 @@ def from_a_formula() -> Answer:
     return Answer(values, errors, (values, errors))
 
 
+def _in_small_batches() -> AbstractContextManager:
+    """A CPU that stands in would take minutes over a GPU's batch. It changes nothing for a real device."""
+    return stand_in(stand_in_setting.value[0], 2e8)
+
+
+def prepare_many(family: str, rows: int, count: int) -> Callable[[], Answer]:
+    x, groups = studies.design(rows, 0)
+    table, y = {"x1": x[:, 1], "x2": x[:, 2], "g0": groups}, studies.responses(x, groups, family, count, 1)
+
+    def fit() -> Answer:
+        with _in_small_batches():
+            fits = mhglm.fit_many("~ x1 + x2 + (1 | g0)", table, y, family)
+        values, errors = fits.tidy()[["estimate", "std_error"]].to_numpy().T
+        return Answer(values, errors, (values, errors))
+
+    return fit
+
+
+def of_many(family: str, rows: int, count: int) -> Answer:
+    return prepare_many(family, rows, count)()
+
+
+def of_power(family: str, replicates: int = 300) -> Answer:
+    """Both devices fit the same draws. Rounding may turn the verdict on one or on a thousandth, which then passes."""
+    x, groups = studies.design(600, 0)
+    table, options = {"x1": x[:, 1], "x2": x[:, 2], "g0": groups}, studies.assumed() | {"replicates": replicates}
+    with _in_small_batches():
+        shares = mhglm.power("~ x1 + x2 + (1 | g0)", table, family, **options)["power"].to_numpy()
+    return Answer(shares, np.full(len(shares), max(101 / replicates, 0.1)), shares)
+
+
 _ONE, _NESTED, _FEW_CROSSED = (400,), (40, 400), (12, 400)
 _ITERATIVE = mhglm.Refined(solver="iterative")
 
@@ -132,6 +165,8 @@ CHECKS: dict[str, tuple[str, Callable[[], Answer]]] = {
     "logistic-crossed": ("float64", partial(estimated, "binomial", _ITERATIVE, (100, 400), q=1, crossed=True)),
     "logistic-large": ("float64", partial(estimated, "binomial", "refined", (2000,), rows=_MANY_ROWS)),
     "vmap": ("float32", replicated),
+    "fit_many": ("float64", partial(of_many, "negative_binomial", 240, 300)),
+    "power": ("float64", partial(of_power, "binomial")),
     "ordinal": ("float64", partial(estimated, "ordinal", "refined", _ONE)),
     "poisson-nested": ("float32", partial(estimated, "poisson", "refined", _NESTED, q=1)),
     "poisson-quadrature": ("float64", partial(estimated, "poisson", "refined", _ONE, q=1)),
@@ -140,6 +175,7 @@ CHECKS: dict[str, tuple[str, Callable[[], Answer]]] = {
     "moments-poisson-nested": ("float64", partial(estimated, "poisson", "moments", _NESTED, q=1)),
     "laplace": ("float64", partial(estimated, "binomial", "laplace", _ONE)),
     "bootstrap": ("float64", resampled),
+    "fit_many-long": ("float64", partial(of_many, "gaussian", 50_000, 40)),
     "fit": ("float64", from_a_formula),
     "condition": ("float64", conditioned),
     "sgd": ("float64", by_sgd),

@@ -14,7 +14,7 @@ import mhglm
 from ..benchmark import workloads
 from ..benchmark.data import Data
 from ..runs import timed
-from .checks import MOST_GAP, Answer, answer_of, fit_replicates, gap
+from .checks import MOST_GAP, Answer, answer_of, fit_replicates, gap, of_power, prepare_many
 
 _MOST_DRAWN = 10**7  # rows. To draw more takes longer than to fit them, so beyond these the groups are repeated.
 _TOLERANCE = 0.01  # of a large fit, in standard errors. Each of two may stop so far short, on its own side.
@@ -35,12 +35,22 @@ def _ratings(family: str, rows: int, seed: int) -> Data:
     return data._replace(x=np.tile(data.x, (1, copies, 1)), y=np.tile(data.y, copies), groups=groups)
 
 
-TIMINGS = {
+class Study(NamedTuple):
+    """Many responses of one design, which start on the host."""
+
+    prepare: Callable[[int], Callable[[], Answer]]
+    rows: int
+    count: int
+
+
+TIMINGS: dict[str, Timing | Study] = {
     "time-logistic-1e7": Timing(_ratings, 10**7),
     "time-replicates": Timing(workloads.replicates, 10**7, precision="float32"),
     "time-moments-1e7": Timing(_ratings, 10**7, "moments"),
     "time-logistic-1e6": Timing(_ratings, 10**6),
     "time-crossed-1e7": Timing(workloads.crossed, 10**7),
+    "time-fit_many": Study(partial(prepare_many, "negative_binomial", 240), 240, 20_000),
+    "time-power": Study(lambda count: partial(of_power, "binomial", count), 600, 20_000),
     "time-logistic-1e8": Timing(_ratings, 10**8),
 }
 
@@ -85,15 +95,30 @@ def _times(data: Data, method: str, after_first: Callable[[], None] | None = Non
     return times, answer_of(found)
 
 
+def _of_study(
+    study: Study, count: int, after_first: Callable[[], None] | None = None
+) -> tuple[dict[str, float], Answer]:
+    work = study.prepare(count)
+    cold, found = timed(work)
+    if after_first:
+        after_first()
+    return {"cold": cold, "warm": _warm(work)}, found
+
+
 def timing(name: str, device: Any, cpu: Any, wait_for_quiet: Callable[[], None]) -> dict[str, Any]:
-    draw, rows, method, precision = TIMINGS[name]
-    data = draw("binomial", _FEW_ROWS if device.platform == "cpu" else rows, 0)
+    case, is_stand_in = TIMINGS[name], device.platform == "cpu"
+    if isinstance(case, Study):
+        count = max(_FEW_ROWS // case.rows, 2) if is_stand_in else case.count
+        times, rows, precision = partial(_of_study, case, count), case.rows * count, "float64"
+    else:
+        data = case.draw("binomial", _FEW_ROWS if is_stand_in else case.rows, 0)
+        times, rows, precision = partial(_times, data, case.method), data.y.size, case.precision
     with jax.enable_x64(precision == "float64"):
         with jax.default_device(device):
-            ours, found = _times(data, method, wait_for_quiet)
+            ours, found = times(wait_for_quiet)
         with jax.default_device(cpu):
-            theirs, expected = _times(data, method)
+            theirs, expected = times()
     peak, distance = (device.memory_stats() or {}).get("peak_bytes_in_use"), gap(found, expected)
     right = distance <= MOST_GAP[precision] + 2 * _TOLERANCE
-    facts = {"rows": data.y.size, "precision": precision, "peak": peak, "gap": distance, "right": right}
+    facts = {"rows": rows, "precision": precision, "peak": peak, "gap": distance, "right": right}
     return facts | {"device": ours, "cpu": theirs}

@@ -18,7 +18,7 @@ from experiments import (
 from experiments.benchmark import __main__ as benchmark
 from experiments.benchmark import crossed as crossed_speed
 from experiments.benchmark import families as family_speed
-from experiments.benchmark import ordinal, programs, stages, tricks
+from experiments.benchmark import many, ordinal, programs, stages, tricks
 from experiments.benchmark.race import race
 from experiments.benchmark.setups import Setup
 from experiments.families import __main__ as families
@@ -45,6 +45,7 @@ pytestmark = pytest.mark.slow
         (recommender, [], "recommender", ["| local |", "| drama |"]),
         (benchmark, [], "benchmark", ["| sleepstudy | mhglm refined table |"]),
         (programs, [], "programs", ["| a loop of `fit` |"]),
+        (many, [], "many", ["| 10 responses |"]),
         (stages, [], "stages", ["% |\n| work on the sums"]),
         (tricks, [], "tricks", ["| `barrier` |"]),
     ],
