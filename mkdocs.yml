@@ -64,6 +64,8 @@ nav:
       - docs/quick-start.md
       - docs/guides/experiment.md
       - docs/guides/recommender.md
+      - docs/guides/genes.md
+      - docs/guides/planning.md
       - docs/guides/simulation.md
       - docs/other-packages.md
   - Models from tables:
@@ -71,6 +73,8 @@ nav:
       - docs/families.md
       - docs/crossed.md
       - docs/inference.md
+      - docs/many.md
+      - docs/power.md
       - docs/files.md
       - docs/saved-models.md
       - docs/command-line.md
