@@ -43,11 +43,17 @@ def shuffled(table):
     return table.sample(frac=1, random_state=0)
 
 
-def workbook(table):
-    table.to_excel(out := io.BytesIO())
+def workbook(table, **options):
+    table.to_excel(out := io.BytesIO(), **options)
     return out.getvalue()
 
 
+def under_groups(table):
+    """With a row above the header, which names groups of columns."""
+    return pd.DataFrame([["Details", "Values", None, None], ["sample", *NAMES], *table.reset_index().to_numpy()])
+
+
+BARE = {"header": False, "index": False}
 ID = ["--id", "sample"]
 WAYS = {
     "no names": (lambda y: y.to_csv(index=False), []),
@@ -58,6 +64,10 @@ WAYS = {
     "R's write.table": (lambda y: shuffled(y).to_csv(sep="\t", index_label=False), ID),
     "semicolons": (lambda y: (shuffled(y).to_csv(sep=";", decimal=",") + ";;;\n").encode("utf-16"), []),
     "spare delimiters": (lambda y: y.to_csv(lineterminator=",\r\n"), []),
+    "a spare delimiter in the header": (lambda y: y.to_csv().replace("\n", ",\n", 1), []),
+    "notes above the header": (lambda y: "# Exported: 2016-04-01\n# Source: laboratory\n" + y.to_csv(), []),
+    "a header of two rows": (lambda y: under_groups(y).to_csv(**BARE), ID),
+    "the same in Excel": (lambda y: workbook(under_groups(y), **BARE), ID),
     "Parquet": (lambda y: shuffled(y).to_parquet(), []),
     "JSON Lines": (lambda y: shuffled(y).reset_index().to_json(orient="records", lines=True), []),
     "Excel": (lambda y: workbook(shuffled(y)), []),
@@ -97,6 +107,8 @@ BAD = {
     "--id": (lambda y: shuffled(y).rename_axis(None).to_csv(), []),
     "rows have names": (lambda y: y.rename_axis("SAMPLE").to_csv(), []),
     "2 columns named `CD4`": (lambda y: y.rename(columns={"HLA-A": "CD4"}).to_csv(), []),
+    "Column 3 has values but no heading": (lambda y: y.rename(columns={"HLA-A": ""}).to_csv(), []),
+    "if the header has several rows": (lambda y: under_groups(y).to_csv(**BARE), []),
     "Both files have `Days`": (lambda y: y.assign(Days=1).to_csv(), []),
     "holds the text 'low'": (lambda y: y.astype(str).replace(str(y.iloc[5, 0]), "low").to_csv(), []),
     "not a linear hypothesis": (lambda y: y.to_csv(), ["--contrast", "Day = 0"]),

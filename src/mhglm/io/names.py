@@ -9,6 +9,7 @@ from typing import Any
 from mhglm.errors import InputError
 
 HEADER_LINES = 50  # Titles and notes above a header are seldom longer.
+HEADLESS = "`no heading` "  # With its number, the name of such a column among the `rest`. No formula can spell it.
 
 
 def clean(name: Any) -> str:
@@ -30,16 +31,20 @@ class Wanted:
         found = {name: _find(unicodedata.normalize("NFC", name), *indexes) for name in names}
         if not self.rest:
             return found
-        # A first column without a name holds those of the rows. Any other is the trace of a spare delimiter.
         taken, others = set(found.values()), ((k, clean(name)) for k, name in enumerate(spelled))
-        found |= {
-            name: _find(name, {}, indexes[1]) if name else k for k, name in others if k not in taken and (name or not k)
-        }
+        for k, name in others:
+            if k not in taken:
+                # A first column without a name holds those of the rows.
+                found[f"{HEADLESS}{k + 1}" if k and not name else name] = _find(name, {}, indexes[1]) if name else k
         return dict(sorted(found.items(), key=lambda pair: pair[1]))
 
     def count_in(self, header: Iterable[Any]) -> int:
         """How many of the required names are among these."""
         return len(self.required & set(map(clean, header)))
+
+    def optional_in(self, header: Iterable[Any]) -> int:
+        """The same of the others. It only tells apart lines that are otherwise as likely to be the header."""
+        return len(set(map(clean, self.optional)) & set(map(clean, header)))
 
     @property
     def required(self) -> set[str]:

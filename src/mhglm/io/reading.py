@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from mhglm.errors import InputError
 from mhglm.io.arrow import from_arrow, read_arrow
-from mhglm.io.columns import EXACT_INTEGERS, Column, as_factor, from_series, length, take
+from mhglm.io.columns import EXACT_INTEGERS, Column, as_factor, from_series, is_missing, length, take
 from mhglm.io.mistyped import refuse_spreadsheet_errors
-from mhglm.io.names import Wanted
+from mhglm.io.names import HEADLESS, Wanted
 from mhglm.io.table import OFFSET, WEIGHTS, Table
 from mhglm.io.totals import refuse_totals
 
@@ -44,9 +44,16 @@ def read_table(
 def read_whole_table(source: Any, optional: Sequence[str] = ()) -> Table:
     """Every column. The `optional` ones are labels, if it has them."""
     table = _read(source, Wanted(optional, optional, optional, rest=True))
+    columns = {}
     for name, column in table.columns.items():
-        refuse_spreadsheet_errors(column, name, table)
-    return table
+        if not name.startswith(HEADLESS):
+            refuse_spreadsheet_errors(columns.setdefault(name, column), name, table)
+        elif not is_missing(column).all():  # An empty one is the trace of a spare delimiter.
+            raise InputError(
+                f"Column {name.removeprefix(HEADLESS)} has values but no heading. Give it one; or if the header has "
+                "several rows, keep only that of the columns' own names."
+            )
+    return replace(table, columns=columns)
 
 
 def _read(source: Any, wanted: Wanted) -> Table:

@@ -60,7 +60,7 @@ def read_delimited(content: bytes, wanted: Wanted) -> Table:
 
 
 def _find_header(text: Text, wanted: Wanted) -> _Header:
-    """The first line that names the most columns; of those, one that is as wide as the next line."""
+    """The first line that names the most columns; of those, one that is as wide as the lines below usually are."""
 
     def cells(index: int, delimiter: str) -> tuple[list[str], int]:
         try:
@@ -82,12 +82,14 @@ def _find_header(text: Text, wanted: Wanted) -> _Header:
         raise InputError("The file is empty.")
     counts = [wanted.count_in(header.names) for header in headers]
 
-    def merit(header: _Header) -> tuple[bool, bool]:
-        below = next((k for k in range(header.body, len(text)) if text.line(k).strip()), None)
-        own, delimiter = width(header.names, header.delimiter), header.delimiter
-        extra = 0 if below is None else width(cells(below, delimiter)[0], delimiter) - own
+    widths = [(header.delimiter, header.body, width(header.names, header.delimiter)) for header in headers]
+
+    def merit(header: _Header) -> tuple[bool, bool, int]:
+        below = [own for delimiter, body, own in widths if delimiter == header.delimiter and body > header.body]
+        extra = statistics.median_low(below) - width(header.names, header.delimiter) if below else 0
         several = sum(map(bool, header.names)) > 1
-        return several and extra in (0, 1), several or extra == 0
+        fits = extra in (0, 1) or (extra == -1 and not header.names[-1])  # as `_read_fields` allows
+        return several and fits, several or extra == 0, wanted.optional_in(header.names)
 
     best = [header for header, count in zip(headers, counts, strict=True) if count == max(counts)]
     # With no name to look for, a row with decimal commas could pass for a header.
@@ -146,8 +148,9 @@ def _read_fields(records: Records, header: _Header, wanted: Wanted, exact_width:
         return {name: pa.array([], pa.string()) for name in positions}
     samples = [Text(text.encode()) for text in records.texts[:_SAMPLE_ROWS].to_pylist()]
     usual = width if exact_width else statistics.median_low(len(text.split(0, delimiter)[0]) for text in samples)
-    if usual == width - 1 and not header.names[-1] and max(positions.values(), default=0) < usual:
-        width = usual  # Only the header ends with a delimiter.
+    if usual == width - 1 and not header.names[-1] and "" not in wanted.required:
+        # Only the header ends with a delimiter.
+        width, positions = usual, {name: position for name, position in positions.items() if position < usual}
     shift = 0
     if usual == width + 1:
         shift, width = _count_row_names(records, header), usual

@@ -49,7 +49,9 @@ def read_workbook(content: bytes, wanted: Wanted) -> Table:
     ]
     if not any(any(header) for *_, header in heads):
         raise InputError("The file is empty.")
-    sheet, number, header = max(heads, key=lambda head: (wanted.count_in(head[2]), sum(map(bool, head[2])) > 1))
+    sheet, number, header = max(
+        heads, key=lambda head: (wanted.count_in(head[2]), sum(map(bool, head[2])) > 1, wanted.optional_in(head[2]))
+    )
     positions = wanted.positions(header)
     if others := [other for other, _, row in heads if other != sheet and wanted.required <= set(row)]:
         raise InputError(f"The sheets {sheet!r} and {others[0]!r} both have the columns. Keep one, or join them.")
