@@ -72,6 +72,7 @@ WAYS = {
     "JSON Lines": (lambda y: shuffled(y).reset_index().to_json(orient="records", lines=True), []),
     "Excel": (lambda y: workbook(shuffled(y)), []),
     "a row for each response": (lambda y: shuffled(y).T.to_csv(), ID),
+    "the same with the names last": (lambda y: y.T.assign(gene=NAMES).to_csv(index=False), ID),
     "the same in Parquet": (lambda y: shuffled(y).T.to_parquet(), ID),
     "the same by R's write.table": (lambda y: shuffled(y).T.to_csv(sep="\t", index_label=False), ID),
     "featureCounts": (
@@ -102,6 +103,9 @@ def test_other_tables_and_files(responses, fits, run):
 BAD = {
     "no row for the `sample` 's0'": (lambda y: y.iloc[1:].to_csv(), []),
     "no column for the `sample` 's0'": (lambda y: y.iloc[1:].T.to_csv(), ID),
+    "no row or column for the `sample` 's0'": (lambda y: y.rename(index=str.upper).T.to_csv(), ID),
+    "have no names": (lambda y: y.T.to_csv(index=False), ID),
+    "holds the text '<5'": (lambda y: y.assign(CD4=["<5", *range(179)]).to_csv(index=False), []),
     "no name of its own": (lambda y: pd.concat([y, y.iloc[:1]]).to_csv(), []),
     "with --id": (lambda y: y.T.to_csv(), []),
     "--id": (lambda y: shuffled(y).rename_axis(None).to_csv(), []),

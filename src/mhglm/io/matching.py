@@ -34,7 +34,7 @@ def lined_up(responses: Table, design: Table, key: str | None) -> Table:
         key = next((name for name in shared if _names_each(take(design.columns[name], np.flatnonzero(is_row)))), None)
     own = key if key in shared else first
     if key is None:
-        if first not in shared and is_categorical(column := responses.columns[first]) and _names_each(column):
+        if first not in shared and _are_names(responses.columns[first]):
             raise InputError(
                 "The responses' rows have names. Name the design's column of sample names with --id, to match them "
                 "with the rows or the columns of the responses; or remove them, to match the rows by position."
@@ -51,8 +51,8 @@ def lined_up(responses: Table, design: Table, key: str | None) -> Table:
             raise InputError(f"`{key}` is missing in {design.row(unnamed.argmax())} of the design.")
         header = pd.Index(list(map(clean, responses.columns)))
         if key not in shared and (locate(header, ids.levels, key) >= 0).mean() > 0.5:
-            return _transposed(responses, first, _places(header, ids, key, "column"))
-        rows = _places(_labels(responses, own), ids, key, "row")
+            return _transposed(responses, _places(header, ids, key, "column"))
+        rows = _places(_labels(responses, own), ids, key, "row" if key in shared else "row or column")
     found = responses.take(rows)
     for name in shared:
         _require_same(found.columns[name], design, name, is_row)
@@ -67,6 +67,13 @@ def lined_up(responses: Table, design: Table, key: str | None) -> Table:
 def _names_each(column: Column) -> bool:
     factor = as_factor(column).without_unused()
     return len(factor.levels) == len(factor.codes)
+
+
+def _are_names(column: Column) -> bool:
+    """And not a response with some mistyped cells."""
+    if not (is_categorical(column) and _names_each(column)):
+        return False
+    return bool(np.isnan(pd.to_numeric(as_factor(column).levels.astype(str), errors="coerce")).all())
 
 
 def _labels(table: Table, name: str) -> pd.Index:
@@ -88,9 +95,10 @@ def _places(labels: pd.Index, ids: Factor, key: str, kind: str) -> np.ndarray:
     return places[np.maximum(ids.codes, 0)]
 
 
-def _transposed(responses: Table, of_names: str, places: np.ndarray) -> Table:
+def _transposed(responses: Table, places: np.ndarray) -> Table:
     titles = list(responses.columns)
-    if titles.index(of_names) in places:
+    of_names = next((name for name in label_columns(responses) if titles.index(name) not in places), None)
+    if of_names is None:
         raise InputError("The responses are in rows, but have no names. Give them a first column of those.")
     names = spell(_labels(responses, of_names))
     values = np.column_stack([as_numbers(responses.columns[titles[j]], titles[j], responses.row) for j in places])
