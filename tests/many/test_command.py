@@ -100,6 +100,12 @@ def test_other_tables_and_files(responses, fits, run):
     assert cli.main(["summary", "fits"]) == 2
 
 
+def with_total(table):
+    """Many columns, of which only the last have values by which to tell it."""
+    wide = pd.DataFrame(0, table.index, range(100)).join(table)
+    return pd.concat([wide, wide.sum().to_frame("Total").T]).rename_axis("sample")
+
+
 BAD = {
     "no row for the `sample` 's0'": (lambda y: y.iloc[1:].to_csv(), []),
     "no column for the `sample` 's0'": (lambda y: y.iloc[1:].T.to_csv(), ID),
@@ -110,6 +116,7 @@ BAD = {
     "with --id": (lambda y: y.T.to_csv(), []),
     "--id": (lambda y: shuffled(y).rename_axis(None).to_csv(), []),
     "rows have names": (lambda y: y.rename_axis("SAMPLE").to_csv(), []),
+    "looks like a summary": (lambda y: with_total(y).to_csv(), []),
     "2 columns named `CD4`": (lambda y: y.rename(columns={"HLA-A": "CD4"}).to_csv(), []),
     "Column 3 has values but no heading": (lambda y: y.rename(columns={"HLA-A": ""}).to_csv(), []),
     "if the header has several rows": (lambda y: under_groups(y).to_csv(**BARE), []),

@@ -21,6 +21,7 @@ _ENOUGH = math.log(1e5)  # So a guess holds by chance about once in 100,000 hone
 _ONE_OF_MANY = math.log(100)  # All layouts but a first or last row are among about so many guesses.
 _FOOT = 5  # rows that may stand together, such as a count, a total, a mean, a deviation and a maximum
 _MOST_BLOCKS = 64  # So many subtotals leave no doubt, and more would only take time.
+_MOST_COLUMNS = 32  # Likewise, of a table with thousands. Those with the largest numbers have the most digits to match.
 _SAMPLE = 1024  # values, which show a column's digits and spread
 _MOST_SORTED = 100_000  # rows that are brought together by their label; sorting more would outlast reading them
 _POWERS = 10.0 ** np.arange(15, -16, -1)
@@ -64,8 +65,12 @@ def refuse_totals(table: Table, labels: Collection[str]) -> None:
     if not numbers or not table.size:
         return
     incomplete = table.missing(table.columns)
-    codes = [*(_codes(column) for name, column in table.columns.items() if name not in numbers), incomplete]
+    others = [column for name, column in table.columns.items() if name not in numbers]
+    codes = [*map(_codes, others[:_MOST_COLUMNS]), incomplete]
     unseen = ~np.all([np.isnan(own) for own in numbers.values()], axis=0)  # Notes and headings have no number.
+    if len(numbers) > _MOST_COLUMNS:
+        by_size = sorted(numbers, key=lambda name: -np.nansum(np.abs(numbers[name])))
+        numbers = {name: numbers[name] for name in by_size[:_MOST_COLUMNS]}
     while unseen.sum() > 2:
         for step in 1, -1:  # Totals that come first are found by reading upwards.
             rows = np.flatnonzero(unseen)[::step]
@@ -77,10 +82,10 @@ def refuse_totals(table: Table, labels: Collection[str]) -> None:
         totals, sizes = rows[found.layout.rows], found.layout.stops - found.layout.starts
         if not incomplete[totals].all() or _spoils_numbers(table, totals):
             block = f"{sizes[totals.argmin()]:,} rows {'above' if step > 0 else 'below'} it"
-            others = f", the {len(totals) - 1:,} like it, and any grand total" * (len(totals) > 1)
+            alike = f", the {len(totals) - 1:,} like it, and any grand total" * (len(totals) > 1)
             raise InputError(
                 f"A row's `{found.name}` is the {found.kind} of {block}, so it looks like a summary. Remove "
-                f"{table.row(totals.min())}{others}. To keep such rows as observations, pass the table as a data frame."
+                f"{table.row(totals.min())}{alike}. To keep such rows as observations, pass the table as a data frame."
             )
         unseen[totals] = False  # A grand total may yet be complete.
 
