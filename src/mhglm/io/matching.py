@@ -73,7 +73,7 @@ def _are_names(column: Column) -> bool:
     """And not a response with some mistyped cells."""
     if not (is_categorical(column) and _names_each(column)):
         return False
-    return bool(np.isnan(pd.to_numeric(as_factor(column).levels.astype(str), errors="coerce")).all())
+    return bool(np.all(pd.isna(pd.to_numeric(as_factor(column).levels.astype(str), errors="coerce"))))
 
 
 def _labels(table: Table, name: str) -> pd.Index:
