@@ -253,7 +253,7 @@ def _fit_many(args: argparse.Namespace) -> None:
         if args.contrast:
             return fits.contrast(args.contrast, df=_df(args))
         if args.table == "status":
-            return fits.status.assign(status=fits.status["name"]).drop(columns="name")
+            return fits.status.drop(columns="status").rename(columns={"name": "status"})
         return fits.icc() if args.table == "icc" else getattr(fits, args.table)(df=_df(args))
 
     given = args.formula, design, responses, family, args.weights, args.offset

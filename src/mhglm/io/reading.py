@@ -44,16 +44,15 @@ def read_table(
 def read_whole_table(source: Any, optional: Sequence[str] = ()) -> Table:
     """Every column. The `optional` ones are labels, if it has them."""
     table = _read(source, Wanted(optional, optional, optional, rest=True))
-    columns = {}
     for name, column in table.columns.items():
         if not name.startswith(HEADLESS):
-            refuse_spreadsheet_errors(columns.setdefault(name, column), name, table)
+            refuse_spreadsheet_errors(column, name, table)
         elif not is_missing(column).all():  # An empty one is the trace of a spare delimiter.
             raise InputError(
                 f"Column {name.removeprefix(HEADLESS)} has values but no heading. Give it one; or if the header has "
                 "several rows, keep only that of the columns' own names."
             )
-    return replace(table, columns=columns)
+    return replace(table, columns={name: own for name, own in table.columns.items() if not name.startswith(HEADLESS)})
 
 
 def _read(source: Any, wanted: Wanted) -> Table:

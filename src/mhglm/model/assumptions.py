@@ -108,8 +108,9 @@ def _covariance(given: Any, factor: str, part: RandomDesign) -> np.ndarray:
     """From a variance, a variance for each term, or a matrix."""
     name, terms = f"random_cov[{factor!r}]", part.names
     if isinstance(given, pd.DataFrame):
-        _by_name(dict.fromkeys(given.index), name, terms)
-        given = given.loc[terms, list(_by_name(dict.fromkeys(given.columns), name, terms) and terms)]
+        for labels in given.axes:
+            _by_name(dict.fromkeys(labels), name, terms)
+        given = given.loc[terms, terms]
     elif isinstance(given, Mapping | pd.Series):
         given = list(map(_by_name(given, name, terms).get, terms))
     cov = _numbers(given, name)

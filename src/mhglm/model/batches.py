@@ -172,10 +172,8 @@ def fit_batch(
     def work(places: np.ndarray, own: Layout) -> tuple[Lane, Absent]:
         columns = _with_mask(responses.take(numbers[places]))
         lane = jax.device_get(fit_lanes(own, with_floats_as(dtype, columns), places[-1] - places[0] + 1, specification))
-        status = _with_constants(lane.estimate.status, columns, plan.positions)
-        return lane._replace(estimate=replace(lane.estimate, status=status)), _absent(
-            plan, columns, specification.paths
-        )
+        estimate = replace(lane.estimate, status=_with_constants(lane.estimate.status, columns, plan.positions))
+        return lane._replace(estimate=estimate), _absent(plan, columns, specification.paths)
 
     size = lanes_for(shared.data.stacks, specification, shared.condensed is not None)
     (estimate, effects, adjustment, averages), absent = batch_by_batch(

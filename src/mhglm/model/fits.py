@@ -135,10 +135,8 @@ class Fits:
             InputError: if a hypothesis is not linear, or names no fixed effect.
         """
         tails(level)
-        with_df, (labels, rows, shift) = (
-            wants_df(df),
-            contrasts.read_hypotheses(self._record.shown.design, hypotheses, joint),
-        )
+        with_df = wants_df(df)
+        labels, rows, shift = contrasts.read_hypotheses(self._record.shown.design, hypotheses, joint)
         names = (*(JointTest._fields if joint else (*_OF_A_TEST, "lower", "upper")), "estimable")
         table = self._long(
             "hypothesis",

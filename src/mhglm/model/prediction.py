@@ -37,9 +37,8 @@ def linear_predictor(
         eta += rows.offset
     for groups, effects in zip(record.hierarchy, means or record.estimate.random, strict=True):
         if groups.name in codes:
-            for column, values in zip(
-                rows.z_columns(groups.name), np.moveaxis(np.asarray(effects), -1, 0), strict=True
-            ):
+            by_term = np.moveaxis(np.asarray(effects), -1, 0)
+            for column, values in zip(rows.z_columns(groups.name), by_term, strict=True):
                 with_new = np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)
                 part = with_new.take(codes[groups.name], axis=-1)
                 eta = np.add(np.multiply(part, column, out=part), eta, out=part)
@@ -131,9 +130,8 @@ def draw_responses(record: Record, eta: np.ndarray, weights: np.ndarray | None, 
         seed = rng.integers(2**31)
         if is_built_in(family):
             return np.asarray(_compiled_sample(family, seed, *given))
-        return np.asarray(
-            _sample(family, seed, *jax.tree.map(jnp.asarray, given))
-        )  # A user's own need not be traceable.
+        # A user's own need not be traceable.
+        return np.asarray(_sample(family, seed, *jax.tree.map(jnp.asarray, given)))
 
 
 def _sample(family: Family, seed: Any, theta: Any, eta: Any, weights: Any, dispersion: Any) -> Array:
