@@ -18,11 +18,16 @@ from mhglm.data.tiles import Grouped
 from mhglm.errors import ConvergenceError, FitWarning, InputError, Status
 from mhglm.families.base import Family
 from mhglm.families.beta import Beta
+from mhglm.families.beta_binomial import BetaBinomial
 from mhglm.families.binomial import Binomial, QuasiBinomial
 from mhglm.families.counts import NegativeBinomial, Poisson, QuasiPoisson
 from mhglm.families.gaussian import Gaussian
+from mhglm.families.hurdle import Hurdle
+from mhglm.families.likelihood import Likelihood
 from mhglm.families.ordinal import Ordinal
 from mhglm.families.positive import Gamma, InverseGaussian
+from mhglm.families.student import StudentT
+from mhglm.families.tweedie import Tweedie
 from mhglm.families.zero_inflated import ZeroInflated
 from mhglm.methods.base import Method
 from mhglm.methods.estimate import Estimate
@@ -45,6 +50,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Beta",
+    "BetaBinomial",
     "Binomial",
     "ConvergenceError",
     "Estimate",
@@ -54,8 +60,10 @@ __all__ = [
     "Gamma",
     "Gaussian",
     "Grouped",
+    "Hurdle",
     "InputError",
     "InverseGaussian",
+    "Likelihood",
     "Method",
     "Model",
     "Moments",
@@ -67,8 +75,10 @@ __all__ = [
     "QuasiPoisson",
     "Refined",
     "Status",
+    "StudentT",
     "Summaries",
     "Summary",
+    "Tweedie",
     "ZeroInflated",
     "baselines",
     "bootstrap",

@@ -5,6 +5,7 @@ import contextlib
 import json
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -23,6 +24,7 @@ from mhglm.version import __version__
 if TYPE_CHECKING:
     import pandas as pd
 
+    from mhglm.formula.parsing import Wider
     from mhglm.model.fits import Fits
     from mhglm.model.model import Model
 
@@ -104,6 +106,17 @@ def _add_model_arguments(own: argparse.ArgumentParser) -> None:
     )
     own.add_argument("--link", help="default: the family's first")
     own.add_argument("--dispersion", type=float, metavar="VALUE", help="a known one; default: estimated")
+    own.add_argument(
+        "--predictor",
+        action="append",
+        default=[],
+        metavar="'NAME ~ TERMS'",
+        help="for a parameter, or for a name in a nonlinear formula; repeatable",
+    )
+    own.add_argument(
+        "--start", action="append", default=[], metavar="NAME=VALUE", help="for each such name; repeatable"
+    )
+    own.add_argument("--correlated", action="store_true", help="relate the random effects of different predictors")
     criterion = own.add_mutually_exclusive_group()
     criterion.add_argument("--ml", action="store_true", help="maximum likelihood; default: REML if Gaussian")
     criterion.add_argument("--reml", action="store_true", help="REML for any family, and for logLik and AIC too")
@@ -145,7 +158,7 @@ def _add_predict_arguments(predict: argparse.ArgumentParser) -> None:
     predict.add_argument("model", metavar="MODEL")
     predict.add_argument("file", metavar="FILE", help=_TABLE)
     predict.add_argument(
-        "--kind", choices=("response", "link", "probabilities"), default="response", help="default: response"
+        "--kind", default="response", help="response, link, probabilities, or a predictor's name; default: response"
     )
     effects = predict.add_mutually_exclusive_group()
     effects.add_argument("--no-random", action="store_true", help="use the fixed effects alone")
@@ -190,6 +203,12 @@ def _as_json(model: "Model", df: str | None) -> str:
         "thresholds": plain(of_thresholds["estimate"]) or None,
         "threshold_std_error": plain(of_thresholds["std_error"]) or None,
     }
+    own = table[table["effect"].isin(list(model.parameters))].set_index("effect")
+    result |= {
+        "predictors": model.predictors,
+        "parameters": plain({name: value for name, value in model.parameters.items() if name != "thresholds"}),
+        "parameter_std_error": plain(own["std_error"]),
+    }
     if "df" in tests:
         result |= {"df": plain(tests["df"]), "p_value": plain(tests["p_value"])}
     return json.dumps(result, indent=2, allow_nan=False)
@@ -202,6 +221,22 @@ def _family(args: argparse.Namespace) -> Family:
             raise InputError(f"The {family.name} family has no dispersion. Leave out --dispersion.")
         options["dispersion"] = args.dispersion
     return as_family(args.family, **options)
+
+
+def _wider(args: argparse.Namespace) -> "Wider":
+    from mhglm.formula.parsing import Wider
+
+    found: list[dict[str, str]] = []
+    for option, sign, example in (("predictor", "~", "'dispersion ~ arm'"), ("start", "=", "top=200")):
+        pairs = [re.split("[=~]", own, maxsplit=1) for own in getattr(args, option)]
+        found.append({own[0].strip(): own[-1] for own in pairs if len(own) == 2 and own[0].strip()})
+        if len(found[-1]) < len(pairs):
+            raise InputError(f"Each --{option} needs a name of its own and then `{sign}`, as in --{option} {example}.")
+    try:
+        start = {name: float(value) for name, value in found[1].items()}
+    except ValueError as error:
+        raise InputError(f"--start takes a number after its `=`: {error}.") from error
+    return Wider({name: f"~ {terms.strip(' ~')}" for name, terms in found[0].items()}, start or None, args.correlated)
 
 
 def _method(args: argparse.Namespace) -> Method:
@@ -232,7 +267,9 @@ def _fit(args: argparse.Namespace) -> None:
     _require_writable("--save", "model", args.save, args.file)
     progress = sys.stderr.isatty() if args.progress is None else args.progress
     reml = False if args.ml else None
-    model = fit_in_scope({}, args.formula, args.file, family, method, args.weights, args.offset, progress, reml)
+    model = fit_in_scope(
+        {}, args.formula, args.file, family, method, args.weights, args.offset, progress, reml, _wider(args)
+    )
     if args.save:
         model.save(args.save)
     _print_summary(model, args.json, _df(args))
@@ -240,13 +277,15 @@ def _fit(args: argparse.Namespace) -> None:
 
 def _fit_many(args: argparse.Namespace) -> None:
     from mhglm.many.fitting import fit_many_in_scope, read_files
+    from mhglm.many.plans import without_response
 
     family, method = _family(args), _method(args)
     _require_writable("--save", "fits", args.save, args.file, args.responses)
     _require_writable("--output", "table", args.output, args.file, args.responses, args.save)
     if args.output and Path(args.output).suffix.lower() not in (".csv", ".parquet"):
         raise InputError(f"--output is {args.output}. Name a file that ends in .csv or .parquet.")
-    design, responses = read_files(args.formula, args.file, args.responses, args.id, args.weights, args.offset)
+    formula = without_response(args.formula, False, _wider(args), family)
+    design, responses = read_files(formula, args.file, args.responses, args.id, args.weights, args.offset)
     options = {"method": method, "reml": False if args.ml else None, "progress": args.progress}
 
     def table_of(fits: "Fits") -> "pd.DataFrame":
@@ -257,7 +296,7 @@ def _fit_many(args: argparse.Namespace) -> None:
         return fits.icc() if args.table == "icc" else getattr(fits, args.table)(df=_df(args))
 
     given = args.formula, design, responses, family, args.weights, args.offset
-    fits = fit_many_in_scope({}, *given, **options, hypotheses=args.contrast)
+    fits = fit_many_in_scope({}, *given, **options, hypotheses=args.contrast, wider=_wider(args))
     if args.save:
         fits.save(args.save)
     _write_table(table_of(fits), args.output)

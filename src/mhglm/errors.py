@@ -56,6 +56,8 @@ class Status(enum.IntEnum):
     MEAN_OUT_OF_RANGE = 15
     WEIGHTS_NOT_KNOWN = 16
     CONSTANT_RESPONSE = 17
+    PARAMETERS_UNIDENTIFIED = 18
+    BAD_START = 19
 
     @property
     def message(self) -> str:
@@ -132,6 +134,14 @@ _MESSAGES = {
         "Call it outside jit, or write the rows out."
     ),
     Status.CONSTANT_RESPONSE: "Every row has the same response, such as zero, so there is nothing to estimate.",
+    Status.PARAMETERS_UNIDENTIFIED: (
+        "The data cannot identify the parameters: one changes no row's density, or several change it only together. "
+        "Remove one, or hold it at a value."
+    ),
+    Status.BAD_START: (
+        "At the start, the log density or one of its first two derivatives is not finite in some row; or it has no "
+        "curvature in any, as at a kink. Give another `start`, or a smooth density that holds for every response."
+    ),
 }
 
 
@@ -140,11 +150,12 @@ def worst_status(problems: Mapping[Status, Any]) -> jax.Array:
     return jnp.max(jnp.stack([jnp.asarray(found, jnp.int32) * int(s) for s, found in problems.items()]))
 
 
-def raise_for(status: Status, stacklevel: int = 4) -> None:
+def raise_for(status: Status, stacklevel: int = 4, message: str | None = None) -> None:
     """Warns of a fit that is approximate or under a prior, and raises the error of one that failed."""
+    message = message or status.message
     if status in (Status.APPROXIMATE, Status.PARTLY_IDENTIFIED, Status.REGULARIZED):
-        warnings.warn(status.message, FitWarning, stacklevel=stacklevel)
+        warnings.warn(message, FitWarning, stacklevel=stacklevel)
     elif status == Status.NOT_CONVERGED:
-        raise ConvergenceError(status.message)
+        raise ConvergenceError(message)
     elif status != Status.OK:
-        raise InputError(status.message)
+        raise InputError(message)

@@ -13,17 +13,19 @@ from typing import Any, Protocol
 import numpy as np
 
 from mhglm.arrays.method_names import as_method
+from mhglm.arrays.troubles import message_of
 from mhglm.errors import FitWarning, InputError, Status, raise_for
 from mhglm.families.base import Family
+from mhglm.families.likelihood import Likelihood
 from mhglm.families.names import as_family
 from mhglm.families.ordinal import Ordinal, with_categories_of
 from mhglm.formula import covariates, limits
-from mhglm.formula.collinearity import dependent_columns, triangular_factor, without_columns
+from mhglm.formula.collinearity import dependent_columns, factor_by_predictor, without_columns
 from mhglm.formula.design import Design, learn_design
 from mhglm.formula.expressions import Evaluator
 from mhglm.formula.nesting import Groups, nest
 from mhglm.formula.overlap import without_held_terms
-from mhglm.formula.parsing import Formula, parse_formula
+from mhglm.formula.parsing import Formula, Wider, parse_formula
 from mhglm.formula.response import checked_response, formula_for, read_response, with_response_in_order
 from mhglm.formula.rows import Omitted, apply_design, group_labels, require_rows, usable_rows, warn_of_rounded_groups
 from mhglm.formula.scope import find_constants, find_functions, with_constants
@@ -63,6 +65,9 @@ def fit(
     progress: bool = False,
     data: Any = None,
     reml: bool | None = None,
+    predictors: Mapping[str, str] | None = None,
+    start: Mapping[str, Any] | None = None,
+    correlated: bool = False,
 ) -> Model:
     """Fits a hierarchical model, in float64 whatever JAX's setting.
 
@@ -70,12 +75,13 @@ def fit(
 
     Args:
         formula: as in lme4, such as "y ~ x + (x | group)". It is code: it may use your own functions and constants.
-            With no random term it is the null model, which is fitted by "refined" whatever the method.
+            With no random term it is the null model, which is fitted by "refined" whatever the method. A censored
+            response is "interval(lower, upper)", with an infinite open end.
         table: a pandas, polars, pyarrow or Dask table, a dict of columns, or the path of a file or of a
             folder of Parquet files; "-" is standard input.
         family: "gaussian", "binomial", "poisson", "negative_binomial", "gamma", "inverse_gaussian", "quasibinomial",
-            "quasipoisson", "ordinal", "beta", "zero_inflated_poisson" or "zero_inflated_negative_binomial"; or an
-            object such as `Binomial(link="probit")` or `Gaussian(dispersion=1)`.
+            "quasipoisson", "ordinal", "beta", "student_t", "beta_binomial", "tweedie"; "zero_inflated_" or "hurdle_"
+            and then "poisson" or "negative_binomial"; or an object such as `Binomial(link="probit")` or a `Likelihood`.
         method: "refined", "moments", "laplace", "pql", "sgd" or "split"; or an object such as `Refined(reml=True)`.
         weights: prior weights, as a column's name or an array.
         offset: a known part of the linear predictor, likewise.
@@ -83,6 +89,10 @@ def fit(
         data: another name for `table`.
         reml: short for the method's own option. By default a Gaussian model is fitted by REML, but its `loglik`, `aic`,
             `bic` and `compare` are those of maximum likelihood. With True they are REML's too.
+        predictors: more formulas, by name, such as {"dispersion": "~ arm"}: for a parameter of the family, on its link;
+            or for a name in the formula's right side, which is then one expression, in JAX. The fit is by ML.
+        start: a rough value for each of those names, or its coefficients; and, if need be, for a parameter.
+        correlated: whether the random effects of different predictors are.
 
     Returns:
         The fitted model.
@@ -104,18 +114,27 @@ def fit(
         raise InputError("Pass the table once: as the second argument, or as `data`.")
     caller, table = sys._getframe(1), data if table is None else table
     return fit_in_scope(
-        ChainMap(caller.f_locals, caller.f_globals), formula, table, family, method, weights, offset, progress, reml
+        ChainMap(caller.f_locals, caller.f_globals),
+        formula,
+        table,
+        family,
+        method,
+        weights,
+        offset,
+        progress,
+        reml,
+        Wider(predictors, start, correlated),
     )
 
 
-def with_reml(method: Method, family: Family, reml: bool | None, is_null: bool) -> tuple[Method, bool]:
+def with_reml(method: Method, family: Family, reml: bool | None, formula: Formula) -> tuple[Method, bool]:
     """And whether that is by default."""
     if reml and not isinstance(method, Refined):
         raise InputError(f'`reml` goes only with the method "refined", not with "{method.name}".')
-    method = Refined() if is_null and not isinstance(method, Refined) else method
+    method = Refined() if not formula.random and not isinstance(method, Refined) else method
     if not isinstance(method, Refined):
         return method, False
-    by_default = reml is None and method.reml is None and family.is_linear
+    by_default = reml is None and method.reml is None and family.is_linear and not formula.is_composite
     return method if reml is None and not by_default else replace(method, reml=reml or by_default), by_default
 
 
@@ -129,10 +148,11 @@ def fit_in_scope(
     offset: Any,
     progress: bool,
     reml: bool | None = None,
+    wider: Wider | None = None,
 ) -> Model:
-    formula, family = parse_formula(text), as_family(family)
-    formula = formula_for(formula, family.name)
-    method, by_default = with_reml(as_method(method), family, reml, not formula.random)
+    family = as_family(family)
+    formula = formula_for(parse_formula(text, False, wider, family._parameters), family.name)
+    method, by_default = with_reml(as_method(method), family, reml, formula)
     require_family(method, family)
     functions, constants = find_functions(formula, scope), find_constants(formula, scope)
     given = {name: value for name, value in (("weights", weights), ("offset", offset)) if value is not None}
@@ -162,6 +182,8 @@ def _open(
     is_folder = isinstance(table, str | os.PathLike) and table != "-" and os.path.isdir(os.path.expanduser(table))
     if not is_folder and not type(table).__module__.startswith("dask"):
         return contextlib.nullcontext(InMemory(formula, table, functions, constants, family, given))
+    if formula.is_composite or isinstance(family, Likelihood):
+        raise InputError("Predictors, censoring and a `Likelihood` need the table in memory. Read it into one frame.")
     if not formula.random:
         raise InputError("A partitioned table is shared out by its groups, so its formula needs a random term.")
     try:
@@ -190,11 +212,13 @@ def _estimate(source: _Source, family: Family, method: Method) -> Found:
     if status in (Status.COVARIANCE_UNIDENTIFIED, Status.DISPERSION_UNIDENTIFIED):
         terms = "; ".join(f"{', '.join(part.names)} by `{name}`" for name, part in source.design.random.items())
         message = f"{status.message.replace('a column of `z`', 'a random term')} The random terms are {terms}."
+        if status == Status.COVARIANCE_UNIDENTIFIED and found[0]._is_composite:
+            message += " Nor may a random term do what a parameter of the family does, as with one row a group."
         if status == Status.COVARIANCE_UNIDENTIFIED and getattr(method, "reml", False):
             message += " Nor may the fixed terms give every group an effect of its own, as with one group in each arm."
         raise InputError(message)
     if status != Status.APPROXIMATE:  # The caution says more.
-        raise_for(status, stacklevel=5)
+        raise_for(status, 5, message_of(found[0], [column.name for column in source.design.estimated]))
     if caution := exactness.caution(found[0]):
         _warn(caution)
     return found
@@ -246,16 +270,17 @@ class InMemory:
         )
         if caution:
             warnings.warn(caution, FitWarning, stacklevel=5)
+        self._row = replace(table, columns={}).row
         self.training = Training(apply_design(self.design, table), codes, response, table.positions, whole.size)
 
     def responses(self) -> np.ndarray:
         return self.training.response.y
 
     def estimate(self, family: Family, method: Method) -> Found:
-        return refitting.fit_rows(self.training, self.design, self.hierarchy, family, method)
+        return refitting.fit_rows(self.training, self.design, self.hierarchy, family, method, self._row)
 
     def triangular_factor(self) -> np.ndarray:
-        return triangular_factor(self.training.rows.x, self.training.response.weights)
+        return factor_by_predictor(self.design, self.training.rows.x, self.training.response.weights)
 
     def drop_fixed(self, columns: list[int]) -> None:
         self.training = replace(self.training, rows=self.training.rows.without_fixed(columns))

@@ -9,6 +9,7 @@ When a class moves, change `_HOMES`. When it is renamed, add it to `_RENAMED`. A
 import copyreg
 import dataclasses
 import importlib
+import pickle
 import sys
 import types
 from typing import Any, TypeVar
@@ -19,6 +20,8 @@ _HOMES = {  # of the names that `mhglm` does not export
     "data.crossing": "Crossing",
     "data.structure": "Structure",
     "data.tiles": "Shard Tree",
+    "families.censoring": "Censoring",
+    "families.predictors": "Predictors",
     "lmm.solver": "Effects",
     "methods.moments.group_fits": "Tally",
     "methods.sensitivity": "Adjustment",
@@ -28,15 +31,17 @@ _HOMES = {  # of the names that `mhglm` does not export
     "baselines.split": "Split",
     "formula.design": "Design DesignColumn RandomDesign",
     "formula.nesting": "Groups",
-    "formula.parsing": "Formula RandomTerm",
+    "formula.parsing": "Formula Predictor RandomTerm",
     "formula.response": "Response",
     "formula.rows": "ModelMatrices Omitted",
-    "formula.syntax": "Call Literal Name Operation",
+    "formula.syntax": "Argument Call Literal Name Operation",
     "inference.fingerprint": "Fingerprint",
     "arrays.lanes": "Averages",
     "model.batches": "Absent Batch",
     "model.record": "Digest Record Training",
     "model.summary": "Summary",
+    "formula.means": "Expression",
+    "runtime.hoisting": "Identical",
     "nn": "HierarchicalHead",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
@@ -64,12 +69,34 @@ def stable_pickle(kind: _Class) -> _Class:
     return kind
 
 
+def by_value(function: Any) -> Any:
+    """For a pickle: a user's function, with its code if it has no name that could be imported, as a lambda has none."""
+    return _Pickled(function) if "<" in getattr(function, "__qualname__", "") else function
+
+
+@dataclasses.dataclass(frozen=True)
+class _Pickled:
+    function: Any
+
+    def __reduce__(self) -> Any:
+        import cloudpickle
+
+        return pickle.loads, (cloudpickle.dumps(self.function),)
+
+
 def _fields(value: Any) -> dict[str, Any]:
     if dataclasses.is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {field.name: _with_code(getattr(value, field.name)) for field in dataclasses.fields(value)}
     if isinstance(value, str):
         return {"text": str(value), **vars(value)}
     return value._asdict() if hasattr(value, "_asdict") else dict(vars(value))
+
+
+def _with_code(value: Any) -> Any:
+    """A field may be a user's function, or a dict of them."""
+    if isinstance(value, dict) and any(map(callable, value.values())):
+        return {name: by_value(own) for name, own in value.items()}
+    return by_value(value)
 
 
 def _find(name: str) -> Any:

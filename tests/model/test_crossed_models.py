@@ -137,7 +137,7 @@ def test_saving_pickling_and_the_command_line(model, table, new, tmp_path, capsy
     saved = str(tmp_path / "model")
     assert cli.main(["fit", str(tmp_path / "table.csv"), FORMULA, "--solver", "direct", "--save", saved]) == 0
     assert capsys.readouterr().out.strip() == model.summary()
-    assert json.loads(np.load(saved)["model.json"])["version"] == 3
+    assert json.loads(np.load(saved)["model.json"])["version"] == 4
     for copy in (mhglm.load(saved), pickle.loads(pickle.dumps(model))):
         np.testing.assert_allclose(copy.predict_interval(new), model.predict_interval(new), rtol=1e-8)
     assert cli.main(["predict", saved, str(tmp_path / "new.csv"), "--random", "user", "--random", "kind"]) == 0

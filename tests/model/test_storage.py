@@ -92,7 +92,7 @@ DAMAGE = {
     "cut short": (lambda path: path.read_bytes()[:-200], "damaged"),
     "empty": (lambda path: b"", "not a saved"),
     "foreign": (lambda path: npy(np.ones(3)), "not a saved"),
-    "newer": (lambda path: rewritten(path, {"version": 4}), "Upgrade mhglm"),
+    "newer": (lambda path: rewritten(path, {"version": 5}), "Upgrade mhglm"),
     "other shapes": (lambda path: rewritten(path, fixed=npy(np.ones(2))), "do not match"),
     "fractional groups": (lambda path: rewritten(path, **{"0/members": npy(np.full((21, 1), 0.5))}), "no label"),
     "pickled array": (lambda path: rewritten(path, fixed=npy(np.array([{}]))), "damaged"),

@@ -1,6 +1,6 @@
 """`condition`: the groups' posteriors and the marginal likelihood, at parameters that the user gives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,16 +13,21 @@ from mhglm.arrays.estimation import raise_status
 from mhglm.arrays.method_names import as_method
 from mhglm.arrays.thresholds import with_categories
 from mhglm.data.arguments import as_numbers, by_level
+from mhglm.data.predictors import MAIN_KEY
 from mhglm.data.products import combine_columns
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Grouped, Shard, check_grouped
 from mhglm.errors import InputError, Status, worst_status
 from mhglm.families.base import Family
+from mhglm.families.composite import Composite
+from mhglm.families.likelihood import Likelihood
 from mhglm.families.names import as_family
-from mhglm.families.parameters import Named
+from mhglm.families.parameters import Named, by_name
+from mhglm.families.predictors import MAIN, Predictors, is_composite
 from mhglm.methods.base import Method, Specification, specify
+from mhglm.methods.composites import GIVEN, at_values
 from mhglm.methods.conditional import Given, at_parameters
-from mhglm.methods.estimate import Estimate
+from mhglm.methods.estimate import Estimate, as_given
 from mhglm.methods.refined import Refined
 from mhglm.runtime import compilation
 from mhglm.runtime.devices import where_the_data_are
@@ -40,6 +45,8 @@ def condition(
     shape: Any = None,
     thresholds: Any = None,
     zero_probability: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    mean: Callable[..., Any] | None = None,
     method: str | Method = "refined",
     throw: bool | None = None,
 ) -> Estimate:
@@ -51,11 +58,13 @@ def condition(
     Args:
         data: what `group` or `group_padded` returns.
         family: as for `estimate`.
-        fixed: the (p,) fixed effects.
+        fixed: the (p,) fixed effects; or a dict of them by predictor, as `Estimate.coefficients` is.
         random_cov: the (q, q) covariance of the random effects, which may be singular; for several factors, a list.
         dispersion: the residual variance if Gaussian. By default it is the one that the family holds, or else 1.
         shape: that of the negative binomial or the beta, unless the family holds it.
         thresholds, zero_probability: those of an ordinal and of a zero-inflated family.
+        parameters: any of the family's, as `Estimate.parameters` has them. A `Likelihood` has its own by default.
+        mean: as for `estimate`.
         method: a `Refined` without REML, for its other options.
         throw: whether a failure raises an error. By default it does wherever the status is known, and under `jit` or
             `vmap` it only sets `status` and makes `loglik` minus infinity, which a sampler rejects.
@@ -76,13 +85,27 @@ def condition(
     """
     family, dtype = as_family(family), check_grouped(data)
     family = with_categories(family, data)
-    specification = specify(_without_fixed(data.structure), family, conditional_method(method), "full")
-    fixed = _parameter(fixed, "fixed", (len(data.structure.fixed),), dtype)
-    covs = _covariances(random_cov, data.structure, dtype)
-    dispersion = (family.known_dispersion or 1.0) if dispersion is None else dispersion
-    own = _own_parameters(Named(thresholds, zero_probability, shape), family, dtype)
-    given = Given(covs, _parameter(dispersion, "dispersion", (), dtype), own)
-    result = _conditioned(data, fixed, given, specification, Static(bool(throw)))
+    structure, method = data.structure, conditional_method(method)
+    fixed = _parameter(_in_one_vector(fixed, structure.predictors), "fixed", (len(structure.fixed),), dtype)
+    covs, named = _covariances(random_cov, structure, dtype), Named(thresholds, zero_probability, shape)._asdict()
+    values = by_name({**named, "dispersion": dispersion}, parameters, family)
+    if is_composite(family, structure.predictors) or mean is not None:
+        specification = specify(structure, family, method, "full", mean=mean, start=GIVEN, dtype=dtype)
+        composite: Any = specification.family
+        composite = at_values(composite, fixed, _constants(values, composite, family, dtype))
+        specification = replace(
+            specification,
+            structure=replace(specification.structure, fixed=(), owners=structure.owners or (MAIN,) * structure.width),
+            family=composite,
+        )
+        result = as_given(_at_its_point(data, covs, specification, Static(bool(throw))), family, mean)
+    else:
+        specification = specify(_without_fixed(structure), family, method, "full")
+        dispersion = values.pop("dispersion", family.known_dispersion or 1.0)
+        given = Given(
+            covs, _parameter(dispersion, "dispersion", (), dtype), _own_parameters(Named(**values), family, dtype)
+        )
+        result = _conditioned(data, fixed, given, specification, Static(bool(throw)))
     return raise_status(result) if throw or (throw is None and not is_traced(result.status)) else result
 
 
@@ -101,6 +124,33 @@ def _parameter(value: Any, name: str, shape: tuple[int, ...], dtype: np.dtype) -
         wanted = f"have shape {shape}" if shape else "be one number"
         raise InputError(f"`{name}` has shape {array.shape}. It must {wanted}; for a batch of them, use jax.vmap.")
     return array.astype(dtype).reshape(shape)
+
+
+def _in_one_vector(fixed: Any, predictors: Predictors | None) -> Any:
+    if not isinstance(fixed, Mapping):
+        return fixed
+    names = [name or MAIN_KEY for name in (predictors.names if predictors else [MAIN])]
+    if set(fixed) != set(names):
+        raise InputError(f"`fixed` has the predictors {list(fixed)}, but the data have {names}.")
+    parts = [as_numbers(fixed[name], "fixed").ravel() for name in names]
+    if predictors and [len(own) for own in parts] != list(map(predictors.fixed.count, predictors.names)):
+        raise InputError("`fixed` must have a coefficient for each column of each predictor.")
+    return (jnp if is_traced(parts) else np).concatenate(parts)
+
+
+def _constants(values: dict[str, Any], composite: Composite, family: Family, dtype: np.dtype) -> dict[str, Any]:
+    """A composite's, checked."""
+    defaults = family.parameters if isinstance(family, Likelihood) else {"dispersion": 1.0}
+    for name, value in values.items():
+        if name in composite.predictors.names:
+            raise InputError(f"`{name}` has a predictor, whose coefficients are in `fixed`. Leave it out.")
+        known = getattr(family, name, None) if name in family._parameters or name != "dispersion" else 1
+        if name not in composite.spans and not is_traced(value) and not (known and np.allclose(value, known)):
+            raise InputError(f"The {family.name} family has no free `{name}`. Leave it out.")
+    found = {name: values.get(name, defaults.get(name)) for name in composite.spans}
+    if missing := [name for name, value in found.items() if value is None]:
+        raise InputError(f"The {family.name} family needs `{missing[0]}`. Give it in `parameters`.")
+    return {name: _parameter(own, name, np.shape(family._parameters[name].start), dtype) for name, own in found.items()}
 
 
 def _covariances(random_cov: Any, structure: Structure, dtype: np.dtype) -> tuple[Any, ...]:
@@ -149,3 +199,11 @@ def _conditioned(data: Grouped, fixed: Array, given: Given, specification: Speci
     covs = given.random_cov if structure.nested else given.random_cov[0]
     found = replace(found, fixed=fixed, fixed_cov=jnp.zeros(fixed.shape * 2, fixed.dtype), random_cov=covs)
     return replace(found, **{name: value for name, value in own._asdict().items() if value is not None})
+
+
+@where_the_data_are
+@on_any_mesh
+@compilation.jit_whole
+def _at_its_point(data: Grouped, covs: tuple[Array, ...], specification: Specification, throw: Static) -> Estimate:
+    found, _ = at_parameters(data, Given(covs, jnp.ones((), covs[0].dtype), Named()), specification, throw)
+    return replace(found, random_cov=covs if data.structure.nested else covs[0], joint_cov=None)

@@ -1,7 +1,8 @@
 """`estimate`: choose an engine, run a method on it, and raise what its status calls for."""
 
 import contextlib
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,16 +14,19 @@ from jax.sharding import Mesh
 
 from mhglm.arrays.method_names import as_method
 from mhglm.arrays.thresholds import with_categories, with_intercept, without_intercept
+from mhglm.arrays.troubles import message_of, raise_for_rows
 from mhglm.data import layout
 from mhglm.data.padding import Used, pad
+from mhglm.data.structure import Structure
 from mhglm.data.tiles import Grouped, check_grouped, one_stack, takes_one_program
 from mhglm.errors import Status, raise_for
 from mhglm.families.base import Family
+from mhglm.families.composite import Composite
 from mhglm.families.names import as_family
-from mhglm.lmm.basis import standardize
 from mhglm.lmm.solver import Effects
 from mhglm.methods.base import Method, Specification, require_family, specify
-from mhglm.methods.estimate import Estimate
+from mhglm.methods.estimate import Estimate, as_given
+from mhglm.methods.pooling import working_model
 from mhglm.methods.refined import Refined
 from mhglm.methods.report import report, run, without_padding
 from mhglm.methods.sensitivity import MANY_GROUPS
@@ -43,6 +47,9 @@ def estimate(
     method: str | Method = "refined",
     *,
     covariance: Any = "full",
+    mean: Callable[..., Any] | None = None,
+    start: Mapping[str, Any] | None = None,
+    correlated: bool = False,
     throw: bool = True,
     mesh: Mesh | None = None,
 ) -> Estimate:
@@ -54,6 +61,10 @@ def estimate(
         method: a name such as "moments", or an object such as `Refined(reml=True)`.
         covariance: "full", "diagonal", or the sizes of the diagonal blocks; for several factors, one name or
             a list with an entry for each.
+        mean: a nonlinear η: any JAX function of one row, which takes `group`'s `columns` and the predictors by name.
+            A derivative reaches the arrays that it closes over, such as a network's weights.
+        start: a rough value for each predictor of `mean`, or its coefficients; and, if need be, for a parameter.
+        correlated: whether a "full" covariance relates the random effects of different predictors too.
         throw: whether a failure raises an error. With False, a failed fit only sets `status`, and a derivative
             whose linear solve did not converge is NaN.
         mesh: devices to share the groups among. Under `jax.distributed`, each process passes its own groups;
@@ -84,11 +95,37 @@ def estimate(
     require_family(method, family)
     if isinstance(mesh, Mesh) and mesh.is_multi_process:  # No process knows the number of rows, and all must agree.
         data = replace(data, structure=replace(data.structure, few_rows=False, lone_rows=False))
-    specification = specify(data.structure, family, method, covariance)
+    family, options = with_categories(family, data), {"mean": mean, "start": start, **sizes_of(data)}
+    specification = specify(
+        data.structure, family, method, _by_predictor(covariance, data.structure, correlated), **options
+    )
     if isinstance(method, Refined):
         specification = replace(specification, degrees=_common_degrees(data, mesh))
-    result = _estimate(data, specification, bool(throw), mesh)
+    result = as_given(_estimate(data, specification, bool(throw), mesh), family, mean)
+    if throw and not inside_a_trace((result.status, specification)):
+        raise_for_rows(result, data, specification)
     return raise_status(result) if throw else result
+
+
+def sizes_of(data: Grouped) -> dict[str, Any]:
+    """As `specify` takes them. Processes must agree on the rows, so there all are taken for few."""
+    rows = sum(stack.y.size for stack in data.stacks) if jax.process_count() == 1 else 0
+    return {"dtype": data.stacks[0].y.dtype, "rows": rows}
+
+
+def _by_predictor(covariance: Any, structure: Structure, correlated: bool) -> Any:
+    """With a block for each predictor, wherever the covariance is "full"."""
+    if structure.predictors is None or correlated:
+        return covariance
+    blocks = [[len(list(own)) for _, own in itertools.groupby(level)] for level in structure.predictors.random]
+    given = covariance if structure.nested and not isinstance(covariance, str) else [covariance] * len(blocks)
+    if not isinstance(given, Sequence) or len(given) != len(blocks):
+        return covariance
+    found = [
+        own if isinstance(choice, str) and choice == "full" else choice
+        for choice, own in zip(given, blocks, strict=True)
+    ]
+    return found if structure.nested else found[0]
 
 
 def _common_degrees(data: Grouped, mesh: Mesh | None) -> int:
@@ -99,11 +136,10 @@ def _common_degrees(data: Grouped, mesh: Mesh | None) -> int:
 
 @where_the_data_are
 def _estimate(data: Grouped, specification: Specification, throw: bool, mesh: Mesh | None) -> Estimate:
-    specification = replace(specification, family=with_categories(specification.family, data))
-    if mesh is not None or not takes_one_program(data):
+    if mesh is not None or not (takes_one_program(data) or is_traced(specification)):
         return _as_shown(data, specification, Static(throw), mesh)
     # Outside a trace the status is raised on the host, and there is no derivative that could fail.
-    return _shown_by_one_program(data, specification, Static(throw and inside_a_trace(data)), None)
+    return _shown_by_one_program(data, specification, Static(throw and inside_a_trace((data, specification))), None)
 
 
 def _as_shown(data: Grouped, specification: Specification, throw: Static, mesh: Mesh | None) -> Estimate:
@@ -122,7 +158,7 @@ _shown_by_one_program = on_any_mesh(compilation.jit_heavy(_as_shown))
 
 def fit_grouped(data: Grouped, specification: Specification, throw: bool = False) -> tuple[Estimate, list[Effects]]:
     """On the default device."""
-    if inside_a_trace(data):
+    if inside_a_trace((data, specification)):
         return _in_one_program(data, specification, Static(throw))
     if specification.method.needs_one_program or takes_one_program(data):
         with compilation.outside_any_trace():
@@ -139,7 +175,8 @@ def in_python(data: Grouped, specification: Specification) -> Iterator[tuple[InP
     if on_accelerator():
         yield Streamed(data.stacks), specification, None
         return
-    if specification.method.takes_padding and (padded := pad(data, specification.structure)):
+    is_plain = not isinstance(specification.family, Composite)
+    if is_plain and specification.method.takes_padding and (padded := pad(data, specification.structure)):
         with compilation.outside_any_trace():
             yield Stepwise(padded.shards), specification.padded_to(padded.structure), padded.used
         return
@@ -158,7 +195,7 @@ def _in_one_program(data: Grouped, specification: Specification, throw: Static) 
 def _walk_through(data: Grouped, specification: Specification, used: Used | None, engine: Engine) -> None:
     """A fit on a rehearsal's zeros, but with the true number of rows, which chooses between programs."""
     dtype = data.stacks[0].y.dtype
-    model = standardize(engine, specification.structure, specification.family, data.status, dtype, used)
+    model = working_model(engine, specification.structure, specification.family, data.status, dtype, used)
     nobs = sum(int(np.asarray(stack.fill).sum()) for stack in data.stacks)
     model = replace(model, totals=model.totals._replace(nobs=model.totals.nobs + nobs))
     report(engine, specification.fitter.fit(engine, model), model, specification)
@@ -169,7 +206,7 @@ def raise_status(result: Estimate) -> Estimate:
         status = Status(int(result.status if is_traced(result.status) else jax.device_get(result.status)))
     except jax.errors.ConcretizationTypeError:
         return _raising_when_run(result)
-    raise_for(status)
+    raise_for(status, message=None if is_traced(result.unbounded) or status <= Status.OK else message_of(result))
     return result
 
 

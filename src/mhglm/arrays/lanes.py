@@ -15,14 +15,17 @@ from mhglm.data.condensing import Condensed, condense, condensed_responses
 from mhglm.data.tiles import Grouped, Shard
 from mhglm.errors import Status, worst_status
 from mhglm.families.base import Family
+from mhglm.families.beta_binomial import BetaBinomial
 from mhglm.families.binomial import Binomial
+from mhglm.families.composite import base_of
 from mhglm.families.weights import repeats_rows
 from mhglm.linalg.dense import dot, einsum
-from mhglm.lmm.basis import data_totals, row_information, standardize
+from mhglm.lmm.basis import data_totals, row_information
 from mhglm.lmm.model import DataTotals
 from mhglm.lmm.solver import Effects
 from mhglm.methods.base import Specification
 from mhglm.methods.estimate import Estimate
+from mhglm.methods.pooling import working_model
 from mhglm.methods.refined import Pooled, Refined
 from mhglm.methods.report import adjustment_after, assemble, report
 from mhglm.methods.sensitivity import Adjustment
@@ -183,7 +186,7 @@ def _fit(
     structure, family = specification.structure, specification.family
     shards, finite = _finite(stack)
     engine = Traced(shards)
-    model = standardize(engine, structure, family, jnp.maximum(status, finite), stack.y.dtype)
+    model = working_model(engine, structure, family, jnp.maximum(status, finite), stack.y.dtype)
     if totals is not None:
         model = replace(model, totals=totals, row_information=row_information(totals, family.has_units))
     fitted = specification.fitter.fit(engine, model)
@@ -216,7 +219,8 @@ def _with_response(design: Shard, own: Columns) -> tuple[Shard, Any]:
 
 def _is_at_an_edge(stack: Shard, family: Family) -> Any:
     """Whether all rows are zeros, or all successes. The search would take long to give such a response up."""
-    ends = [0, 1] if isinstance(family, Binomial) else [0] * family.is_discrete
+    family = base_of(family)
+    ends = [0, 1] if isinstance(family, Binomial | BetaBinomial) else [0] * family.is_discrete
     has_no_other = (jnp.all((stack.y == end) | ~stack.live) for end in ends)
     return reduce(jnp.logical_or, has_no_other, False) & jnp.any(stack.live)
 
@@ -231,7 +235,7 @@ def _finite(stack: Shard) -> tuple[Shard, Array]:
 
 def _averages(stack: Shard, sums: Array, fixed: Array, specification: Specification) -> Averages:
     """`sums` are the weighted ones of the response, and of it times the `mark`."""
-    structure, family, live = specification.structure, specification.family, stack.live
+    structure, family, live = specification.structure, base_of(specification.family), stack.live
     counts = ones = live.astype(stack.y.dtype)
     weights, inverse = ones if stack.weights is None else stack.weights, jnp.ones((), ones.dtype)
     if structure.weighted and family.weights_count_rows:

@@ -15,9 +15,10 @@ from mhglm.data import budget, layout
 from mhglm.data.crossing import Crossing
 from mhglm.data.tiles import Grouped, Shard, one_stack
 from mhglm.errors import InputError
-from mhglm.lmm.basis import standardize
+from mhglm.families.composite import base_of
 from mhglm.methods.base import Specification
 from mhglm.methods.estimate import Estimate
+from mhglm.methods.pooling import working_model
 from mhglm.methods.report import assemble, report
 from mhglm.runtime import compilation
 from mhglm.runtime.devices import on_accelerator, running_on
@@ -71,7 +72,7 @@ def _program(
 ) -> tuple[Any, Any]:
     split, whole = (NamedSharding(mesh.value, spec) for spec in (_SPLIT, _WHOLE))
     engine = Traced(jax.lax.with_sharding_constraint(shards, split), mesh.value, throw.value)
-    model = standardize(engine, specification.structure, specification.family, jnp.max(status), shards.y.dtype)
+    model = working_model(engine, specification.structure, specification.family, jnp.max(status), shards.y.dtype)
     shared, by_shard = report(engine, specification.fitter.fit(engine, model), model, specification)
     return jax.lax.with_sharding_constraint(shared, whole), by_shard
 
@@ -110,7 +111,8 @@ def _column_maxima(values: Array) -> Array:
 
 
 def _require_one_model(specification: Specification, shards: Shard, mesh: Mesh) -> None:
-    model = specification.structure, specification.family, specification.method, shards.offset is None, shards.y.dtype
+    family = base_of(specification.family)  # A function has another address in each.
+    model = specification.structure, family, specification.method, shards.offset is None, shards.y.dtype
     mark = zlib.crc32(repr(model).encode()) >> 1
     highest, lowest = _greatest([mark, -mark], mesh)
     if highest != -lowest:

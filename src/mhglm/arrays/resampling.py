@@ -9,20 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from mhglm.arrays.estimation import sizes_of
 from mhglm.arrays.lanes import lanes_for, over_lanes, runs_abreast
 from mhglm.arrays.thresholds import with_intercept, without_intercept
 from mhglm.data import layout
 from mhglm.data.arguments import is_count
 from mhglm.data.products import combine_columns, random_part
-from mhglm.data.structure import Structure
 from mhglm.data.tiles import Grouped, Shard, check_grouped, one_stack
 from mhglm.errors import InputError, Status, worst_status
 from mhglm.families.base import Family
-from mhglm.families.weights import copies_of, draw, is_written_out
+from mhglm.families.composite import Composite
+from mhglm.families.predictors import MAIN, Distribution
+from mhglm.families.weights import copies_of, is_written_out
 from mhglm.linalg.dense import dot
 from mhglm.linalg.factorizations import symmetric_root
+from mhglm.lmm.model import rows_of
 from mhglm.methods.base import Specification
-from mhglm.methods.estimate import Estimate, fitted_family
+from mhglm.methods.composites import at_values, composite_of
+from mhglm.methods.estimate import Estimate, fitted_family, start_at
 from mhglm.methods.report import run
 from mhglm.runtime import compilation
 from mhglm.runtime.batching import even_batches, unbatched
@@ -114,7 +118,7 @@ _shown_by_one_program = on_any_mesh(compilation.jit_heavy(_as_shown))
 
 def _with_no_shift(fit: Estimate) -> Estimate:
     """An ordinal fit with an intercept of zero, which draws the same responses."""
-    return fit if fit.thresholds is None else replace(fit, fixed=jnp.pad(fit.fixed, (1, 0)))
+    return fit if not fit._hides_intercept else replace(fit, fixed=jnp.pad(fit.fixed, (1, 0)))
 
 
 def resample(
@@ -144,7 +148,15 @@ def _counts(data: Grouped, replicates: int, batch_size: int | None) -> tuple[int
 
 
 def _specification(data: Grouped, fit: Estimate) -> Specification:
-    return Specification(replace(data.structure, blocks=fit.blocks), fit.family, fit.method)
+    structure = replace(data.structure, blocks=fit.blocks)
+    if not fit._is_composite:
+        return Specification(structure, fit.family, fit.method)
+    if fit.predictors and fit.predictors.is_censored:
+        raise InputError("The bootstrap cannot draw censored responses, since the model does not say which would be.")
+    mean = fit.mean and fit.mean.value
+    return Specification(
+        structure, composite_of(structure, fit.family, mean, start_at(fit), **sizes_of(data)), fit.method
+    )
 
 
 @compilation.jit_heavy
@@ -164,7 +176,7 @@ def _replicates(key: PRNGKeyArray, numbers: Any, data: Grouped, fit: Estimate, a
         for_rows, *keys = jax.random.split(jax.random.fold_in(key, number), 1 + len(covs))
         effects = list(map(partial(_draw_effects, dtype=shards.y.dtype), keys, covs, data.num_groups))
         y, impossible = jax.lax.map(
-            lambda pair: _draw_responses(pair[0], pair[1], effects, fit, data.structure),
+            lambda pair: _draw_responses(pair[0], pair[1], effects, fit, specification),
             (jax.random.split(for_rows, len(shards.y)), shards),
         )
         problems = {Status.RESPONSE_OUT_OF_RANGE: jnp.any(impossible)}
@@ -172,7 +184,7 @@ def _replicates(key: PRNGKeyArray, numbers: Any, data: Grouped, fit: Estimate, a
             problems[Status.WEIGHTS_NOT_KNOWN] = jnp.any(jnp.rint(shards.weights) > 1)
         status = jnp.maximum(data.status, worst_status(problems))
         found, _ = run(Traced(shards._replace(y=y)), specification, status, shards.y.dtype, data.num_groups)
-        return replace(found, random=None, random_var=None)
+        return replace(found, random=None, random_var=None, family=fit.family, mean=fit.mean)
 
     if len(numbers) == 1:
         return jax.tree.map(lambda leaf: leaf[None], replicate(numbers[0]))
@@ -193,17 +205,27 @@ def _draw_effects(key: PRNGKeyArray, cov: Array, count: int, dtype: np.dtype) ->
 
 
 def _draw_responses(
-    key: PRNGKeyArray, shard: Shard, effects: list[Array], fit: Estimate, structure: Structure
+    key: PRNGKeyArray, shard: Shard, effects: list[Array], fit: Estimate, specification: Specification
 ) -> tuple[Array, Array]:
     """A shard's responses, and whether some row's predictor has no mean."""
-    tree, live = shard.tree, shard.live
-    family, link = fitted_family(fit), fit.family.functions
-    eta = combine_columns(fit.fixed[None], shard.columns[np.array(structure.fixed, int)])[0]
-    eta += 0 if shard.offset is None else shard.offset
+    tree, live, structure, link = shard.tree, shard.live, specification.structure, fit.family.functions
     tiled = [effects[level][:, codes] for level, codes in zip(structure.tiled, tree.codes, strict=True)]
-    columns = [shard.columns[np.array(own)] for own in structure.random]
-    eta += random_part(tiled, [effects[level] for level in structure.others], columns, tree, structure)
-    usable = live & link.in_range(eta)
-    weights = jnp.ones_like(eta) if shard.weights is None else jnp.where(live, shard.weights, 1)
-    y = draw(family, key, link.mean(jnp.where(usable, eta, link.sign or 1)), weights, fit.dispersion)
+
+    def random(stored: Array) -> Array:
+        columns = [stored[np.array(own)] for own in structure.random]
+        return random_part(tiled, [effects[level] for level in structure.others], columns, tree, structure)
+
+    if isinstance(family := specification.family, Composite):
+        family = replace(at_values(family, fit.fixed, fit.parameters), base=fit.family)
+        family, owners = family._on(rows_of(shard, None, family).covariates), np.array(structure.owners or [MAIN])
+        stored = shard.columns[: structure.width]
+        etas = [random(jnp.where(owners[:, None, None] == name, stored, 0)) for name in family.varying]
+        found = family.distribution_at(family.channels_at(etas))
+    else:
+        eta = combine_columns(fit.fixed[None], shard.columns[np.array(structure.fixed, int)])[0]
+        eta += 0 if shard.offset is None else shard.offset
+        found = Distribution(fitted_family(fit), eta + random(shard.columns), fit.dispersion)
+    usable = live & link.in_range(found.eta) & jnp.isfinite(found.eta)
+    weights = jnp.ones_like(found.eta) if shard.weights is None else jnp.where(live, shard.weights, 1)
+    y = found._replace(eta=jnp.where(usable, found.eta, link.sign or 1)).sample(key, weights)
     return jnp.where(usable, y, 1), jnp.any(live & ~usable)

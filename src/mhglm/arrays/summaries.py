@@ -21,7 +21,7 @@ from mhglm.families.names import as_family
 from mhglm.lmm.basis import standardize
 from mhglm.lmm.model import WorkingModel, whiten
 from mhglm.lmm.nested import products_of
-from mhglm.lmm.solver import Likelihood
+from mhglm.lmm.solver import ExactSites
 from mhglm.methods.base import specify
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.moments.group_fits import Tally
@@ -119,7 +119,7 @@ def _totals(summaries: Summaries, status: Array) -> tuple[Array, Tally]:
 
 def _as_reduced(shard: Shard, model: WorkingModel) -> tuple[Reduced, Array]:
     rows = whiten(shard, model)
-    information = products_of(rows, Likelihood().sites(rows, model), model)
+    information = products_of(rows, ExactSites().sites(rows, model), model)
     return Reduced(information, rows), information.total
 
 

@@ -52,7 +52,7 @@ def _live(stack: Shard, xp: Any) -> Any:
 
 def with_intercept(data: Grouped, family: Family) -> Grouped:
     """As the first fixed column of an ordinal model. A random intercept that is stored already can serve."""
-    if not isinstance(family, Ordinal):
+    if not isinstance(family, Ordinal) or data.structure.predictors is not None:
         return data
     structure, xp = data.structure, jnp if inside_a_trace(data) else np
     known = range(0 if xp is jnp else structure.width)
@@ -72,7 +72,7 @@ def _is_ones(stack: Shard, column: int) -> bool:
 
 def without_intercept(estimate: Estimate) -> Estimate:
     """Of one fit or a batch. An ordinal model's intercept is taken from its thresholds."""
-    if estimate.thresholds is None or estimate.joint_cov is None:
+    if not estimate._hides_intercept or estimate.joint_cov is None:
         return estimate
     parts = estimate.fixed, estimate.fixed_cov, estimate.thresholds, estimate.joint_cov
     fixed, fixed_cov, thresholds, joint = map(host_or_traced, parts)

@@ -11,7 +11,7 @@ from mhglm.linalg.dense import dot
 from mhglm.lmm.model import Parameters, WorkingModel
 from mhglm.lmm.nested import NestedSolver
 from mhglm.lmm.solver import At, Fitted, Outcome
-from mhglm.methods.sites import Expanded, expected_covariances
+from mhglm.methods.working import Expanded, expected_covariances
 from mhglm.runtime.engines import Engine, Local
 
 

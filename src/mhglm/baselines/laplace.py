@@ -274,13 +274,13 @@ def _marginal(
     design, nuisance = _design(shard, point, model), point.nuisance
     if finds_modes:
         modes = find_modes(*jax.lax.stop_gradient((design, modes, nuisance)), model, _SETTLED)
-        modes = newton_from(design, modes, nuisance, [], model)[2][:, 0]  # At a root, this has the root's derivative.
+        modes += newton_from(design, modes, nuisance, [], model)[2][:, 0]  # At a root, this has the root's derivative.
     rows, root = design.rows, root_of(newton_from(design, modes, nuisance, [], model)[1])
 
     def height(position: Any) -> Array:
         effects = modes + apply(root, position[:, None]) if nodes > 1 else modes
         return (
-            rows.by_group(row_terms(rows, design.predictor(effects), nuisance, model).value)
+            rows.by_group(row_terms(rows, design.predictors(effects), nuisance, model).value)
             - inner(effects, effects) / 2
         )
 
@@ -291,7 +291,7 @@ def _marginal(
         heights + np.sum(np.log(weights[grid]) + positions[grid] ** 2 / 2, axis=1, keepdims=True), axis=0
     )
     loglik = jnp.sum(by_group) + jnp.sum(jnp.log(jnp.diagonal(root))) + remainder(rows, nuisance, model)
-    misclassified = count_misclassified(rows._replace(offset=design.offset), design.predictor(modes), model.family)
+    misclassified = count_misclassified(rows, design.predictors(modes)[0], model.family)
     return jax.lax.stop_gradient(modes), (loglik, misclassified)
 
 
@@ -308,7 +308,7 @@ def _joint_mode(
         )
         score, coupling = score - ridge * fixed, jax.lax.stop_gradient(solved[:, :, :-1])
         step = dot(inverse(with_ridge(omega, ridge)), score)
-        moved = fixed + step, solved[:, :, -1] - einsum("sapm,p->sam", coupling, step)
+        moved = fixed + step, modes + solved[:, :, -1] - einsum("sapm,p->sam", coupling, step)
         return moved, height - ridge * dot(fixed, fixed) / 2, square + dot(step, score)
 
     constant = jax.lax.stop_gradient(point)
@@ -318,17 +318,16 @@ def _joint_mode(
 
 
 def _joint_sums(shard: Shard, modes: Array, point: Point, model: WorkingModel) -> tuple[Array, tuple[Array, ...]]:
-    """The modes' slopes against β, and then where their own step leads.
+    """The modes' slopes against β, and then their own step.
 
     The sums are the joint log density, that step's squared length, and β's score and curvature, less the modes'.
     """
     design = _design(shard, point, model)
-    rows, x = design.rows, design.rows.columns
-    terms, _, solved = newton_from(design, modes, point.nuisance, [x], model)
-    coupling, tau = jax.lax.stop_gradient((solved[:, :-1], jnp.maximum(-terms.curvature, 0)))
-    rest = x - inner(design.loading[:, None], spread(coupling, rows.tree.owner)[..., None])
-    score = jnp.sum(rest * terms.slope[None], axis=(1, 2)) + einsum("apm,am->p", coupling, modes)
-    move = solved[:, -1] - modes
-    square = jnp.sum(tau * (design.predictor(move) - rows.offset) ** 2) + jnp.sum(move**2)
+    rows, (x,), (loading,) = design.rows, design.fixed, design.loading
+    terms, _, solved = newton_from(design, modes, point.nuisance, [[x]], model)
+    coupling, tau = jax.lax.stop_gradient((solved[:, :-1], jnp.maximum(-terms.second[0][0], 0)))
+    rest = x - inner(loading[:, None], spread(coupling, rows.tree.owner)[..., None])
+    score = jnp.sum(rest * terms.first[0][None], axis=(1, 2)) + einsum("apm,am->p", coupling, modes)
+    square = jnp.sum(tau * design.shifts(solved[:, -1])[0] ** 2) + jnp.sum(solved[:, -1] ** 2)
     omega = jax.lax.stop_gradient(all_products(x * tau[None], rest))
     return solved, (jnp.sum(terms.value) - jnp.sum(modes**2) / 2, square, score, omega)

@@ -1,6 +1,7 @@
 """`group`: arrays in any row order to shards of padded tiles."""
 
 import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from mhglm.data import budget, layout
 from mhglm.data.arguments import Arguments, is_count, read_arguments, sent_to_device
 from mhglm.data.filling import fill_stacks, not_finite
+from mhglm.data.predictors import has_predictors, joined, with_upper
 from mhglm.data.sorting import rank_rows
 from mhglm.data.tiles import Grouped, Shard, held_stacks
 from mhglm.data.traced import gather, place_sorted, place_traced, sort_and_count
@@ -30,12 +32,16 @@ def group(
     offset: Any = None,
     tile_length: int | None = None,
     crossed: bool = False,
+    columns: Mapping[str, Any] | None = None,
+    upper: Any = None,
 ) -> Grouped:
     """Arranges rows by group, for `estimate` or `summarize`.
 
     Args:
-        x: (n, p) fixed-effect columns.
-        z: (n, q) random-effect columns, or a tuple of column indices into `x`.
+        x: (n, p) fixed-effect columns. For several predictors, a dict of them by name: "eta" for the linear predictor,
+            a family's parameter, or an argument of a nonlinear mean. Results have "eta" first and the rest in the
+            dict's order, which JAX makes alphabetical if the dict is an argument of `jit` or `vmap`.
+        z: (n, q) random-effect columns, or a tuple of column indices into `x`; or likewise a dict of those.
         y: (n,) responses.
         groups: (n,) integer codes in [0, num_groups), in any order. Groups may be empty.
         num_groups: a static integer. For nested levels, `z`, `groups` and `num_groups` are lists with the
@@ -44,6 +50,8 @@ def group(
         offset: (n,) a known part of the linear predictor.
         tile_length: the rows in a tile. It changes the speed only; the default suits the mean group size.
         crossed: whether the factors in those lists need not be nested. They may then come in any order.
+        columns: what a nonlinear mean reads besides its predictors, by name: (n,) or (n, k) arrays.
+        upper: (n,) for a censored response, the upper ends; `y` is then the lower ones. An open end is infinite.
 
     Returns:
         The rows in padded tiles, on the device of the arguments, or else on JAX's default one. Rows that are too
@@ -60,6 +68,11 @@ def group(
     """
     if not isinstance(crossed, bool | np.bool_):
         raise InputError(f"`crossed` is {crossed!r:.60}. Use True or False; under jit it must be static.")
+    if has_predictors(x, columns, upper):
+        is_list = isinstance(num_groups, Sequence)
+        several, y = with_upper(joined(x, z, columns, len(num_groups) if is_list else None), y, upper)
+        options = {"weights": weights, "offset": offset, "tile_length": tile_length, "crossed": crossed}
+        return several.grouped(lambda x, z: group(x, z if is_list else z[0], y, groups, num_groups, **options))
     given = read_arguments(x, z, y, groups, num_groups, weights, offset, bool(crossed))
     if tile_length is not None and not is_count(tile_length):
         raise InputError(f"`tile_length` is {tile_length!r}. Use a positive integer, or None.")

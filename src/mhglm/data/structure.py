@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from mhglm.data.crossing import Crossing
 from mhglm.errors import InputError
+from mhglm.families.predictors import MAIN, Predictors
 from mhglm.linalg.dense import dot
 from mhglm.pickling import stable_pickle
 
@@ -41,6 +42,9 @@ class Structure:
     crossing: Crossing | None = None
     few_rows: bool = False  # whether they are so few that quadrature over all these effects is bearable
     lone_rows: bool = False  # whether, besides, there are several factors and one has under two rows a group
+    predictors: Predictors | None = None  # if there are several, or the response is censored
+    owners: tuple[str, ...] = ()  # then the predictor of each stored column that has one
+    varying: tuple[str, ...] = (MAIN,)  # those that the methods see as η
 
     def with_rows(self, count: int, num_groups: Sequence[int]) -> "Structure":
         """With what the shapes decide, so that every way of fitting them decides alike."""
@@ -63,7 +67,7 @@ class Structure:
 
     @property
     def width(self) -> int:
-        return max(self.random_width, 1 + max(self.fixed, default=0))
+        return max(self.random_width, 1 + max(self.fixed, default=0), len(self.owners))
 
     @property
     def spans(self) -> list[slice]:

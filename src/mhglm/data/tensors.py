@@ -9,6 +9,7 @@ import numpy as np
 
 from mhglm.data import budget, layout
 from mhglm.data.arguments import Arguments, as_numbers, column_of, is_selection, read_arguments, sent_to_device
+from mhglm.data.predictors import has_predictors, joined, with_upper
 from mhglm.data.tiles import Grouped, Shard, held_stacks
 from mhglm.errors import InputError, Status, worst_status
 from mhglm.runtime import compilation
@@ -18,7 +19,17 @@ from mhglm.runtime.tracing import Static, is_staging, is_traced
 
 
 @where_the_data_are
-def group_padded(x: Any, z: Any, y: Any, mask: Any = None, weights: Any = None, offset: Any = None) -> Grouped:
+def group_padded(
+    x: Any,
+    z: Any,
+    y: Any,
+    mask: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    *,
+    columns: Any = None,
+    upper: Any = None,
+) -> Grouped:
     """Takes m groups of up to n rows each as they are, for `estimate`, `condition` or `summarize`. Nothing is sorted.
 
     Args:
@@ -29,6 +40,7 @@ def group_padded(x: Any, z: Any, y: Any, mask: Any = None, weights: Any = None, 
             value and no derivative.
         weights: (m, n) prior weights. A weight of 0 masks its row.
         offset: (m, n) a known part of the linear predictor.
+        columns, upper: as for `group`, with the axes (m, n) for its rows. `x` and `z` may be dicts, as there.
 
     Returns:
         What `group` would, with the groups' positions as their codes. Any argument may be traced.
@@ -43,6 +55,9 @@ def group_padded(x: Any, z: Any, y: Any, mask: Any = None, weights: Any = None, 
         >>> int(mhglm.estimate(mhglm.group_padded(x, (0, 1), y, mask=x[..., 1] >= 2)).nobs)
         144
     """
+    if has_predictors(x, columns, upper):
+        several, y = with_upper(joined(x, z, columns, None, ndim=2), y, upper)
+        return several.grouped(lambda x, z: group_padded(x, z[0], y, mask, weights, offset))
     same, x = z is x, as_tensor(x, "x", None, columns=True)
     (m, n), named = x.shape[:2], {"y": y, "weights": weights, "offset": offset}
     if not m:

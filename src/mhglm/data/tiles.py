@@ -124,6 +124,7 @@ class Rows(NamedTuple):
     weights: Float[Array, "tiles length"]
     offset: Array  # a scalar 0 if there is none
     tree: Tree
+    covariates: Any = None  # of a `Composite`
 
     @property
     def live(self) -> Array:

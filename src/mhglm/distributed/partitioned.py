@@ -41,7 +41,6 @@ from mhglm.formula.scope import with_constants
 from mhglm.inference import fingerprint
 from mhglm.io.names import Wanted
 from mhglm.io.table import Table
-from mhglm.lmm.basis import standardize
 from mhglm.lmm.solver import Effects
 from mhglm.methods.base import Method, Specification, specify
 from mhglm.methods.estimate import Estimate
@@ -226,7 +225,8 @@ class _Partitioned:
         return stored, structure.with_rows(self.size, self.sizes)
 
     def _specification(self, family: Family, method: Method) -> Specification:
-        return specify(self._columns()[1], family, method, covariance_of(self.design, self.hierarchy), paths=True)
+        covariance, start = covariance_of(self.design, self.hierarchy), self.design.formula.start
+        return specify(self._columns()[1], family, method, covariance, paths=True, start=start, rows=self.size)
 
     def responses(self) -> np.ndarray:
         return np.concatenate([facts["responses"] for facts in self.facts])
@@ -255,13 +255,14 @@ class _Partitioned:
         sums = fingerprint.add_up([facts["fingerprint"] for facts in self.facts])
         sums = sums._replace(fixed={column.name: sums.fixed[column.name] for column in self.design.estimated})
         means = [(np.sum(parts, axis=0)[int(is_counted)] / size).tolist() for parts in moments]
-        structure = self._specification(estimate.family, estimate.method).structure
+        specification = self._specification(estimate.family, estimate.method)
+        structure = specification.structure
         coefficients = np.zeros(structure.width)
         coefficients[list(structure.fixed)] = estimate.fixed
         centre = np.dot([own[-1 if is_counted else 1] for own in sums.fixed.values()], estimate.fixed) / size
         with compilation.outside_any_trace():
             _, square = self.engine.map(_fixed_square, [self.engine.shards], coefficients, centre, Static(is_counted))
-            adjustment = self._adjustment(record, structure)
+            adjustment = self._adjustment(record, specification)
         digest = Digest(total / weight, means, None, sums, float(square) / size * bessel(size, self.size))
         if is_counted:
             digest = replace(digest, counted_rows=weight)
@@ -272,10 +273,9 @@ class _Partitioned:
             digest = replace(digest, maximum=maximum_of(by_ml))
         return digest.with_adjustment(adjustment)
 
-    def _adjustment(self, record: Record, structure: Structure) -> Adjustment | None:
+    def _adjustment(self, record: Record, specification: Specification) -> Adjustment | None:
         """It takes another pass over the rows of a family other than the Gaussian, which many groups do not repay."""
         estimate = record.estimate
         if not len(estimate.fixed) or (not estimate.family.is_linear and record.fewest_groups > MANY_GROUPS):
             return by_degrees(estimate.fixed_cov, record.fewest_groups)
-        model = standardize(self.engine, structure, estimate.family, np.int32(0), np.dtype(float))  # pyright: ignore[reportArgumentType]
-        return adjustment_of(self.engine, model, estimate)
+        return adjustment_of(self.engine, specification, estimate, np.int32(0))

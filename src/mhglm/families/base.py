@@ -4,7 +4,7 @@ import abc
 import copy
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 from mhglm.errors import InputError
 from mhglm.families.calculus import with_partials, with_slope, with_two_slopes
 from mhglm.families.links import LINKS, Link
-from mhglm.families.parameters import InverseShape, OwnParameters
+from mhglm.families.parameters import InverseShape, OwnParameters, Parameter
 
 _Kind = TypeVar("_Kind", bound="Family")
 
@@ -74,12 +74,16 @@ class Family(abc.ABC):
     _is_log_concave: ClassVar[bool] = False  # under a link that takes the whole line
     _is_categorical: ClassVar[bool] = False  # whether a row of weight 1 is one trial, with a constant of zero
     _is_glm: ClassVar[bool] = True  # whether a group alone has a fit by Firth's method
+    _is_density: ClassVar[bool] = False  # as in `Density`
+    _support: ClassVar[str | None] = None  # of a continuous response: the link that takes its range to the whole line
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, has_leaves: bool = False) -> None:
+        if has_leaves:  # It registers itself, and has no name that a file or a command could give.
+            return
         jax.tree_util.register_static(cls)  # Not a module: users write their families as plain dataclasses.
         if not is_ours(cls):
             _disinherit(cls)
-        elif "name" in vars(cls):
+        elif isinstance(vars(cls).get("name", vars(cls).get("_prefix")), str):
             BUILT_IN.append(cls)
             FAMILIES.update(cls._by_name())
 
@@ -261,6 +265,56 @@ class Family(abc.ABC):
         precision = weights / dispersion
         return dispersion * (1 + 2 * precision * with_slope(self.excess, precision)[1])
 
+    # For a model with several predictors, in which any parameter may vary by row.
+
+    @property
+    def _parameters(self) -> dict[str, Parameter]:
+        """All that it has, known or not."""
+        has_shape = self.estimates_shape or getattr(self, "shape", None) is not None
+        return _with_dispersion({"shape": Parameter("log", 5.0)} if has_shape else {}, self)
+
+    @property
+    def _free_parameters(self) -> dict[str, Parameter]:
+        return {name: own for name, own in self._parameters.items() if getattr(self, name, None) is None}
+
+    def _given(self, values: Mapping[str, Any]) -> Self:
+        """The family at these values of its parameters, other than the dispersion."""
+        return self.at(1 / values["shape"]) if "shape" in values else self
+
+    def _log_prob(self, y: Array, eta: Array, weights: Array, dispersion: Any) -> Array:
+        """The part of a row's log density that depends on `eta`."""
+        return weights / dispersion * self.kernel(y, eta)
+
+    def _normalizer(self, y: Array, weights: Array, dispersion: Any) -> Array:
+        """And the rest."""
+        constant = self.constant(y, weights)
+        return (
+            constant + self.excess(weights / dispersion) - jnp.log(dispersion) / 2 if self.has_dispersion else constant
+        )
+
+    def _row_variance(self, eta: Array, weights: Array, dispersion: Any) -> Array:
+        return dispersion / weights * self.variance(self.functions.mean(eta))
+
+    def _without_values(self) -> Self:
+        """As a static value. Only a `Likelihood` has leaves."""
+        return self
+
+    def _for_programs(self, dtype: Any) -> Self:
+        return self
+
+    def _on(self, covariates: Any) -> Self:
+        """For these rows."""
+        return self
+
+    @property
+    def _is_joint(self) -> bool:
+        """As in `Predictors`."""
+        return False
+
+
+def _with_dispersion(parameters: dict[str, Parameter], family: Family) -> dict[str, Parameter]:
+    return parameters | ({"dispersion": Parameter("log", 1.0)} if family.has_dispersion else {})
+
 
 def require_positive(value: Any, name: str) -> None:
     """Of a parameter that is known, or None."""
@@ -299,7 +353,7 @@ def _disinherit(kind: type[Family]) -> None:
         kind._theta_slopes = Family._theta_slopes
     if is_outdated("is_linear", "kernel", "functions", "derivatives", "excess"):
         kind.is_linear = Family.is_linear  # pyright: ignore[reportAttributeAccessIssue]
-    for name in ("saturated", "sample", "tails"):
+    for name in ("saturated", "sample", "tails", "_log_prob"):
         if is_outdated(name, "kernel", "excess"):
             setattr(kind, name, _not_inherited(name))
     # A quasi-likelihood follows from the variance.
@@ -330,6 +384,34 @@ def with_values(family: _Kind, **values: Any) -> _Kind:
     trial = copy.copy(family)
     vars(trial).update(values)
     return trial
+
+
+class Density(Family):
+    """The base of the families that are just their log density, with parameters by name. It is always `Composite`."""
+
+    _own: ClassVar[dict[str, Parameter]] = {}  # Each is a field, which is None unless it is known.
+    _is_density: ClassVar = True
+    _is_glm: ClassVar = False
+
+    @property
+    def _parameters(self) -> dict[str, Parameter]:
+        return _with_dispersion(self._own, self)
+
+    def _given(self, values: Mapping[str, Any]) -> Self:
+        return with_values(self, **values)
+
+    def kernel(self, y: Array, eta: Array) -> Array:
+        """Of a row of weight 1, at a dispersion of 1."""
+        return self._log_prob(y, eta, jnp.ones_like(eta), 1.0)
+
+    def constant(self, y: Array, weights: Array) -> Array:
+        return self._normalizer(y, weights, 1.0)
+
+    @abc.abstractmethod
+    def _log_prob(self, y: Array, eta: Array, weights: Array, dispersion: Any) -> Array: ...
+
+    def _normalizer(self, y: Array, weights: Array, dispersion: Any) -> Array:
+        return jnp.zeros_like(y)
 
 
 @dataclass(frozen=True)

@@ -55,6 +55,7 @@ class Beta(Shaped):
     links: ClassVar = ("logit", "probit", "cloglog")
     placeholder: ClassVar = 0.5
     _is_glm: ClassVar = False
+    _support: ClassVar = "logit"
 
     @property
     def can_separate(self) -> bool:

@@ -78,12 +78,12 @@ class Binomial(Family):
     def sample(self, key: PRNGKeyArray, mean: Array, weights: Array, dispersion: Array) -> Array:
         if not self.has_likelihood:
             return super().sample(key, mean, weights, dispersion)
-        return jax.random.binomial(key, _trials(weights), mean, dtype=mean.dtype) / _trials(weights)
+        return jax.random.binomial(key, trials_of(weights), mean, dtype=mean.dtype) / trials_of(weights)
 
     def tails(self, y: Array, mean: Array, weights: Array, dispersion: Array) -> tuple[Array, Array]:
         if not self.has_likelihood:
             return super().tails(y, mean, weights, dispersion)
-        trials = _trials(weights)
+        trials = trials_of(weights)
         successes = jnp.round(y * trials)
         inner = jnp.clip(successes, 0, trials - 1)
         upper, lower = beta_tails(inner + 1, trials - inner, mean, 1 - mean)
@@ -91,10 +91,10 @@ class Binomial(Family):
         return jnp.where(successes == inner, lower, is_all), jnp.where(successes == inner, upper, 1 - is_all)
 
     def preceding(self, y: Array, weights: Array) -> Array:
-        return (jnp.round(y * _trials(weights)) - 1) / _trials(weights)
+        return (jnp.round(y * trials_of(weights)) - 1) / trials_of(weights)
 
 
-def _trials(weights: Array) -> Array:
+def trials_of(weights: Array) -> Array:
     return jnp.maximum(jnp.round(weights), 1)
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache, partial, reduce
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,42 @@ def with_partials(function: Callable[[Array], _Values], at: Array) -> tuple[_Val
         return values, jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), values)
     along = jax.vmap(lambda unit: jax.jvp(function, (at,), (unit,)), out_axes=(None, 0))
     return along(jnp.eye(len(at), dtype=at.dtype))
+
+
+class Jet(NamedTuple):
+    """An elementwise function of several arrays, with its first and second derivatives by them."""
+
+    value: Array
+    first: list[Array]
+    second: list[list[Array]]
+
+
+def jet_of(function: Callable[..., Array], at: list[Array]) -> Jet:
+    """Each derivative is taken apart, so that none works on what does not depend on its argument."""
+
+    def along(k: int, inner: Callable[..., Array]) -> Callable[..., Array]:
+        return lambda *own: with_slope(lambda moved: inner(*own[:k], moved, *own[k + 1 :]), own[k])[1]
+
+    each = range(len(at))
+    second = {(k, j): along(j, along(k, function))(*at) for k in each for j in range(k + 1)}
+    first = [along(k, function)(*at) for k in each]
+    return Jet(function(*at), first, [[second[max(k, j), min(k, j)] for j in each] for k in each])
+
+
+def chained(outer: Jet, inner: Jet, is_linearized: bool = False) -> Jet:
+    """The inner function is the outer one's first argument. If it `is_linearized`, it has no second derivatives."""
+    count = len(inner.first)
+    arguments = [(0, slope) for slope in inner.first] + [(k, 1) for k in range(1, len(outer.first))]
+
+    def second(k: int, j: int) -> Array:
+        (a, by_k), (b, by_j) = arguments[k], arguments[j]
+        own = outer.second[a][b] * by_k * by_j
+        return own + outer.first[0] * inner.second[k][j] if k < count and not is_linearized else own
+
+    each = range(len(arguments))
+    lower = {(k, j): second(k, j) for k in each for j in range(k + 1)}
+    first = [outer.first[a] * slope for a, slope in arguments]
+    return Jet(outer.value, first, [[lower[max(k, j), min(k, j)] for j in each] for k in each])
 
 
 def special(name: str) -> Callable[..., Array]:
@@ -74,6 +110,11 @@ def _remainder(order: int, x: Array) -> Array:
 def _(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The formula's own derivatives would double in length with each order, and those of `gammaln` are slow.
     return _remainder(order, *primals), _remainder(order + 1, *primals) * tangents[0]
+
+
+def log_rising_ratio(x: Array, count: Any) -> Array:
+    """log(Γ(x + count) / (Γ(x) x^count)), which goes to zero for a large x and keeps its digits there."""
+    return (x + count - 0.5) * jnp.log1p(count / x) - count + stirling_remainder(x + count) - stirling_remainder(x)
 
 
 def log_normal_cdf(x: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from mhglm.families.base import Dispersed, Family, Shaped
-from mhglm.families.calculus import beta_tails, gamma_tails, gammaln, stirling_remainder, xlogy
+from mhglm.families.calculus import beta_tails, gamma_tails, gammaln, log_rising_ratio, xlogy
 from mhglm.families.links import FOR_POSITIVE_MEANS, Link, past_the_edge
 from mhglm.pickling import stable_pickle
 
@@ -127,9 +127,7 @@ class NegativeBinomial(Poisson, Shaped):
         return xlogy(y, y) - (y + self.shape) * jnp.log1p(y / self.shape)
 
     def constant(self, y: Array, weights: Array) -> Array:
-        shape = jnp.asarray(self.shape, y.dtype)
-        rising = (y + shape - 0.5) * jnp.log1p(y / shape) - y
-        return weights * (rising + stirling_remainder(y + shape) - stirling_remainder(shape) - gammaln(y + 1))
+        return weights * (log_rising_ratio(jnp.asarray(self.shape, y.dtype), y) - gammaln(y + 1))
 
     def variance(self, mean: Array) -> Array:
         return mean + mean**2 / self.shape

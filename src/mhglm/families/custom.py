@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mhglm.families.base import Family, is_ours, traits_of
+from mhglm.families.composite import Composite
 from mhglm.families.names import fitted_as, is_built_in, is_log_concave
 from mhglm.families.ordinal import Ordinal
 from mhglm.families.positive import Gamma
@@ -31,7 +32,7 @@ _RESPONSES, _PREDICTORS = (-10, -1, 0, 0.1, 0.5, 0.9, 1, 2, 3, 10, 100), np.lins
 
 def refresh_programs(family: Family) -> None:
     """Before any program that holds the family is looked up."""
-    if is_built_in(family):
+    if is_built_in(family) or (family._is_density and is_ours(type(family))):  # A `Likelihood` is hoisted.
         return
     whole = family
     if isinstance(family, Ordinal) and family.categories is None:
@@ -76,6 +77,8 @@ def _on_a_row(family: Family, call: Callable[[Family, Any, Any], Any]) -> Any:
 
 def may_be_convex(family: Family) -> bool:
     """Whether the kernel may curve upwards somewhere. A user's is tried on a grid of responses and predictors."""
+    if isinstance(family, Composite):
+        return may_be_convex(family.base) if not family.base._is_density else True
     if fitted_as(family) is Gamma and family.link == "inverse":  # Under other such links the range's end makes a kink.
         return False
     if fitted_as(family) is not None or family.functions.sign or isinstance(family, Ordinal):

@@ -32,6 +32,7 @@ class Gaussian(Dispersed):
     link: str = "identity"
     name: ClassVar = "gaussian"
     links: ClassVar = ("identity", "log")
+    _support: ClassVar = "identity"
 
     @property
     def is_linear(self) -> bool:

@@ -79,3 +79,18 @@ LINKS = {
 # Two of those take only half the line, where the mean is bounded.
 FOR_POSITIVE_MEANS = LINKS | {"identity": LINKS["identity"]._replace(sign=1)}
 FOR_PROBABILITIES = LINKS | {"log": LINKS["log"]._replace(log_complement=log_one_minus_exp, sign=-1)}
+
+
+def _ordered(free: Array) -> Array:
+    return jnp.cumsum(jnp.concatenate([free[:1], jnp.exp(free[1:])]))
+
+
+# A family's own parameters have two more: for one between 1 and 2, and for a rising vector.
+FOR_PARAMETERS = LINKS | {
+    "shifted_logit": LINKS["logit"]._replace(
+        of_mean=lambda value: special("logit")(value - 1), mean=lambda free: 1 + jax.nn.sigmoid(free)
+    ),
+    "ordered": LINKS["identity"]._replace(
+        of_mean=lambda value: jnp.concatenate([value[:1], jnp.log(jnp.diff(value))]), mean=_ordered
+    ),
+}

@@ -45,6 +45,11 @@ def fits_one_group(family: Family) -> bool:
     return family._is_glm and (family.edge is None or not isinstance(family, tuple(BUILT_IN)))
 
 
+def has_tails(family: Family) -> bool:
+    """Whether its distribution function is known to be there."""
+    return is_built_in(family) or "cdf" in getattr(family, "_functions", ())
+
+
 def as_family(family: Any, **options: Any) -> Family:
     """`options` are for a name."""
     if isinstance(family, Family):

@@ -8,7 +8,7 @@ the other.
 import math
 import numbers
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, ClassVar, NamedTuple, Self
@@ -22,7 +22,7 @@ from mhglm.errors import InputError
 from mhglm.families.base import Family, Side, with_values
 from mhglm.families.calculus import with_partials, with_slope
 from mhglm.families.links import LINKS, Link, log_one_minus_exp
-from mhglm.families.parameters import Named, OwnParameters
+from mhglm.families.parameters import Named, OwnParameters, Parameter
 from mhglm.linalg.dense import einsum
 from mhglm.pickling import stable_pickle
 from mhglm.runtime.segments import take
@@ -148,6 +148,14 @@ class Ordinal(Family):
 
     def with_parameters(self, theta: Array) -> Self:
         return with_values(self, thresholds=theta)
+
+    @property
+    def _parameters(self) -> dict[str, Parameter]:
+        count = len(self.categories or range(2)) - 1
+        return {"thresholds": Parameter("ordered", np.arange(count) - (count - 1) / 2)}
+
+    def _given(self, values: Mapping[str, Any]) -> Self:
+        return with_values(self, **values)
 
     def accepts(self, y: Array) -> Array:
         if self.categories is None:

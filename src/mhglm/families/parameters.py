@@ -1,5 +1,6 @@
 """θ, the vector of a family's own parameters: those besides the linear predictor and the dispersion."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -7,9 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mhglm.errors import InputError
 from mhglm.linalg.dense import epsilon
 
 _KNOWN_ROUNDING = 1e-6
+
+
+class Parameter(NamedTuple):
+    """One of a family's, as a model with predictors has it."""
+
+    link: str  # among `FOR_PARAMETERS`
+    start: Any  # on its own scale. It gives the parameter's shape too.
 
 
 class Named(NamedTuple):
@@ -54,6 +63,7 @@ class OwnParameters:
     # Whether θ trades off with the fixed effects even in large samples, so that all standard errors must be joint.
     is_coupled = False
     needs_shares = False  # of the response's categories, for its start
+    faint_prior = 0.0  # the precision of a normal prior on θ and β, in units of one row's noise
 
     @property
     def size(self) -> int:
@@ -72,6 +82,10 @@ class OwnParameters:
     def start(self, shares: Array | None, dtype: np.dtype) -> Float[Array, " t"]:
         """`shares` are those of an ordinal response's categories."""
         return jnp.zeros(0, dtype)
+
+    def with_prior(self, theta: Array, score: Array, information: Array) -> tuple[Array, Array]:
+        """The score and the information of a scoring step."""
+        return score, information
 
     def limit_step(self, theta: Array, stepped: Array) -> Array:
         """Keeps a scoring step where it can be trusted."""
@@ -144,3 +158,24 @@ class InverseShape(OwnParameters):
 
     def from_named(self, named: Named, dtype: np.dtype) -> Any:
         return 1 / named.shape[None]
+
+
+def by_field(family: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of an estimate that hold these parameters. A `Likelihood`'s may have any name."""
+    is_own = family.name == "likelihood"
+    fields = {name: None if is_own else values.get(name) for name in ("dispersion", *Named._fields)}
+    return fields | {"others": {name: own for name, own in values.items() if is_own or name not in fields} or None}
+
+
+def by_name(keywords: Mapping[str, Any], parameters: Any, family: Any) -> dict[str, Any]:
+    """The values that a user gave for a family's parameters: by keywords of their own, or in a dict."""
+    if parameters is not None and not isinstance(parameters, Mapping):
+        raise InputError(f"`parameters` is {parameters!r:.60}. Use a dict of values by name.")
+    given, parameters = {name: own for name, own in keywords.items() if own is not None}, parameters or {}
+    for name in parameters:
+        if name not in family._parameters:
+            known = ", ".join(family._parameters) or "none"
+            raise InputError(f"`parameters` has {name!r}, which the {family.name} family has not. It has: {known}.")
+        if name in given:
+            raise InputError(f"`{name}` is given twice. Leave it out of `parameters`.")
+    return given | dict(parameters)

@@ -30,6 +30,7 @@ class Gamma(Dispersed):
     name: ClassVar = "gamma"
     _is_log_concave: ClassVar = True
     links: ClassVar = ("log", "inverse", "identity")
+    _support: ClassVar = "log"
 
     @property
     def functions(self) -> Link:
@@ -79,6 +80,7 @@ class InverseGaussian(Dispersed):
     link: str = "log"
     name: ClassVar = "inverse_gaussian"
     links: ClassVar = ("log", "inverse", "inverse_squared")
+    _support: ClassVar = "log"
 
     def kernel(self, y: Array, eta: Array) -> Array:
         return -((y / self.functions.mean(eta) - 1) ** 2) / (2 * y)

@@ -1,6 +1,6 @@
 """Counts with more zeros than their family explains."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -13,7 +13,7 @@ from mhglm.errors import InputError
 from mhglm.families.base import Family, with_values
 from mhglm.families.calculus import with_partials, with_slope
 from mhglm.families.counts import NegativeBinomial, Poisson
-from mhglm.families.parameters import Named, OwnParameters, root_above
+from mhglm.families.parameters import Named, OwnParameters, Parameter, root_above
 from mhglm.linalg.dense import einsum, epsilon
 from mhglm.pickling import stable_pickle
 from mhglm.runtime.tracing import is_traced
@@ -69,10 +69,66 @@ class ZeroProbability(OwnParameters):
         return xp.concatenate([own[None], self.counts.from_named(named, dtype)])
 
 
+@dataclass(frozen=True)
+class WithZeros(Family):
+    """The base of the families that add a probability of zero to a family of counts."""
+
+    link: str = field(default="log", init=False, repr=False)
+    counts: Poisson = field(default_factory=Poisson)
+
+    links: ClassVar = ("log",)
+    is_discrete: ClassVar = True
+    _is_glm: ClassVar = False
+    _prefix: ClassVar[str]  # of its name
+
+    probability: ClassVar[Any] = None  # Only the copy at given parameters has it.
+
+    @classmethod
+    def _by_name(cls) -> dict[str, Callable[..., Family]]:
+        """Each takes the fields of the counts."""
+        return {
+            f"{cls._prefix}_{own.name}": lambda own=own, **options: cls(own(**options))
+            for own in (Poisson, NegativeBinomial)
+        }
+
+    def __post_init__(self) -> None:
+        if type(self.counts) not in (Poisson, NegativeBinomial) or self.counts.link != "log":
+            raise InputError(
+                f"`{type(self).__name__}` takes mhglm.Poisson() or mhglm.NegativeBinomial() with the log link, not "
+                f"{self.counts!r:.60}."
+            )
+
+    @property
+    def name(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """That of the counts, after "zero_inflated_" or "hurdle_"."""
+        return f"{self._prefix}_{self.counts.name}"
+
+    @property
+    def shape(self) -> Any:
+        """That of the counts, if they have a known one."""
+        return getattr(self.counts, "shape", None)
+
+    @property
+    def _parameters(self) -> dict[str, Parameter]:
+        return {"zero_probability": Parameter("logit", 0.2)} | self.counts._parameters
+
+    def _given(self, values: Mapping[str, Any]) -> Self:
+        return with_values(self, probability=values["zero_probability"], counts=self.counts._given(values))
+
+    def accepts(self, y: Array) -> Array:
+        return self.counts.accepts(y)
+
+    def start_mean(self, y: Array, weights: Array) -> Array:
+        return self.counts.start_mean(y, weights)
+
+    def preceding(self, y: Array, weights: Array) -> Array:
+        return self.counts.preceding(y, weights)
+
+
 @stable_pickle
 @dataclass(frozen=True)
-class ZeroInflated(Family):
-    """A zero with one probability π for all rows, and otherwise a count of mean exp(η), which may be zero too.
+class ZeroInflated(WithZeros):
+    """A zero with the probability π, and otherwise a count of mean exp(η), which may be zero too.
 
     The response has the mean (1 - π) exp(η). A weight counts a row so many times.
 
@@ -83,37 +139,7 @@ class ZeroInflated(Family):
         InputError: for any other family.
     """
 
-    link: str = field(default="log", init=False, repr=False)
-    counts: Poisson = field(default_factory=Poisson)
-    links: ClassVar = ("log",)
-    is_discrete: ClassVar = True
-    _is_glm: ClassVar = False
-    probability: ClassVar[Any] = None  # Only the copy from `with_parameters` has it.
-
-    @classmethod
-    def _by_name(cls) -> dict[str, Callable[..., Family]]:
-        """Each takes the fields of the counts."""
-        return {
-            f"zero_inflated_{own.name}": lambda own=own, **options: ZeroInflated(own(**options))
-            for own in (Poisson, NegativeBinomial)
-        }
-
-    def __post_init__(self) -> None:
-        if type(self.counts) not in (Poisson, NegativeBinomial) or self.counts.link != "log":
-            raise InputError(
-                f"`ZeroInflated` takes mhglm.Poisson() or mhglm.NegativeBinomial() with the log link, not "
-                f"{self.counts!r:.60}."
-            )
-
-    @property
-    def name(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """That of the counts, after "zero_inflated_"."""
-        return f"zero_inflated_{self.counts.name}"
-
-    @property
-    def shape(self) -> Any:
-        """That of the counts, if they have a known one."""
-        return getattr(self.counts, "shape", None)
+    _prefix: ClassVar = "zero_inflated"
 
     @property
     def estimates_shape(self) -> bool:
@@ -146,12 +172,6 @@ class ZeroInflated(Family):
     def variance(self, mean: Array) -> Array:
         return (1 - self.probability) * (self.counts.variance(mean) + self.probability * mean**2)
 
-    def accepts(self, y: Array) -> Array:
-        return self.counts.accepts(y)
-
-    def start_mean(self, y: Array, weights: Array) -> Array:
-        return self.counts.start_mean(y, weights)
-
     def information(self, eta: Array) -> Array:
         """The counts' own, less what is lost by not knowing which kind a zero is."""
         zeros = jnp.zeros_like(eta)
@@ -174,6 +194,3 @@ class ZeroInflated(Family):
     def tails(self, y: Array, mean: Array, weights: Array, dispersion: Array) -> tuple[Array, Array]:
         lower, upper = ((1 - self.probability) * tail for tail in self.counts.tails(y, mean, weights, dispersion))
         return jnp.where(y < 0, 0, self.probability + lower), jnp.where(y < 0, 1, upper)
-
-    def preceding(self, y: Array, weights: Array) -> Array:
-        return self.counts.preceding(y, weights)

@@ -48,7 +48,7 @@ def _outer_factors(codes: np.ndarray, inner: int) -> list[int]:
 def _companions(formula: Formula, factors: Collection[str]) -> dict[str, list[str]]:
     """For each factor, the others that stand in all of its terms, as `a` does for `b` in `a / b`."""
     found: dict[str, list[str]] = {}
-    for term in formula.fixed:
+    for term in (term for part in formula.parts for term in part.fixed):
         for key in (key for key in term if key in factors):
             found[key] = [
                 other for other in found.get(key, term) if other in term and other in factors and other != key

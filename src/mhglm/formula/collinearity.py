@@ -20,6 +20,16 @@ def triangular_factor(x: np.ndarray, weights: np.ndarray | None = None) -> np.nd
     return factor
 
 
+def factor_by_predictor(design: Design, x: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """The `triangular_factor` of its x, in which a column can depend only on those of its own predictor."""
+    owners, factor = np.array([column.predictor for column in design.estimated]), np.zeros((x.shape[1],) * 2)
+    for name in np.unique(owners):
+        first, last = np.flatnonzero(owners == name)[[0, -1]]
+        own = slice(first, last + 1)
+        factor[own, own] = triangular_factor(x[:, own], weights)
+    return factor
+
+
 def dependent_columns(factor: np.ndarray) -> list[int]:
     """By the strictest tolerance that finds any: a Unix time is only 1e-8 of its length from the intercept."""
     norms = np.linalg.norm(factor, axis=0)

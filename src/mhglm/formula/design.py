@@ -13,9 +13,11 @@ import numpy as np
 import pandas as pd
 
 from mhglm.errors import InputError
+from mhglm.families.predictors import MAIN, Predictors
 from mhglm.formula import cells, limits
 from mhglm.formula.expressions import Evaluator
-from mhglm.formula.parsing import Formula
+from mhglm.formula.means import Expression
+from mhglm.formula.parsing import Formula, Predictor
 from mhglm.formula.terms import Term, code
 from mhglm.formula.transforms.bases import State
 from mhglm.formula.transforms.contrasts import coding_of
@@ -38,6 +40,7 @@ class DesignColumn:
 
     name: str
     parts: tuple[Part, ...]
+    predictor: str = MAIN
 
 
 @stable_pickle
@@ -112,6 +115,54 @@ class Design:
         """The columns of x."""
         return [column for column in self.fixed if column.name not in self.collinear]
 
+    @property
+    def mean(self) -> Expression | None:
+        key = self.formula.mean
+        return None if key is None else Expression(self.formula.variables[key], self.functions)
+
+    def predictors_for(self, factors: Sequence[str]) -> Predictors | None:
+        """With these grouping factors as its levels. None for an ordinary model."""
+        formula = self.formula
+        if not formula.is_composite:
+            return None
+        return Predictors(
+            tuple(part.name for part in formula.parts),
+            tuple(column.predictor for column in self.estimated),
+            tuple(tuple(column.predictor for column in self.random[name].columns) for name in factors),
+            tuple(part.name for part in formula.others if part.offsets),
+            tuple((key, ()) for key in formula.inputs),
+            formula.upper is not None,
+        )
+
+    def of_predictor(self, part: Predictor) -> "Design":
+        """As if that were the only one."""
+        if not self.formula.others:
+            return self
+        formula = replace(self.formula, fixed=part.fixed, offsets=part.offsets, others=(), mean=None, inputs=())
+        is_own, random = np.array([column.predictor == part.name for column in self.fixed], bool), {}
+        for name, own in self.random.items():
+            blocks = np.repeat(np.arange(len(own.blocks)), own.blocks)[[c.predictor == part.name for c in own.columns]]
+            if len(blocks):
+                columns = tuple(column for column in own.columns if column.predictor == part.name)
+                random[name] = RandomDesign(
+                    own.variables, columns, tuple(np.unique(blocks, return_counts=True)[1].tolist())
+                )
+        fixed, keys = tuple(itertools.compress(self.fixed, is_own)), set(formula.fixed_variables)
+        return replace(
+            self,
+            formula=formula,
+            fixed=fixed,
+            random=random,
+            collinear=tuple(name for name in self.collinear if any(own.name == name for own in fixed)),
+            aliases=tuple(own for alias in self.aliases if any(own := tuple(itertools.compress(alias, is_own)))),
+            nests={key: nest for key, nest in (self.nests or {}).items() if {key, *nest[0]} <= keys},
+        )
+
+
+def prefixed(predictor: str, name: str) -> str:
+    """A term's name in the results."""
+    return f"{predictor}.{name}" if predictor else name
+
 
 @dataclass(frozen=True)
 class _Choices:
@@ -134,32 +185,47 @@ def learn_design(
     choices = {key: _learn_variable(key, formula, evaluator, factors, contrasts) for key in formula.predictors}
     levels = {key: factor.levels for key, factor in factors.items()}
 
-    def columns(terms: tuple[Term, ...], check: Callable[[int, str], None]) -> list[DesignColumn]:
+    def columns(predictor: str, terms: tuple[Term, ...], check: Callable[[int, str], None]) -> list[DesignColumn]:
         check(len(terms), "its interactions")
         offered = [[getattr(choices[k], "full" if full else "reduced") for k, full in t] for t in code(terms, levels)]
         if counts := [math.prod(map(len, term)) for term in offered]:
             widest = offered[counts.index(max(counts))]
             check(sum(counts), f"`{':'.join(formula.title(options[0][1][0]) for options in widest)}`")
-        return [column for term in offered for column in _products(term)]
+        found = (column for term in offered for column in _products(term))
+        return [DesignColumn(prefixed(predictor, column.name), column.parts, predictor) for column in found]
 
-    fixed = _distinct(columns(formula.fixed, limits.check_fixed), "The fixed terms")
+    fixed = _distinct(
+        [own for part in formula.parts for own in columns(part.name, part.fixed, limits.check_fixed)], "The fixed terms"
+    )
     random: dict[str, RandomDesign] = {}
     for term in formula.random:
         same = [name for name, part in random.items() if set(part.variables) == set(term.factor)]
         name = same[0] if same else ":".join(map(formula.title, term.factor))
         earlier = random.get(name, RandomDesign(term.factor, (), ()))
-        added = columns(term.terms, limits.check_random)
+        added = columns(term.predictor, term.terms, limits.check_random)
         merged = _distinct([*earlier.columns, *added], f"The random terms of `{name}`")
         limits.check_random(len(merged), f"the terms of `{name}`")
         blocks = (1,) * len(added) if term.diagonal else (len(added),)
         random[name] = RandomDesign(earlier.variables, merged, earlier.blocks + blocks)
 
-    for key in (*formula.response, *formula.offsets, *formula.grouping):
+    if formula.correlated:
+        random = {name: _correlated(own) for name, own in random.items()}
+    for key in (*formula.response, *filter(None, [formula.upper]), *formula.numbers, *formula.grouping):
         value = evaluator.value(formula.variables[key])
         if key in formula.response and is_categorical(value):
             levels[key] = value.without_unused().levels
     design = Design(formula, evaluator.states, levels, contrasts, fixed, random, functions=evaluator.own_functions)
     return _with_cells(design, table, factors)
+
+
+def _correlated(part: RandomDesign) -> RandomDesign:
+    """With the first block of each predictor in one. Terms that a predictor's own formula keeps apart stay so."""
+    ends = list(itertools.accumulate(part.blocks, initial=0))
+    blocks = [part.columns[start:end] for start, end in itertools.pairwise(ends)]
+    firsts = list({block[0].predictor: block for block in reversed(blocks)}.values())
+    merged = tuple(column for block in blocks if block in firsts for column in block)
+    blocks = [merged, *(block for block in blocks if block not in firsts)]
+    return RandomDesign(part.variables, tuple(itertools.chain(*blocks)), tuple(map(len, blocks)))
 
 
 def _with_cells(design: Design, table: Table, factors: Mapping[str, Factor]) -> Design:

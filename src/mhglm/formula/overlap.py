@@ -34,9 +34,10 @@ def without_held_terms(design: Design, stacklevel: int) -> Design:
 
 def _holds(block: Sequence[DesignColumn], other: Sequence[DesignColumn], levels: Mapping[str, Sized]) -> bool:
     """Whether each column of the other is a sum of this block's, over the levels of one or more factors."""
-    sums = {frozenset(column.parts) for column in block}
+    sums = {frozenset(column.parts) for column in block if column.predictor == other[0].predictor}
     for key, labels in levels.items():
         indicators = [(key, "level", j) for j in range(len(labels))]
         rests = {parts - {indicators[0]} for parts in sums if indicators[0] in parts}
         sums |= {rest for rest in rests if all(rest | {indicator} in sums for indicator in indicators)}
-    return len(block) > len(other) and all(frozenset(column.parts) in sums for column in other)
+    is_one_predictor = len({column.predictor for column in other}) == 1
+    return is_one_predictor and len(block) > len(other) and all(frozenset(column.parts) in sums for column in other)

@@ -3,11 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
+from mhglm.families.censoring import Censoring, from_interval
 from mhglm.families.weights import is_binary
 from mhglm.formula.design import Design
 from mhglm.formula.expressions import Evaluator
@@ -18,8 +20,9 @@ from mhglm.io.labels import Factor, locate, spell
 from mhglm.io.table import WEIGHTS, Table
 from mhglm.pickling import stable_pickle
 
-BINOMIAL = ("binomial", "quasibinomial")
+BINOMIAL = ("binomial", "quasibinomial", "beta_binomial")
 COUNTS = ("poisson", "negative_binomial", "zero_inflated_poisson", "zero_inflated_negative_binomial")
+HURDLES = ("hurdle_poisson", "hurdle_negative_binomial")
 ORDINAL = "ordinal"
 _NEITHER = 'It must hold numbers, or exactly two labels. For ordered ones, use the family "ordinal".'
 
@@ -29,10 +32,16 @@ _NEITHER = 'It must hold numbers, or exactly two labels. For ordered ones, use t
 class Response:
     y: np.ndarray  # for a binomial family, the proportion of successes
     weights: np.ndarray | None  # the trials are part of them
+    censoring: Censoring | None = None
+
+    def take(self, rows: np.ndarray) -> "Response":
+        return Response(*jax.tree.map(lambda own: own[rows], (self.y, self.weights, self.censoring)))
 
 
 def response_name(formula: Formula) -> str:
     names = [formula.title(key) for key in formula.response]
+    if formula.upper:
+        return f"interval({names[0]}, {formula.title(formula.upper)})"
     return names[0] if len(names) == 1 else f"cbind({', '.join(names)})"
 
 
@@ -73,9 +82,13 @@ def read_response(design: Design, table: Table, family: str) -> Response:
     """The arrays are copies, so that a later change to the table cannot reach the model."""
     formula, evaluator = design.formula, Evaluator(table, design.states, design.functions)
     key, name, weights = formula.response[0], response_name(formula), prior_weights(formula, evaluator)
+    if formula.upper:
+        return _censored(formula, formula.upper, evaluator, weights)
     if len(formula.response) == 2:
         if family not in BINOMIAL:
-            raise InputError(f"The response `{name}` needs the binomial or quasibinomial family, not {family}.")
+            raise InputError(
+                f"The response `{name}` needs the binomial, quasibinomial or beta_binomial family, not {family}."
+            )
         successes, total = trials(formula, evaluator)
         return Response(successes / total, weights)
     levels = design.levels.get(key)
@@ -92,6 +105,20 @@ def read_response(design: Design, table: Table, family: str) -> Response:
     if levels is not None and not np.isfinite(_numbers(levels)).any():
         raise _not_numbers(name, levels)
     return Response(np.array(evaluator.vector(formula.variables[key])), weights)
+
+
+def _censored(formula: Formula, upper_key: str, evaluator: Evaluator, weights: np.ndarray | None) -> Response:
+    ends = [evaluator.value(formula.variables[key]) for key in (*formula.response, upper_key)]
+    lower, upper = (as_numbers(own, response_name(formula), evaluator.table.row).ravel() for own in ends)
+    with np.errstate(invalid="ignore"):
+        y, censoring = from_interval(lower, upper)
+    if (is_bad := ~np.isfinite(y)).any():
+        row = is_bad.argmax()
+        raise InputError(
+            f"`{response_name(formula)}` is from {lower[row]:g} to {upper[row]:g} in {evaluator.table.row(row)}. The "
+            "lower end may not be above the upper one, and one of them must be finite."
+        )
+    return Response(y, weights, censoring)
 
 
 def _not_numbers(name: str, levels: pd.Index) -> InputError:
@@ -136,7 +163,8 @@ def _scores(levels: pd.Index) -> np.ndarray:
 
 def formula_for(formula: Formula, family: str) -> Formula:
     """An ordinal model is fitted with an intercept, whatever the formula says: its thresholds stand for one."""
-    return replace(formula, fixed=((), *formula.fixed)) if family == ORDINAL and () not in formula.fixed else formula
+    lacks_one = family == ORDINAL and () not in formula.fixed and formula.mean is None
+    return replace(formula, fixed=((), *formula.fixed)) if lacks_one else formula
 
 
 def with_response_in_order(design: Design, table: Table, family: str) -> Design:
@@ -168,12 +196,13 @@ def category_labels(design: Design, categories: tuple[float, ...]) -> list[str]:
 def fractional_counts(response: Response, name: str, family: str) -> str | None:
     """A warning if the counts are not whole: usually the trials or an offset were forgotten."""
     y = response.y
-    if family not in ("binomial", *COUNTS) or np.array_equal(y, np.rint(y)):
+    has_trials = family in ("binomial", "beta_binomial")
+    if not (has_trials or family in (*COUNTS, *HURDLES)) or np.array_equal(y, np.rint(y)):
         return None
-    counts = y * response.weights if family == "binomial" and response.weights is not None else y
+    counts = y * response.weights if has_trials and response.weights is not None else y
     if np.abs(counts - np.rint(counts)).max() < 1e-3:
         return None
-    if family == "binomial":
+    if has_trials:
         return (
             f"`{name}` gives successes that are not whole numbers. Pass the trials as `weights`, or use quasibinomial."
         )
@@ -183,7 +212,8 @@ def fractional_counts(response: Response, name: str, family: str) -> str | None:
 def checked_response(design: Design, table: Table, family: Family) -> tuple[Response, str | None]:
     """The response, and a warning about it if one is due."""
     response, name = read_response(design, table, family.name), response_name(design.formula)
-    if not (accepted := np.asarray(family.accepts(response.y))).all():  # pyright: ignore[reportArgumentType]
+    is_interval = response.censoring is not None and np.any(response.censoring, axis=0)
+    if not (accepted := np.asarray(family.accepts(response.y)) | is_interval).all():  # pyright: ignore[reportArgumentType]
         row = accepted.argmin()
         reason = Status.RESPONSE_OUT_OF_RANGE.message.replace("`y`", "That")
         raise InputError(f"`{name}` is {response.y[row]:g} in {table.row(row)}. {reason}")

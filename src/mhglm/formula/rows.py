@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
 
 from mhglm.errors import FitWarning, InputError
@@ -27,13 +28,16 @@ class ModelMatrices:
     x: np.ndarray
     z: dict[str, tuple[int | np.ndarray, ...]]  # by grouping factor; an integer is a column of x
     offset: np.ndarray | None
+    offsets: dict[str, np.ndarray] | None = None  # of other predictors
+    columns: dict[str, np.ndarray] | None = None  # the inputs of a nonlinear mean
 
     def z_columns(self, factor: str) -> list[np.ndarray]:
         return [self.x[:, column] if isinstance(column, int) else column for column in self.z[factor]]
 
     def take(self, rows: np.ndarray) -> "ModelMatrices":
         z = {name: tuple(own if isinstance(own, int) else own[rows] for own in parts) for name, parts in self.z.items()}
-        return ModelMatrices(self.x[rows], z, None if self.offset is None else self.offset[rows])
+        rest = jax.tree.map(lambda own: own[rows], (self.offset, self.offsets, self.columns))
+        return ModelMatrices(self.x[rows], z, *rest)
 
     def without_fixed(self, dropped: list[int]) -> "ModelMatrices":
         """Close up x in place: a copy would double the memory of a large fit."""
@@ -67,6 +71,8 @@ class Omitted:
 
 def usable_rows(formula: Formula, table: Table, functions: dict | None = None) -> tuple[Table, Omitted]:
     """Drop rows with a missing value, then rows of weight zero, so that neither shapes the design."""
+    if formula.upper and len(ends := formula.bare_columns([*formula.response, formula.upper])) == 2:
+        _require_both_ends(table, ends)
     complete = table.without(table.missing(table.columns))
     weightless = np.zeros(complete.size, bool)
     if WEIGHTS in complete.columns:
@@ -76,6 +82,17 @@ def usable_rows(formula: Formula, table: Table, functions: dict | None = None) -
         usable = usable.without(trials(formula, Evaluator(usable, {}, functions or {}, learning=True))[1] == 0)
     empty = 0 if table.empty is None else int(table.empty.sum())  # Such a row never held an observation.
     return usable, Omitted(table.size - complete.size - empty, complete.size - usable.size)
+
+
+def _require_both_ends(table: Table, ends: list[str]) -> None:
+    """R marks an open end so. To leave those rows out would bias the fit."""
+    lower, upper = (table.missing([name]) for name in ends)
+    if (lower != upper).any():
+        row = (lower != upper).argmax()
+        raise InputError(
+            f"`{ends[int(upper[row])]}` is missing in {table.row(row)}, but the other end is not. Write "
+            f"{'inf' if upper[row] else '-inf'} for an open end, or make both ends missing to leave the row out."
+        )
 
 
 def read_weights(table: Table) -> np.ndarray:
@@ -102,17 +119,24 @@ def apply_design(design: Design, table: Table, factors: Iterable[str] | None = N
 
     estimated = design.estimated
     x = _matrix(estimated, values, design, table)
-    made: dict[frozenset, int | np.ndarray] = {frozenset(c.parts): j for j, c in enumerate(estimated)}
+    made: dict[tuple, int | np.ndarray] = {_identity(column): j for j, column in enumerate(estimated)}
     for column in (column for part in parts.values() for column in part.columns):
-        if frozenset(column.parts) not in made:
-            made[frozenset(column.parts)] = _matrix([column], values, design, table)[:, 0]
-    z = {name: tuple(made[frozenset(c.parts)] for c in part.columns) for name, part in parts.items()}
-
-    offsets = [evaluator.vector(design.formula.variables[key]) for key in design.formula.offsets]
+        if _identity(column) not in made:
+            made[_identity(column)] = _matrix([column], values, design, table)[:, 0]
+    z = {name: tuple(made[_identity(column)] for column in part.columns) for name, part in parts.items()}
+    formula = design.formula
+    numbers = {key: evaluator.vector(formula.variables[key]) for key in formula.numbers}
+    offsets = [numbers[key] for key in formula.offsets]
     if OFFSET in table.columns:
         offsets.append(as_numbers(table.columns[OFFSET], "offset", table.row))
         require_finite(offsets[-1], "offset", table)
-    return ModelMatrices(x, z, np.sum(offsets, axis=0) if offsets else None)
+    others = {own.name: np.sum([numbers[key] for key in own.offsets], axis=0) for own in formula.others if own.offsets}
+    inputs = {key: np.array(numbers[key]) for key in formula.inputs}
+    return ModelMatrices(x, z, np.sum(offsets, axis=0) if offsets else None, others or None, inputs or None)
+
+
+def _identity(column: DesignColumn) -> tuple:
+    return column.predictor, frozenset(column.parts)
 
 
 def _matrix(columns: Sequence[DesignColumn], values: dict[str, np.ndarray], design: Design, table: Table) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mhglm.errors import InputError
-from mhglm.formula.parsing import Formula
+from mhglm.formula.parsing import Formula, with_inputs
 from mhglm.formula.syntax import Call, Constant, Name, Node, Operation, substituted, unparse, walk
 from mhglm.formula.transforms import functions
 from mhglm.formula.transforms.contrasts import as_matrix
@@ -42,8 +42,10 @@ def find_functions(formula: Formula, scope: Mapping[str, Any]) -> dict[str, Call
 
 def find_constants(formula: Formula, scope: Mapping[str, Any]) -> dict[str, Any]:
     """The value of each name that would be a constant, if the table has no such column."""
-    found, columns = {}, set()
-    for variable in formula.variables.values():
+    found, columns, terms = {}, set(), replace(formula, inputs=()).used
+    for key, variable in formula.variables.items():
+        if key in formula.inputs and key not in terms:  # The mean holds it, and there a constant may stand alone.
+            continue
         values = {}
         for name, kinds in _names(variable, (float, int)):
             is_matrix = dict in kinds and not isinstance(scope.get(name), str | None)
@@ -51,7 +53,11 @@ def find_constants(formula: Formula, scope: Mapping[str, Any]) -> dict[str, Any]
             values[name] = value if isinstance(value, kinds) else _R_CONSTANTS.get(name)
         own = {name for name, value in values.items() if value is None}
         # A variable has a value for each row, so it reads some column.
-        columns |= own or set([name for name in values if name not in _R_CONSTANTS][:1] or values)
+        columns |= (
+            own
+            if own or key == formula.mean
+            else set([name for name in values if name not in _R_CONSTANTS][:1] or values)
+        )
         found |= values
     return {name: value for name, value in found.items() if name not in columns}
 
@@ -107,7 +113,8 @@ def with_constants(formula: Formula, constants: Mapping[str, Any]) -> Formula:
 
     if not constants:
         return formula
-    return replace(formula, variables={key: substituted(node, bound) for key, node in formula.variables.items()})
+    variables = {key: substituted(node, bound) for key, node in formula.variables.items()}
+    return with_inputs(replace(formula, variables=variables))
 
 
 def constants_of(formula: Formula) -> dict[str, Any]:

@@ -33,6 +33,12 @@ class Constant(Literal):
 
 @stable_pickle
 @dataclass(frozen=True)
+class Argument(Literal):
+    """A predictor, in a nonlinear mean. Its value is its name."""
+
+
+@stable_pickle
+@dataclass(frozen=True)
 class Call:
     function: str
     operands: tuple["Node", ...]

@@ -5,7 +5,7 @@ the levels of the other factors, a nested one's within its parents, and holds th
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import reduce
 
 import numpy as np
@@ -13,7 +13,7 @@ import pandas as pd
 
 from mhglm.errors import FitWarning
 from mhglm.formula.cells import ancestors
-from mhglm.formula.design import Design, Part
+from mhglm.formula.design import Design, Part, prefixed
 from mhglm.formula.terms import CodedTerm, Term, code
 from mhglm.inference.averaging import OnAxes, averaged, nested_weights
 from mhglm.inference.grid import evaluated
@@ -34,16 +34,15 @@ def of_a_batch(coefficients: Coefficients) -> dict[str, np.ndarray]:
 
 
 def term_names(design: Design) -> list[str]:
-    return [":".join(map(design.formula.title, term)) for term in design.formula.fixed if term]
+    title = design.formula.title
+    return [
+        prefixed(part.name, ":".join(map(title, term))) for part in design.formula.parts for term in part.fixed if term
+    ]
 
 
 def tests_by_term(coefficients: Coefficients) -> dict[str, JointTest]:
-    design, tests, partial = coefficients.design, {}, []
-    ties = _ties(design)
-    for name, (term, coded) in zip(term_names(design), _coded_terms(design).items(), strict=True):
-        rows = _hypothesis(design, term, coded, {})
-        if ties and coefficients.aliasing(rows).any():
-            rows = _hypothesis(design, term, coded, ties)
+    tests, partial = {}, []
+    for name, (design, term, rows) in zip(term_names(coefficients.design), _hypotheses(coefficients), strict=True):
         tests[name] = coefficients.jointly(rows, np.zeros(len(rows)))
         # In `f:line`, the differences of lines that occur within one level of f are all that there is to test.
         is_nested = any(set(ancestors(design.parents, [key])) & set(term) for key in term)
@@ -56,6 +55,19 @@ def tests_by_term(coefficients: Coefficients) -> dict[str, JointTest]:
         )
         warnings.warn(message, FitWarning, stacklevel=4)
     return tests
+
+
+def _hypotheses(coefficients: Coefficients) -> Iterator[tuple[Design, Term, np.ndarray]]:
+    """Each term, after the design of its own predictor; and its rows, over the fixed columns of all."""
+    whole = coefficients.design
+    for part in whole.formula.parts:
+        design = whole.of_predictor(part)
+        ties, placing = _ties(design), np.eye(len(whole.fixed))[[own.predictor == part.name for own in whole.fixed]]
+        for term, coded in _coded_terms(design).items():
+            rows = _hypothesis(design, term, coded, {}) @ placing
+            if ties and coefficients.aliasing(rows).any():
+                rows = _hypothesis(design, term, coded, ties) @ placing
+            yield design, term, rows
 
 
 def _coded_terms(design: Design) -> dict[Term, list[CodedTerm]]:

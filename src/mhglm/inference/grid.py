@@ -29,6 +29,8 @@ class Means(NamedTuple):
     by: list[str]  # the labels that part the rows into families
     rows: np.ndarray  # over all fixed columns
     offset: np.ndarray
+    offsets: dict[str, np.ndarray]  # of the other predictors
+    columns: dict[str, np.ndarray]  # the inputs of a nonlinear mean
 
 
 def _as_labels(values: list[float]) -> pd.Index:
@@ -131,8 +133,10 @@ class Grid:
         labels = cells.to_frame(index=False).loc[possible].reset_index(drop=True)
         columns = np.reshape([mean(column.parts) for column in self.design.fixed], (-1, len(labels)))
         offset = np.full(len(labels), self.design.typical.get(OFFSET, [0.0])[0])
-        offset += sum(mean([(key, "value", 0)]) for key in self.formula.offsets)
-        return Means(labels, by, columns.T, offset)
+        numbers, others = {key: mean([(key, "value", 0)]) for key in self.formula.numbers}, self.formula.others
+        offsets = {own.name: np.sum([numbers[key] for key in own.offsets], axis=0) for own in others if own.offsets}
+        offset += sum(numbers[key] for key in self.formula.offsets)
+        return Means(labels, by, columns.T, offset, offsets, {key: numbers[key] for key in self.formula.inputs})
 
     def _shown(self, names: Sequence[str]) -> dict[str, str]:
         """The factors that have one level in each row of these variables' means, and the name of each."""

@@ -17,6 +17,7 @@ from mhglm.methods.sensitivity import Adjustment
 
 _Label = tuple[str, str, str]  # the kind of parameter, its grouping factor, and its term
 RESIDUAL = "sd", "Residual", ""
+_LOWER_ENDS = {"logit": 0, "shifted_logit": 1}  # of the ranges of these links, which are 1 long
 _AT_THE_BOUND = 1e-7  # of a probability or an inverse shape: above the least that a fit gives either
 
 
@@ -60,43 +61,58 @@ def parameter_values(fit: NamedFit, estimate: Estimate) -> dict[_Label, np.ndarr
             values["sd", groups.name, name] = np.sqrt(cov[..., j, j])
         for i, j in part.correlated_pairs:
             values["cor", groups.name, f"{part.names[i]}, {part.names[j]}"] = correlation(cov, i, j)
-    if estimate.family.estimates_dispersion:
+    if _has_residual(estimate):
         values[RESIDUAL] = np.sqrt(estimate.dispersion)
-    if estimate.thresholds is not None:
-        names = threshold_names(fit.design, estimate.family)
-        values |= {("threshold", "", name): np.asarray(estimate.thresholds)[..., k] for k, name in enumerate(names)}
-    own = (name for name in estimate.family.own_parameters.names if name != "thresholds")
-    return values | {(name, "", ""): np.asarray(getattr(estimate, name)) for name in own}
+    for label, (name, k) in _own_labels(fit.design, estimate).items():
+        own = np.asarray(estimate.parameters[name])
+        values[label] = own.reshape(*own.shape[: estimate.fixed.ndim - 1], -1)[..., k]
+    return values
+
+
+def _has_residual(estimate: Estimate) -> bool:
+    return estimate.family.estimates_dispersion and estimate.dispersion is not None
+
+
+def _own_labels(design: Design, estimate: Estimate) -> dict[_Label, tuple[str, int]]:
+    """The family's estimated parameters but for the dispersion, each with its name and entry."""
+    found = {}
+    for label, (name, k) in estimate._parameter_entries:
+        if name in (estimate.others or ()):
+            found[name, "", label] = name, k
+        elif name == "thresholds":
+            found["threshold", "", threshold_names(design, estimate.family)[k]] = name, k
+        elif name != "dispersion":
+            found[name, "", ""] = name, k
+    return found
 
 
 def threshold_names(design: Design, family: Any) -> list[str]:
     return list(map("|".join, itertools.pairwise(category_labels(design, family.categories))))
 
 
-def own_errors(estimate: Estimate) -> np.ndarray:
-    """Of the family's own parameters. Where a fit has none, or one is on its boundary, only the bootstrap tells."""
+def own_errors(estimate: Estimate) -> dict[tuple[str, int], float]:
+    """By name and entry. Where a fit has none, or a parameter is on its boundary, only the bootstrap tells."""
+    entries, p = [entry for _, entry in estimate._parameter_entries], len(estimate.fixed)
     if estimate.joint_cov is None:
-        return np.full(estimate.family.own_parameters.size, np.nan)
-    errors = np.sqrt(np.diag(estimate.joint_cov))[len(estimate.fixed) :]
-    if estimate.thresholds is None and estimate.family.is_discrete:  # The beta's shape has no bound.
+        return dict.fromkeys(entries, np.nan)
+    errors = np.sqrt(np.diag(estimate.joint_cov))[p:]
+    if estimate.unbounded is not None:
+        errors[np.asarray(estimate.unbounded)[p:]] = np.nan
+    elif estimate.thresholds is None and estimate.family.is_discrete:  # The beta's shape has no bound.
         inverses = {"zero_probability": estimate.zero_probability, "shape": 1 / (estimate.shape or 1)}
-        errors[np.less([inverses[name] for name in estimate.family.own_parameters.names], _AT_THE_BOUND)] = np.nan
-    return errors
+        errors[np.less([inverses[name] for name, _ in entries], _AT_THE_BOUND)] = np.nan
+    return dict(zip(entries, errors.tolist(), strict=True))
 
 
-def _own_intervals(estimate: Estimate, level: float) -> list[np.ndarray]:
-    """Wald's: of a probability's logit, and of a shape's log."""
-    if estimate.thresholds is not None:
-        return []
-    margins, found = own_errors(estimate)[:, None] * [-1, 1] * normal_quantile(level), []
+def _on_its_link(value: float, margins: np.ndarray, link: str) -> np.ndarray:
+    """Wald's interval there, from the margins on the parameter's own scale."""
     with np.errstate(all="ignore"):
-        for name, margin in zip(estimate.family.own_parameters.names, margins, strict=True):
-            value = float(getattr(estimate, name))
-            if name == "shape":
-                found.append(value * np.exp(margin / value))
-            else:
-                found.append(1 / (1 + (1 - value) / value * np.exp(-margin / (value * (1 - value)))))
-    return found
+        if link == "log":
+            return value * np.exp(margins / value)
+        if link not in _LOWER_ENDS:
+            return value + margins
+        share = np.float64(value - _LOWER_ENDS[link])
+        return _LOWER_ENDS[link] + 1 / (1 + (1 - share) / share * np.exp(-margins / (share * (1 - share))))
 
 
 class MeanSquare(NamedTuple):
@@ -132,8 +148,10 @@ def mean_squares(fit: NamedFit, adjustment: Adjustment | None) -> dict[_Label, M
             found["sd", groups.name, name] = MeanSquare.of(cov[j, j], error, count, next(shares), estimate)
         scale = np.outer(*[np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))] * 2)
         fitted_effects += np.sum(np.linalg.pinv(cov / scale, 1e-10) * (count * cov - var) / scale)
-    if estimate.family.estimates_dispersion:
+    if _has_residual(estimate):
         free, dispersion = max(int(estimate.nobs) - fitted_effects, 1), float(estimate.dispersion)
+        if (error := own_errors(estimate).get(("dispersion", 0), np.nan)) > 0:  # A row may say less than a normal one.
+            free = 2 * (dispersion / error) ** 2
         absorbed = 0 if adjustment is None else len(estimate.fixed) / int(estimate.nobs)
         found[RESIDUAL] = MeanSquare.of(dispersion, dispersion * np.sqrt(2 / free), free, absorbed, estimate)
     return found
@@ -162,10 +180,12 @@ def parameter_table(fit: NamedFit, adjustment: Adjustment | None) -> pd.DataFram
     table["df"] = pd.Series(over_all_terms(fit, degrees))
     table["statistic"] = table["estimate"] / table["std_error"]
     table["p_value"] = t_p_value(table["statistic"].to_numpy(), table["df"].to_numpy())
-    own = own_errors(estimate)
-    table.loc[len(table) - len(own) :, "std_error"] = own
+    errors, rows = own_errors(estimate), {label: row for row, label in enumerate(values)}
+    own = {rows[label]: errors[entry] for label, entry in _own_labels(fit.design, estimate).items()}
+    table.loc[list(own), "std_error"] = np.array(list(own.values()))
     if estimate.thresholds is not None:
-        table.loc[len(table) - len(own) :, "df"] = _threshold_degrees(own**2, adjustment)
+        of_fit = adjustment if estimate._hides_intercept else None
+        table.loc[list(own), "df"] = _threshold_degrees(np.array(list(own.values())) ** 2, of_fit)
     return table
 
 
@@ -191,7 +211,10 @@ def with_intervals(fit: NamedFit, adjustment: Adjustment | None, level: float) -
         for i, j in part.correlated_pairs:
             label = "cor", groups.name, f"{part.names[i]}, {part.names[j]}"
             found[label] = _correlation_interval(cov, cov_cov, i, j, level)
-    labels = [(name, "", "") for name in estimate.family.own_parameters.names]
-    found.update(zip(labels, _own_intervals(estimate, level), strict=False))
+    errors, normal = own_errors(estimate), np.array([-1, 1]) * normal_quantile(level)
+    for label, (name, k) in _own_labels(fit.design, estimate).items():
+        if label[0] != "threshold" or estimate.thresholds is None:
+            value, link = np.ravel(estimate.parameters[name])[k], estimate.family._parameters[name].link
+            found[label] = _on_its_link(float(value), normal * errors[name, k], link)
     table["lower"], table["upper"] = np.reshape(list(found.values()), (len(found), 2)).T
     return table

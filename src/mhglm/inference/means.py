@@ -36,26 +36,13 @@ def on_the_grid(design: Design, has_offset: bool, factor: Any, by: Any, at: Any)
 
 def marginal_means(coefficients: Coefficients, means: Means, level: float, scale: Scale | None) -> pd.DataFrame:
     table = pd.DataFrame(coefficients.tests(means.rows, means.offset, level)).drop(columns=["statistic", "p_value"])
-    if scale and coefficients.estimate.zero_probability is not None:
-        table = _with_extra_zeros(table, coefficients, means.rows)
     return Report(pd.concat([means.labels, _rescaled(table, scale)], axis=1))
-
-
-def _with_extra_zeros(table: pd.DataFrame, coefficients: Coefficients, rows: np.ndarray) -> pd.DataFrame:
-    """The log of the mean is η + log(1 - π), whose gradient by (β, π) is (l, -1 / (1 - π)). The quantiles stay."""
-    estimate, own = coefficients.estimate, coefficients.estimated(rows)
-    rest, size = 1 - np.asarray(estimate.zero_probability), own.shape[1] + 1
-    gradient = np.column_stack([own, np.full(len(own), -1 / rest)])
-    errors = np.sqrt(np.sum(gradient @ np.asarray(estimate.joint_cov)[:size, :size] * gradient, axis=1))
-    values, errors = table["estimate"] + np.log(rest), np.where(table["estimable"], errors, np.nan)
-    margins = (table["upper"] - table["estimate"]) / table["std_error"] * errors
-    return table.assign(estimate=values, std_error=errors, lower=values - margins, upper=values + margins)
 
 
 def pairwise_differences(
     coefficients: Coefficients, means: Means, level: float, adjust: str | None, scale: Scale | None
 ) -> pd.DataFrame:
-    """Each combination of `by` is a family of its own. Extra zeros cancel in a ratio."""
+    """Each combination of `by` is a family of its own."""
     if adjust not in ("tukey", "holm", None):
         raise InputError(f'`adjust` is {adjust!r}. Use "tukey", "holm" or None.')
     scale, rate, sign = (scale or Scale()).of_differences()

@@ -122,6 +122,14 @@ def conjugate_axes(matrix: Float[Array, "n n"]) -> tuple[Array, Float[Array, " n
     return axes, jnp.sign(diagonal(upper)) / jnp.sum(axes**2, axis=1)
 
 
+def absolute(matrix: Float[Array, "n n"]) -> Array:
+    """A symmetric matrix with its negative pivots turned, so that it is positive semidefinite. It has no derivative."""
+    matrix = jax.lax.stop_gradient(matrix)
+    floor = epsilon(matrix) * jnp.max(jnp.abs(matrix)) + np.finfo(matrix.dtype).tiny
+    upper = _eliminate(matrix, floor)[0] * np.tri(len(matrix), dtype=matrix.dtype).T
+    return dot(upper.T, upper)
+
+
 @jax.custom_jvp
 def definite_inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
     """W'W for the `conjugate_axes`, which is the inverse of a positive definite matrix; and the least curvature."""

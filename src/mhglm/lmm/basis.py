@@ -23,10 +23,10 @@ from mhglm.linalg.dense import apply, diagonal, dot, epsilon, identity, inner, w
 from mhglm.linalg.factorizations import inverse_root, is_degenerate, lower_inverse, qr_upper, upper_inverse
 from mhglm.lmm.model import Basis, DataTotals, LinearModel, WorkingModel, rows_of
 from mhglm.runtime import compilation
-from mhglm.runtime.engines import Engine, Traced
+from mhglm.runtime.engines import Engine, Local, Traced
 from mhglm.runtime.fusion import short_scan
 from mhglm.runtime.programs.revisions import revision_of
-from mhglm.runtime.tracing import Static
+from mhglm.runtime.tracing import Static, host_or_traced
 
 # What rounding can leave of a dependent column, over the column's own size:
 _ROW_ROUNDING = 2  # times ε^¾ of its length, in the rows
@@ -55,13 +55,16 @@ def standardize(
         np.zeros(structure.width, dtype),
         Static(family.is_linear),
     )
-    shards = engine.constant(engine.shards)
+    shards = _with_coefficients(engine, structure)
+    # The columns of different predictors are made orthonormal apart.
+    is_apart = np.not_equal.outer(*[np.array(structure.owners)] * 2) if structure.owners else None
 
     def one_round(last: _Round, is_first: bool = False) -> _Round:
         transform = unit if is_first else _transform(last)
         _, (gram, with_response, weight) = engine.map(
             column_products, [shards], None if is_first else transform, is_linear
         )
+        gram = gram if is_apart is None else host_or_traced(gram) * (~is_apart).astype(dtype)
         return _whitened(gram, with_response, weight, transform, last.norms)
 
     found = _Round._make([unit, unit, unit, zeros, zeros - 1, np.True_])
@@ -74,6 +77,14 @@ def standardize(
     return with_shares(
         engine, _linear_model(found, totals, Static(structure), used or Used(), has_units, status).of_family(family)
     )
+
+
+def _with_coefficients(engine: Engine, structure: Structure) -> Local:
+    """The shards without their derivative, and without any columns that belong to no predictor."""
+    shards = engine.constant(engine.shards)
+    if structure.predictors is None:
+        return shards
+    return engine.select(lambda stack: stack._replace(columns=stack.columns[:, : structure.width]), shards)
 
 
 @compilation.jit_light
@@ -209,7 +220,7 @@ def scale_columns(engine: Engine, structure: Structure, family: Family, status: 
     Nothing is estimated then, so the columns may be dependent or outnumber the rows, and one group is enough.
     """
     totals = data_totals(engine, structure, family)
-    _, (gram, _, weight) = engine.map(column_products, [engine.constant(engine.shards)], None, Static(False))
+    _, (gram, _, weight) = engine.map(column_products, [_with_coefficients(engine, structure)], None, Static(False))
     dtype, width = gram.dtype, structure.random_width
     squares = diagonal(gram) / jnp.maximum(weight, jnp.finfo(dtype).tiny)
     scale = jax.lax.rsqrt(jnp.where((squares > 0) & jnp.isfinite(squares), squares, 1))
@@ -279,7 +290,7 @@ def _shard_totals(shard: Shard, weighted: Static, family: Family, revision: Stat
         curvature = rows.total(rows.weights * family.information(eta))
     single_trials = is_categorical(family) and not weighted.value  # Their constant is zero.
     if family.has_likelihood and not family.own_parameters.size and not single_trials:
-        constant = rows.total(family.constant(rows.y, weights))
+        constant = rows.total(family._on(rows.covariates).constant(rows.y, weights))
     live = shard.fill if shard.weights is None else jnp.sum(rows.live, axis=1, dtype=jnp.int32)
     rejected = jnp.sum(rows.live & ~family.accepts(shard.y), dtype=jnp.int32)
     nobs = jnp.sum(live, dtype=jax.dtypes.canonicalize_dtype(np.int64))

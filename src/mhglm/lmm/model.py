@@ -13,6 +13,7 @@ from mhglm.data.products import combine_columns, combine_lower
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Rows, Shard
 from mhglm.families.base import Family, Traits, traits_of
+from mhglm.families.composite import Composite
 from mhglm.linalg.dense import dot
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local, Stepwise, Traced
@@ -146,15 +147,25 @@ class OutlinedModel(LinearModel):
 class WorkingModel(OutlinedModel):
     """What every shard and step of one fit shares."""
 
-    family: Family = eqx.field(static=True)
+    family: Family  # Only a `Composite` has leaves.
     revision: str | None = eqx.field(static=True)  # of a user's family, for workers that hold programs of their own
 
 
 def rows_of(shard: Shard, transform: Array | None, family: Family) -> Rows:
     weights = shard.filled.astype(shard.y.dtype) if shard.weights is None else shard.weights
     offset = jnp.zeros((), shard.y.dtype) if shard.offset is None else shard.offset
-    columns = shard.columns if transform is None else combine_lower(transform, shard.columns)
-    return Rows(columns, jnp.where(family.accepts(shard.y), shard.y, family.placeholder), weights, offset, shard.tree)
+    y, columns, covariates = jnp.where(family.accepts(shard.y), shard.y, family.placeholder), shard.columns, None
+    if isinstance(family, Composite):  # It adds the offset itself.
+        covariates = family.covariates_of(columns, y, weights, offset)
+        columns, offset = columns[: family.width], jnp.zeros((), y.dtype)
+    return Rows(
+        columns if transform is None else combine_lower(transform, columns), y, weights, offset, shard.tree, covariates
+    )
+
+
+def family_on(rows: Rows, family: Family, theta: Array) -> Family:
+    """For these rows, at a trial value of θ."""
+    return family._on(rows.covariates).with_parameters(theta)
 
 
 def whiten(data: Shard | Rows, model: Any) -> Rows:

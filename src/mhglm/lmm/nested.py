@@ -166,8 +166,8 @@ def _moved(data: Shard | Rows, *arguments: Any) -> tuple[tuple[Any, Any], tuple]
 
 def _held(data: Shard | Rows, *arguments: Any) -> tuple[GroupProducts, None]:
     *local, work, model = arguments
-    rows = whiten(data, model)
-    return products_of(rows, work.sites(rows, model, *local), model), None
+    rows, sites = work.linear_model(whiten(data, model), model, *local)
+    return products_of(rows, sites, model), None
 
 
 def _of_one_shard(data: Shard | Rows, *arguments: Any) -> tuple[None, Any]:

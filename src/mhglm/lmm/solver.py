@@ -71,6 +71,10 @@ class RowWork(eqx.Module):
         own = local[0] if self.is_skewed else local[0]._replace(third=None)
         return jax.tree.map(lambda part: part if part.dtype == rows.y.dtype else part.astype(rows.y.dtype), own)
 
+    def linear_model(self, rows: Rows, model: Any, *local: Any) -> tuple[Rows, Sites]:
+        """For a solver to hold."""
+        return rows, self.sites(rows, model, *local)
+
     def update(self, rows: Rows, sites: Sites, marginals: Marginals, model: Any, *local: Any) -> tuple[Any, Any]:
         """As a shard function: what the shard keeps, and its sums."""
         return marginals, None
@@ -80,7 +84,7 @@ class RowWork(eqx.Module):
         return None
 
 
-class Likelihood(RowWork):
+class ExactSites(RowWork):
     """A linear model's sites are its likelihood: τ = w and ν = w y."""
 
     def sites(self, rows: Rows, model: Any, *local: Any) -> Sites:

@@ -9,7 +9,7 @@ from mhglm.lmm.crossed.inverse import Direct, Iterative, require_room
 from mhglm.lmm.crossed.solver import CrossedSolver
 from mhglm.lmm.model import WorkingModel, whitened_shards
 from mhglm.lmm.nested import NestedSolver
-from mhglm.lmm.solver import Likelihood, Solver
+from mhglm.lmm.solver import ExactSites, Solver
 from mhglm.runtime.engines import Engine
 
 _DEAR_PROBES = 4  # times the usual number: from here it pays to go most of the way with those
@@ -31,7 +31,7 @@ def solver_for(engine: Engine, model: WorkingModel, name: str | None = None, pro
             require_room(crossing.size, model.dtype)
             inverters = Direct(), Iterative(FEW_PROBES) if crossing.is_costly else None
         solver = CrossedSolver(engine, engine.shards, model, views, *inverters)
-    return solver.holding(Likelihood()) if model.family.is_linear else solver
+    return solver.holding(ExactSites()) if model.family.is_linear else solver
 
 
 def least_differentiable(cov: Float[Array, "q q"], noise: Array, structure: Structure) -> Array | float:

@@ -16,6 +16,7 @@ from mhglm.errors import FitWarning, InputError, Status
 from mhglm.families.base import Family
 from mhglm.families.names import as_family
 from mhglm.families.ordinal import Ordinal, with_categories_of
+from mhglm.formula.parsing import Formula, Wider
 from mhglm.formula.response import fractional_counts
 from mhglm.formula.scope import find_constants
 from mhglm.inference.contrasts import read_hypotheses
@@ -45,6 +46,9 @@ def fit_many(
     offset: Any = None,
     *,
     names: Sequence[Any] | None = None,
+    predictors: Mapping[str, str] | None = None,
+    start: Mapping[str, Any] | None = None,
+    correlated: bool = False,
     method: str | Refined = "refined",
     reml: bool | None = None,
     progress: bool | None = None,
@@ -60,6 +64,7 @@ def fit_many(
         family: as for `fit`.
         weights, offset: as for `fit`; or, if they differ by response, in any form that `responses` takes.
         names: of the responses; by default those of their columns, or else their numbers from 0.
+        predictors, start, correlated: as for `fit`.
         method, reml: as for `fit`, but the method must be `Refined`.
         progress: whether to show a bar on standard error; by default, on a terminal or in a notebook.
         mesh: devices to share the batches among. Of a mesh of several processes, each uses its own.
@@ -83,7 +88,9 @@ def fit_many(
     caller = sys._getframe(1)
     options = {"names": names, "method": method, "reml": reml, "progress": progress, "mesh": mesh}
     scope = ChainMap(caller.f_locals, caller.f_globals)
-    return fit_many_in_scope(scope, formula, table, responses, family, weights, offset, **options)
+    return fit_many_in_scope(
+        scope, formula, table, responses, family, weights, offset, wider=Wider(predictors, start, correlated), **options
+    )
 
 
 def fit_many_in_scope(
@@ -101,6 +108,7 @@ def fit_many_in_scope(
     progress: bool | None = None,
     mesh: Any = None,
     hypotheses: Any = None,
+    wider: Wider,
 ) -> Fits:
     """Any `hypotheses` are only checked, so that a slip in one does not lose a long run."""
     family, devices = as_family(family), devices_of(mesh)
@@ -114,7 +122,7 @@ def fit_many_in_scope(
     }
     shared = {key: value for key, value in given.items() if key not in by_response and value is not None}
     columns = [name for value in by_response.values() if are_names(value) for name in value]
-    formula = without_response(text, transformed=False)
+    formula = without_response(text, False, wider, family)
     whole = read_design(scope, formula, table, shared, [] if isinstance(table, pd.DataFrame) else columns)
     matrices = {key: matrix_of(key, value, table, whole) for key, value in by_response.items()}
     source, names, levels = Given.of(matrices, names, family)
@@ -136,11 +144,13 @@ def fit_many_in_scope(
     return Fits(names, batches, levels, (plan, source))
 
 
-def read_files(text: str, design: str, responses: str, key: str | None, *named: str | None) -> tuple[Table, Table]:
+def read_files(
+    formula: Formula, design: str, responses: str, key: str | None, *named: str | None
+) -> tuple[Table, Table]:
     """The command line's two tables, with the same rows. `named` are other columns that the design must have."""
     if design == responses == "-":
         raise InputError("Only one of the two tables can come from standard input.")
-    formula, keys = without_response(text, transformed=False), [key] if key else []
+    keys = [key] if key else []
     needed, values = [*design_columns(formula), *filter(None, named), *keys], read_whole_table(responses, keys)
     maybe = [name for name in label_columns(values) if name not in needed]
     optional = [*maybe, *find_constants(formula, {})]

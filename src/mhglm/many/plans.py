@@ -12,7 +12,7 @@ from mhglm.arrays.method_names import as_method
 from mhglm.errors import FitWarning, InputError
 from mhglm.families.base import Family
 from mhglm.fitting import InMemory, dropping_columns, with_reml
-from mhglm.formula.parsing import Formula, parse_formula
+from mhglm.formula.parsing import Formula, Wider, parse_formula
 from mhglm.formula.response import formula_for
 from mhglm.formula.scope import find_constants, find_functions
 from mhglm.formula.syntax import Name
@@ -27,10 +27,12 @@ from mhglm.model.record import in_float64
 _NOT_BINARY = 0.5  # The response's stand-in. Binomial rows with weights are then proportions, as is usual.
 
 
-def without_response(text: Any, transformed: bool) -> Formula:
+def without_response(text: Any, transformed: bool, wider: Wider, family: Family) -> Formula:
     """With a response whose name no other column of the formula has."""
     has_none = isinstance(text, str) and text.lstrip().startswith("~")
-    formula = parse_formula(f"response {text.lstrip()}" if has_none else text)
+    formula = parse_formula(f"response {text.lstrip()}" if has_none else text, False, wider, family._parameters)
+    if formula.upper:
+        raise InputError("A censored response has two columns, so only `fit` and `estimate` take one.")
     if len(formula.response) == 2:
         raise InputError("In place of `cbind`, give a binomial response as a proportion, and its trials as `weights`.")
     if not transformed and not isinstance(formula.variables[formula.response[0]], Name):
@@ -38,7 +40,7 @@ def without_response(text: Any, transformed: bool) -> Formula:
     name, taken = "response", design_columns(formula)
     while name in taken:
         name += "_"
-    return parse_formula(f"{name} {text[_tilde_of(text) :]}")
+    return parse_formula(f"{name} {text[_tilde_of(text) :]}", False, wider, family._parameters)
 
 
 def _tilde_of(text: str) -> int:
@@ -47,7 +49,7 @@ def _tilde_of(text: str) -> int:
 
 
 def design_columns(formula: Formula) -> list[str]:
-    return formula.columns([*formula.predictors, *formula.offsets, *formula.grouping])
+    return formula.columns([*formula.predictors, *formula.numbers, *formula.grouping])
 
 
 def read_design(
@@ -70,7 +72,7 @@ def plan_for(
     chosen: Method = as_method(method)
     if not isinstance(chosen, Refined):
         raise InputError(f'Many responses are fitted by the method "refined", not by "{chosen.name}".')
-    chosen, by_default = with_reml(chosen, family, reml, not formula.random)
+    chosen, by_default = with_reml(chosen, family, reml, formula)
     assert isinstance(chosen, Refined)
     formula, stand_in = formula_for(formula, family.name), pd.Series(np.full(whole.size, _NOT_BINARY))
     whole = replace(whole, columns=whole.columns | {formula.response[0]: stand_in})

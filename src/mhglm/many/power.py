@@ -11,7 +11,8 @@ from jax.sharding import Mesh
 from mhglm.families.base import Family
 from mhglm.families.names import as_family
 from mhglm.families.ordinal import Ordinal
-from mhglm.families.parameters import Named
+from mhglm.families.parameters import Named, by_name
+from mhglm.formula.parsing import Wider
 from mhglm.many.plans import plan_for, read_design, without_response
 from mhglm.methods.refined import Refined
 from mhglm.model.assumptions import Assumed, with_categories_for
@@ -30,6 +31,9 @@ def power(
     shape: float | None = None,
     thresholds: Any = None,
     zero_probability: float | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    predictors: Mapping[str, str] | None = None,
+    correlated: bool = False,
     groups: Mapping[str, Any] | None = None,
     replicates: int = 1000,
     alpha: float = 0.05,
@@ -51,6 +55,8 @@ def power(
             their covariance matrix.
         dispersion: the residual variance if Gaussian. By default it is 1.
         shape, thresholds, zero_probability: for a family that estimates them.
+        parameters: any of the family's by name, such as `df`. A `Likelihood` has its own by default.
+        predictors, correlated: as for `fit`. Their coefficients are among `fixed`, and each fit starts there.
         groups: the numbers of groups to try, by grouping factor. The table's groups are repeated or left out, with all
             that are nested in them, so that the arms keep their shares. Several factors give every combination.
         replicates: for each size.
@@ -74,11 +80,15 @@ def power(
         >>> mhglm.power("y ~ arm + (1 | clinic)", design, **effects)["power"].round(1).tolist()
         [0.9]
     """
-    caller, devices = sys._getframe(1), devices_of(mesh)
-    scope, parsed = ChainMap(caller.f_locals, caller.f_globals), without_response(formula, transformed=True)
+    caller, devices, given = sys._getframe(1), devices_of(mesh), as_family(family)
+    own = by_name(Named(thresholds, zero_probability, shape)._asdict() | {"dispersion": dispersion}, parameters, given)
+    scope, parsed = (
+        ChainMap(caller.f_locals, caller.f_globals),
+        without_response(formula, True, Wider(predictors, None, correlated), given),
+    )
     shared = {key: value for key, value in (("weights", weights), ("offset", offset)) if value is not None}
-    family, is_open = with_categories_for(given := as_family(family), thresholds), isinstance(given, Ordinal)
+    family, is_open = with_categories_for(given, own.get("thresholds")), isinstance(given, Ordinal)
     plan = plan_for(scope, parsed, read_design(scope, parsed, table, shared), family, method, None, shared)
-    assumed = Assumed(fixed, random_cov, dispersion, Named(thresholds, zero_probability, shape))
+    assumed = Assumed(fixed, random_cov, own)
     plan = replace(plan, finds_categories=is_open and family != given)
     return power_of(plan, assumed, groups, replicates, alpha, seed, progress, devices)

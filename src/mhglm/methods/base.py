@@ -2,6 +2,7 @@
 
 import abc
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -14,8 +15,10 @@ from mhglm.errors import InputError
 from mhglm.families.base import Family
 from mhglm.families.custom import refresh_programs
 from mhglm.families.names import fits_one_group
+from mhglm.families.predictors import is_composite
 from mhglm.lmm.model import WorkingModel
 from mhglm.lmm.solver import Fitted
+from mhglm.methods.composites import GIVEN, composite_of
 from mhglm.runtime.engines import Engine
 
 
@@ -73,7 +76,7 @@ class Specification(eqx.Module):
     """All that chooses a fit's programs, but for the shapes of its data."""
 
     structure: Structure = eqx.field(static=True)
-    family: Family = eqx.field(static=True)
+    family: Family  # as the methods see it. Only a `Composite` has leaves.
     method: Method = eqx.field(static=True)
     paths: bool = eqx.field(static=True, default=False)  # whether to find what prediction intervals need
     chosen: Method | None = eqx.field(static=True, default=None)  # the fitter, if padding has hidden the true columns
@@ -102,10 +105,27 @@ def require_family(method: Method, family: Family) -> None:
 
 
 def specify(
-    structure: Structure, family: Family, method: Method, covariance: Any, paths: bool = False
+    structure: Structure,
+    family: Family,
+    method: Method,
+    covariance: Any,
+    paths: bool = False,
+    *,
+    mean: Callable[..., Any] | None = None,
+    start: Any = None,
+    dtype: Any = float,
+    rows: int = 0,
 ) -> Specification:
+    """The keywords serve only a composite; `rows` is about their number."""
     require_family(method, family)
     refresh_programs(family)
+    if is_composite(family, structure.predictors) or mean is not None:
+        if method.name != "refined" or getattr(method, "reml", False):
+            what = f"The {family.name} family" if family._is_density else "A model with predictors or censoring"
+            raise InputError(f'{what} is fitted by maximum likelihood. Use the method "refined", without REML.')
+        family = composite_of(structure, family, mean, start, dtype, rows)
+    elif start is not None and start is not GIVEN:
+        raise InputError("This model finds its own start. Leave out `start`.")
     if structure.crossing:
         require_crossing(method)
     if len(structure.random) > 1 and not method.takes_nesting:

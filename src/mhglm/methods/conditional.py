@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from mhglm.data.tiles import Grouped, Shard, one_stack
 from mhglm.errors import Status, worst_status
+from mhglm.families.composite import Composite
 from mhglm.families.names import is_log_concave
 from mhglm.families.parameters import Named, is_allowed
 from mhglm.linalg.dense import dot, epsilon, identity, symmetric
@@ -32,6 +33,7 @@ from mhglm.methods.accuracy import error_and_information, remaining_error
 from mhglm.methods.base import Specification
 from mhglm.methods.density import status_of_range
 from mhglm.methods.estimate import Estimate
+from mhglm.methods.pooling import at_its_point, with_filler
 from mhglm.methods.propagation import Options, Propagation, Settling, propagated_loglik, solve_at
 from mhglm.methods.quadrature import Integration, Refining, posterior_effects
 from mhglm.methods.refined import Refined
@@ -60,13 +62,20 @@ def at_parameters(
 ) -> tuple[Estimate, list[Effects]]:
     """x'β is in the offset. Any fixed columns have coefficients of zero, and serve for the effects' slopes by them."""
     engine = Traced(one_stack(data.stacks), throw=throw.value)
-    model = scale_columns(engine, specification.structure, specification.family, data.status)
+    if isinstance(family := specification.family, Composite):  # Its point holds all but the covariance.
+        is_valid = jnp.all(jnp.isfinite(family.point))
+        status = jnp.maximum(data.status, worst_status({Status.INVALID_PARAMETERS: ~is_valid}))
+        family = with_filler(engine, replace(family, point=jnp.where(is_valid, family.point, 0)))
+        model = at_its_point(engine, scale_columns(engine, specification.structure, family, status))
+    else:
+        model = scale_columns(engine, specification.structure, family, data.status)
     point, model = _in_working_coordinates(given, model)
-    point = point._replace(cov=tied_to(point.cov, (engine.shards, point.theta)))
+    point = point._replace(cov=tied_to(point.cov, (engine.shards, point.theta, model.family)))
     if isinstance(method := specification.fitter, Refined):
         found = _on_sites(engine, method, point, model)
     else:
-        point, model = _along_eigenvectors(point, model)
+        if not family._is_joint:  # Each column must stay in its predictor.
+            point, model = _along_eigenvectors(point, model)
         found = _by_quadrature(engine, point, model)
     estimate, effects = assemble(
         engine, *report(engine, found, model, specification, is_judged=False), specification, data.num_groups
@@ -216,7 +225,9 @@ def _is_covariance(cov: Array) -> Array:
 def _least_variance(engine: Engine, point: Parameters, model: WorkingModel) -> Float[Array, " levels"]:
     """Over φ. Derivatives through a rule's nodes are taken at no smaller one. It is a tiny share of a group's noise."""
     shards, point, model = jax.lax.stop_gradient((engine.shards, point, model))
-    _, information = engine.map(_information, [shards], point.theta, model)
+    information = model.totals.curvature
+    if not isinstance(model.family, Composite):
+        _, information = engine.map(_information, [shards], point.theta, model)
     return epsilon(information) ** _LEAST_VARIANCE_POWER * model.num_groups / jnp.where(information > 0, information, 1)
 
 

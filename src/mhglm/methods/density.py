@@ -1,6 +1,6 @@
 """A row's log density as a function of η and of the *nuisance* λ: log φ if it is unknown, then the `root` of θ."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,10 @@ from jaxtyping import Array, Float
 from mhglm.data.tiles import Rows
 from mhglm.errors import Status, worst_status
 from mhglm.families.base import Family
+from mhglm.families.calculus import Jet
+from mhglm.families.composite import Composite
 from mhglm.linalg.dense import dot, identity
-from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel
+from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel, family_on
 from mhglm.methods.start import at_own_response
 
 # Where the link takes only half the line, a steep wall under this share of a row's own η stands for a likelihood of
@@ -43,17 +45,13 @@ def joint_with_theta(joint: Array, fixed: int, theta: Array, model: OutlinedMode
     return dot(rows, dot(joint, rows.T))
 
 
-class RowTerms(NamedTuple):
-    """ℓ, the part of a row's log density that depends on η, and its derivatives by η. A row of no weight has zeros."""
-
-    value: Array
-    slope: Array
-    curvature: Array
-
-
-def row_terms(rows: Rows, eta: Array, nuisance: Array, model: WorkingModel) -> RowTerms:
+def row_terms(rows: Rows, etas: list[Array], nuisance: Array, model: WorkingModel) -> Jet:
+    """ℓ, the part of a row's log density that depends on its η, with its derivatives. A row of no weight has zeros."""
     log_dispersion, theta = dispersion_and_theta(nuisance, model)
-    family = model.family.with_parameters(theta)
+    family = family_on(rows, model.family, theta)
+    if isinstance(family, Composite):
+        return jax.tree.map(lambda term: jnp.where(rows.live, term, 0), family.row_jet(etas))
+    (eta,) = etas
     if family.functions.sign:
         wall = jax.lax.stop_gradient(_WALL * at_own_response(rows, family)[0])
         beyond = jnp.maximum(1 - eta / wall, 0)
@@ -64,13 +62,14 @@ def row_terms(rows: Rows, eta: Array, nuisance: Array, model: WorkingModel) -> R
     else:
         terms = family.derivatives(rows.y, eta)
     precision = rows.weights * jnp.exp(-log_dispersion) if family.has_dispersion else rows.weights
-    return RowTerms(*(jnp.where(rows.live, precision * term, 0) for term in terms))
+    value, slope, curvature = (jnp.where(rows.live, precision * term, 0) for term in terms)
+    return Jet(value, [slope], [[curvature]])
 
 
 def remainder(rows: Rows, nuisance: Array, model: WorkingModel) -> Array:
     """The rest of the rows' log density that depends on λ."""
     log_dispersion, theta = dispersion_and_theta(nuisance, model)
-    family, terms = model.family.with_parameters(theta), jnp.zeros_like(rows.y)
+    family, terms = family_on(rows, model.family, theta), jnp.zeros_like(rows.y)
     if family.has_dispersion:
         terms += family.excess(rows.safe_weights * jnp.exp(-log_dispersion)) - log_dispersion / 2
     if len(theta):  # Otherwise the constant is among the totals.

@@ -35,6 +35,8 @@ def is_by_quadrature(estimate: Estimate) -> bool:
     """The first release used none, and gave no `approximation_error`."""
     if estimate.crossed or not estimate.blocks:
         return False
+    if estimate.predictors is not None and estimate.predictors.is_joint:
+        return True
     fitter = estimate.method._suited_to(estimate.family, levels_of(estimate.random_cov))
     return isinstance(fitter, Exact) and estimate.approximation_error is not None
 
@@ -73,7 +75,7 @@ def another_way(
             return None
         probes = more_probes(structure, last.probes, None if status == Status.NOT_CONVERGED else _noise(estimate), rows)
         return None if probes is None else replace(last, probes=probes)
-    if levels is None or status not in _BEYOND_SITES or last.exact is not None or family.is_linear:
+    if levels is None or status not in _BEYOND_SITES or last.exact is not None or estimate._is_linear:
         return None
     if is_by_quadrature(estimate) or obstacle(last, family, levels):
         return None

@@ -213,7 +213,7 @@ def _tilted_cumulants(
     def by_nuisance(eta: Array) -> tuple[Array, Array]:
         y, weights = (jnp.broadcast_to(part, eta.shape) for part in (rows.y, rows.weights))
         first = partial(
-            with_partials, lambda own: row_terms(rows._replace(y=y, weights=weights), eta, own, model).value
+            with_partials, lambda own: row_terms(rows._replace(y=y, weights=weights), [eta], own, model).value
         )
         return with_partials(lambda own: first(own)[1], nuisance)
 
@@ -441,6 +441,10 @@ def _blend(
     observed = block_diag(with_ridge(of_fixed, prior / FIXED_PRIOR_SD**2), of_cov, 0 * direct) + dot(
         duals.T, dot(excess, duals)
     )
+
+    if own.faint_prior:
+        faint = jnp.concatenate([jnp.full(p, model.row_information), 0 * point.cov, jnp.ones_like(point.theta)])
+        observed = with_ridge(observed, own.faint_prior * faint)
 
     # On the boundary Σ may turn, but keeps its rank. A dispersion that Pearson's statistic gave is not free either.
     tangent, curvature = same_rank(dot(into, point.cov), solution.found.score, model.linear)

@@ -10,7 +10,7 @@ v + C dψ, with the `drift` C of the mode, which changes no integral and leaves 
 Nested levels make a rule within a rule. Each level's nodes are walked twice: for the mass, and then for the means.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,13 +22,25 @@ from jaxtyping import Array, Float
 from mhglm.data.products import all_products, group_sums
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Rows, Shard, spread
-from mhglm.families.calculus import with_partials
+from mhglm.families.calculus import Jet, with_partials
 from mhglm.linalg.dense import apply, diagonal, dot, einsum, epsilon, inner, product, transpose
 from mhglm.linalg.factorizations import positive_projector
 from mhglm.lmm.model import LinearModel, WorkingModel, whiten
 from mhglm.lmm.precision import is_plain_logistic, with_floats_as
-from mhglm.methods.density import RowTerms, count_outside, dispersion_and_theta, remainder, row_terms
-from mhglm.methods.integrand import Design, Placement, Point, design_at, find_modes, gathered, place, root_columns
+from mhglm.methods.density import count_outside, dispersion_and_theta, remainder, row_terms
+from mhglm.methods.integrand import (
+    Design,
+    Placement,
+    Point,
+    design_at,
+    find_modes,
+    gathered,
+    mixed_by,
+    over_etas,
+    place,
+    root_columns,
+    side_by_side,
+)
 from mhglm.methods.rules import rules_for
 from mhglm.methods.separation import count_misclassified
 from mhglm.runtime import compilation
@@ -51,16 +63,16 @@ class Correction(NamedTuple):
 class Reference(NamedTuple):
     """The rows at the modes. ℓ and ∂ℓ/∂λ there are left out of the sums over nodes, to keep their digits."""
 
-    eta: Float[Array, "tiles length"]
-    terms: RowTerms
+    etas: list[Float[Array, "tiles length"]]
+    terms: Jet
     by_nuisance: Float[Array, "n tiles length"]
 
 
 class Curvature(NamedTuple):
     """Posterior means, from which E[∂²h] follows. f is 1, and then δ = v - centre."""
 
-    by_eta: list[Float[Array, "tiles length"]]  # ℓ'' f_a f_b, for b ≤ a
-    mixed: list[Float[Array, "n tiles length"]]  # ∂ℓ'/∂λ f_a
+    by_eta: list[list[list[Float[Array, "tiles length"]]]]  # ℓ'' f_a f_b, for b ≤ a; by each η, and each up to that
+    mixed: list[list[Float[Array, "n tiles length"]]]  # ∂ℓ'/∂λ f_a, by each η
     by_nuisance: Float[Array, "n n"]  # Σ ∂²ℓ/∂λ²
     random_score: Float[Array, "d slots"]  # Σ ℓ' z
 
@@ -91,8 +103,8 @@ class Integrator(eqx.Module):
     design: Design
     placement: Placement
     correction: Correction
-    by_row: Float[Array, "tiles length p+k+d"]  # ∂η along the drift, at the centre; and then z
-    eta: Float[Array, "tiles length"]  # at the centre
+    by_row: list[Float[Array, "tiles length p+k+d"]]  # ∂η along the drift, at the centre; and then z
+    etas: list[Float[Array, "tiles length"]]  # at the centre
     reference: Reference
     nuisance: Array
     rule: Array
@@ -104,7 +116,7 @@ class Integrator(eqx.Module):
         def term(index: Array) -> Array:
             node = self._node(level, outer, index)
             if self._is_innermost(level):
-                terms = row_terms(self.design.rows, self.eta + self._shift(node), self.nuisance, self.model)
+                terms = row_terms(self.design.rows, self._etas(node), self.nuisance, self.model)
                 return _weight(node.log_weight + self._rise(node, terms))
             below = self.log_mass(level + 1, node.position)
             return _weight(node.log_weight + gathered(below, self.design.rows.tree, level))
@@ -114,7 +126,7 @@ class Integrator(eqx.Module):
 
     def means(self, level: int, outer: Array, log_mass: Array, chance: Array) -> tuple[Means, Totals]:
         """`chance` is the posterior weight of the ancestors' nodes."""
-        design, span, p = self.design, self.design.levels.spans[level], len(self.design.rows.columns)
+        design, span, p = self.design, self.design.levels.spans[level], len(self.design.fixed[0])
 
         def square(score: Array, weight: Array) -> Array:
             return all_products(score * jnp.where(design.counted(level), weight, 0)[None], score)
@@ -142,28 +154,32 @@ class Integrator(eqx.Module):
 
     def _rows(self, node: _Node, log_mass: Array, chance: Array) -> tuple[Array, Means, Totals]:
         """The node's posterior weight given the ancestors', and what the rows add there."""
-        design, rows, p = self.design, self.design.rows, len(self.design.rows.columns)
-        at_node = partial(row_terms, rows, self.eta + self._shift(node), model=self.model)
+        design, rows, p = self.design, self.design.rows, len(self.design.fixed[0])
+        at_node = partial(row_terms, rows, self._etas(node), model=self.model)
         (terms, by_nuisance), (_, twice) = with_partials(partial(with_partials, at_node), self.nuisance)
         weight = _weight(node.log_weight + self._rise(node, terms) - log_mass)
 
-        sums = group_sums(self.by_row, terms.slope, rows.tree)
-        at_centre, random_score = jnp.split(sums, [len(sums) - len(design.random)])
+        sums = over_etas(group_sums(own, slope, rows.tree) for own, slope in zip(self.by_row, terms.first, strict=True))
+        at_centre, random_score = jnp.split(sums, [len(sums) - len(node.position)])
         of_root = at_centre[p:] + root_columns(random_score, node.deviation, design)
         of_nuisance = jax.vmap(rows.by_group)(by_nuisance.value - self.reference.by_nuisance)
         score, t = jnp.concatenate([at_centre[:p], of_root, of_nuisance]), node.position
         means = Means(score, t, t[:, None] * t[None], jnp.zeros((len(t), p, t.shape[1]), t.dtype))
-        curvature = self._curvature(node, chance * weight, terms, by_nuisance.slope, twice.value, random_score)
+        curvature = self._curvature(node, chance * weight, terms, by_nuisance.first, twice.value, random_score)
         return weight, means, Totals(curvature, jnp.zeros((len(score),) * 2, t.dtype))
 
     def _curvature(
-        self, node: _Node, chance: Array, terms: RowTerms, mixed: Array, twice: Array, random_score: Array
+        self, node: _Node, chance: Array, terms: Jet, mixed: list[Array], twice: Array, random_score: Array
     ) -> Curvature:
         owner = self.design.rows.tree.owner
         weight, f = spread(chance, owner)[:, None], [1, *spread(node.deviation, owner)[..., None]]
         return Curvature(
-            [weight * terms.curvature * f[a] * f[b] for a in range(len(f)) for b in range(a + 1)],
-            [(weight * factor)[None] * mixed for factor in f],
+            [
+                [[weight * own * f[a] * f[b] for own in row[: k + 1]] for k, row in enumerate(terms.second)]
+                for a in range(len(f))
+                for b in range(a + 1)
+            ],
+            [[(weight * factor)[None] * own for own in mixed] for factor in f],
             jnp.sum(weight[None, None] * twice, axis=(2, 3)),
             chance[None] * random_score,
         )
@@ -172,12 +188,15 @@ class Integrator(eqx.Module):
         return level + 1 == len(self.design.levels.random)
 
     def _sum(self, term: Any, level: int) -> Any:
-        rules, size = rules_for(len(self.design.random)), self.design.levels.sizes[level]
-        return sum_over(term, rules.size(self.rule, size), int(rules.counts[-1]) ** size)
+        rules, size = rules_for(self.design.levels.sizes), self.design.levels.sizes[level]
+        counts = rules.sizes(size)
+        return sum_over(term, jnp.asarray(counts, jnp.int32)[self.rule], int(counts[-1]))
 
     def _node(self, level: int, outer: Array, index: Array) -> _Node:
         span, (centre, root, _) = self.design.levels.spans[level], self.placement
-        own, log_weight = rules_for(len(centre)).node(self.rule, index, span.stop - span.start, centre.dtype)
+        own, log_weight = rules_for(self.design.levels.sizes).node(
+            self.rule, index, span.stop - span.start, centre.dtype
+        )
         own = jnp.broadcast_to(own[:, None], centre[span].shape)
         if not self._is_innermost(level):
             shift, scale = (part[span] for part in self.correction)
@@ -186,16 +205,16 @@ class Integrator(eqx.Module):
         deviation = apply(root, position)
         return _Node(position, deviation, log_weight - inner(deviation[span], centre[span] + deviation[span] / 2))
 
-    def _shift(self, node: _Node) -> Array:
-        """Of η from the centre."""
-        return inner(self.design.loading, spread(node.deviation, self.design.rows.tree.owner)[..., None])
+    def _etas(self, node: _Node) -> list[Array]:
+        return [eta + shift for eta, shift in zip(self.etas, self.design.shifts(node.deviation), strict=True)]
 
-    def _rise(self, node: _Node, terms: RowTerms) -> Float[Array, " slots"]:
+    def _rise(self, node: _Node, terms: Jet) -> Float[Array, " slots"]:
         """Of Σ ℓ from the modes. Single precision rounds away that of a large count, but the slopes can give it."""
         before, rise = self.reference.terms, terms.value - self.reference.terms.value
-        if rise.dtype == np.float32 and not is_plain_logistic(self.model):
-            step = self.eta - self.reference.eta + self._shift(node)
-            by_slopes = step * (before.slope + terms.slope) / 2 + step**2 * (before.curvature - terms.curvature) / 12
+        if rise.dtype == np.float32 and len(self.etas) == 1 and not is_plain_logistic(self.model):
+            step = self.etas[0] - self.reference.etas[0] + self.design.shifts(node.deviation)[0]
+            bend = before.second[0][0] - terms.second[0][0]
+            by_slopes = step * (before.first[0] + terms.first[0]) / 2 + step**2 * bend / 12
             is_short = step**2 * self.model.row_information < _SHORT_STEP**2
             rise += jax.lax.stop_gradient(jnp.where(is_short, by_slopes - rise, 0))
         return self.design.rows.by_group(rise)
@@ -281,18 +300,18 @@ def after_last_step(groups: Groups, passed: Point, final: Point, levels: Structu
 def _integrated(
     design: Design, modes: Array, correction: Correction, point: Point, rule: Array, model: WorkingModel
 ) -> tuple[Groups, Derivatives]:
-    placement, eta = place(design, modes, point.nuisance, model)
+    placement, etas = place(design, modes, point.nuisance, model)
     columns = _drifting_columns(design, placement)
-    means, curvature, sums = _integrate(design, placement, correction, columns, eta, point.nuisance, rule, model)
+    means, curvature, sums = _integrate(design, placement, correction, columns, etas, point.nuisance, rule, model)
     return _conclude(design, placement, correction, columns, means, curvature, sums, point.root)
 
 
 @compilation.jit_heavy
-def _drifting_columns(design: Design, placement: Placement) -> Float[Array, "p+k tiles length"]:
+def _drifting_columns(design: Design, placement: Placement) -> list[Float[Array, "p+k tiles length"]]:
     """∂η = [x, z' E centre] + b'C."""
     centre, drift = (spread(part, design.rows.tree.owner)[..., None] for part in (placement.centre, placement.drift))
-    own = jnp.concatenate([design.rows.columns, root_columns(design.random, centre, design)])
-    return own + inner(design.loading[:, None], drift)
+    by_eta = zip(design.fixed, design.random, design.loading, strict=True)
+    return [jnp.concatenate([x, root_columns(z, centre, design)]) + inner(b[:, None], drift) for x, z, b in by_eta]
 
 
 @compilation.jit_heavy
@@ -300,19 +319,19 @@ def _integrate(
     design: Design,
     placement: Placement,
     correction: Correction,
-    columns: Array,
-    at_modes: Array,
+    columns: list[Array],
+    at_modes: list[Array],
     nuisance: Array,
     rule: Array,
     model: WorkingModel,
 ) -> tuple[Means, Curvature, Derivatives]:
     """All that needs the family. The sums lack E[∂²h], but for the part that does not depend on η."""
-    rows, centre, location = design.rows, placement.centre, len(columns)
+    rows, centre, location = design.rows, placement.centre, len(columns[0])
     terms, by_nuisance = jax.lax.stop_gradient(with_partials(partial(row_terms, rows, at_modes, model=model), nuisance))
     reference = Reference(at_modes, terms, by_nuisance.value)
-    eta = design.predictor(centre)
-    by_row = jnp.moveaxis(jnp.concatenate([columns, design.random]), 0, -1)
-    integrator = Integrator(design, placement, correction, by_row, eta, reference, nuisance, rule, model)
+    eta, *_ = etas = design.predictors(centre)
+    by_row = [jnp.moveaxis(jnp.concatenate(own), 0, -1) for own in zip(columns, design.random, strict=True)]
+    integrator = Integrator(design, placement, correction, by_row, etas, reference, nuisance, rule, model)
     log_mass = integrator.log_mass(0, jnp.zeros_like(centre))
     means, (curvature, variance) = integrator.means(0, jnp.zeros_like(centre), log_mass, jnp.ones_like(log_mass))
 
@@ -331,7 +350,7 @@ def _integrate(
     rounding = epsilon(eta) * (jnp.sum(jnp.abs(terms.value)) + jnp.abs(loglik).astype(eta.dtype))
     family = model.family.with_parameters(dispersion_and_theta(nuisance, model)[1])
     counts = (
-        count_misclassified(rows._replace(offset=design.offset), eta, family),
+        count_misclassified(rows, eta, family),
         count_outside(rows, eta, family, model),
     )
     return means, curvature, Derivatives(loglik, score, information, scale, rounding, jnp.zeros_like(rounding), *counts)
@@ -342,7 +361,7 @@ def _conclude(
     design: Design,
     placement: Placement,
     last: Correction,
-    columns: Array,
+    columns: list[Array],
     means: Means,
     curvature: Curvature,
     sums: Derivatives,
@@ -360,7 +379,7 @@ def _conclude(
         misplaced = jnp.sum(far[:outer], dtype=cov.dtype)
 
     centre, from_nodes, drift = placement
-    to_effects, p = design.levels.unpack(root)[..., None], len(design.rows.columns)
+    to_effects, p = design.levels.unpack(root)[..., None], len(design.fixed[0])
     both = product(to_effects, from_nodes)
     posteriors = Posteriors(
         apply(to_effects, centre) + apply(both, means.first),
@@ -371,29 +390,32 @@ def _conclude(
     return groups, sums._replace(information=information, scale=scale, misplaced=misplaced)
 
 
-def _mean_hessian(design: Design, placement: Placement, columns: Array, found: Curvature) -> Float[Array, "P P"]:
+def _mean_hessian(design: Design, placement: Placement, columns: list[Array], found: Curvature) -> Float[Array, "P P"]:
     """E[∂²h]. At a node, ∂η is `columns` plus δ_a times the columns z' E e_a of S; and η is bilinear in S and v."""
-    size, p, units = len(design.random), len(design.rows.columns), design.levels.units(columns.dtype)
-    of_root = einsum("kia,itl->aktl", units, design.random)
-    by_eta = [
-        [found.by_eta[max(a, b) * (max(a, b) + 1) // 2 + min(a, b)] for b in range(size + 1)] for a in range(size + 1)
-    ]
+    size, p, units = len(placement.centre), len(design.fixed[0]), design.levels.units(columns[0].dtype)
+    of_root, each = [einsum("kia,itl->aktl", units, own) for own in design.random], range(len(columns))
 
-    def with_root(factors: list[Array]) -> Array:
-        return inner(of_root, jnp.stack(factors)[:, None])
+    def curvature(a: int, b: int) -> list[list[Array]]:
+        lower = found.by_eta[max(a, b) * (max(a, b) + 1) // 2 + min(a, b)]
+        return [[lower[max(k, j)][min(k, j)] for j in each] for k in each]
+
+    def with_root(a: int) -> Array:
+        terms = (side_by_side(mixed_by(curvature(a, b + 1), [own[b] for own in of_root])) for b in range(size))
+        return reduce(jnp.add, terms)
 
     def beside_fixed(block: Array) -> Array:
         return jnp.pad(block, ((0, 0), (p, 0)))
 
-    location = all_products(columns * by_eta[0][0][None], columns)
-    cross = beside_fixed(all_products(columns, with_root(by_eta[0][1:])))
+    all_columns, all_of_root = side_by_side(columns), side_by_side(of_root)
+    location = all_products(side_by_side(mixed_by(curvature(0, 0), columns)), all_columns)
+    cross = beside_fixed(all_products(all_columns, with_root(0)))
     cross += beside_fixed(einsum("kia,im,anm->nk", units, found.random_score, placement.drift))
-    root_root = sum(all_products(of_root[a], with_root(by_eta[a + 1][1:])) for a in range(size))
+    root_root = sum(all_products(all_of_root[a], with_root(a + 1)) for a in range(size))
     location += cross + cross.T + jnp.pad(root_root, (p, 0))
     for level, span in enumerate(design.levels.spans):
         drift = jnp.where(design.counted(level)[None, None], placement.drift[span], 0)
         location -= einsum("anm,akm->nk", drift, drift)
 
-    mixed = all_products(found.mixed[0], columns)
-    mixed += beside_fixed(einsum("antl,aktl->nk", jnp.stack(found.mixed[1:]), of_root))
+    mixed = all_products(side_by_side(found.mixed[0]), all_columns)
+    mixed += beside_fixed(einsum("antl,aktl->nk", jnp.stack(list(map(side_by_side, found.mixed[1:]))), all_of_root))
     return jnp.block([[location, mixed.T], [mixed, found.by_nuisance]])

@@ -1,7 +1,8 @@
 """A shard's log density as a function of its groups' effects, and where the nodes of a rule for it go.
 
-A group's effects are u = S v, for the symmetric root S of their covariance and a standard normal v. Given v, η is
-linear in β and in S. The likelihood is even in each eigenvalue of S, so a singular covariance is an ordinary maximum.
+A group's effects are u = S v, for the symmetric root S of their covariance and a standard normal v. Given v, each η
+is linear in β and in S. A row has one η, or one for each varying predictor of a `Composite`, and whatever is by η is
+a list. The likelihood is even in each eigenvalue of S, so a singular covariance is an ordinary maximum.
 
 Whatever belongs to a group of an outer level is repeated in the slot of each innermost group under it. So v has a
 column for each innermost group, with the effects of its ancestors and then its own.
@@ -10,7 +11,8 @@ With H the joint precision of v at its mode, a node t of a rule stands at v = ce
 and R R' = H⁻¹. So the nodes of an inner group follow its conditional mode, given those of its ancestors.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,13 +24,15 @@ from jaxtyping import Array, Bool, Float
 from mhglm.data.products import combine_columns, group_products
 from mhglm.data.structure import Structure
 from mhglm.data.tiles import Rows, Tree, spread, sum_into
+from mhglm.families.calculus import Jet
 from mhglm.linalg.dense import dot, epsilon, inner
 from mhglm.lmm.model import LinearModel, WorkingModel
-from mhglm.methods.density import RowTerms, row_terms
+from mhglm.methods.density import row_terms
 from mhglm.runtime import compilation
 
 _MOST_STEPS = 100  # Under the log link, a predictor that starts too high falls by 1 in each.
 _HEIGHT_ROUNDING = 64  # times ε
+_LEAST_PIVOT = 0.25  # where the density is not concave: nodes are then at most twice as far apart as the prior has them
 
 
 class Point(NamedTuple):
@@ -88,18 +92,23 @@ def top_totals(by_level: list[Array], tree: Tree) -> Array:
 
 
 class Design(eqx.Module):
-    """The rows at a point ψ, where η = offset + b'v. The columns of `rows` are x, and its offset includes x'β."""
+    """The rows at a point ψ, where each η = offset + b'v. A column of x or z is zero for every η but its own."""
 
     levels: Structure = eqx.field(static=True)
-    rows: Rows
-    offset: Array  # the user's
-    random: Float[Array, "d tiles length"]  # z
-    loading: Float[Array, "d tiles length"]  # b = S z
+    rows: Rows  # with the user's offset, and no columns
+    fixed: list[Float[Array, "p tiles length"]]  # x
+    random: list[Float[Array, "d tiles length"]]  # z
+    offsets: list[Array]  # with x'β
+    loading: list[Float[Array, "d tiles length"]]  # b = S z
     occupied: list[Bool[Array, " slots"]]  # by level, whether the group has a row
 
-    def predictor(self, effects: Float[Array, "d slots"]) -> Array:
+    def shifts(self, effects: Float[Array, "d slots"]) -> list[Array]:
+        """b'v."""
         by_tile = spread(effects, self.rows.tree.owner)[..., None]
-        return self.rows.offset + sum(self.loading[i] * by_tile[i] for i in range(len(effects)))
+        return [inner(own, by_tile) for own in self.loading]
+
+    def predictors(self, effects: Float[Array, "d slots"]) -> list[Array]:
+        return [offset + shift for offset, shift in zip(self.offsets, self.shifts(effects), strict=True)]
 
     def counted(self, level: int) -> Bool[Array, " slots"]:
         """One slot for each group of this level that has a row."""
@@ -112,19 +121,35 @@ def design_at(rows: Rows, point: Point, levels: Structure, model: LinearModel) -
     fixed = combine_columns(model.basis.fixed.T, rows.columns)
     axes = dot(model.basis.random, embedding(levels, model))
     random = combine_columns(axes.T, rows.columns[: len(axes)])
-    offset = rows.offset + combine_columns(point.fixed[None], fixed)[0]
+    structure, root = model.structure, point.root.T if point.root.ndim == 2 else levels.unpack(point.root)
+    fixed, random = _by_eta(fixed, structure.fixed, structure), _by_eta(random, sum(structure.random, ()), structure)
+    offsets = [rows.offset + combine_columns(point.fixed[None], own)[0] for own in fixed]
     counts = [rows.by_group(jnp.ones_like(rows.y))]
     for level in reversed(range(len(levels.random) - 1)):
         counts.insert(0, gathered(counts[0], rows.tree, level))
-    loading = combine_columns(point.root.T if point.root.ndim == 2 else levels.unpack(point.root), random)
-    return Design(
-        levels,
-        rows._replace(columns=fixed, offset=offset),
-        rows.offset,
-        random,
-        loading,
-        [count > 0 for count in counts],
-    )
+    loading = [combine_columns(root, own) for own in random]
+    return Design(levels, rows._replace(columns=None), fixed, random, offsets, loading, [count > 0 for count in counts])
+
+
+def _by_eta(columns: Array, places: tuple[int, ...], structure: Structure) -> list[Array]:
+    if len(structure.varying) == 1:
+        return [columns]
+    owners = np.array(structure.owners)[list(places), None, None]
+    return [jnp.where(owners == name, columns, 0) for name in structure.varying]
+
+
+def over_etas(terms: Iterable[Array]) -> Array:
+    return reduce(jnp.add, terms)
+
+
+def side_by_side(by_eta: list[Array]) -> Array:
+    """As longer tiles, so that a sum over the rows is over the η too."""
+    return by_eta[0] if len(by_eta) == 1 else jnp.concatenate(by_eta, axis=-1)
+
+
+def mixed_by(weights: list[list[Array]], columns: list[Array]) -> list[Array]:
+    """For each η: the sum over all η of their columns, times the weight between the two."""
+    return [over_etas(own * weight[None] for weight, own in zip(row, columns, strict=True)) for row in weights]
 
 
 # Laplace's approximation to each top-level group's posterior.
@@ -143,15 +168,19 @@ class _Pivot(NamedTuple):
     row: Float[Array, "d+r slots"]  # of the system, over the precision
 
 
-def _eliminate(system: Float[Array, "d d+r slots"], design: Design) -> list[_Pivot]:
-    """Gaussian elimination from the innermost effect out, of [Σ τ b b' | right sides] with the prior's I added."""
+def _eliminate(system: Float[Array, "d d+r slots"], effects: Array, design: Design, is_concave: bool) -> list[_Pivot]:
+    """Gaussian elimination from the innermost effect out, of [Σ τ b b' | right sides] with the prior's I added.
+
+    The last right side is a gradient, to which the prior adds -v.
+    """
+    last = np.eye(system.shape[1], dtype=system.dtype)[-1][:, None]
     pivots: list[_Pivot] = []
     for level, span in reversed(list(enumerate(design.levels.spans))):
         if pivots:
             system = gathered(system, design.rows.tree, level)
         for i in reversed(range(span.start, span.stop)):
-            precision = 1 + system[i, i]
-            pivots.insert(0, _Pivot(precision, system[i] / precision[None]))
+            precision = 1 + system[i, i] if is_concave else jnp.maximum(jnp.abs(1 + system[i, i]), _LEAST_PIVOT)
+            pivots.insert(0, _Pivot(precision, (system[i] - last * effects[i][None]) / precision[None]))
             system = system[:i] - system[:i, i, None] * pivots[0].row[None]
     return pivots
 
@@ -164,14 +193,25 @@ def _substitute(pivots: list[_Pivot], right: list[Array]) -> Float[Array, "d r s
 
 
 def newton_from(
-    design: Design, effects: Array, nuisance: Array, others: list[Array], model: WorkingModel
-) -> tuple[RowTerms, list[_Pivot], Array]:
-    """With H⁻¹ Σ τ b times: each of the other columns, and then the working response, which gives the next v."""
-    eta, size = design.predictor(effects), len(design.loading)
-    terms = row_terms(design.rows, eta, nuisance, model)
-    tau, columns = jnp.maximum(-terms.curvature, 0), jnp.concatenate([design.loading, *others])
-    working = terms.slope + tau * (eta - design.rows.offset)
-    pivots = _eliminate(group_products(columns, size, tau, working, design.rows.tree), design)
+    design: Design, effects: Array, nuisance: Array, others: list[list[Array]], model: WorkingModel
+) -> tuple[Jet, list[_Pivot], Array]:
+    """With H⁻¹ Σ τ b times each of the other columns; and last Newton's step for v.
+
+    For one η, τ is -ℓ″ where that is positive. For several it is -ℓ″ itself, and H is mended only where it must be.
+    """
+    size, tree, is_concave = len(effects), design.rows.tree, not model.family._is_joint
+    terms = row_terms(design.rows, design.predictors(effects), nuisance, model)
+    columns = [jnp.concatenate(own) for own in zip(design.loading, *others, strict=True)]
+    if is_concave:
+        system = group_products(columns[0], size, jnp.maximum(-terms.second[0][0], 0), terms.first[0], tree)
+    else:
+        right = [
+            jnp.concatenate([-own, slope[None]])
+            for own, slope in zip(mixed_by(terms.second, columns), terms.first, strict=True)
+        ]
+        products = over_etas(left[:, None] * own[None] for left, own in zip(design.loading, right, strict=True))
+        system = sum_into(jnp.sum(products, axis=-1), tree.owner, tree.slots)
+    pivots = _eliminate(system, effects, design, is_concave)
     return terms, pivots, _substitute(pivots, [pivot.row[size:] for pivot in pivots])
 
 
@@ -222,11 +262,11 @@ def find_modes(
 
     def newton(effects: Array) -> tuple[Array, Array, Array]:
         terms, pivots, solved = newton_from(design, effects, nuisance, [], model)
-        step = solved[:, 0] - effects
+        step = solved[:, 0]
         heights = [-inner(effects[span], effects[span]) / 2 for span in spans]
         heights[-1] += rows.by_group(terms.value)
         own = [pivot.precision * (step[i] + inner(pivot.row[:i], step[:i])) ** 2 for i, pivot in enumerate(pivots)]
-        return solved[:, 0], top_totals(heights, rows.tree), sum(own[1:], own[0])
+        return effects + step, top_totals(heights, rows.tree), sum(own[1:], own[0])
 
     return newton_ascent(newton, start, start.shape[1:], settled)
 
@@ -244,10 +284,10 @@ def root_columns(random: Array, effects: Array, design: Design) -> Float[Array, 
 
 
 @compilation.jit_heavy
-def place(design: Design, modes: Array, nuisance: Array, model: WorkingModel) -> tuple[Placement, Array]:
+def place(design: Design, modes: Array, nuisance: Array, model: WorkingModel) -> tuple[Placement, list[Array]]:
     """With η at the modes. No integral depends on the placement, so it has no derivative."""
     design, modes, nuisance = jax.lax.stop_gradient((design, modes, nuisance))
     by_tile = spread(modes, design.rows.tree.owner)[..., None]
-    others = [design.rows.columns, root_columns(design.random, by_tile, design)]
+    others = [design.fixed, [root_columns(own, by_tile, design) for own in design.random]]
     _, pivots, solved = newton_from(design, modes, nuisance, others, model)
-    return Placement(solved[:, -1], root_of(pivots), -solved[:, :-1]), design.predictor(modes)
+    return Placement(modes + solved[:, -1], root_of(pivots), -solved[:, :-1]), design.predictors(modes)

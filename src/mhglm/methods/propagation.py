@@ -398,6 +398,8 @@ def _plan(search: Search, stepper: "MomentStep") -> tuple[At, _Accelerated | Non
 def fixed_ridge(point: Parameters, prior: Array, model: OutlinedModel) -> Array:
     """That of the weak prior; and for bad input, one that keeps the numbers finite."""
     weak = (prior & model.traits.can_separate).astype(model.dtype) * jnp.exp(point.log_dispersion) / FIXED_PRIOR_SD**2
+    if faint := model.traits.own_parameters.faint_prior:
+        weak += faint * model.row_information
     return weak + (model.status > 0).astype(model.dtype)
 
 
@@ -464,7 +466,10 @@ class MomentStep(Stepper):
                     matched, dispersion / _MOST_DISPERSION_CHANGE, dispersion * _MOST_DISPERSION_CHANGE
                 )
             if len(theta):
-                step = dot(inverse(with_ridge(rows.theta_information, _THETA_RIDGE)), rows.theta_score)
+                of_theta, metric = model.traits.own_parameters.with_prior(
+                    theta, rows.theta_score, rows.theta_information
+                )
+                step = dot(inverse(with_ridge(metric, _THETA_RIDGE)), of_theta)
                 theta = model.traits.own_parameters.limit_step(theta, theta + step)
         if options.reml:  # To integrate out the user's β adds (p log 2πφ - log det Ω) / 2.
             jacobian = jnp.sum(jnp.log(jnp.abs(diagonal(model.basis.fixed_back))))
@@ -503,7 +508,8 @@ class MomentStep(Stepper):
             if rows is not None and model.traits.estimates_dispersion:  # A linear model's only follows the others.
                 parts.append((dispersion, model.nobs.reshape(1, 1) / 2))
             if rows is not None and theta.shape[1]:
-                parts.append((theta, rows.theta_information))
+                own = model.traits.own_parameters
+                parts.append((theta, own.with_prior(point.theta, rows.theta_score, rows.theta_information)[1]))
             return reduce(jnp.add, (dot(dot(own, metric), own.T) for own, metric in parts))
 
         vector = proposal.as_vector()

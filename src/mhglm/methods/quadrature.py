@@ -6,6 +6,7 @@ last, so the refinement ends when that is short.
 
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -46,10 +47,10 @@ from mhglm.methods.integrals import (
     settled_pass,
 )
 from mhglm.methods.integrand import Point, embedding, sum_by_level
-from mhglm.methods.rules import rules_for
+from mhglm.methods.rules import MOST_PRODUCTS, rules_for
 from mhglm.methods.separation import COV_PRIOR_SD, FIXED_PRIOR_SD, is_separated, log_prior
-from mhglm.methods.sites import Expanded, expected_covariances
 from mhglm.methods.start import Start, Summit, find_start
+from mhglm.methods.working import Expanded, expected_covariances
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local
 from mhglm.runtime.tracing import Static, choose, host_or_traced
@@ -74,6 +75,7 @@ _OFF_A_SADDLE = 0.3  # standard errors: the score alone would leave S = 0 slowly
 
 _SMALL_STEP = 0.1  # of the longest: within this the likelihood is quadratic, so a shorter step after it shows a gain
 _FLAT = {"float64": 1e-5, "float32": 1e-4}  # Quadrature cannot tell a smaller curvature from zero.
+_LOOSE_ROOT = 30  # times one row's noise: with such a standard error, the data say nothing of S
 _NEXT_TO_ZERO = 2e-5  # a variance, over a group's noise: under this, a fall as S⁴ would pass for flat
 _ROUNDING = {"float64": 1e-6, "float32": 2e-2}  # Steps this short that have stopped shrinking are rounding.
 
@@ -182,7 +184,8 @@ class Newton(Stepper):
 
     @property
     def dimensions(self) -> int:
-        return len(self.levels.free)
+        """As the tables of accuracy count them."""
+        return min(len(self.levels.free), MOST_PRODUCTS)
 
     @property
     def is_tentative(self) -> bool:
@@ -230,6 +233,17 @@ class Newton(Stepper):
                 on_fixed * np.eye(len(point.fixed), dtype=value.dtype), of_root, jnp.diag(0 * point.nuisance)
             )
             information, size = information + of_prior, size + diagonal(of_prior)
+        if faint := self.model.traits.own_parameters.faint_prior:
+            ones = point.like(jnp.ones_like(score))
+            precisions = (
+                faint * Point(self.model.row_information * ones.fixed, 0 * ones.root, ones.nuisance).as_vector()
+            )
+            value -= dot(precisions, point.as_vector() ** 2) / 2
+            score, information, size = (
+                score - precisions * point.as_vector(),
+                with_ridge(information, precisions),
+                size + precisions,
+            )
         spare = self._is_spare(len(score)).astype(score.dtype)
         # At a bound of θ, the terms of the information for its root vanish with the score, and give it no scale.
         of_nuisance = (np.arange(len(score)) >= len(score) - len(point.nuisance)).astype(score.dtype)
@@ -268,7 +282,11 @@ class Newton(Stepper):
         on_a_saddle = (curvatures < -_FLAT[along.dtype.name]) & (jnp.abs(along) < _OFF_A_SADDLE)
         along = jnp.where(on_a_saddle, jnp.where(along < 0, -1, 1) * jnp.full_like(along, _OFF_A_SADDLE), along)
         step = dot(along / jnp.maximum(jnp.abs(along) * sizes, 1), axes)
-        return step / jnp.maximum(self._size_of(step[None], point), 1), jnp.linalg.norm(along), jnp.min(curvatures)
+        least = jnp.min(curvatures)
+        if self.model.traits.own_parameters.faint_prior:  # That holds all but S, however flat.
+            is_held = jnp.sum(point.like(axes).root ** 2) * self.model.row_information < _LOOSE_ROOT**2
+            least = jnp.where(is_held & (least > -_FLAT[along.dtype.name]), 1, jnp.minimum(least, 0))
+        return step / jnp.maximum(self._size_of(step[None], point), 1), jnp.linalg.norm(along), least
 
     def tolerance_and_accuracy(self, sums: Derivatives) -> tuple[Array, Array]:
         finest, model = _ACCURACY[self.dimensions], self.model
@@ -286,7 +304,7 @@ class Newton(Stepper):
 
         tolerance, accuracy = self.tolerance_and_accuracy(sums)
         is_finest, is_measured = (
-            rule.number == rules_for(self.dimensions).finest,
+            rule.number == rules_for(self.levels.sizes).finest,
             (search.height == -np.inf) & (rule.number > 0),
         )
         is_final = rule.is_final | (is_measured & ((length < accuracy) | is_finest))
@@ -307,7 +325,8 @@ class Newton(Stepper):
         has_ended = is_final & (length <= tolerance)
         refines = ~is_finest & ~has_ended & (is_outgrown | runs_away | (rule.short_steps >= _PATIENCE))
 
-        unidentified = Status.DISPERSION_UNIDENTIFIED if len(point.nuisance) else Status.COVARIANCE_UNIDENTIFIED
+        has_noise = len(point.nuisance) and not model.traits.own_parameters.faint_prior
+        unidentified = Status.DISPERSION_UNIDENTIFIED if has_noise else Status.COVARIANCE_UNIDENTIFIED
         step = Step(
             search.point + change,
             jnp.where(jnp.isfinite(found.value), length, jnp.nan),
@@ -362,7 +381,7 @@ class Refining(Newton):
         agree = (
             gap <= _AGREEMENT[self.dimensions] * jnp.sqrt(self.model.num_groups[0]) + _LOGLIK_ROUNDING * sums.rounding
         )
-        is_final = agree | (number == rules_for(self.dimensions).finest)
+        is_final = agree | (number == rules_for(self.levels.sizes).finest)
         # A log-likelihood that is off by δ has its maximum within 2 √δ standard errors of the true one.
         rule = _rule(jnp.where(is_final, number, number + 1), gap.dtype)._replace(
             error=jnp.where(agree, 0, 2 * jnp.sqrt(gap))
@@ -429,6 +448,12 @@ def _summit(solution: Solution, stepper: Newton) -> Summit:
 
 
 # The result.
+
+
+def without_effects(engine: Engine, model: WorkingModel, outcome: Outcome) -> Fitted:
+    """For a fit whose covariance is held at zero."""
+    groups, _ = engine.map(no_groups, [engine.shards], model.structure.random_part, model.linear)
+    return Fitted(outcome, partial(posterior_effects, engine, engine.select(attrgetter("posteriors"), groups), model))
 
 
 def maximize(engine: Engine, model: WorkingModel, levels: Structure, tolerance: float | None, max_steps: int) -> Fitted:

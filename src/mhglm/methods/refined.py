@@ -9,6 +9,7 @@ import numpy as np
 from mhglm.data.structure import Structure
 from mhglm.errors import InputError
 from mhglm.families.base import Family
+from mhglm.families.composite import Composite
 from mhglm.families.custom import may_be_convex
 from mhglm.families.names import is_categorical, is_log_concave
 from mhglm.linalg.dense import dot
@@ -20,14 +21,16 @@ from mhglm.methods import driver
 from mhglm.methods.base import Method, require_choice, require_counts, require_tolerance
 from mhglm.methods.driver import Solution
 from mhglm.methods.information import with_observed_information
+from mhglm.methods.pooling import pooled_outcome
 from mhglm.methods.propagation import MomentStep, Options, Propagation
-from mhglm.methods.quadrature import maximize
+from mhglm.methods.quadrature import maximize, without_effects
 from mhglm.pickling import stable_pickle
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine
 
 # A rule's nodes grow as a power of its dimensions.
 _MOST_EFFECTS, _MOST_NESTED_INTERCEPTS = 3, 4
+_MOST_NESTED_EFFECTS = 7  # where there is no other way: two rules then still fit
 _POOLED_NODES = 3  # With no variance, all nodes fall on one point.
 
 
@@ -90,6 +93,9 @@ class Refined(Method):
         require_tolerance(self.tolerance)
 
     def _suited_to(self, family: Family, levels: Structure) -> Method:
+        if family._is_joint:
+            _require_quadrature(self, levels)
+            return Exact(levels, self.tolerance, self.max_steps)
         if family.is_linear or self.exact not in (None, True):
             return self
         reason = obstacle(self, family, levels)
@@ -103,7 +109,7 @@ class Refined(Method):
         categorical row has a posterior as wide and lopsided as half its prior, which is more than the pairs mend.
         """
         is_open = self.exact is None and sum(structure.sizes) > 1 and not obstacle(self, family, structure)
-        if not (is_open and structure.few_rows):
+        if family._is_joint or not (is_open and structure.few_rows):
             return self
         is_lone = structure.lone_rows and is_categorical(family)
         return replace(self, exact=True) if is_lone or may_be_convex(family) else self
@@ -137,6 +143,8 @@ class Pooled(Method):
     name: ClassVar = "refined"
 
     def fit(self, engine: Engine, model: WorkingModel) -> Fitted:
+        if isinstance(model.family, Composite):
+            return without_effects(engine, model, pooled_outcome(engine, model, self.like.tolerance))
         options = Options(bool(self.like.reml), _POOLED_NODES, self.like.tolerance, is_pooled=True)
         return refine(solver_for(engine, model), options, self.like.max_steps)
 
@@ -159,6 +167,16 @@ def obstacle(method: Refined, family: Family, levels: Structure) -> str | None:
     if sum(levels.sizes) > (_MOST_NESTED_INTERCEPTS if max(levels.sizes) == 1 else _MOST_EFFECTS):
         return "takes at most 3 random columns over all levels, or 4 nested intercepts"
     return None
+
+
+def _require_quadrature(method: Refined, levels: Structure) -> None:
+    what = "Random terms in a nonlinear mean, or in a family's parameter,"
+    if levels.crossing:
+        raise InputError(f"{what} cannot go with crossed factors. Use one grouping factor, or nested ones.")
+    if method.exact is False:
+        raise InputError(f"{what} are fitted by quadrature. Leave out `exact=False`.")
+    if len(levels.sizes) > 1 and sum(levels.sizes) > _MOST_NESTED_EFFECTS:
+        raise InputError(f"{what} allow nested factors {_MOST_NESTED_EFFECTS} random columns in all. Use fewer.")
 
 
 def refine(solver: Solver, options: Options, max_steps: int) -> Fitted:

@@ -14,15 +14,17 @@ from mhglm.data.padding import Used
 from mhglm.data.structure import Structure
 from mhglm.errors import MISLEADING, Status, worst_status
 from mhglm.families.base import Family
+from mhglm.families.composite import Composite
 from mhglm.families.parameters import Named
 from mhglm.linalg.dense import dot, einsum, identity, symmetric
-from mhglm.lmm.basis import standardize
 from mhglm.lmm.covariance import directions, is_singular
 from mhglm.lmm.model import LinearModel, Parameters, WorkingModel
 from mhglm.lmm.solver import Effects, Fitted, LevelEffects, Outcome
 from mhglm.methods import sensitivity
 from mhglm.methods.base import Method, Specification
+from mhglm.methods.composites import unfolded, with_all_slopes
 from mhglm.methods.estimate import Estimate
+from mhglm.methods.pooling import working_model
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local
 from mhglm.runtime.tracing import Static, host_or_traced
@@ -37,7 +39,7 @@ def run(
     used: Used | None = None,
 ) -> tuple[Estimate, list[Effects]]:
     """A whole fit."""
-    model = standardize(engine, specification.structure, specification.family, status, dtype, used)
+    model = working_model(engine, specification.structure, specification.family, status, dtype, used)
     parts = report(engine, specification.fitter.fit(engine, model), model, specification)
     return assemble(engine, *parts, specification, num_groups)
 
@@ -53,12 +55,15 @@ def report(
     if family.has_dispersion and family.known_dispersion:  # to the last digit, which its logarithm may have lost
         outcome = outcome._replace(dispersion=model.dtype.type(family.known_dispersion))
     own = Named()._asdict()
-    if family.own_parameters.size or any(hasattr(family, name) for name in own):
+    is_composite, theta = isinstance(family, Composite), outcome.theta
+    joint = outcome.fixed_cov if outcome.joint_cov is None else outcome.joint_cov
+    if not is_composite and (family.own_parameters.size or any(hasattr(family, name) for name in own)):
         own = _own_fields(outcome.theta, outcome.joint_cov, model.basis.fixed_back, family)
     outcome = outcome._replace(theta=None, joint_cov=None)  # Their sizes would choose programs.
     outcome = outcome._replace(expected_cov=outcome.fixed_cov) if outcome.expected_cov is None else outcome
     is_judged = is_judged and specification.method.name == "refined"
     fields, empty = _population(outcome, own, model.linear, paths, np.bool_(is_judged))
+    fields = unfolded(fields, theta, joint, model, outcome) if is_composite else fields
     local, others = _effects(engine, fitted, outcome, model, paths)
     if specification.degrees:
         adjustment = sensitivity.by_degrees(host_or_traced(fields["fixed_cov"]), specification.degrees)
@@ -112,6 +117,12 @@ def assemble(
     if not structure.nested:
         fields = {name: value[0] if isinstance(value, tuple) else value for name, value in fields.items()}
     family, method, crossed = specification.family, specification.method, structure.crossing is not None
+    if isinstance(family, Composite):  # The caller knows the user's own functions, and puts them in.
+        effects, fields = (
+            [with_all_slopes(own, family) for own in effects],
+            fields | {"predictors": structure.predictors},
+        )
+        family = family.base._without_values()
     return Estimate(**fields, family=family, method=method, blocks=structure.blocks, crossed=crossed), effects
 
 

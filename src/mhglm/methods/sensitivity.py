@@ -22,20 +22,24 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from mhglm.data.padding import masked
+from mhglm.data.padding import Used, masked
 from mhglm.data.products import combine_columns, random_part
 from mhglm.data.tiles import Rows, Shard
+from mhglm.families.composite import Composite
 from mhglm.linalg.dense import diagonal, dot, einsum, epsilon, identity, symmetric
 from mhglm.linalg.factorizations import conjugate_axes, upper_inverse
+from mhglm.lmm.basis import standardize
 from mhglm.lmm.covariance import congruence, coordinates_at, into_the_cone, null_projector, same_rank, scoring_step
-from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel, fixed_part
-from mhglm.lmm.solver import At, MomentSums, RowWork, Sites, Solved, normal_equations
+from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel
+from mhglm.lmm.solver import At, MomentSums, Solved, normal_equations
 from mhglm.lmm.solvers import solver_for
-from mhglm.methods.base import Method
+from mhglm.methods.base import Method, Specification
+from mhglm.methods.composites import at_values, for_all_fixed
 from mhglm.methods.estimate import Estimate, theta_of
+from mhglm.methods.pooling import at_its_point, with_filler
 from mhglm.methods.propagation import fixed_ridge
 from mhglm.methods.refined import Refined
-from mhglm.methods.sites import working_sites
+from mhglm.methods.working import Working
 from mhglm.pickling import stable_pickle
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine, Local
@@ -50,6 +54,7 @@ _PROBED_STEP, _PROBED_TOLERANCE = 1e-2, 1e-3  # The iterative solver's error, in
 # Of ML's information and trace. Where the fixed effects take all of a factor's degrees of freedom, REML has neither.
 # This share, above the differences' error, keeps the step finite and leaves tests there next to no degrees of freedom.
 _LEFT_OVER = 1e-5
+_TINY_VARIANCE = 1e-30
 
 
 @stable_pickle
@@ -79,11 +84,13 @@ def by_degrees(cov: Any, degrees: Any) -> Adjustment:
 def adjustment_at(engine: Engine, model: WorkingModel, method: Method, fit: Fit, stride: int = 1) -> Adjustment:
     """It has no derivative. `stride` lengthens the steps of its differences."""
     engine, model, fit = engine.constant((engine, model, fit))
+    if isinstance(family := model.family, Composite) and family.has_scale:
+        model = replace(model, traits=replace(model.traits, known_dispersion=None))
     refined = method if isinstance(method, Refined) else Refined()
     how = _How(model.traits.is_linear, bool(refined.reml), method.name in ("refined", "laplace"))
     solver = solver_for(engine, model, refined.solver, refined.probes)
     if not how.is_linear:
-        solver = solver.holding(_WorkingSites(fit.point, fit.others), [fit.tiled])
+        solver = solver.holding(_AtTheFit(fit.point, fit.others), [fit.tiled])
     at, covs, step = _around(
         fit.point, fit.status, Static((how.is_restricted, solver.is_probed, stride)), model.outline
     )
@@ -104,7 +111,17 @@ def adjustment_at(engine: Engine, model: WorkingModel, method: Method, fit: Fit,
         return None, (solved.sums, solved.fit.root)
 
     _, (sums, roots) = engine.over(solve, len(covs))
-    return _adjustment(sums, roots, at, step, fit.point.log_dispersion, model.outline, Static(how))
+    found = _adjustment(sums, roots, at, step, fit.point.log_dispersion, model.outline, Static(how))
+    return _for_all_fixed(found, family) if isinstance(family, Composite) else found
+
+
+def _for_all_fixed(found: Adjustment, family: Composite) -> Adjustment:
+    """The variance of a fixed effect that is not in the working model does not change, so its size does not count."""
+    changes, working, added = (for_all_fixed(own, family, (-2, -1)) for own in found[:3])
+    is_other = [name not in family.varying for name in family.predictors.fixed]
+    return Adjustment(
+        changes, working + np.diag(is_other).astype(working.dtype) * _TINY_VARIANCE, added, found.absorbed
+    )
 
 
 class _How(NamedTuple):
@@ -118,25 +135,17 @@ class _How(NamedTuple):
         return self.by_reml or not self.is_linear
 
 
-class _WorkingSites(RowWork):
-    """Its sites at the fitted effects, of which a shard has those of the tiled levels."""
+class _AtTheFit(Working):
+    """At the fitted effects, of which a shard has those of the tiled levels."""
 
-    point: Parameters
     others: Sequence[Array]
 
-    def sites(self, rows: Rows, model: Any, *local: Any) -> Sites:
-        return _working_sites(rows, local[0], self, model)
-
-
-@compilation.jit_heavy
-def _working_sites(rows: Rows, tiled: Sequence[Array], work: _WorkingSites, model: WorkingModel) -> Sites:
-    structure, basis = model.structure, model.basis
-    z = combine_columns(dot(basis.random, upper_inverse(basis.random_back)).T, rows.columns[: structure.random_width])
-    effects = [own.T for own in tiled], [own.T for own in work.others]
-    mean = fixed_part(rows, work.point.fixed, model) + random_part(
-        *effects, [z[span] for span in structure.spans], rows.tree, structure
-    )
-    return working_sites(rows, mean, work.point.theta, model)
+    def random_part(self, rows: Rows, model: WorkingModel, effects: Any) -> Array:
+        structure, basis = model.structure, model.basis
+        axes = dot(basis.random, upper_inverse(basis.random_back))
+        z = combine_columns(axes.T, rows.columns[: structure.random_width])
+        tiled, others = [own.T for own in effects], [own.T for own in self.others]
+        return random_part(tiled, others, [z[span] for span in structure.spans], rows.tree, structure)
 
 
 @compilation.jit_light
@@ -256,16 +265,25 @@ def errors_and_degrees(cov: Array, adjustment: Adjustment, nobs: Array) -> tuple
     return jnp.where(is_known, jnp.sqrt(variances) * jnp.sqrt(widening), 0), degrees
 
 
-def adjustment_of(engine: Engine, model: WorkingModel, estimate: Estimate) -> Adjustment | None:
+def adjustment_of(
+    engine: Engine, specification: Specification, estimate: Estimate, status: Any, used: Used | None = None
+) -> Adjustment | None:
     """For a finished fit, on the host. None if rounding takes it, which must not fail a `save`."""
     from scipy.linalg import block_diag
 
+    if isinstance(family := specification.family, Composite):
+        family = with_filler(engine, at_values(family, estimate.fixed, estimate.parameters))
+    model = standardize(engine, specification.structure, family, status, np.dtype(float), used)
+    model = at_its_point(engine, model) if isinstance(family, Composite) else model
     structure, basis, p = model.structure, jax.device_get(model.basis), len(estimate.fixed)
     spare = [size - len(cov) for size, cov in zip(structure.sizes, estimate.random_cov, strict=True)]  # They come last.
     into: Any = np.linalg.inv(basis.random_back)
     cov = structure.pack(into @ block_diag(*map(np.pad, estimate.random_cov, [(0, n) for n in spare])) @ into.T)
-    fixed = np.linalg.solve(basis.fixed_back, np.pad(estimate.fixed, (0, len(basis.origin) - p))) - basis.origin
-    point = Parameters._make([fixed, cov / estimate.dispersion, np.log(estimate.dispersion), theta_of(estimate)])
+    if isinstance(model.family, Composite):  # Its point is the estimate.
+        point = Parameters._make([basis.origin, cov, np.zeros(()), np.zeros(0)])
+    else:
+        fixed = np.linalg.solve(basis.fixed_back, np.pad(estimate.fixed, (0, len(basis.origin) - p))) - basis.origin
+        point = Parameters._make([fixed, cov / estimate.dispersion, np.log(estimate.dispersion), theta_of(estimate)])
     tiled, others = None, []
     if not model.traits.is_linear:
         means = [np.pad(own, ((0, 0), (0, count))) for own, count in zip(estimate.random, spare, strict=True)]

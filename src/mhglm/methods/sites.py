@@ -13,18 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mhglm.data.products import linear_form
 from mhglm.data.tiles import Rows, sum_into
+from mhglm.families.base import Family
 from mhglm.families.calculus import with_partials, with_slope
+from mhglm.families.composite import Composite
 from mhglm.families.names import is_log_concave
-from mhglm.linalg.dense import epsilon, with_ridge
-from mhglm.linalg.factorizations import inverse
-from mhglm.lmm.model import OutlinedModel, Parameters, WorkingModel, fixed_part, random_columns
+from mhglm.linalg.dense import epsilon
+from mhglm.lmm.model import OutlinedModel, Parameters, WorkingModel, family_on
 from mhglm.lmm.precision import is_plain_logistic, with_floats_as
-from mhglm.lmm.solver import At, Marginals, MomentSums, RowWork, Sites, covariance_of_parameters, normal_equations
+from mhglm.lmm.solver import Marginals, Sites
 from mhglm.methods import accuracy
 from mhglm.methods.density import count_outside
-from mhglm.methods.separation import FIXED_PRIOR_SD, is_misclassified
+from mhglm.methods.separation import is_misclassified
 from mhglm.methods.skew import Skew, skew_of
 from mhglm.methods.start import at_own_response
 from mhglm.methods.tilting import Matching, Node, Tilted, centred, hermite_means, tilt, tilted_at, weighted
@@ -94,7 +94,7 @@ def site_changes(
     family, (tau, site_slope, third), weights = at.family, at.sites, at.rows.weights
     by_deviance = family.has_dispersion and family.has_likelihood and how.nodes > 0
     theta, no_third = point.theta.astype(tau.dtype), None if third is None else -third
-    slopes_at, to_score = model.family._theta_slopes(theta, at.rows.y)
+    slopes_at, to_score = model.family._on(at.rows.covariates)._theta_slopes(theta, at.rows.y)
 
     def statistics(kernel: Array, eta: Array) -> tuple[Array | None, Array]:
         return kernel if by_deviance else None, slopes_at(eta)
@@ -102,7 +102,7 @@ def site_changes(
     # The sites of Newton's method, or of Fisher scoring, serve the rows that quadrature cannot reach.
     kernel, slope, curvature = map(stored, family.derivatives(at.rows.y, at.eta))
     if how.nodes and not family.functions.sign:  # Far from the solution, a full step can overshoot without bound.
-        new_tau = weights * jnp.maximum(-curvature, jnp.abs(slope) / _LONGEST_STEP)
+        new_tau = weights * jnp.maximum(-curvature, jnp.abs(slope) / _longest_step(family))
     else:
         new_tau = weights * family.information(at.eta)
     changes = Sites(new_tau - tau, weights * slope - site_slope, no_third)
@@ -130,13 +130,17 @@ def site_changes(
         weights = at.rows.safe_weights
 
         def constant(theta: Array) -> Array:
-            return at.rows.total(model.family.with_parameters(theta).constant(at.rows.y, weights))
+            return at.rows.total(family_on(at.rows, model.family, theta).constant(at.rows.y, weights))
 
         slopes = jnp.where(at.rows.live[None], weights[None] * update.statistics[1] / at.dispersion, 0)
         information = family.theta_information(theta, at.rows.y, at.eta, at.rows.weights)
         score = to_score(slopes) + with_partials(constant, theta)[1]
         sums = sums._replace(theta_score=score, theta_information=information)
     return Sites(d_tau, d_slope + d_tau * exact.mean, d_third), residual, with_floats_as(model.dtype, sums)
+
+
+def _longest_step(family: Family) -> Any:
+    return _LONGEST_STEP * jnp.maximum(family.unit, 1) if isinstance(family, Composite) else _LONGEST_STEP
 
 
 def _matched(at: Tilted, how: Matching, rough: _Update, statistics: Callable[..., Any], model: WorkingModel) -> _Update:
@@ -225,40 +229,3 @@ def _row_sums(at: Tilted, exact: Tilted, density: Array, update: _Update, model:
     sums = jax.tree.unflatten(tree, list(jnp.sum(by_tile, axis=-1, dtype=model.dtype)))
     sums["wideness"] = accuracy.wideness(sums["wideness"], family.link)
     return RowSums.of_none(model)._replace(**sums, outside=count_outside(rows, rows.offset, family, model))
-
-
-class Expanded(RowWork):
-    """The sites of Fisher scoring at given effects: the linear model that approximates a fit.
-
-    A shard's value has a row for each innermost group: its ancestors' effects and its own, in working coordinates.
-    """
-
-    point: Parameters
-
-    def sites(self, rows: Rows, model: Any, *local: Any) -> Sites:
-        return _expanded(rows, local[0], self.point, model)
-
-
-@compilation.jit_heavy
-def _expanded(rows: Rows, means: Array, point: Parameters, model: WorkingModel) -> Sites:
-    mean = fixed_part(rows, point.fixed, model) + linear_form(means.T, random_columns(rows, model), rows.tree)
-    return working_sites(rows, mean, point.theta, model)
-
-
-def working_sites(rows: Rows, mean: Array, theta: Array, model: WorkingModel) -> Sites:
-    """Those of Fisher scoring, where η less the offset is `mean`."""
-    family = model.family.with_parameters(theta)
-    eta = jnp.where(rows.live, mean + rows.offset, family.functions.sign or 1)
-    tau = rows.weights * family.information(eta)
-    return Sites(tau, tau * mean + rows.weights * family.derivatives(rows.y, eta)[1])
-
-
-@compilation.jit_light
-def expected_covariances(
-    sums: MomentSums, at: At, point: Parameters, prior: Any, model: OutlinedModel
-) -> tuple[Array, Array]:
-    """Of the fixed effects and of the covariance parameters, from the sums under those sites and any weak prior."""
-    dispersion = jnp.exp(point.log_dispersion)
-    cov_cov = covariance_of_parameters(sums, at.coordinates, point.cov, dispersion, model.nobs, model.traits)
-    omega = normal_equations(sums.total, model)[0] / dispersion
-    return inverse(with_ridge(omega, jnp.where(prior, FIXED_PRIOR_SD**-2, 0))), cov_cov

@@ -18,7 +18,7 @@ from mhglm.families.base import Family
 from mhglm.linalg.dense import diagonal, dot, epsilon
 from mhglm.linalg.factorizations import inverse
 from mhglm.lmm.covariance import coordinates_at
-from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel, whiten
+from mhglm.lmm.model import LinearModel, OutlinedModel, Parameters, WorkingModel, family_on, whiten
 from mhglm.lmm.nested import NestedSolver
 from mhglm.lmm.solver import (
     RESIDUAL_ROUNDING,
@@ -39,7 +39,7 @@ _SUM_ROUNDING = 8  # times ε: what rounding leaves of a sum of squares that sho
 
 class Start(NamedTuple):
     point: Parameters
-    fit: FixedFit
+    fit: Any  # the `FixedFit`, if there is a linear model
     status: Array  # above 0 if nothing can be fitted
     partly_identified: Array  # whether the weak prior must fill in part of the covariance
 
@@ -55,6 +55,8 @@ def find_start(engine: Engine, model: WorkingModel, cov: Array | None = None) ->
     """At this σ, or else at the `guess`. The factors must be nested."""
     point = guess(model.outline)
     point = point if cov is None else point._replace(cov=cov)
+    if model.family._is_joint:  # It has no linear model, and its pooled fit stands in.
+        return Start(point, None, model.status, np.False_)  # pyright: ignore[reportArgumentType]
     solver = NestedSolver(engine, engine.shards, model).holding(OwnSites(point.theta))
     solved = solver.solve(_first_solve(point.cov, model.linear))
     assert solved.fit is not None
@@ -84,7 +86,7 @@ def at_own_response(rows: Rows, family: Family) -> tuple[Array, Array]:
 
 @compilation.jit_heavy
 def own_sites(rows: Rows, theta: Array, model: WorkingModel) -> Sites:
-    family = model.family.with_parameters(theta.astype(rows.y.dtype))
+    family = family_on(rows, model.family, theta.astype(rows.y.dtype))
     eta, tau = at_own_response(rows, family)
     return Sites(tau, tau * (eta - rows.offset) + rows.weights * family.derivatives(rows.y, eta)[1])
 

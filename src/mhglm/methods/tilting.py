@@ -23,7 +23,7 @@ from mhglm.data.tiles import Rows
 from mhglm.families.base import Family
 from mhglm.families.names import is_log_concave
 from mhglm.linalg.dense import ramp, sum_along
-from mhglm.lmm.model import Parameters
+from mhglm.lmm.model import Parameters, family_on
 from mhglm.lmm.precision import with_floats_as
 from mhglm.lmm.solver import Marginals, Sites
 from mhglm.methods.rules import gauss_hermite, trapezoid
@@ -95,7 +95,7 @@ def tilted_at(rows: Rows, sites: Sites, marginals: Marginals, point: Parameters,
     dtype = rows.y.dtype
     dispersion = jnp.exp(point.log_dispersion).astype(dtype) if family.has_dispersion else 1.0
     variance = jnp.maximum(marginals.variance, 0) * dispersion
-    family = family.with_parameters(point.theta.astype(dtype))
+    family = family_on(rows, family, point.theta.astype(dtype))
     return Tilted(rows, sites, marginals.mean, variance, dispersion, family, marginals.third)
 
 

@@ -1,6 +1,5 @@
 """The parameters that a power analysis assumes: checked, named, and made into an estimate to draw from."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,15 +9,23 @@ import pandas as pd
 
 from mhglm.errors import InputError
 from mhglm.families.base import Family
+from mhglm.families.composite import on_links
+from mhglm.families.likelihood import Likelihood
 from mhglm.families.ordinal import Ordinal
-from mhglm.families.parameters import Named
+from mhglm.families.parameters import by_field
+from mhglm.families.predictors import Predictors
 from mhglm.formula.design import RandomDesign
-from mhglm.methods.estimate import Estimate
+from mhglm.methods.estimate import Estimate, as_given
 from mhglm.model.batches import Plan
 from mhglm.model.record import Record, in_float64
 
 _ROUNDING = 1e-8  # of a correlation, or of an eigenvalue of a matrix of them
-_RANGES = Named("rising numbers", "a number in [0, 1)", "a positive number, and the family's own if it has one")
+_RANGES = {
+    "ordered": "rising numbers",
+    "logit": "a number in [0, 1)",
+    "log": "a positive number, and the family's own if it has one",
+    "shifted_logit": "a number between 1 and 2",
+}
 
 
 class Assumed(NamedTuple):
@@ -26,21 +33,15 @@ class Assumed(NamedTuple):
 
     fixed: Any = None
     random_cov: Any = None
-    dispersion: Any = None
-    own: Named = Named()
+    own: Mapping[str, Any] = {}  # the family's parameters
 
     def or_as_in(self, pilot: Record) -> "Assumed":
         shown = pilot.shown
         fixed = dict(zip((column.name for column in shown.design.estimated), shown.estimate.fixed, strict=True))
-        own = (
-            mine if mine is not None else theirs
-            for mine, theirs in zip(self.own, Named.of(shown.estimate), strict=True)
-        )
         return Assumed(
             fixed | _by_name(self.fixed, "fixed", list(fixed), whole=False),
             pilot.random_cov() | _by_name(self.random_cov, "random_cov", list(pilot.design.random), whole=False),
-            float(pilot.estimate.dispersion) if self.dispersion is None else self.dispersion,
-            Named._make(own),
+            shown.estimate.parameters | dict(self.own),
         )
 
 
@@ -55,7 +56,7 @@ def with_categories_for(family: Family, thresholds: Any) -> Family:
 def as_estimate(assumed: Assumed, plan: Plan) -> Estimate:
     """With only the fields that a draw reads."""
     family, design = plan.family, plan.design
-    hidden = isinstance(family, Ordinal)  # Its thresholds stand for the intercept.
+    hidden = isinstance(family, Ordinal) and design.mean is None  # Its thresholds stand for the intercept.
     names = [column.name for column in design.estimated[hidden:]]
     given = _by_name(assumed.fixed, "fixed", names)
     fixed = np.array([0.0] * hidden + [_number(given[name], f"fixed[{name!r}]") for name in names])
@@ -64,16 +65,10 @@ def as_estimate(assumed: Assumed, plan: Plan) -> Estimate:
     unread: dict[str, Any] = dict.fromkeys(
         ("fixed_cov", "random_cov_cov", "random_var", "loglik", "status", "singular", "nobs", "steps")
     )
-    fields: dict[str, Any] = {"fixed": fixed, "random_cov": covs, "dispersion": _dispersion(assumed.dispersion, family)}
-    return Estimate(
-        **fields,
-        **_own(assumed.own, family)._asdict(),
-        **unread,
-        random=(),
-        family=family,
-        method=plan.method,
-        blocks=(),
-    )
+    predictors = design.predictors_for([groups.name for groups in plan.hierarchy])
+    own = by_field(family, _own(dict(assumed.own), family, predictors))
+    fields: dict[str, Any] = {"fixed": fixed, "random_cov": covs, "random": (), "blocks": (), "predictors": predictors}
+    return as_given(Estimate(**fields, **own, **unread, family=family, method=plan.method), family, design.mean)
 
 
 def _by_name(given: Any, argument: str, names: Sequence[str], whole: bool = True) -> dict[str, Any]:
@@ -139,22 +134,33 @@ def _dispersion(given: Any, family: Family) -> np.ndarray:
     return np.array(value, float)
 
 
-def _own(given: Named, family: Family) -> Named:
-    names, found = family.own_parameters.names, {}
+def _own(given: dict[str, Any], family: Family, predictors: Predictors | None) -> dict[str, Any]:
+    """The parameters that have no predictor."""
+    predicted, known = predictors.names if predictors else (), family._parameters
+    if both := [name for name in given if name in predicted]:
+        raise InputError(f"`{both[0]}` has a predictor. Give its coefficients in `fixed`, and leave it out here.")
+    found = {}
+    if isinstance(family, Likelihood):
+        given = {name: own for name, own in family.parameters.items() if name not in predicted} | given
+    elif "dispersion" not in predicted:
+        found["dispersion"] = _dispersion(given.pop("dispersion", None), family)
+    names = [name for name in family._free_parameters if name not in (*predicted, *found)]
     expected = (
         f"The names expected are {', '.join(f'`{name}`' for name in names)}." if names else "It has none to give."
     )
-    for name, value in given._asdict().items():
-        known = getattr(family, name, None) if name not in names else None
-        if (value is None) == (name in names) and not isinstance(known, numbers.Real):
-            problem = "needs" if value is None else "has no"
-            raise InputError(f"The {family.name} family {problem} `{name}`. {expected}")
-        if value is not None:
-            found[name] = _numbers(value, name).ravel() if name == "thresholds" else np.array(_number(value, name))
-            with in_float64():
-                is_valid = all(Named(**{name: found[name]}).are_valid(family))
-            if not is_valid:
-                raise InputError(f"`{name}` is {value!r:.60}. Use {getattr(_RANGES, name)}.")
-    if "thresholds" in found and len(found["thresholds"]) != family.own_parameters.size:
-        raise InputError(f"The family's categories need {family.own_parameters.size} `thresholds`.")
-    return Named(**found)
+    for name in (*given, *names):
+        if name not in known or given.get(name) is None:
+            raise InputError(f"The {family.name} family {'needs' if name in known else 'has no'} `{name}`. {expected}")
+        link, shape = known[name].link, np.shape(known[name].start)
+        found[name] = value = _numbers(given[name], name).ravel() if shape else np.array(_number(given[name], name))
+        if value.size != np.prod(shape):
+            owner = "family's categories need" if link == "ordered" else "family needs"
+            raise InputError(f"The {owner} {np.prod(shape)} `{name}`.")
+        with in_float64():
+            is_valid = np.isfinite(on_links(family, {name: value}, float)[name]).all() or (
+                link == "logit" and value == 0
+            )
+        if not is_valid or (name not in names and not np.isclose(value, getattr(family, name))):
+            raise InputError(f"`{name}` is {given[name]!r:.60}. Use {_RANGES[link]}.")
+        found[name] = value.reshape(shape)
+    return found

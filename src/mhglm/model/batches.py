@@ -15,7 +15,7 @@ from mhglm.arrays.lanes import Averages, Columns, Lane, Layout, fit_lanes, lanes
 from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
 from mhglm.families.ordinal import Ordinal, with_categories_of
-from mhglm.formula.collinearity import dependent_columns, triangular_factor, without_columns
+from mhglm.formula.collinearity import dependent_columns, factor_by_predictor, without_columns
 from mhglm.formula.design import Design
 from mhglm.formula.nesting import Groups
 from mhglm.formula.response import Response
@@ -23,6 +23,7 @@ from mhglm.formula.rows import Omitted
 from mhglm.inference.hypotheses import Coefficients
 from mhglm.lmm.precision import with_floats_as
 from mhglm.methods import exactness
+from mhglm.methods.estimate import as_given
 from mhglm.methods.refined import Refined
 from mhglm.methods.sensitivity import Adjustment
 from mhglm.model import refitting
@@ -162,7 +163,7 @@ def fit_batch(
     """All by the plan as it stands. It must be called within `in_float64`."""
     numbered = replace(plan.training, response=replace(plan.training.response, y=plan.positions.astype(float)))
     data, specification = refitting.prepared(numbered, plan.design, plan.hierarchy, plan.family, plan.method)
-    structure, shared = specification.structure, lay_out(data, plan.family.is_linear)
+    structure, shared = specification.structure, lay_out(data, specification.family.is_linear)
     specification = replace(
         specification,
         structure=replace(structure, weighted=structure.weighted or responses.has_weights),
@@ -179,6 +180,7 @@ def fit_batch(
     (estimate, effects, adjustment, averages), absent = batch_by_batch(
         work, with_floats_as(dtype, shared), len(numbers), size, devices, not runs_abreast(specification)
     )
+    estimate = as_given(estimate, plan.family, plan.design.mean)
     if not plan.hierarchy:
         estimate, _, structure = refitting.as_null_model((estimate, [], structure))
         averages = averages._replace(random_moments=[])
@@ -232,7 +234,7 @@ def _other_ways(plan: Plan, chosen: Refined, batch: Batch, responses: Responses)
     places = np.flatnonzero(exactness.may_need_another_way(batch.record.estimate))
     if plan.hierarchy and len(places):
         levels = refitting.integrable_levels(plan.design, plan.hierarchy)
-        structure = plan.training.grouped(plan.hierarchy).structure
+        structure = plan.training.grouped(plan.hierarchy, plan.design).structure
         estimates = (batch.only(place).record.estimate for place in places)
         ways = [exactness.another_way(own, structure, chosen, plan.method, levels) for own in estimates]
         if wanted := {int(number): way for number, way in zip(batch.numbers[places], ways, strict=True) if way}:
@@ -250,7 +252,7 @@ def _suited_to(plan: Plan, rows: Training) -> tuple[Design, Family]:
                 return plan.design, own
     if len(rows.rows.x) <= len(plan.design.estimated):
         return plan.design, plan.family
-    dropped = dependent_columns(factor := triangular_factor(rows.rows.x, rows.response.weights))
+    dropped = dependent_columns(factor := factor_by_predictor(plan.design, rows.rows.x, rows.response.weights))
     return without_columns(plan.design, factor, dropped) if dropped else plan.design, plan.family
 
 

@@ -9,7 +9,8 @@ import pandas as pd
 
 from mhglm.errors import FitWarning, InputError, Status, raise_for
 from mhglm.families.base import Family
-from mhglm.formula.response import COUNTS
+from mhglm.families.likelihood import Likelihood
+from mhglm.formula.response import COUNTS, HURDLES
 from mhglm.inference import fingerprint
 from mhglm.inference.reports import Report
 from mhglm.methods import exactness
@@ -18,6 +19,7 @@ from mhglm.model.containment import Containment
 from mhglm.model.model import Model
 from mhglm.model.record import Training
 
+_WITH_THEIR_LIMITS = {"student_t", "gaussian"}, {"beta_binomial", "binomial"}, set(HURDLES)
 # Of the statistic, whose critical values start at 2.7:
 _NEGLIGIBLE_NOISE = 0.2
 _LOSS = 0.05  # more than the tolerances of two fits explain
@@ -99,14 +101,16 @@ def _test(small: Model, large: Model, boundary: bool | None) -> tuple[float, flo
 
 
 def _containment(small: Model, large: Model) -> Containment:
-    """The negative binomial's overdispersion is a variance too, and so is the probability of an extra zero."""
-    has_zeros = [model.zero_probability is not None for model in (small, large)]
-    of_family = [
-        large.family.known_dispersion in (None, small.family.known_dispersion),
-        large.family.estimates_shape or (large.shape == small.shape and not small.family.estimates_shape),
-        has_zeros[1] or not has_zeros[0],
-    ]
-    if not all(of_family):
+    """A parameter that only the larger family has is on its boundary in the smaller, as an overdispersion of 0 is."""
+    first, second = small.family, large.family
+
+    def is_held_alike(name: str) -> bool:
+        return name in first._parameters.keys() - first._free_parameters and getattr(first, name) == getattr(
+            second, name
+        )
+
+    is_free = (name in second._free_parameters or is_held_alike(name) for name in second._parameters)
+    if not (first._parameters.keys() <= second._parameters.keys() and all(is_free)):
         return Containment(False)
     found, sums = None, (small._digest.fingerprint, large._digest.fingerprint)
     if isinstance(small._rows, Training) and isinstance(large._rows, Training):
@@ -115,7 +119,7 @@ def _containment(small: Model, large: Model) -> Containment:
         if sums[0] and sums[1] and fingerprint.namesakes_differ(sums[0], sums[1]):
             return Containment(False)
         found = containment.by_formulas(small._record.design, large._record.design)
-    is_added = has_zeros == [False, True] or (small.shape is None and large.shape is not None)
+    is_added = len(second._parameters) > len(first._parameters)
     return found._replace(on_the_boundary=found.on_the_boundary or is_added)
 
 
@@ -171,6 +175,8 @@ def _require_comparable(small: Model, large: Model) -> None:
             f"The models were fitted to different rows or responses ({small.nobs:,} and {large.nobs:,} rows). "
             "Drop the rows that either lacks, and fit both again."
         )
+    if bool(small._record.design.formula.upper) != bool(large._record.design.formula.upper):
+        raise InputError("Only one of the models has a censored response. Fit both to the same data.")
     if first and second and (what := fingerprint.difference(first, second)):
         raise InputError(f"The models were fitted to different {what}. Fit both to the same data.")
     if not _are_related(small.family, large.family):
@@ -180,12 +186,17 @@ def _require_comparable(small: Model, large: Model) -> None:
 
 
 def _are_related(first: Family, second: Family) -> bool:
-    """Whether one is the other with a dispersion, a shape or a probability of zero held."""
+    """Whether one is the other with a parameter held, or at its limit."""
     names = {first.name, second.name}
     if names <= set(COUNTS):
         return first.link == second.link and names != {"negative_binomial", "zero_inflated_poisson"}
-    frees_one = first.estimates_dispersion != second.estimates_dispersion
-    return first == second or (frees_one and type(first) is type(second) and first.link == second.link)
+    if names in _WITH_THEIR_LIMITS or (
+        first._free_parameters.keys() != second._free_parameters.keys()
+        and type(first) is type(second)
+        and not isinstance(first, Likelihood)
+    ):
+        return first.link == second.link
+    return first == second
 
 
 def _same_fixed_columns(small: Model, large: Model) -> bool:

@@ -17,10 +17,11 @@ import pandas as pd
 
 from mhglm.errors import InputError
 from mhglm.formula.collinearity import triangular_factor
-from mhglm.formula.design import Design
+from mhglm.formula.design import Design, DesignColumn
 from mhglm.formula.nesting import nest
-from mhglm.formula.parsing import FACTOR_FUNCTIONS
+from mhglm.formula.parsing import FACTOR_FUNCTIONS, Predictor
 from mhglm.formula.rows import ModelMatrices, apply_design, group_labels
+from mhglm.formula.scope import constants_of
 from mhglm.formula.syntax import Call, Name
 from mhglm.io.columns import from_series
 from mhglm.io.table import OFFSET, Table
@@ -56,8 +57,7 @@ def on_fitted_rows(small: Record, large: Record, rows: tuple[Training, Training]
 
 def _in_order(terms: _Terms, order: np.ndarray) -> _Terms:
     design, rows, codes = terms
-    z: dict[str, Any] = {name: tuple(column[order] for column in rows.z_columns(name)) for name in rows.z}
-    rows = ModelMatrices(rows.x[order], z, None if rows.offset is None else rows.offset[order])
+    rows = rows.take(order)
     return _Terms(design, rows, {name: own[order] for name, own in codes.items()})
 
 
@@ -66,12 +66,65 @@ def by_formulas(small: Design, large: Design) -> Containment:
     for is_positive in (False, True):
         with contextlib.suppress(InputError), np.errstate(all="ignore"):  # A transform may not take these values.
             first, second = (_applied(design, _made_up(designs, is_positive)) for design in designs)
-            if np.linalg.matrix_rank(_normalized(first.rows.x)) == len(small.estimated):
+            by_predictor = (_of_predictor(first, part).rows.x for part in small.formula.parts)
+            if all(not x.size or np.linalg.matrix_rank(_normalized(x)) == x.shape[1] for x in by_predictor):
                 return _containment(first, second)
     return _containment(*map(_by_names, designs))
 
 
 def _containment(small: _Terms, large: _Terms) -> Containment:
+    """Each predictor must lie in its namesake. A parameter that has none is an intercept alone."""
+    first, second = small.design.formula, large.design.formula
+    if first.mean != second.mean or (_relates_predictors(small.design) and not _relates_predictors(large.design)):
+        return Containment(False)
+    if first.mean and not all(map(_are_same, *(_numbers_of_the_mean(own) for own in (small, large)))):
+        return Containment(False)
+    parts = [{part.name: part for part in own.parts} for own in (first, second)]
+    found = [
+        _of_one_predictor(_of_predictor(small, parts[0].get(name)), _of_predictor(large, parts[1].get(name)))
+        for name in parts[0] | parts[1]
+    ]
+    return Containment(all(own.holds for own in found), any(own.on_the_boundary for own in found))
+
+
+def _relates_predictors(design: Design) -> bool:
+    pairs = ((own.columns[i], own.columns[j]) for own in design.random.values() for i, j in own.correlated_pairs)
+    return any(first.predictor != second.predictor for first, second in pairs)
+
+
+def _numbers_of_the_mean(terms: _Terms) -> list[Any]:
+    return [terms.rows.offset, *(terms.rows.columns or {}).values(), constants_of(terms.design.formula)]
+
+
+def _are_same(first: Any, second: Any) -> bool:
+    return (
+        np.array_equal(first, second)
+        if isinstance(first, np.ndarray) or isinstance(second, np.ndarray)
+        else first == second
+    )
+
+
+def _of_predictor(terms: _Terms, part: Predictor | None) -> _Terms:
+    design, rows, codes = terms
+    if part is None:
+        alone = replace(design, fixed=(DesignColumn("Intercept", ()),), random={}, collinear=())
+        return _Terms(alone, ModelMatrices(np.ones((len(rows.x), 1)), {}, None), {})
+    if not design.formula.others:
+        return terms
+    own, x = design.of_predictor(part), rows.x[:, [column.predictor == part.name for column in design.estimated]]
+    z: Any = {
+        name: tuple(
+            z
+            for z, column in zip(rows.z_columns(name), design.random[name].columns, strict=True)
+            if column.predictor == part.name
+        )
+        for name in own.random
+    }
+    offset = (rows.offsets or {}).get(part.name) if part.name else rows.offset
+    return _Terms(own, ModelMatrices(x, z, offset), {name: codes[name] for name in own.random})
+
+
+def _of_one_predictor(small: _Terms, large: _Terms) -> Containment:
     x = large.rows.x
     first, second = (np.zeros(len(x)) if own.rows.offset is None else own.rows.offset for own in (small, large))
     same = {column.name: own for column, own in zip(large.design.estimated, x.T, strict=True)}
@@ -192,7 +245,10 @@ def _named(name: str) -> np.ndarray:
 
 def _by_names(design: Design) -> _Terms:
     """Columns and factors are the same if their names are, and otherwise unrelated."""
-    x = np.reshape([_named(column.name) for column in design.estimated], (-1, _MADE_UP_ROWS)).T
+    x = np.reshape(
+        [_named(column.name) if column.parts else np.ones(_MADE_UP_ROWS) for column in design.estimated],
+        (-1, _MADE_UP_ROWS),
+    ).T
     z: dict[str, Any] = {name: tuple(map(_named, part.names)) for name, part in design.random.items()}
     offset = np.sum(list(map(_named, design.formula.offsets)), axis=0) if design.formula.offsets else None
     codes = {name: (_MADE_UP_GROUPS * _named(f"| {name}")).astype(int) for name in design.random}

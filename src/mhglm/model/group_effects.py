@@ -5,20 +5,29 @@ The held effects h go into the offset. They move with β, so the slopes of the n
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mhglm.data.grouping import group
+from mhglm.data.predictors import Joined
+from mhglm.data.tiles import Grouped
 from mhglm.errors import Status, raise_for
+from mhglm.families.composite import Composite
 from mhglm.families.parameters import Named
+from mhglm.families.predictors import MAIN, Predictors
 from mhglm.formula.response import Response
 from mhglm.formula.rows import ModelMatrices
 from mhglm.lmm.solver import Effects
 from mhglm.methods.base import specify
+from mhglm.methods.composites import GIVEN, at_values
 from mhglm.methods.conditional import Given, at_parameters
+from mhglm.methods.estimate import Estimate, Inputs, parameters_alone
 from mhglm.methods.refined import refined_like
-from mhglm.model.prediction import linear_predictor
+from mhglm.model.prediction import inputs_of
 from mhglm.model.prediction_variance import on_path_columns, own_slopes
 from mhglm.model.record import Record, in_float64, on_host
 from mhglm.runtime import compilation
@@ -38,11 +47,7 @@ class Batch(NamedTuple):
     def take(self, chosen: np.ndarray) -> "Batch":
         if chosen.all():
             return self
-        x, y, weights, offset = self.rows.x, self.response.y, self.response.weights, self.rows.offset
-        z: Any = {name: tuple(column[chosen] for column in self.rows.z_columns(name)) for name in self.rows.z}
-        rows = ModelMatrices(x[chosen], z, None if offset is None else offset[chosen])
-        response = Response(y[chosen], None if weights is None else weights[chosen])
-        return Batch(rows, response, self.codes[:, chosen], self.free[:, chosen])
+        return Batch(self.rows.take(chosen), self.response.take(chosen), self.codes[:, chosen], self.free[:, chosen])
 
 
 class Computed(NamedTuple):
@@ -55,19 +60,32 @@ def effects_of(record: Record, batch: Batch) -> list[Computed]:
     """Under nesting, the same levels must be free in every row."""
     names, levels = [groups.name for groups in record.hierarchy], np.flatnonzero(batch.free.any(axis=1)).tolist()
     z, held = [np.column_stack(batch.rows.z_columns(name)) for name in names], np.where(batch.free, -1, batch.codes)
-    offset, x = linear_predictor(record, batch.rows, dict(zip(names, held, strict=True))), np.array(batch.rows.x)
-    for level in np.flatnonzero(~batch.free.all(axis=1)).tolist():
-        x += np.einsum("ni,nip->np", z[level] * ~batch.free[level, :, None], own_slopes(record, level, held[level]))
+    inputs, x = inputs_of(record, batch.rows, dict(zip(names, held, strict=True))), np.array(batch.rows.x)
+    predictors = record.estimate.predictors or Predictors.of_one(x.shape[1], tuple(own.shape[1] for own in z))
+    for level in np.flatnonzero(
+        ~batch.free.all(axis=1)
+    ).tolist():  # A column moves only with its own predictor's effects.
+        slopes = own_slopes(record, level, held[level]) * (
+            np.array(predictors.random[level])[:, None] == np.array(predictors.fixed, str)
+        )
+        x += np.einsum("ni,nip->np", z[level] * ~batch.free[level, :, None], slopes)
     under_held = not record.estimate.crossed and levels[0] > 0
     if under_held:  # The slopes along the ancestors' columns carry their variance into the paths'.
         x = np.column_stack([x, on_path_columns(record, len(x), z)])
+        owners = dict(zip(sum(record.places, ()), sum(predictors.random, ()), strict=True))
+        predictors = replace(predictors, fixed=(*predictors.fixed, *map(owners.get, range(record.path_width))))
+    predictors = replace(
+        predictors, random=tuple(predictors.random[level] for level in levels), offsets=predictors.names
+    )
 
     # With crossed factors, the rows of all held groups stand in one spare group, whose columns are zero.
     local = [
         np.unique(np.where(batch.free[k], batch.codes[k], -1), return_index=True, return_inverse=True) for k in levels
     ]
     columns = [z[level] * batch.free[level, :, None] for level in levels]
-    found = _posteriors(record, levels, x, columns, [inverse for *_, inverse in local], batch.response, offset)
+    found = _posteriors(
+        record, levels, x, columns, [inverse for *_, inverse in local], batch.response, inputs, predictors
+    )
     computed = []
     for depth, (level, (codes, first_rows, _)) in enumerate(zip(levels, local, strict=True)):
         kept = np.flatnonzero(codes >= 0)
@@ -104,20 +122,35 @@ def _with_paths(record: Record, levels: list[int], depth: int, own: Any, ancesto
 
 
 def _posteriors(
-    record: Record, levels: list[int], x: np.ndarray, z: list, codes: list, response: Response, offset: np.ndarray
+    record: Record,
+    levels: list[int],
+    x: np.ndarray,
+    z: list,
+    codes: list,
+    response: Response,
+    inputs: Inputs,
+    predictors: Predictors,
 ) -> list[Any]:
-    estimate, room = record.estimate, _padded_size(len(x), _FEWEST_ROWS) - len(x)
+    estimate, size = record.estimate, len(x)
+    room = _padded_size(size, _FEWEST_ROWS) - size
 
     def padded(values: np.ndarray) -> np.ndarray:
         return np.concatenate([values, np.zeros((room, *values.shape[1:]), values.dtype)])
 
-    weights = np.ones(len(x)) if response.weights is None else response.weights
-    rows = padded(x), [padded(own) for own in z], padded(response.y), [padded(own.astype(np.int32)) for own in codes]
-    sizes = tuple(_padded_size(own.max() + 1, _FEWEST_GROUPS) for own in codes)
-    given = Given(tuple(estimate.random_cov[level] for level in levels), estimate.dispersion, Named.of(estimate))
-    setting = Static((sizes, estimate.crossed, estimate.family, refined_like(estimate.method)))
+    weights, inputs = (
+        np.ones(size) if response.weights is None else response.weights,
+        inputs._replace(offset=np.zeros(size) + inputs.offset),
+    )
+    rows = x, z, response.y, [own.astype(np.int32) for own in codes], weights, inputs, response.censoring
+    sizes, covs = (
+        tuple(_padded_size(own.max() + 1, _FEWEST_GROUPS) for own in codes),
+        tuple(estimate.random_cov[k] for k in levels),
+    )
+    setting = Static((sizes, estimate.crossed, refined_like(estimate.method), predictors))
     with in_float64():
-        status, effects = on_host(_in_one_program(rows, padded(weights), padded(offset), given, setting))
+        status, effects = on_host(
+            _in_one_program(jax.tree.map(padded, rows), covs, parameters_alone(estimate), setting)
+        )
     raise_for(Status(int(status)))
     return effects
 
@@ -129,11 +162,22 @@ def _padded_size(size: int, least: int) -> int:
 
 
 @compilation.jit_whole
-def _in_one_program(rows: tuple, weights: Any, offset: Any, given: Given, setting: Static) -> tuple[Any, list[Effects]]:
+def _in_one_program(rows: tuple, covs: tuple, estimate: Estimate, setting: Static) -> tuple[Any, list[Effects]]:
     """Traced rows are tiled by their number alone, and every level keeps columns of its own."""
-    sizes, crossed, family, method = setting.value
-    x, z, y, codes = rows
-    data = group(x, z, y, codes, sizes, weights=weights, offset=offset, crossed=crossed)
-    data = replace(data, structure=replace(data.structure, lone_rows=False))  # Padded sizes do not tell.
-    found, effects = at_parameters(data, given, specify(data.structure, family, method, "full", True), Static(False))
+    (sizes, crossed, method, predictors), (x, z, y, codes, weights, inputs, censoring) = setting.value, rows
+
+    def grouped(offset: Any, x: Any, z: list) -> Grouped:
+        data = group(x, z, y, codes, sizes, weights=weights, offset=offset, crossed=crossed)
+        return replace(data, structure=replace(data.structure, lone_rows=False))  # Padded sizes do not tell.
+
+    if estimate._is_composite:
+        columns = Joined(predictors, x, [tuple(own.T) for own in z], inputs.links, inputs.columns, censoring)
+        data, given = columns.grouped(partial(grouped, inputs.offset)), Given(covs, jnp.ones(()), Named())
+    else:
+        data, given = grouped(inputs.links[MAIN], x, z), Given(covs, estimate.dispersion, Named.of(estimate))
+    mean = estimate.mean and estimate.mean.value
+    specification = specify(data.structure, estimate.family, method, "full", True, mean=mean, start=GIVEN)
+    if isinstance(family := specification.family, Composite):
+        specification = replace(specification, family=at_values(family, np.zeros(x.shape[1]), estimate.parameters))
+    found, effects = at_parameters(data, given, specification, Static(False))
     return found.status, effects

@@ -13,19 +13,19 @@ from jax.sharding import Mesh
 from mhglm.data.arguments import is_count
 from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
-from mhglm.families.parameters import Named
+from mhglm.families.likelihood import Likelihood
+from mhglm.families.parameters import Named, by_name
 from mhglm.inference import anova, contrasts, intervals, means, studentized
 from mhglm.inference.hypotheses import Coefficients, adjustment_for
 from mhglm.inference.levels import normal_quantile, tails
 from mhglm.methods.base import Method
 from mhglm.methods.estimate import check_kind
 from mhglm.methods.sensitivity import Adjustment
-from mhglm.model import conditioning, diagnostics, prediction, refitting, storage
+from mhglm.model import conditioning, diagnostics, marginal, prediction, refitting, spread, storage
 from mhglm.model.assumptions import Assumed
 from mhglm.model.figures import plotting
 from mhglm.model.new_rows import NewRows, chosen_factors, read_new_rows, read_rows_to_draw
 from mhglm.model.power import Power, plan_like, power_of
-from mhglm.model.prediction_variance import interval_variance
 from mhglm.model.record import Criteria, Digest, Record, Training, require_training
 from mhglm.model.simulation import simulate
 from mhglm.model.summary import Summary, summarize_model
@@ -61,8 +61,23 @@ class Model:
 
     @property
     def family(self) -> Family:
-        """The family, as an object."""
-        return self._estimate.family
+        """The family, as an object. A `Likelihood` has its estimated parameters, and zero for one with a predictor."""
+        family = self._estimate.family
+        if not isinstance(family, Likelihood):
+            return family
+        return family._given({name: own.start for name, own in family._parameters.items()} | self.parameters)
+
+    @property
+    def predictors(self) -> dict[str, str]:
+        """The formulas besides the main one, by name."""
+        return {own.name: own.text for own in self._record.design.formula.others}
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The family's own, by name, but for any with a predictor. `tidy` has their standard errors."""
+        return {
+            name: np.array(own) if np.ndim(own) else float(own) for name, own in self._shown.estimate.parameters.items()
+        }
 
     @property
     def method(self) -> Method:
@@ -70,13 +85,13 @@ class Model:
         return self._estimate.method
 
     @property
-    def dispersion(self) -> float:
-        """The residual variance if Gaussian; 1 for a family without a dispersion."""
-        return float(self._estimate.dispersion)
+    def dispersion(self) -> float | None:
+        """The residual variance if Gaussian; 1 for a family without a dispersion; None if it has a predictor."""
+        return _number(self._estimate.dispersion)
 
     @property
     def shape(self) -> float | None:
-        """That of the negative binomial, or the beta's precision; None for other families."""
+        """That of the negative binomial, or the beta's precision; None for other families, or with a predictor."""
         return _number(self._estimate.shape)
 
     @property
@@ -88,7 +103,7 @@ class Model:
 
     @property
     def zero_probability(self) -> float | None:
-        """That of an extra zero, under `ZeroInflated`; None for other families."""
+        """That of an extra zero under `ZeroInflated`, or of any under `Hurdle`, unless it has a predictor; or None."""
         return _number(self._estimate.zero_probability)
 
     @property
@@ -360,7 +375,7 @@ class Model:
             at: values for numeric columns, or the levels to use of factors, by name.
             kind: "link", or "response", which undoes the link and any transform of the response, and takes in extra
                 zeros. Differences on a log or logit scale then become ratios. An ordinal model has only latent means,
-                less the mean threshold.
+                less the mean threshold. Or the name of another predictor, for its means on its own scale.
             adjust: "tukey", "holm" or None, for the differences' p-values and intervals.
             level, df: as for `contrast`.
 
@@ -376,26 +391,34 @@ class Model:
             >>> model.marginal_means("Days", at={"Days": [0, 9]})["estimate"].round(1).tolist()
             [251.4, 345.6]
         """
-        check_kind(kind)
-        record = self._record
-        grid = means.on_the_grid(record.design, "offset" in record.arguments, factor, by, at)
-        scale = prediction.response_scale(record, pairwise) if kind == "response" else None
+        check_kind(kind, None, self._estimate.predictors)
+        scale = prediction.response_scale(self._record, pairwise) if kind == "response" else None
+        coefficients, grid, scale = self._linear_means(factor, by, at, kind, scale, df)
         if pairwise:
-            return means.pairwise_differences(self._coefficients(df, record), grid, level, adjust, scale)
-        return means.marginal_means(self._coefficients(df, record), grid, level, scale)
+            return means.pairwise_differences(coefficients, grid, level, adjust, scale)
+        return means.marginal_means(coefficients, grid, level, scale)
 
     def predict(
-        self, new: Any = None, kind: str = "response", random: bool | Sequence[str] = True, *, offset: Any = None
+        self,
+        new: Any = None,
+        kind: str = "response",
+        random: bool | Sequence[str] = True,
+        *,
+        offset: Any = None,
+        integrate: bool = False,
     ) -> np.ndarray:
         """Predicts each row of a table.
 
         Args:
             new: any table that `fit` takes; by default the fitted one.
             kind: "response" for the mean, or "link" for the linear predictor. For an ordinal model the mean is the
-                expected score, with labels scored from 1, and "probabilities" gives those of the categories.
+                expected score, with labels scored from 1, and "probabilities" gives those of the categories. The name
+                of another predictor gives its value, on its own scale.
             random: whether to add the random effects; or the grouping factors whose effects to add, and the table then
                 needs no others. Those of a new group are zero.
             offset: a column's name or an array; by default the column that the fit used.
+            integrate: whether to average over each group's posterior, taken as normal, and not to plug in its mean. A
+                new group, or a factor that `random` leaves out, then gives the mean of the population.
 
         Returns:
             A value for each row, in order; NaN where a predictor is missing. Probabilities have a column for each
@@ -409,10 +432,12 @@ class Model:
             >>> model.predict({"Days": [5, 5], "Subject": [308, 999]}).round().tolist()
             [352.0, 304.0]
         """
-        check_kind(kind, self.family)
-        rows = self._rows_for(new, random, offset)
-        eta = prediction.linear_predictor(self._record, rows.rows, rows.codes)
-        return rows.aligned(prediction.predicted(self._record, eta, kind))
+        check_kind(kind, self.family, self._estimate.predictors)
+        record, rows = self._record, self._rows_for(new, random, offset, with_all_columns=bool(integrate))
+        inputs = prediction.inputs_of(record, rows.rows, rows.codes)
+        return rows.aligned(
+            spread.integrated(record, rows, inputs, kind) if integrate else prediction.predicted(record, inputs, kind)
+        )
 
     def predict_interval(
         self,
@@ -439,19 +464,14 @@ class Model:
             A row for each row of the table, with `estimate`, `lower` and `upper`. The bounds of an observation are
             NaN where its weight is missing or zero.
         """
-        check_kind(kind)
+        check_kind(kind, None, self._estimate.predictors)
         tails(level)
-        if observation and kind == "link":
+        if observation and kind != "response":
             raise InputError('An interval for an observation is on the scale of the response. Use kind="response".')
         record, rows = self._record, self._rows_for(new, random, offset, weights, observation)
-        eta = prediction.linear_predictor(record, rows.rows, rows.codes)
-        noise = prediction.added_noise(record, rows.weights) if observation else 0
-        variance = interval_variance(record, self._adjusting(df), rows, eta, kind, noise, level)
-        centre = prediction.predicted(record, eta, kind)
-        if observation:
-            bounds = prediction.observation_bounds(record, eta, variance, rows.weights, level)
-        else:
-            bounds = prediction.normal_bounds(record, eta, variance, kind, level)
+        inputs = prediction.inputs_of(record, rows.rows, rows.codes)
+        centre = prediction.predicted(record, inputs, kind)
+        bounds = spread.bounds(record, self._adjusting(df), rows, inputs, kind, level, bool(observation))
         return pd.DataFrame(
             rows.aligned(np.column_stack([centre, *bounds])), columns=pd.Index(["estimate", "lower", "upper"])
         )
@@ -550,6 +570,7 @@ class Model:
         shape: float | None = None,
         thresholds: Any = None,
         zero_probability: float | None = None,
+        parameters: Mapping[str, Any] | None = None,
         groups: Mapping[str, Any] | None = None,
         replicates: int = 1000,
         alpha: float = 0.05,
@@ -563,13 +584,14 @@ class Model:
 
         Args:
             new: the design of the planned study; by default the fitted rows.
-            fixed, random_cov, dispersion, shape, thresholds, zero_probability: any that are not to be the estimates.
-                Set the effect that matters: a pilot's estimate of it is too noisy to plan by.
+            fixed, random_cov, dispersion, shape, thresholds, zero_probability, parameters: any that are not to be the
+                estimates. Set the effect that matters: a pilot's estimate of it is too noisy to plan by.
             groups, replicates, alpha, seed, progress, mesh: as for `mhglm.power`.
             weights, offset: of the new rows, as for `predict_interval`.
         """
         plan = plan_like(self._fit._record, self._fit._rows_to_draw(new, weights, offset, "Power"))
-        assumed = Assumed(fixed, random_cov, dispersion, Named(thresholds, zero_probability, shape))
+        named = Named(thresholds, zero_probability, shape)._asdict() | {"dispersion": dispersion}
+        assumed = Assumed(fixed, random_cov, by_name(named, parameters, self.family))
         return power_of(
             plan, assumed.or_as_in(self._record), groups, replicates, alpha, seed, progress, devices_of(mesh)
         )
@@ -598,9 +620,9 @@ class Model:
         with plotting():
             from mhglm.model.plots import draw, draw_means
         if kind == "means":
-            record, (scale, label) = self._record, prediction.plotted_scale(self._record)
-            grid = means.on_the_grid(record.design, "offset" in record.arguments, factor, by, at)
-            return draw_means(means.marginal_means(self._coefficients("auto", record), grid, 0.95, scale), grid, label)
+            scale, label = prediction.plotted_scale(self._record)
+            coefficients, grid, scale = self._linear_means(factor, by, at, "response", scale, "auto")
+            return draw_means(means.marginal_means(coefficients, grid, 0.95, scale), grid, label)
         if by is not None or at is not None:
             raise InputError('`by` and `at` go only with kind="means".')
         return draw(self._record, self._rows, kind, factor)
@@ -669,6 +691,11 @@ class Model:
         adjusted = adjusted if record else adjusted.shown
         return Coefficients(adjusted.design, adjusted.estimate, adjustment)
 
+    def _linear_means(self, factor: Any, by: Any, at: Any, kind: str, scale: Any, df: str | None) -> marginal.Linear:
+        record = self._record
+        grid = means.on_the_grid(record.design, "offset" in record.arguments, factor, by, at)
+        return marginal.as_linear(record, self._coefficients(df, record), grid, kind, scale)
+
     def _own_rows(self, weights: Any, offset: Any, purpose: str) -> Training:
         if offset is not None or weights is not None:
             raise InputError("`offset` and `weights` are for new rows. Pass the table as `new` too.")
@@ -679,10 +706,20 @@ class Model:
             return self._own_rows(weights, offset, purpose)
         return read_rows_to_draw(self._record, new, weights, offset)
 
-    def _rows_for(self, new: Any, random: Any, offset: Any, weights: Any = None, observation: bool = False) -> NewRows:
+    def _rows_for(
+        self,
+        new: Any,
+        random: Any,
+        offset: Any,
+        weights: Any = None,
+        observation: bool = False,
+        with_all_columns: bool = False,
+    ) -> NewRows:
         factors = chosen_factors(self._record, random)
         if new is not None:
-            return read_new_rows(self._record, new, factors, offset, weights, observation)
+            return read_new_rows(
+                self._record, new, factors, offset, weights, observation, with_all_columns=with_all_columns
+            )
         own = self._own_rows(weights, offset, "Fitted values")
         codes = {name: codes for name, codes in own.codes_of(self._record.hierarchy).items() if name in factors}
         return NewRows(own.rows, codes, own.response.weights, own.positions, own.table_size)

@@ -67,15 +67,18 @@ def read_new_rows(
     weights: Any = None,
     observation: bool = False,
     find: Any = find_groups,
+    with_all_columns: bool = False,
 ) -> NewRows:
     """Rows with a missing predictor are left out. A missing group label is a new group.
 
     The offset comes from where the fit's did, unless it is given. So do the weights of an `observation`.
+    Only the factors in `random` get codes; and columns too, unless the rows are wanted `with_all_columns`.
     """
     design, formula = record.design, record.design.formula
     offset = _as_in_the_fit(record, "offset", offset)
-    columns = [*design.fixed, *(column for name in random for column in design.random[name].columns)]
-    predictors = formula.columns([*variables_of(columns), *formula.offsets])
+    with_columns = list(design.random) if with_all_columns else random
+    columns = [*design.fixed, *(column for name in with_columns for column in design.random[name].columns)]
+    predictors = formula.columns([*variables_of(columns), *formula.numbers])
     grouping = [key for name in random for key in design.random[name].variables]
     names = predictors + formula.columns(grouping)
     factors = _weight_factors(record) if observation and weights is None else []
@@ -89,11 +92,13 @@ def read_new_rows(
         )
     table = whole.without(whole.missing([*predictors, *([OFFSET] if OFFSET in whole.columns else [])]))
     if not table.size:
-        rows = ModelMatrices(np.empty((0, len(design.estimated))), {}, None)
+        rows = ModelMatrices(
+            np.empty((0, len(design.estimated))), {}, None, None, dict.fromkeys(formula.inputs, np.empty(0))
+        )
         return NewRows(rows, {}, None, np.empty(0, int), whole.size)
     codes = find(design, some_factors(record.hierarchy, random), group_labels(design, table, grouping))
     found = _new_weights(design, table, factors, extra) if factors or weights is not None else None
-    return NewRows(apply_design(design, table, random), codes, found, table.positions, whole.size)
+    return NewRows(apply_design(design, table, with_columns), codes, found, table.positions, whole.size)
 
 
 def read_rows_to_draw(record: Record, source: Any, weights: Any, offset: Any) -> Training:

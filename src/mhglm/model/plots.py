@@ -15,10 +15,10 @@ from mhglm.arrays.summaries import summarize
 from mhglm.data.grouping import group
 from mhglm.errors import InputError
 from mhglm.families.counts import NegativeBinomial
-from mhglm.families.names import fits_one_group, is_built_in
+from mhglm.families.names import fits_one_group, has_tails
 from mhglm.inference.grid import Means
 from mhglm.model import diagnostics
-from mhglm.model.prediction import linear_predictor, response_mean
+from mhglm.model.prediction import inputs_of, linear_predictor, predicted
 from mhglm.model.record import Digest, Record, Training, in_float64, require_training
 
 _MOST_LABELS, _MOST_BARS, _MOST_POINTS, _MOST_PAIRS = 40, 400, 3000, 8
@@ -180,13 +180,16 @@ def _quantiles(record: Record, factor: str) -> Figure:
 
 
 def _residuals(record: Record, training: Training) -> Figure:
-    fitted = response_mean(record, linear_predictor(record, training.rows, training.codes_of(record.hierarchy)))
-    family = record.estimate.family
-    if family.is_discrete and family.has_likelihood and is_built_in(family):  # Pearson's would lie in stripes.
-        title, scaled = "Randomized quantile residuals", diagnostics.residuals(record, training, "quantile")
+    estimate, family = record.estimate, record.estimate.family
+    fitted = predicted(record, inputs_of(record, training.rows, training.codes_of(record.hierarchy)), "response")
+    is_censored = training.response.censoring is not None
+    # Pearson's would lie in stripes, or not be normal even if the model held.
+    if (family.is_discrete or family._is_density or is_censored) and family.has_likelihood and has_tails(family):
+        title = "Randomized quantile residuals" if family.is_discrete or is_censored else "Quantile residuals"
+        scaled = diagnostics.residuals(record, training, "quantile")
     else:
-        title, scaled = "Scaled Pearson residuals", diagnostics.residuals(record, training, "pearson")
-    scaled /= math.sqrt(record.estimate.dispersion)
+        title = "Scaled Pearson residuals"
+        scaled = diagnostics.residuals(record, training, "pearson") / math.sqrt(diagnostics.dispersion_of(estimate))
     figure, (left, right) = panels(2, title)
     _cloud(left, fitted, scaled)
     bins = _bins(np.argsort(fitted), min(50, 1 + len(fitted) // 25))
@@ -204,8 +207,8 @@ def _own_effects(record: Record, training: Training, factor: str) -> np.ndarray:
     z, response = np.column_stack(training.rows.z_columns(factor)), training.response
     codes = list(training.codes_of(record.hierarchy).items())
     offset = linear_predictor(record, training.rows, dict(codes[:depth] + codes[depth + 1 :] * record.estimate.crossed))
-    if not fits_one_group(record.estimate.family):
-        raise InputError("The shrinkage plot fits each group alone, which this family or link does not allow.")
+    if record.estimate._is_composite or not fits_one_group(record.estimate.family):
+        raise InputError("The shrinkage plot fits each group alone, which this family, link or model does not allow.")
     shape = record.estimate.shape
     family = record.estimate.family if shape is None else NegativeBinomial(shape=float(shape))
     with in_float64():

@@ -20,7 +20,7 @@ from mhglm.formula.rows import Omitted
 from mhglm.inference import anova
 from mhglm.inference.levels import t_p_value
 from mhglm.inference.reports import Report
-from mhglm.methods.estimate import Estimate
+from mhglm.methods.estimate import Estimate, start_at
 from mhglm.methods.refined import Refined
 from mhglm.model import refitting
 from mhglm.model.assumptions import Assumed, as_estimate
@@ -77,6 +77,8 @@ class Power(Report):
 
 def plan_like(pilot: Record, training: Training) -> Plan:
     """For a study with these rows, to be analysed as the pilot was; or by default, if that was by another method."""
+    if pilot.design.formula.upper:
+        raise InputError("Power cannot draw censored responses, since the model does not say which would be.")
     hierarchy, codes = renumbered(pilot.hierarchy, training.codes)
     family, method = pilot.estimate.family, pilot.estimate.method
     method = method if isinstance(method, Refined) else Refined(reml=family.is_linear or None)
@@ -102,9 +104,13 @@ def power_of(
         raise InputError(f"`seed` is {seed!r}. Use an integer of at least 0.")
     estimate, sizes, tables = as_estimate(assumed, plan), _sizes(groups, plan), []
     if not (
-        terms := anova.term_names(plan.design) or [own.name for own in plan.design.fixed if estimate.thresholds is None]
+        terms := anova.term_names(plan.design)
+        or [own.name for own in plan.design.fixed if not estimate._hides_intercept]
     ):
         raise InputError("The formula has no fixed term to test.")
+    if (start := start_at(estimate)) is not None:  # A parameter at its bound starts where the family does.
+        start = {name: own for name, own in start.items() if name != "zero_probability" or np.all(own != 0)}
+        plan = replace(plan, design=replace(plan.design, formula=replace(plan.design.formula, start=start)))
     plans = [_with_sizes(plan, own) for own in sizes]  # All are checked before any is simulated.
     with counting_replicates(progress, replicates * len(sizes), "replicates"):
         for size, own in zip(sizes, plans, strict=True):
@@ -201,7 +207,7 @@ def _p_values(
         note([batch])
         left = left[(status != Status.OK) | ~(np.asarray(batch.record.estimate.approximation_error) < _ERROR_OF_SITES)]
     if len(left):
-        if plan.method.tolerance is None and not plan.family.is_linear:
+        if plan.method.tolerance is None and not draws.record.estimate._is_linear:
             plan = replace(plan, method=replace(plan.method, tolerance=_TOLERANCE))
         with uncounted_replicates(is_rough):
             note(fit_all(plan, draws, left, devices, with_effects=False))
@@ -211,15 +217,20 @@ def _p_values(
 def _suits_sites(plan: Plan) -> bool:
     training, most = plan.training, max(map(len, plan.hierarchy), default=np.inf)
     is_plain = is_categorical_logit(plan.family) and training.response.weights is None and plan.method.exact is None
-    return is_plain and plan.method.tolerance is None and len(plan.positions) >= _ROWS_FOR_SITES * most
+    return (
+        is_plain
+        and not plan.design.formula.is_composite
+        and plan.method.tolerance is None
+        and len(plan.positions) >= _ROWS_FOR_SITES * most
+    )
 
 
 def _tests(batch: Batch) -> dict[str, Any]:
-    """Those of `anova`; or if there is only an intercept, its own."""
+    """Those of `anova`; or if there are only intercepts, their own."""
     coefficients = batch.coefficients()
     if anova.term_names(coefficients.design):
         return anova.of_a_batch(coefficients)
-    found = coefficients.statistics(np.eye(1))
+    found = coefficients.statistics(np.eye(len(coefficients.design.fixed)))
     return {"p_value": t_p_value(found["statistic"], found["df"])}
 
 

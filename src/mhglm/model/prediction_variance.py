@@ -30,14 +30,14 @@ class _Factor(NamedTuple):
 
 
 def interval_variance(
-    record: Record, adjustment: Adjustment | None, new: NewRows, eta: np.ndarray, kind: str, noise: Any, level: float
+    record: Record, adjustment: Adjustment | None, new: NewRows, eta: Any, kind: str, noise: Any, level: float
 ) -> np.ndarray:
     """The variance of η that gives a normal interval the width of a t interval. A new response adds `noise` to both.
 
     The degrees of freedom are Satterthwaite's. The fixed part's variance and a new group's err together, as they do in
     a balanced design; a known group's errs only with the dispersion.
     """
-    found = _variances(record.adjusted(adjustment), adjustment, new.rows, new.codes, eta, kind)
+    found = variances_of(record.adjusted(adjustment), new.rows, new.codes, adjustment, eta, kind)
     variance = np.maximum(found.whole, 0)
     if adjustment is None:
         return variance
@@ -52,15 +52,22 @@ def interval_variance(
     return (variance + noise) * ratios**2 - noise
 
 
-class _Variances(NamedTuple):
+class Variances(NamedTuple):
     whole: np.ndarray
-    known: np.ndarray  # the part of the known groups' effects
-    error: np.ndarray  # the standard error of the rest
+    random: np.ndarray  # the part of the effects, given the parameters
+    known: np.ndarray  # and that of the known groups' alone
+    error: np.ndarray  # the standard error of all but that
+    gradient: np.ndarray  # of η by β
 
 
-def _variances(
-    record: Record, adjustment: Adjustment | None, rows: ModelMatrices, codes: Codes, eta: np.ndarray, kind: str
-) -> _Variances:
+def variances_of(
+    record: Record,
+    rows: ModelMatrices,
+    codes: Codes,
+    adjustment: Adjustment | None = None,
+    eta: Any = None,
+    kind: str = "link",
+) -> Variances:
     """For a mean that depends on the family's own parameters, their uncertainty counts too, on the scale of η."""
     estimate, levels = record.estimate, [k for k, groups in enumerate(record.hierarchy) if groups.name in codes]
     is_path = not estimate.crossed and levels == list(range(len(levels)))
@@ -69,14 +76,14 @@ def _variances(
             "For an interval with nested factors, `random` must name one factor, or skip none outside those it names."
         )
     width, loadings = record.path_width, record.effects[0].loadings if record.effects else None
-    found = _Variances(*np.zeros((3, len(rows.x))))
+    found = Variances(*np.zeros((4, len(rows.x))), np.array(rows.x))  # pyright: ignore[reportCallIssue]
     columns = width + rows.x.shape[1] + (0 if loadings is None else loadings.shape[2])
     for block in row_blocks(len(rows.x), max(width, 0 if adjustment is None else len(adjustment.changes)) * columns):
         factors = [
             _Factor(k, np.column_stack([column[block] for column in rows.z_columns(name)]), codes[name][block])
             for k, name in ((k, record.hierarchy[k].name) for k in levels)
         ]
-        gradient, (out, known, error) = np.array(rows.x[block]), (own[block] for own in found)
+        whole, out, known, error, gradient = (own[block] for own in found)
         (_add_paths if is_path else _add_groups)(record, factors, known, gradient)
         for level, z, own in factors:
             out[own < 0] += _quadratic(new := z[own < 0], np.asarray(estimate.random_cov[level]))
@@ -85,10 +92,11 @@ def _variances(
         cov, extended = estimate.fixed_cov, gradient
         if kind == "response" and estimate.joint_cov is not None:
             extended, cov = np.hstack([gradient, shifts_by_theta(record, eta[block])]), estimate.joint_cov
-        elif kind == "link" and estimate.thresholds is not None:
+        elif kind == "link" and estimate._hides_intercept:
             gradient[:, 0] -= 1  # the hidden intercept's
         of_fixed = np.sum((extended @ np.asarray(cov)) * extended, axis=1)
-        out += known + of_fixed
+        out += known
+        whole[:] = out + of_fixed
         if adjustment is not None:
             share = np.nan_to_num(np.sqrt(2 / satterthwaite(adjustment, estimate.fixed_cov, gradient)))
             error[:] = np.sqrt(np.abs(error)) + share * of_fixed

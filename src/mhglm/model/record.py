@@ -12,9 +12,11 @@ import pandas as pd
 
 from mhglm.arrays.thresholds import without_intercept
 from mhglm.data.grouping import group
+from mhglm.data.predictors import Joined
 from mhglm.data.tiles import Grouped
 from mhglm.errors import InputError, Status
 from mhglm.families.base import Family
+from mhglm.families.predictors import Predictors
 from mhglm.formula.design import Design
 from mhglm.formula.nesting import Groups, is_crossed
 from mhglm.formula.response import Response
@@ -45,16 +47,32 @@ class Training:
     positions: np.ndarray | None  # in the user's table, if some of its rows were left out
     table_size: int
 
-    def grouped(self, hierarchy: tuple[Groups, ...]) -> Grouped:
-        z, sizes = [self.rows.z[groups.name] for groups in hierarchy], [len(groups) for groups in hierarchy]
-        options: dict[str, Any] = {"weights": self.response.weights, "offset": self.rows.offset}
-        return group(self.rows.x, z, self.response.y, list(self.codes), sizes, crossed=is_crossed(hierarchy), **options)
+    def grouped(self, hierarchy: tuple[Groups, ...], design: Design | None = None) -> Grouped:
+        """Only a model with several predictors, or with censoring, needs its design."""
+        names, sizes = [groups.name for groups in hierarchy], [len(groups) for groups in hierarchy]
+        predictors = None if design is None else design.predictors_for(names)
+        return self.in_groups(
+            predictors, [self.rows.z[name] for name in names], list(self.codes), sizes, is_crossed(hierarchy)
+        )
+
+    def in_groups(
+        self, predictors: Predictors | None, z: list, codes: list, sizes: list[int], crossed: bool = False
+    ) -> Grouped:
+        rows, response = self.rows, self.response
+
+        def grouped(x: Any, z: list) -> Grouped:
+            return group(x, z, response.y, codes, sizes, weights=response.weights, offset=rows.offset, crossed=crossed)
+
+        if predictors is None:
+            return grouped(rows.x, z)
+        return Joined(predictors, rows.x, z, rows.offsets or {}, rows.columns or {}, response.censoring).grouped(
+            grouped
+        )
 
     def take(self, rows: np.ndarray) -> "Training":
-        y, weights = self.response.y[rows], None if self.response.weights is None else self.response.weights[rows]
         positions = rows if self.positions is None else self.positions[rows]
         codes = tuple(own[rows] for own in self.codes)
-        return Training(self.rows.take(rows), codes, Response(y, weights), positions, self.table_size)
+        return Training(self.rows.take(rows), codes, self.response.take(rows), positions, self.table_size)
 
     def codes_of(self, hierarchy: tuple[Groups, ...]) -> dict[str, np.ndarray]:
         return {groups.name: codes for groups, codes in zip(hierarchy, self.codes, strict=True)}
@@ -145,7 +163,7 @@ class Record:
     @property
     def shown(self) -> "Record":
         """For reports of the parameters. An ordinal model is held as it was fitted, and shown with no intercept."""
-        if self.estimate.thresholds is None:
+        if not self.estimate._hides_intercept:
             return self
         aliases = tuple(alias[1:] for alias in self.design.aliases)
         design = replace(self.design, fixed=self.design.fixed[1:], aliases=aliases)
@@ -153,7 +171,7 @@ class Record:
 
     @property
     def hidden_intercept(self) -> float:
-        return 0.0 if self.estimate.thresholds is None else float(self.estimate.fixed[0])
+        return float(self.estimate.fixed[0]) if self.estimate._hides_intercept else 0.0
 
     @property
     def nobs(self) -> int:
@@ -166,7 +184,12 @@ class Record:
     @property
     def num_parameters(self) -> int:
         family, covariances = self.estimate.family, sum(size * (size + 1) // 2 for size in self.estimate.blocks)
-        return len(self.estimate.fixed) + covariances + family.estimates_dispersion + family.own_parameters.free
+        own = family.estimates_dispersion + family.own_parameters.free
+        return (
+            len(self.estimate.fixed)
+            + covariances
+            + (len(self.estimate._parameter_entries) if self.estimate._is_composite else own)
+        )
 
     @property
     def loglik(self) -> float | None:

@@ -19,13 +19,16 @@ import numpy as np
 
 from mhglm.arrays.method_names import METHOD_NAMES, method_class
 from mhglm.errors import InputError, Status
-from mhglm.families.base import FAMILIES
+from mhglm.families.base import FAMILIES, Family
+from mhglm.families.composite import on_links
+from mhglm.families.likelihood import Likelihood
 from mhglm.families.names import is_built_in
 from mhglm.families.parameters import Named
-from mhglm.families.zero_inflated import ZeroInflated
+from mhglm.families.predictors import Predictors
+from mhglm.families.zero_inflated import WithZeros
 from mhglm.formula.design import Design, DesignColumn, RandomDesign
 from mhglm.formula.nesting import Groups
-from mhglm.formula.parsing import parse_formula
+from mhglm.formula.parsing import Wider, parse_formula
 from mhglm.formula.response import formula_for
 from mhglm.formula.rows import Omitted
 from mhglm.formula.scope import constants_of, find_functions, with_constants
@@ -34,27 +37,28 @@ from mhglm.io import labels
 from mhglm.lmm.solver import Effects
 from mhglm.methods.estimate import Estimate
 from mhglm.model import archive
-from mhglm.model.record import OF_ADJUSTMENT, Digest, Record
+from mhglm.model.record import OF_ADJUSTMENT, Digest, Record, in_float64
 from mhglm.model.summary import summarize_model
+from mhglm.runtime.hoisting import Identical
 from mhglm.version import __version__
 
-FORMAT, VERSION = "mhglm-model", 3
+FORMAT, VERSION = "mhglm-model", 4
 _SCALARS = ("dispersion", "shape", "loglik", "status", "singular", "nobs", "steps")
 _LATER_SCALARS = ("approximation_error", "probe_error", "loglik_error", "ranef_error", "bias")  # A file may lack them.
 SCALARS = (*_SCALARS, *_LATER_SCALARS)
-_OF_FAMILY = ("thresholds", "zero_probability", "joint_cov")  # arrays that only some families have
+_OF_FAMILY = ("thresholds", "zero_probability", "joint_cov", "unbounded")  # arrays that only some families have
 _DIGEST = ("mean_response", "random_moments", "residual_quartiles", "inverse_weight", "counted_rows", "maximum")
 
 
 def _options(value: Any) -> dict[str, Any]:
     return {
         "name": value.name,
-        "options": dataclasses.asdict(value.counts if isinstance(value, ZeroInflated) else value),
+        "options": dataclasses.asdict(value.counts if isinstance(value, WithZeros) else value),
     }
 
 
 def _columns(columns: Any) -> list[Any]:
-    return [[column.name, column.parts] for column in columns]
+    return [[column.name, column.parts, *filter(None, [column.predictor])] for column in columns]
 
 
 def _factor(design: Design, groups: Groups, places: tuple[int, ...]) -> dict[str, Any]:
@@ -73,6 +77,7 @@ def _arrays(record: Record) -> dict[str, Any]:
     estimate = record.estimate
     arrays: dict[str, Any] = {"fixed": estimate.fixed, "fixed_cov": estimate.fixed_cov}
     arrays |= {name: value for name in _OF_FAMILY if (value := getattr(estimate, name)) is not None}
+    arrays |= {f"parameters/{name}": value for name, value in (estimate.others or {}).items()}
     for k, (groups, effects) in enumerate(zip(record.hierarchy, record.effects, strict=True)):
         own = effects._asdict() | {"members": groups.members, "parent": groups.parent}
         own |= {"cov": estimate.random_cov[k], "cov_cov": estimate.random_cov_cov[k]}
@@ -85,9 +90,15 @@ def require_storable(record: Record) -> None:
     if design.functions:
         raise InputError(
             f"The formula calls your own `{next(iter(design.functions))}`, and a saved model holds no code. "
-            "Compute that term as a column and fit again, or pickle the model."
+            + (
+                "Pickle the model."
+                if design.mean
+                else "Compute that term as a column and fit again, or pickle the model."
+            )
         )
     family, method = estimate.family, estimate.method
+    if isinstance(family, Likelihood):
+        raise InputError("A `Likelihood` is your own function, and a saved model holds no code. Pickle the model.")
     if not is_built_in(family) or method.name not in METHOD_NAMES:
         raise InputError("A saved model can name only mhglm's own families and methods. Pickle this one.")
 
@@ -97,6 +108,8 @@ def parts_of(record: Record) -> tuple[dict[str, Any], dict[str, Any]]:
     design, estimate, family, method = record.design, record.estimate, record.estimate.family, record.estimate.method
     header = {
         "formula": design.formula.text,
+        "predictors": {own.name: own.text for own in design.formula.others},
+        "correlated": design.formula.correlated,
         "constants": constants_of(design.formula),
         "family": _options(family),
         "method": _options(method),
@@ -186,11 +199,12 @@ def _digest(header: dict[str, Any], arrays: dict[str, Any]) -> Digest:
     return dataclasses.replace(digest, inverse_weight=float(digest.inverse_weight))
 
 
-def _design(header: dict[str, Any]) -> Design:
+def _design(header: dict[str, Any], family: Family) -> Design:
     def columns(stored: list[Any]) -> tuple[DesignColumn, ...]:
-        return tuple(DesignColumn(name, tuple(map(tuple, parts))) for name, parts in stored)
+        return tuple(DesignColumn(name, tuple(map(tuple, parts)), *predictor) for name, parts, *predictor in stored)
 
-    formula = formula_for(parse_formula(header["formula"], saved=True), header["family"]["name"])
+    wider = Wider(header.get("predictors"), None, header.get("correlated", False))
+    formula = formula_for(parse_formula(header["formula"], True, wider, family._parameters), family.name)
     formula = with_constants(formula, header.get("constants", {}))
     factors = header["factors"]
     find_functions(formula, {})
@@ -210,7 +224,8 @@ def _design(header: dict[str, Any]) -> Design:
 
 
 def record_of(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
-    design, factors = _design(header), header["factors"]
+    family = FAMILIES[header["family"]["name"]](**header["family"]["options"])
+    design, factors = _design(header, family), header["factors"]
     levels, crossed = range(len(factors)), bool(header.get("crossed"))
     hierarchy = tuple(
         Groups(
@@ -230,7 +245,11 @@ def record_of(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
     fields |= {name: tuple(arrays[f"{k}/{key}"] for k in levels) for name, key in stored_as.items()}
     estimate = Estimate(
         **fields,
-        family=FAMILIES[header["family"]["name"]](**header["family"]["options"]),
+        others={name: arrays[f"parameters/{name}"] for name in family._parameters if f"parameters/{name}" in arrays}
+        or None,
+        predictors=design.predictors_for([groups.name for groups in hierarchy]),
+        mean=None if design.mean is None else Identical(design.mean),
+        family=family,
         method=method_class(header["method"]["name"])(**header["method"]["options"]),
         blocks=tuple(size for f in factors for size in f["blocks"]),
         crossed=crossed,
@@ -280,7 +299,15 @@ def _check(record: Record, digest: Digest) -> None:
 
 def _shapes_of_theta(estimate: Estimate) -> list[tuple[Any, tuple[int, ...]]]:
     own, named = estimate.family.own_parameters, Named.of(estimate)
-    if any(getattr(named, name) is not None and name not in own.names for name in _OF_FAMILY[:-1]):
+    if estimate._is_composite:
+        family = estimate.family
+        names = (estimate.predictors or Predictors.of_one(0, ())).constants(family)
+        with in_float64():
+            links = on_links(family, {name: estimate.parameters[name] for name in names}, float)
+        size = len(estimate.fixed) + sum(map(np.size, links.values()))
+        shapes = [(links[name], np.shape(family._parameters[name].start)) for name in names]
+        return [*shapes, (estimate.unbounded, (size,)), *[(estimate.joint_cov, (size, size))] * bool(names)]
+    if any(getattr(named, name) is not None and name not in own.names for name in _OF_FAMILY[:2]):
         raise ValueError("its parameters do not match its family")
     is_rising = named.thresholds is None or (np.diff(named.thresholds) > 0).all()
     if not (is_rising and 0 <= (named.zero_probability or 0) < 1):

@@ -8,8 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mhglm.arrays.troubles import message_of
 from mhglm.errors import Status
 from mhglm.families.beta import Beta
+from mhglm.families.beta_binomial import BetaBinomial
+from mhglm.families.hurdle import Hurdle
+from mhglm.families.likelihood import Likelihood
 from mhglm.formula.response import response_name, success_label
 from mhglm.inference import intervals
 from mhglm.inference.hypotheses import FEW_GROUPS, TOO_BOLD
@@ -106,9 +110,10 @@ def _decimals(value: float, places: int) -> str:
 def _heading(record: Record) -> _Lines:
     family, method = record.estimate.family, record.estimate.method
     kind = "Linear mixed model" if family.is_linear else "Generalized linear mixed model"
-    kind = kind if record.estimate.thresholds is None else "Cumulative link mixed model"
+    kind = kind if record.design.formula.mean is None else "Nonlinear mixed model"
+    kind = kind if not record.estimate._hides_intercept else "Cumulative link mixed model"
     kind = kind if record.hierarchy else kind.replace(" mixed", "")
-    is_exact = family.is_linear or not record.hierarchy
+    is_exact = record.estimate._is_linear or not record.hierarchy
     integrated = exactness.is_by_quadrature(record.estimate)
     how = {
         "moments": "the method of moments",
@@ -128,6 +133,16 @@ def _heading(record: Record) -> _Lines:
     if (noise := record.estimate.probe_error) is not None:
         of_loglik = "" if record.estimate.loglik_error is None else f"; in logLik: {record.estimate.loglik_error:.2g}"
         lines.insert(-2, f"Variances found by random probes (noise in standard errors: {noise:.2g}{of_loglik})")
+    for own in record.design.formula.others:
+        link = family._parameters[own.name].link if own.name in family._parameters else "identity"
+        left = (
+            own.name
+            if link == "identity"
+            else f"logit({own.name} - 1)"
+            if link == "shifted_logit"
+            else f"{link}({own.name})"
+        )
+        lines.append(f"         {left} ~ {own.text.rpartition('~')[2].strip()}")
     if label := success_label(record.design, family.name):
         lines.append(f"Success: {response_name(record.design.formula)} = {label}")
     lines += [f"{argument.title():>7}: {column or 'an array'}" for argument, column in record.arguments.items()]
@@ -145,7 +160,7 @@ def _random_effects(record: Record) -> _Grid:
             correlations.append(
                 [_decimals(float(intervals.correlation(cov, i, j)), 2) * free[i] for i in range(j) if any(free)]
             )
-    if record.estimate.family.has_dispersion:
+    if record.estimate.family.has_dispersion and record.estimate.dispersion is not None:
         names.append(["Residual", "" if record.estimate.family.estimates_dispersion else "(known)"])
         variances.append(float(record.estimate.dispersion))
         correlations.append([])
@@ -187,17 +202,23 @@ def _thresholds(record: Record) -> list[_Grid]:
     if (values := record.estimate.thresholds) is None:
         return []
     names = intervals.threshold_names(record.design, record.estimate.family)
-    rows = zip(names, _column(values), _column(intervals.own_errors(record.estimate)), strict=True)
+    rows = zip(names, _column(values), _column(list(intervals.own_errors(record.estimate).values())), strict=True)
     return [_Grid("Thresholds", ["", "Estimate", "Std. Error"], list(rows), 1)]
 
 
 def _own_parameters(estimate: Estimate) -> list[str]:
-    shape = "Shape of the " + ("beta, its precision" if isinstance(estimate.family, Beta) else "negative binomial")
-    titles = {"zero_probability": "Probability of an extra zero", "shape": shape}
-    errors, lines = dict(zip(estimate.family.own_parameters.names, intervals.own_errors(estimate), strict=False)), []
-    for name, title in titles.items():
-        if (value := getattr(estimate, name)) is not None:
-            error = errors.get(name, math.nan)
+    family, errors, lines = estimate.family, intervals.own_errors(estimate), []
+    titles = {
+        "zero_probability": "Probability of " + ("a zero" if isinstance(family, Hurdle) else "an extra zero"),
+        "shape": "Shape of the "
+        + ("beta, its precision" if isinstance(family, Beta | BetaBinomial) else "negative binomial"),
+        "df": "Degrees of freedom of t",
+        "power": "Power of the Tweedie",
+    }
+    titles = {name: name for name in estimate.parameters} if isinstance(family, Likelihood) else titles
+    for name in (name for name in estimate.parameters if name in titles):
+        for k, (index, value) in enumerate(np.ndenumerate(estimate.parameters[name])):
+            error, title = errors.get((name, k), math.nan), titles[name] + str(list(index)) * bool(index)
             lines.append(f"{title}: {float(value):.4g}" + f" (standard error {error:.4g})" * math.isfinite(error))
     return lines
 
@@ -223,7 +244,7 @@ def _notes(record: Record, digest: Digest, lacks_df: bool) -> list[str]:
         singular: singular,
         "Some groups' effects come from other rows, by `condition`. The parameters are the fit's.": record.fitted,
         TOO_BOLD: lacks_df and record.fewest_groups < FEW_GROUPS,
-        record.status.message: record.status > Status.OK,
+        message_of(record.estimate, [own.name for own in record.design.estimated]): record.status > Status.OK,
         _MOMENT_BIAS: record.estimate.method.name == "moments" and not record.estimate.family.is_linear,
     }
     caution = exactness.caution(record.estimate)

@@ -5,6 +5,7 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import scipy
 
 from mhglm.formula.transforms import bases, contrasts, factors
 from mhglm.io.labels import factorize
@@ -73,6 +74,8 @@ _KNOWN: dict[str, Callable[..., Any]] = {
     "ceiling": _elementwise(np.ceil),
     "qlogis": lambda p: np.log(p) - np.log1p(-p),
     "plogis": lambda x: 1 / (1 + np.exp(-x)),
+    "pnorm": lambda x: scipy.special.ndtr(x),
+    "qnorm": lambda p: scipy.special.ndtri(p),
     "pmin": lambda *values: reduce(np.minimum, values),
     "pmax": lambda *values: reduce(np.maximum, values),
     "np.clip": lambda x, low, high: np.clip(x, low, high),

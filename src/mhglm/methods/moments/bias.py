@@ -18,8 +18,8 @@ from mhglm.lmm.nested import NestedSolver, row_means
 from mhglm.lmm.solver import At, Fitted, Outcome, Sites
 from mhglm.methods.moments.method import Moments, combine_fits
 from mhglm.methods.propagation import MomentStep, Options, PassSums, Plain
-from mhglm.methods.sites import working_sites
 from mhglm.methods.tilting import Matching
+from mhglm.methods.working import working_sites
 from mhglm.runtime import compilation
 from mhglm.runtime.engines import Engine
 

@@ -136,7 +136,7 @@ def _spelled(value: Any) -> Any:
         if is_known and "<" not in value.__qualname__:
             return value.__module__, value.__qualname__
     elif dataclasses.is_dataclass(value):
-        return _spelled([type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))])
+        return _spelled([type(value), *(getattr(value, own.name) for own in dataclasses.fields(value) if own.compare)])
     raise _Unnamed
 
 

@@ -55,5 +55,10 @@ def _spelled(compute: Callable[[], Any]) -> Any:
 def _with_constants(traced: ClosedJaxpr) -> list[Any]:
     if is_traced(traced.consts):  # A program with them is of no use after the user's own trace.
         return [uuid.uuid4()]
+    return [str(traced), *(np.asarray(value).tobytes() for value in traced.consts), *inner_constants(traced)]
+
+
+def inner_constants(traced: ClosedJaxpr) -> list[Any]:
+    """Those of the programs that it calls, whose values its text leaves out."""
     inner = (own for equation in traced.eqns for own in equation.params.values() if isinstance(own, ClosedJaxpr))
-    return [str(traced), *(np.asarray(value).tobytes() for value in traced.consts), *map(_with_constants, inner)]
+    return list(map(_with_constants, inner))
