@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from scipy import optimize, special
+from scipy import optimize, special, stats
 from support import TIGHT, approx, draw, draw_nested, padded
 
 import mhglm
@@ -122,3 +122,28 @@ def _nested_fit():
 def test_bad_arguments(call, message):
     with pytest.raises(InputError, match=message):
         call(draw().grouped())
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_groups_likelihoods_and_predictive_moments_match_a_grid(family):
+    tensors, u = padded(draw(family)._replace(z=(0,))), np.linspace(-8, 8, 4001)
+    head, context = HierarchicalHead(3, 1, family), mhglm.group_padded(**tensors)  # β = 0, and all variances are 1.
+    mask, y, eta = tensors["mask"], tensors["y"], u[:, None, None]
+    if family == "gaussian":
+        rows, mean, noise = stats.norm.logpdf(y, eta), u, 1
+    else:
+        rows, mean, noise = stats.poisson.logpmf(y, np.exp(eta)), np.exp(u), np.exp(u)
+    joint = np.exp(np.sum(rows, axis=2, where=mask)) * stats.norm.pdf(u)[:, None]
+    logliks = head.group_loglik(**tensors)
+    np.testing.assert_allclose(logliks, np.log(np.trapezoid(joint, u, axis=0)), atol=1e-6)
+    assert -logliks.sum() == approx(head.negative_loglik(context))
+
+    posterior, query = joint / joint.sum(0), (np.ones((20, 1, 3)), (0,), context)
+    first, tolerance = mean @ posterior, 1e-6 if family == "gaussian" else 0.08  # A few counts leave it skewed.
+    spread = (noise + mean**2) @ posterior - first**2
+    np.testing.assert_allclose(head.predict(*query, integrate=True)[:, 0], first, rtol=tolerance / 4, atol=1e-9)
+    np.testing.assert_allclose(head.predictive_variance(*query)[:, 0], spread, rtol=tolerance)
+    of_eta = u**2 @ posterior - (u @ posterior) ** 2
+    np.testing.assert_allclose(head.predictive_variance(*query, kind="link")[:, 0], of_eta, rtol=1e-5)
+    slopes = jax.grad(lambda head: head.predictive_variance(*query, mask=np.arange(20)[:, None] > 2).sum())(head)
+    assert np.isfinite(ravel_pytree(slopes)[0]).all() and slopes.cov_root[0, 0] > 0

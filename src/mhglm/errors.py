@@ -104,9 +104,9 @@ _MESSAGES = {
     ),
     Status.RESPONSE_OUT_OF_RANGE: (
         "`y` lies outside the family's range: binomial takes 0 to 1 (proportions, with the trials as "
-        "`weights`), counts are not negative, gamma and inverse Gaussian responses are positive, and ordinal ones are "
-        "among the `categories`. Beta takes only values strictly between 0 and 1: move those of n rows inwards as "
-        "(y * (n - 1) + 0.5) / n, or use quasibinomial."
+        "`weights`), counts and Tweedie responses are not negative, gamma and inverse Gaussian ones are positive, and "
+        "ordinal ones are among the `categories`. Beta takes only values strictly between 0 and 1: move those of n "
+        "rows inwards as (y * (n - 1) + 0.5) / n, or use quasibinomial."
     ),
     Status.GROUPS_NOT_NESTED: (
         "An inner group of `groups` has rows in more than one outer group. If the factors are nested, give "

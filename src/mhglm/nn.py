@@ -111,7 +111,8 @@ class HierarchicalHead(eqx.Module):
         free, self.free_thresholds = self.family._free_parameters, None
         others = {name: own.start for name, own in free.items() if name not in _WITH_A_FIELD}
         if isinstance(self.family, Likelihood):
-            free, others, self.family = {}, self.family.parameters, self.family._without_values()
+            others = {name: own.start for name, own in free.items()}
+            free, self.family = {}, self.family._without_values()
         self.log_dispersion, self.log_shape, self.logit_zero_probability = (
             zero if name in free else None for name in ("dispersion", "shape", "zero_probability")
         )

@@ -110,7 +110,7 @@ def estimate(
 def sizes_of(data: Grouped) -> dict[str, Any]:
     """As `specify` takes them. Processes must agree on the rows, so there all are taken for few."""
     rows = sum(stack.y.size for stack in data.stacks) if jax.process_count() == 1 else 0
-    return {"dtype": data.stacks[0].y.dtype, "rows": rows}
+    return {"dtype": data.stacks[0].y.dtype, "groups": max(data.num_groups), "rows": rows}
 
 
 def _by_predictor(covariance: Any, structure: Structure, correlated: bool) -> Any:

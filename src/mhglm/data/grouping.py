@@ -71,7 +71,8 @@ def group(
     if has_predictors(x, columns, upper):
         is_list = isinstance(num_groups, Sequence)
         several, y = with_upper(joined(x, z, columns, len(num_groups) if is_list else None), y, upper)
-        options = {"weights": weights, "offset": offset, "tile_length": tile_length, "crossed": crossed}
+        length = several.tile_length if tile_length is None else tile_length
+        options = {"weights": weights, "offset": offset, "tile_length": length, "crossed": crossed}
         return several.grouped(lambda x, z: group(x, z if is_list else z[0], y, groups, num_groups, **options))
     given = read_arguments(x, z, y, groups, num_groups, weights, offset, bool(crossed))
     if tile_length is not None and not is_count(tile_length):

@@ -31,6 +31,11 @@ class Joined(NamedTuple):
     columns: Mapping[str, Any]
     censoring: Censoring | None = None
 
+    @property
+    def tile_length(self) -> int | None:
+        """Where a row costs as much as in a joint model, padding and short loops cost more than tiles save."""
+        return 1 if self.predictors.is_joint else None
+
     def grouped(self, group: Callable[[Any, list[tuple[int, ...]]], Grouped]) -> Grouped:
         """By `group(x, z)`, for one array of all columns and each level's indices into it."""
         predictors, rows, own = self.predictors, self.x.shape[:-1], {}

@@ -45,6 +45,7 @@ class Structure:
     predictors: Predictors | None = None  # if there are several, or the response is censored
     owners: tuple[str, ...] = ()  # then the predictor of each stored column that has one
     varying: tuple[str, ...] = (MAIN,)  # those that the methods see as η
+    from_three: bool = False  # whether quadrature over these effects begins with three nodes
 
     def with_rows(self, count: int, num_groups: Sequence[int]) -> "Structure":
         """With what the shapes decide, so that every way of fitting them decides alike."""

@@ -141,6 +141,16 @@ class Rows(NamedTuple):
         return sum_into(jnp.sum(jnp.where(self.live, values, 0), axis=-1), self.tree.owner, self.tree.slots)
 
 
+def first_groups(shard: Shard, share: int) -> Shard:
+    """One in so many of its tiles and slots, for one level. The last group may lose rows."""
+    tiles, slots, tree = max(len(shard.fill) // share, 1), max(shard.tree.slots // share, 1), shard.tree
+    is_kept = tree.owner[:tiles] < slots
+    columns, y, weights, offset = jax.tree.map(lambda own: own[..., :tiles, :], shard[:4])
+    weights = None if weights is None else jnp.where(is_kept[:, None], weights, 0)
+    tree = Tree(jnp.minimum(tree.owner[:tiles], slots - 1), (), (tree.codes[0][:slots],))
+    return Shard(columns, y, weights, offset, jnp.where(is_kept, shard.fill[:tiles], 0), tree)
+
+
 def sum_into(values: Float[Array, "... n"], index: Int[Array, " n"], size: int) -> Float[Array, "... size"]:
     """Sums along the last axis by a sorted index."""
     return segments.sum_by(values, index, size, -1, is_sorted=True)

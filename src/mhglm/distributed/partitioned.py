@@ -226,7 +226,8 @@ class _Partitioned:
 
     def _specification(self, family: Family, method: Method) -> Specification:
         covariance, start = covariance_of(self.design, self.hierarchy), self.design.formula.start
-        return specify(self._columns()[1], family, method, covariance, paths=True, start=start, rows=self.size)
+        sizes: Any = {"rows": self.size, "groups": max(self.sizes, default=0)}
+        return specify(self._columns()[1], family, method, covariance, paths=True, start=start, **sizes)
 
     def responses(self) -> np.ndarray:
         return np.concatenate([facts["responses"] for facts in self.facts])

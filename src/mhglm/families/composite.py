@@ -28,6 +28,7 @@ from mhglm.families.predictors import Distribution, Predictors
 from mhglm.families.rowwise import RowFunction
 from mhglm.linalg.dense import einsum, epsilon, with_ridge
 from mhglm.linalg.factorizations import absolute
+from mhglm.runtime.fusion import out_of_place, stored
 from mhglm.runtime.tracing import host_or_traced
 
 # The precision of a normal prior about the start, for changes of about one row's noise. It moves an ordinary estimate
@@ -99,6 +100,7 @@ class Composite(Family, has_leaves=True):
     width: int = _static(0)  # of the predictors' columns, after which the others are stored
     free: tuple[int, ...] = _static(())  # the entries of ψ that θ moves
     stride: int = _static(1)  # The pooled fit takes one tile in so many.
+    thinning: int = _static(1)  # And quadrature begins on one group in so many.
     link: str = _static("identity")
 
     name: ClassVar = "composite"
@@ -262,7 +264,8 @@ class Composite(Family, has_leaves=True):
         count, has_mean = self._count, int(0 in by)
         others, inner = [k - count for k in by if k >= count], None
         if self.mean is not None and has_mean:
-            inner = self.mean.jet(self._arguments(channels), self.predictors.of_the_mean(self.base))
+            by_name = partial(self.mean.jet, by=self.predictors.of_the_mean(self.base))
+            inner = jax.tree.map(stored, out_of_place(by_name)(jax.tree.map(stored, self._arguments(channels))))
         eta = (
             self._eta(channels)
             if inner is None

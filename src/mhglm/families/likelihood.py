@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import jax
@@ -28,11 +29,12 @@ _NEEDED_FOR = {
 
 
 @jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, init=False, repr=False, eq=False)  # A stored program is named by the fields of its arguments.
 class Likelihood(Density, has_leaves=True):
     """A family from any log density of one row, written in JAX. It must be smooth, but need not be log-concave.
 
     It is a pytree whose leaves are its parameters, so `grad` reaches them, and a new value compiles nothing. A weight
-    counts a row so many times. Each function takes those of the parameters that it names, by keyword.
+    counts a row so many times, and its `link` is the identity. Each function takes the parameters that it names.
 
     Args:
         log_prob: `log_prob(y, eta, **parameters)`, for one response and its linear predictor.
@@ -58,11 +60,11 @@ class Likelihood(Density, has_leaves=True):
 
     name: ClassVar = "likelihood"
     links: ClassVar = ("identity",)
-    link = "identity"
 
-    _functions: Mapping[str, Any]
-    _shapes: Mapping[str, tuple[int, ...]]
-    _values: Mapping[str, Any]  # None in the copy that an `Estimate` holds
+    link: str = field(default="identity", init=False)
+    _functions: Mapping[str, Any] = field(init=False)
+    _shapes: Mapping[str, tuple[int, ...]] = field(init=False)
+    _values: Mapping[str, Any] = field(init=False)  # None in the copy that an `Estimate` holds
     _traced: RowFunction | None = None
 
     def __init__(

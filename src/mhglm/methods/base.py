@@ -115,15 +115,16 @@ def specify(
     start: Any = None,
     dtype: Any = float,
     rows: int = 0,
+    groups: int = 0,
 ) -> Specification:
-    """The keywords serve only a composite; `rows` is about their number."""
+    """The keywords serve only a composite; `rows` and `groups` are about their numbers."""
     require_family(method, family)
     refresh_programs(family)
     if is_composite(family, structure.predictors) or mean is not None:
         if method.name != "refined" or getattr(method, "reml", False):
             what = f"The {family.name} family" if family._is_density else "A model with predictors or censoring"
             raise InputError(f'{what} is fitted by maximum likelihood. Use the method "refined", without REML.')
-        family = composite_of(structure, family, mean, start, dtype, rows)
+        family = composite_of(structure, family, mean, start, dtype, rows, groups)
     elif start is not None and start is not GIVEN:
         raise InputError("This model finds its own start. Leave out `start`.")
     if structure.crossing:

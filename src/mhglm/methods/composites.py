@@ -23,14 +23,22 @@ from mhglm.lmm.solver import Effects, Outcome
 from mhglm.runtime import compilation
 from mhglm.runtime.tracing import host_or_traced, is_traced
 
-_POOLED_ROWS = 20_000  # So many place a start to a hundredth of a row's noise.
+_POOLED_ROWS = 10_000  # So many place a start to a hundredth of a row's noise.
+# A fit to so many groups ends a few standard errors from that of all. Under a fourth of them are worth a program.
+_SAMPLED_GROUPS, _LEAST_THINNING, _MOST_THINNING = 500, 4, 16
 # The faint prior's share of an estimate's precision. That of one whose likelihood rises for ever is about a tenth, and
 # with this share a standard error is over 20 times one row's noise.
 _UNBOUNDED = 5e-3
 
 
 def composite_of(
-    structure: Structure, family: Family, mean: Callable[..., Any] | None, start: Any, dtype: Any, rows: int
+    structure: Structure,
+    family: Family,
+    mean: Callable[..., Any] | None,
+    start: Any,
+    dtype: Any,
+    rows: int,
+    groups: int,
 ) -> Composite:
     """At the user's `start`, or else the family's own."""
     predictors = structure.predictors or Predictors.of_one(len(structure.fixed), structure.sizes)
@@ -40,6 +48,7 @@ def composite_of(
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
     levels, fixed = _starts(predictors, family, start, dtype)
     count = sum(np.size(family._parameters[name].start) for name in predictors.constants(family))
+    thinning = _power_of_two(min(rows // _POOLED_ROWS, groups // _SAMPLED_GROUPS, _MOST_THINNING))
     return Composite(
         base=family._for_programs(dtype),
         mean=None if mean is None else mean_function(mean, predictors, family, dtype),
@@ -49,8 +58,14 @@ def composite_of(
         predictors=predictors,
         places=structure.fixed,
         width=structure.width,
-        stride=1 << max(rows // _POOLED_ROWS, 1).bit_length() - 1,
+        stride=_power_of_two(rows // _POOLED_ROWS),
+        thinning=thinning if thinning >= _LEAST_THINNING and len(structure.random) == 1 else 1,
     )
+
+
+def _power_of_two(count: int) -> int:
+    """The greatest up to that, so that like data share their programs."""
+    return 1 << max(count, 1).bit_length() - 1
 
 
 def _starts(predictors: Predictors, family: Family, start: Any, dtype: np.dtype) -> tuple[dict[str, Any], Any]:

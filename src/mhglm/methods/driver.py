@@ -199,9 +199,9 @@ class Scheme(eqx.Module):
         """A rougher scheme, that can go most of the way."""
         return None
 
-    def taking_over(self, kept: Any) -> Any:
-        """What the shards keep, from what they kept under that."""
-        return kept
+    def taking_over(self, cheap: Self, kept: Any) -> tuple[Self, Any]:
+        """The scheme and what the shards keep, after that."""
+        return self, kept
 
 
 def solve(scheme: Scheme) -> Solution:
@@ -247,7 +247,8 @@ def _search(scheme: Scheme, cov: Array | None) -> Solution:
     search, kept = run(first, lambda: (_init(prior_status, status, first.stepper), kept.pop()))
     if cheap is None:
         return first.postprocess(search, kept)
-    return scheme.postprocess(*run(scheme, lambda: (_resumed(search, scheme.stepper), scheme.taking_over(kept))))
+    scheme, *kept = scheme.taking_over(first, kept)
+    return scheme.postprocess(*run(scheme, lambda: (_resumed(search, status, scheme.stepper), kept.pop())))
 
 
 def _urgency(stepper: Stepper, state: tuple[Search, Any]) -> Any:
@@ -279,11 +280,12 @@ def _init(prior_status: Any, status: Any, stepper: Stepper) -> Search:
 
 
 @compilation.jit_light
-def _resumed(last: Search, stepper: Stepper) -> Search:
+def _resumed(last: Search, first_status: Any, stepper: Stepper) -> Search:
     """From where a cheaper scheme ended; or from the start, if it failed."""
     failed, fresh = last.status > Status.REGULARIZED, _attempt(stepper, last.prior_status, last.began)
     resumed = fresh._replace(point=last.target, base=last.target, target=last.target, rule=last.rule, steps=last.steps)
-    return choose(failed, fresh, resumed)
+    status = jnp.asarray(first_status, np.int32)
+    return choose(failed, fresh, resumed)._replace(status=status, running=status == 0)
 
 
 @compilation.jit_light

@@ -36,7 +36,6 @@ from mhglm.methods.integrand import (
     find_modes,
     gathered,
     mixed_by,
-    over_etas,
     place,
     root_columns,
     side_by_side,
@@ -45,6 +44,7 @@ from mhglm.methods.rules import rules_for
 from mhglm.methods.separation import count_misclassified
 from mhglm.runtime import compilation
 from mhglm.runtime.counted import sum_over
+from mhglm.runtime.fusion import stored
 
 _LARGEST_LOG_WEIGHT = 60  # Over the mode's; far from the solution, a node could overflow single precision.
 _SHORT_STEP = 0.1  # of η: the corrected trapezoid rule errs by its fifth power over 720, which is rounding
@@ -103,7 +103,7 @@ class Integrator(eqx.Module):
     design: Design
     placement: Placement
     correction: Correction
-    by_row: list[Float[Array, "tiles length p+k+d"]]  # ∂η along the drift, at the centre; and then z
+    by_row: Float[Array, "tiles length p+k+d"]  # ∂η along the drift, at the centre; and then z
     etas: list[Float[Array, "tiles length"]]  # at the centre
     reference: Reference
     nuisance: Array
@@ -157,9 +157,11 @@ class Integrator(eqx.Module):
         design, rows, p = self.design, self.design.rows, len(self.design.fixed[0])
         at_node = partial(row_terms, rows, self._etas(node), model=self.model)
         (terms, by_nuisance), (_, twice) = with_partials(partial(with_partials, at_node), self.nuisance)
+        if len(self.etas) > 1:  # Each then enters many sums.
+            terms, by_nuisance = jax.tree.map(stored, (terms, by_nuisance))
         weight = _weight(node.log_weight + self._rise(node, terms) - log_mass)
 
-        sums = over_etas(group_sums(own, slope, rows.tree) for own, slope in zip(self.by_row, terms.first, strict=True))
+        sums = group_sums(self.by_row, side_by_side(terms.first), rows.tree)
         at_centre, random_score = jnp.split(sums, [len(sums) - len(node.position)])
         of_root = at_centre[p:] + root_columns(random_score, node.deviation, design)
         of_nuisance = jax.vmap(rows.by_group)(by_nuisance.value - self.reference.by_nuisance)
@@ -173,9 +175,16 @@ class Integrator(eqx.Module):
     ) -> Curvature:
         owner = self.design.rows.tree.owner
         weight, f = spread(chance, owner)[:, None], [1, *spread(node.deviation, owner)[..., None]]
+        # An η that δ_a cannot move has no column in z' E e_a, so those terms would be multiplied by zero.
+        reach, zero = [range(len(mixed)), *self.design.reach], jnp.zeros((1, 1), weight.dtype)
+
+        def by_eta(a: int, b: int, k: int, j: int) -> Array:
+            is_needed = (k in reach[a] and j in reach[b]) or (j in reach[a] and k in reach[b])
+            return weight * terms.second[k][j] * f[a] * f[b] if is_needed else zero
+
         return Curvature(
             [
-                [[weight * own * f[a] * f[b] for own in row[: k + 1]] for k, row in enumerate(terms.second)]
+                [[by_eta(a, b, k, j) for j in range(k + 1)] for k in range(len(mixed))]
                 for a in range(len(f))
                 for b in range(a + 1)
             ],
@@ -188,13 +197,16 @@ class Integrator(eqx.Module):
         return level + 1 == len(self.design.levels.random)
 
     def _sum(self, term: Any, level: int) -> Any:
-        rules, size = rules_for(self.design.levels.sizes), self.design.levels.sizes[level]
+        rules, size = (
+            rules_for(self.design.levels.sizes, self.design.levels.from_three),
+            self.design.levels.sizes[level],
+        )
         counts = rules.sizes(size)
         return sum_over(term, jnp.asarray(counts, jnp.int32)[self.rule], int(counts[-1]))
 
     def _node(self, level: int, outer: Array, index: Array) -> _Node:
         span, (centre, root, _) = self.design.levels.spans[level], self.placement
-        own, log_weight = rules_for(self.design.levels.sizes).node(
+        own, log_weight = rules_for(self.design.levels.sizes, self.design.levels.from_three).node(
             self.rule, index, span.stop - span.start, centre.dtype
         )
         own = jnp.broadcast_to(own[:, None], centre[span].shape)
@@ -206,7 +218,8 @@ class Integrator(eqx.Module):
         return _Node(position, deviation, log_weight - inner(deviation[span], centre[span] + deviation[span] / 2))
 
     def _etas(self, node: _Node) -> list[Array]:
-        return [eta + shift for eta, shift in zip(self.etas, self.design.shifts(node.deviation), strict=True)]
+        etas = [eta + shift for eta, shift in zip(self.etas, self.design.shifts(node.deviation), strict=True)]
+        return list(map(stored, etas)) if len(etas) > 1 else etas
 
     def _rise(self, node: _Node, terms: Jet) -> Float[Array, " slots"]:
         """Of Σ ℓ from the modes. Single precision rounds away that of a large count, but the slopes can give it."""
@@ -330,7 +343,7 @@ def _integrate(
     terms, by_nuisance = jax.lax.stop_gradient(with_partials(partial(row_terms, rows, at_modes, model=model), nuisance))
     reference = Reference(at_modes, terms, by_nuisance.value)
     eta, *_ = etas = design.predictors(centre)
-    by_row = [jnp.moveaxis(jnp.concatenate(own), 0, -1) for own in zip(columns, design.random, strict=True)]
+    by_row = jnp.moveaxis(jnp.concatenate([side_by_side(columns), side_by_side(design.random)]), 0, -1)
     integrator = Integrator(design, placement, correction, by_row, etas, reference, nuisance, rule, model)
     log_mass = integrator.log_mass(0, jnp.zeros_like(centre))
     means, (curvature, variance) = integrator.means(0, jnp.zeros_like(centre), log_mass, jnp.ones_like(log_mass))

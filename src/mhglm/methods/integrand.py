@@ -101,6 +101,7 @@ class Design(eqx.Module):
     offsets: list[Array]  # with x'β
     loading: list[Float[Array, "d tiles length"]]  # b = S z
     occupied: list[Bool[Array, " slots"]]  # by level, whether the group has a row
+    reach: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # for each entry of v, the η that it can move
 
     def shifts(self, effects: Float[Array, "d slots"]) -> list[Array]:
         """b'v."""
@@ -128,7 +129,16 @@ def design_at(rows: Rows, point: Point, levels: Structure, model: LinearModel) -
     for level in reversed(range(len(levels.random) - 1)):
         counts.insert(0, gathered(counts[0], rows.tree, level))
     loading = [combine_columns(root, own) for own in random]
-    return Design(levels, rows._replace(columns=None), fixed, random, offsets, loading, [count > 0 for count in counts])
+    occupied, reach = [count > 0 for count in counts], _reach(levels, structure)
+    return Design(levels, rows._replace(columns=None), fixed, random, offsets, loading, occupied, reach)
+
+
+def _reach(levels: Structure, structure: Structure) -> tuple[tuple[int, ...], ...]:
+    """Those with a column in its block of S."""
+    if len(structure.varying) == 1:
+        return ((0,),) * len(levels.free)
+    etas = np.array([structure.varying.index(structure.owners[place]) for place in sum(structure.random, ())])
+    return tuple(tuple(etas[levels.block_of == block].tolist()) for block in levels.block_of)
 
 
 def _by_eta(columns: Array, places: tuple[int, ...], structure: Structure) -> list[Array]:

@@ -362,8 +362,8 @@ class Propagation(Scheme):
             self, solver=solver, stepper=replace(self.stepper, options=replace(self.stepper.options, is_probed=True))
         )
 
-    def taking_over(self, kept: tuple[Local, Array | None]) -> tuple[Local, Array | None]:
-        return kept[0], self.solver.cold()
+    def taking_over(self, cheap: Self, kept: tuple[Local, Array | None]) -> tuple[Self, tuple[Local, Array | None]]:
+        return self, (kept[0], self.solver.cold())
 
 
 def _no_rows(stepper: "MomentStep") -> tuple[RowSums, Any, Any, Any]:

@@ -17,8 +17,9 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from mhglm.data.structure import Structure
-from mhglm.data.tiles import Shard, Tree
+from mhglm.data.tiles import Shard, Tree, first_groups
 from mhglm.errors import Status, worst_status
+from mhglm.families.composite import Composite
 from mhglm.linalg.dense import diagonal, dot, einsum, epsilon, identity, symmetric, with_ridge
 from mhglm.linalg.factorizations import (
     at_least,
@@ -86,6 +87,9 @@ _EIGENVALUE_ROUNDING = 16  # times ε and the trace
 # the second, no rule can follow the likelihood.
 _SEPARATING_DEVIATION, _LARGEST_DEVIATION = 25.0, 60.0
 _PASSES_IN_SINGLE = 25  # If a large logistic fit needs more, rounding may be at fault.
+_PASSES_ON_A_SAMPLE = 30
+# With a nonlinear mean, many groups begin with three nodes. Five are then some thirty times closer.
+_ACCURACY_OF_THREE, _FROM_THREE_TO_FIVE = 2.0, 20
 
 
 class Rule(NamedTuple):
@@ -143,12 +147,33 @@ class Integration(Scheme):
     def summit(self, solution: Solution) -> Summit:
         return _summit(solution._replace(found=solution.found[1]), self.stepper)
 
+    def cheaper(self) -> Self | None:
+        """On a sample of many groups. The faint prior holds a parameter of which they say nothing."""
+        if self.stepper.is_held or (share := _thinning(self.model)) == 1:
+            return None
+        rows, _ = self.engine.map(_sample, [self.engine.shards], Static(share))
+        rough = replace(self.stepper, max_steps=min(self.stepper.max_steps, _PASSES_ON_A_SAMPLE), is_rough=True)
+        return replace(self, solver=replace(self.solver, rows=rows), stepper=rough)
+
+    def taking_over(self, cheap: Self, kept: Local) -> tuple[Self, Local]:
+        groups, _ = self.engine.map(no_groups, [self.solver.rows], self.stepper.levels, self.model.linear)
+        return replace(self, stepper=replace(self.stepper, origin=cheap.stepper.origin)), groups
+
     def narrowed(self, precision: Precision) -> Self | None:
         if self.stepper.tolerance is not None or self.stepper.dimensions > 1 or not is_plain_logistic(self.model):
             return None
         solver = replace(self.solver, rows=shards_in(precision, self.engine, self.solver.rows, self.model))
         hasty = replace(self.stepper, max_steps=min(self.stepper.max_steps, _PASSES_IN_SINGLE), in_single=True)
         return replace(self, solver=solver, stepper=hasty)
+
+
+def _thinning(model: WorkingModel) -> int:
+    return model.family.thinning if isinstance(model.family, Composite) else 1
+
+
+@compilation.jit_light
+def _sample(shard: Shard, share: Static) -> tuple[Shard, None]:
+    return first_groups(shard, share.value), None
 
 
 # Newton's step. Far from the maximum the information may be indefinite, and the step too long.
@@ -174,6 +199,7 @@ class Newton(Stepper):
     levels: Structure = eqx.field(static=True)  # the random part, without spare columns
     tolerance: float | None = eqx.field(static=True, default=None)
     in_single: bool = eqx.field(static=True, default=False)
+    is_rough: bool = eqx.field(static=True, default=False)  # It keeps the first rule, and ends within a standard error.
     origin: Array | None = None
 
     is_newton: ClassVar = True
@@ -189,7 +215,7 @@ class Newton(Stepper):
 
     @property
     def is_tentative(self) -> bool:
-        return self.in_single
+        return self.in_single or self.is_rough
 
     def point(self, vector: Array, off_the_boundary: bool = False) -> Point:
         p = len(self.model.structure.fixed)
@@ -301,14 +327,21 @@ class Newton(Stepper):
         model, point, rule = self.model, self.point(search.point), search.rule
         found, flat = self.objective(point, sums, search.prior_status), _FLAT[model.dtype.name]
         change, length, curvature = self._direction(found, point)
+        length = jnp.where(jnp.isfinite(found.value), length, jnp.nan)
+        if self.is_rough:
+            return Step(search.point + change, length, 1.0, (0.0, 0), sums, rule, curvature > -flat, height=found.value)
 
         tolerance, accuracy = self.tolerance_and_accuracy(sums)
+        if self.levels.from_three:  # Over so many groups, Newton's last step leaves next to nothing.
+            tolerance = accuracy = jnp.where(rule.number <= 1, _ACCURACY_OF_THREE, jnp.full_like(accuracy, _COARSEST))
         is_finest, is_measured = (
-            rule.number == rules_for(self.levels.sizes).finest,
+            rule.number == rules_for(self.levels.sizes, self.levels.from_three).finest,
             (search.height == -np.inf) & (rule.number > 0),
         )
         is_final = rule.is_final | (is_measured & ((length < accuracy) | is_finest))
         error = jnp.where(is_measured & is_finest & (length >= accuracy), length, rule.error)
+        if self.levels.from_three:
+            error = jnp.where(is_measured & is_final & (rule.number == 1), length / _FROM_THREE_TO_FIVE, error)
         rule = Rule(rule.number, is_final, rule.short_steps + (length < 1).astype(np.int32), rule.waits, error)
 
         # If the likelihood and its scores disagree, the rule's error is as large as the step.
@@ -318,7 +351,8 @@ class Newton(Stepper):
             length < search.shortest
         )
         # Newton's step leaves an error of about its square over √M.
-        left = length**2 * jax.lax.rsqrt(model.num_groups[0]) * _CAUTION ** (self.dimensions - 1)
+        caution = 1 if self.levels.from_three else _CAUTION ** (self.dimensions - 1)
+        left = length**2 * jax.lax.rsqrt(model.num_groups[0]) * caution
         is_outgrown = ~is_final & (disagree | ((left < accuracy) & (curvature > -flat)))
         limit = jnp.where(sums.misclassified == 0, _SEPARATING_DEVIATION, _LARGEST_DEVIATION)
         runs_away = (jnp.linalg.norm(point.root) > limit) & model.traits.can_separate
@@ -329,7 +363,7 @@ class Newton(Stepper):
         unidentified = Status.DISPERSION_UNIDENTIFIED if has_noise else Status.COVARIANCE_UNIDENTIFIED
         step = Step(
             search.point + change,
-            jnp.where(jnp.isfinite(found.value), length, jnp.nan),
+            length,
             jnp.maximum(tolerance, error),
             (_ROUNDING[model.dtype.name], 1),
             sums,
@@ -381,7 +415,7 @@ class Refining(Newton):
         agree = (
             gap <= _AGREEMENT[self.dimensions] * jnp.sqrt(self.model.num_groups[0]) + _LOGLIK_ROUNDING * sums.rounding
         )
-        is_final = agree | (number == rules_for(self.levels.sizes).finest)
+        is_final = agree | (number == rules_for(self.levels.sizes, self.levels.from_three).finest)
         # A log-likelihood that is off by δ has its maximum within 2 √δ standard errors of the true one.
         rule = _rule(jnp.where(is_final, number, number + 1), gap.dtype)._replace(
             error=jnp.where(agree, 0, 2 * jnp.sqrt(gap))
@@ -457,6 +491,8 @@ def without_effects(engine: Engine, model: WorkingModel, outcome: Outcome) -> Fi
 
 
 def maximize(engine: Engine, model: WorkingModel, levels: Structure, tolerance: float | None, max_steps: int) -> Fitted:
+    is_large = model.family._is_joint and _thinning(model) > 1 and tolerance is None
+    levels = replace(levels, from_three=is_large and 2 < len(levels.free) <= MOST_PRODUCTS)
     stepper, solver = (
         Newton(model.outline, max_steps, levels, tolerance),
         NestedSolver(engine, whitened_shards(engine, model), model),

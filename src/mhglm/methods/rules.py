@@ -95,12 +95,12 @@ def normal_points(count: int, dimensions: int) -> np.ndarray:
 
 
 @functools.cache
-def rules_for(sizes: tuple[int, ...]) -> Rules | Samples:
+def rules_for(sizes: tuple[int, ...], from_three: bool = False) -> Rules | Samples:
     """For nested levels with so many effects."""
     dimensions, rules = sum(sizes), []
     if dimensions > MOST_PRODUCTS and len(sizes) == 1:
         return Samples(np.array(_SAMPLES), np.concatenate([normal_points(count, dimensions) for count in _SAMPLES]))
-    for nodes in (3,) * (dimensions > MOST_PRODUCTS) + _HERMITE_NODES:
+    for nodes in (3,) * (from_three or dimensions > MOST_PRODUCTS) + _HERMITE_NODES:
         positions, weights = gauss_hermite(nodes, float)
         rules.append((positions, np.log(weights) + positions**2 / 2))
     for positions, weights in map(stretched_trapezoid, _EVEN_NODES):

@@ -28,7 +28,7 @@ class Working(RowWork):
         """z'u for each row, from the shard's effects."""
 
     def sites(self, rows: Rows, model: Any, *local: Any) -> Sites:
-        return _sites(rows, local[0], self, model)
+        return _working_sites(rows, local[0], self, model)
 
     def linear_model(self, rows: Rows, model: Any, *local: Any) -> tuple[Rows, Sites]:
         return (
@@ -50,7 +50,7 @@ def _mean(rows: Rows, effects: Any, work: Working, model: WorkingModel) -> Array
 
 
 @compilation.jit_heavy
-def _sites(rows: Rows, effects: Any, work: Working, model: WorkingModel) -> Sites:
+def _working_sites(rows: Rows, effects: Any, work: Working, model: WorkingModel) -> Sites:
     return working_sites(rows, _mean(rows, effects, work, model), work.point.theta, model)
 
 

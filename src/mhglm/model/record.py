@@ -60,14 +60,14 @@ class Training:
     ) -> Grouped:
         rows, response = self.rows, self.response
 
-        def grouped(x: Any, z: list) -> Grouped:
-            return group(x, z, response.y, codes, sizes, weights=response.weights, offset=rows.offset, crossed=crossed)
+        def grouped(x: Any, z: list, length: int | None = None) -> Grouped:
+            options: Any = {"weights": response.weights, "offset": rows.offset, "tile_length": length}
+            return group(x, z, response.y, codes, sizes, crossed=crossed, **options)
 
         if predictors is None:
             return grouped(rows.x, z)
-        return Joined(predictors, rows.x, z, rows.offsets or {}, rows.columns or {}, response.censoring).grouped(
-            grouped
-        )
+        several = Joined(predictors, rows.x, z, rows.offsets or {}, rows.columns or {}, response.censoring)
+        return several.grouped(lambda x, z: grouped(x, z, several.tile_length))
 
     def take(self, rows: np.ndarray) -> "Training":
         positions = rows if self.positions is None else self.positions[rows]
