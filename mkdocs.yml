@@ -67,10 +67,13 @@ nav:
       - docs/guides/genes.md
       - docs/guides/planning.md
       - docs/guides/simulation.md
+      - docs/guides/pharmacokinetics.md
+      - docs/guides/psychometric.md
       - docs/other-packages.md
   - Models from tables:
       - docs/formulas.md
       - docs/families.md
+      - docs/predictors.md
       - docs/crossed.md
       - docs/inference.md
       - docs/many.md
@@ -102,6 +105,7 @@ nav:
           - results/coverage.md
           - results/crossed.md
           - results/families.md
+          - results/nonlinear.md
           - results/inference.md
       - Speed:
           - results/benchmark.md

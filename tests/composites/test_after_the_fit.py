@@ -13,10 +13,10 @@ from wider import EXACT, PEERS, fit, fitted, gap, table
 import mhglm
 from mhglm import InputError, cli
 
-NAMES = ["zinb_shape", "gamma_dispersion", "tweedie", "beta_binomial", "hurdle_poisson", "student_t", "theoph"]
+NAMES = ["zinb_shape", "gamma_dispersion", "tweedie", "beta_binomial", "hurdle_poisson", "student_t"]  # simulated
 
 
-@pytest.mark.parametrize("name", [*NAMES, "censored_gaussian", "sleepstudy_random_dispersion"])
+@pytest.mark.parametrize("name", [*NAMES, "theoph", "censored_gaussian", "sleepstudy_random_dispersion"])
 def test_it_is_saved_and_pickled_whole(name, tmp_path):
     model, rows = fitted(name), table(name).iloc[:5]
     model.save(tmp_path / "model.mhglm")
@@ -85,7 +85,12 @@ def test_it_conditions_and_plots(name):
     for kind in ("effects", "residuals"):
         assert any(axes.collections or axes.lines for axes in model.plot(kind).axes)
     axes = model.plot("means", "Time" if name == "theoph" else "x").axes[0]
-    assert np.isfinite(axes.lines[0].get_ydata()).all()
+    assert np.isfinite(axes.lines[0].get_ydata().astype(float)).all()
+
+
+def test_the_summary_says_how_the_likelihood_was_found():
+    assert "adaptive quadrature" in str(fitted("censored_gaussian").summary())
+    assert "adaptive quadrature" not in str(fitted("sleepstudy_dispersion").summary())
 
 
 def test_a_t_of_normal_noise_is_the_gaussian_fit():
@@ -102,6 +107,26 @@ def test_a_level_without_extra_zeros_is_flagged():
     with pytest.warns(mhglm.FitWarning, match="zero_probability"):
         model = fit("zinb_shape", table=rows, predictors={"zero_probability": "~ I(x > 0)"})
     assert model.predict(rows, kind="zero_probability")[rows["x"] > 0].max() < 1e-3
+
+
+def test_the_bootstrap_of_a_curve_agrees_with_its_table():
+    found, expected = fitted("orange").tidy(bootstrap=100), fitted("orange").tidy()
+    widths = [(own["upper"] - own["lower"])[:3] for own in (found, expected)]
+    np.testing.assert_allclose(*widths, rtol=0.5)
+    assert (found["p_value"][:3] == 1 / 101).all()
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_units_weights_offsets_and_missing_rows_change_a_curve_as_they_should(unit):
+    rows, start = table("orange"), PEERS["orange"]["start"]
+    expected = fit("orange", table=rows.iloc[3:])
+    rows = rows.assign(circumference=unit * (rows["circumference"] + 7), age=np.r_[np.nan, rows["age"][1:]])
+    options = {"weights": np.r_[1, 0, 0, np.full(32, 2)], "offset": np.full(35, 7 * unit)}
+    with pytest.warns(mhglm.FitWarning, match="missing"):
+        found = fit("orange", table=rows, start=start | {"Asym": 200 * unit}, **options)
+    np.testing.assert_allclose(found.fixef() / [unit, 1, 1], expected.fixef(), rtol=1e-6)
+    assert found.dispersion == pytest.approx(2 * unit**2 * expected.dispersion)
+    assert found.loglik == pytest.approx(expected.loglik - 32 * np.log(unit))
 
 
 def test_many_responses_are_fitted_as_each_alone():

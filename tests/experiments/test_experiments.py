@@ -16,9 +16,9 @@ from experiments import (
     theory,
 )
 from experiments.benchmark import __main__ as benchmark
+from experiments.benchmark import composites, many, ordinal, programs, stages, tricks
 from experiments.benchmark import crossed as crossed_speed
 from experiments.benchmark import families as family_speed
-from experiments.benchmark import many, ordinal, programs, stages, tricks
 from experiments.benchmark.race import race
 from experiments.benchmark.setups import Setup
 from experiments.families import __main__ as families
@@ -36,6 +36,7 @@ pytestmark = pytest.mark.slow
         (crossed_speed, [], "crossed-speed", ["| linear 1e6 | mhglm |"]),
         (families, [], "families", ["| HSAUR/BCG |", "| known variances |"]),
         (ordinal, [], "ordinal-speed", ["| ordinal 1,000 | mhglm |"]),
+        (composites, [], "nonlinear", ["| datasets/Orange | Asym | 192.05 | 192.05 |"]),
         (family_speed, [], "family-times", ["| logit |"]),
         (inference, [], "inference", ["| gaussian | between | 8 |", "| 50,000 |"]),
         (agreement, [], "agreement", ["on public data, 2 match", "| `moments` | 0 of 1 | 1 |"]),

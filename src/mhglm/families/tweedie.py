@@ -17,6 +17,7 @@ from mhglm.pickling import stable_pickle
 # A sum over the number of gammas takes so many terms each side of the largest, spread over this many standard
 # deviations. Where that skips counts, the terms lie on a smooth bell, and a half deviation apart they lose no digit.
 _TERMS, _REACH = 16, 8
+_TERMS_OF_A_TAIL = 64  # Near a power of 1, a gamma's tail falls over far fewer counts than the Poisson's.
 
 
 @stable_pickle
@@ -82,7 +83,7 @@ class Tweedie(Density, Dispersed):
 
     def tails(self, y: Array, mean: Array, weights: Array, dispersion: Array) -> tuple[Array, Array]:
         rate, shape, scale = self._parts(mean, weights, dispersion)
-        counts, stride = _window(rate, rate)
+        counts, stride = _window(rate, rate, _TERMS_OF_A_TAIL)
 
         def term(count: Array) -> Array:
             chance = stride * jnp.exp(count * jnp.log(rate) - rate - gammaln(count + 1))
@@ -95,12 +96,12 @@ class Tweedie(Density, Dispersed):
         return jnp.where(y > 0, y, -1)
 
 
-def _window(centre: Array, variance: Array) -> tuple[Array, Array]:
+def _window(centre: Array, variance: Array, terms: int = _TERMS) -> tuple[Array, Array]:
     """The counts of a sum's terms, along a new first axis, and their spacing."""
     centre, variance = jax.lax.stop_gradient((centre, variance))
-    stride = jnp.ceil(_REACH / _TERMS * jnp.sqrt(variance + jnp.finfo(centre.dtype).eps))
-    first = jnp.maximum(jnp.round(centre) - _TERMS * stride, 1)
-    return jax.vmap(lambda k: first + k * stride)(jnp.arange(2 * _TERMS + 1, dtype=centre.dtype)), stride
+    stride = jnp.ceil(_REACH / terms * jnp.sqrt(variance + jnp.finfo(centre.dtype).eps))
+    first = jnp.maximum(jnp.round(centre) - terms * stride, 1)
+    return jax.vmap(lambda k: first + k * stride)(jnp.arange(2 * terms + 1, dtype=centre.dtype)), stride
 
 
 def _log_gamma(x: Array) -> Array:

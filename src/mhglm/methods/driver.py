@@ -199,7 +199,7 @@ class Scheme(eqx.Module):
         """A rougher scheme, that can go most of the way."""
         return None
 
-    def taking_over(self, cheap: Self, kept: Any) -> tuple[Self, Any]:
+    def taking_over(self, cheap: Any, kept: Any) -> tuple[Self, Any]:
         """The scheme and what the shards keep, after that."""
         return self, kept
 

@@ -15,7 +15,7 @@ from mhglm.methods.base import Method
 from mhglm.methods.estimate import Estimate
 from mhglm.methods.moments.bias import GaugedMoments
 from mhglm.methods.moments.method import Moments
-from mhglm.methods.refined import Exact, Refined, obstacle
+from mhglm.methods.refined import Refined, obstacle, takes_quadrature
 
 NEGLIGIBLE = 0.1  # standard errors: the log-likelihood is then within about 1, and its differences far closer
 _BEARABLE = 3e7  # rows times nodes, which take some ten seconds on two cores
@@ -37,8 +37,10 @@ def is_by_quadrature(estimate: Estimate) -> bool:
         return False
     if estimate.predictors is not None and estimate.predictors.is_joint:
         return True
-    fitter = estimate.method._suited_to(estimate.family, levels_of(estimate.random_cov))
-    return isinstance(fitter, Exact) and estimate.approximation_error is not None
+    method, levels = estimate.method, levels_of(estimate.random_cov)
+    if not isinstance(method, Refined) or estimate._is_linear or estimate.approximation_error is None:
+        return False
+    return takes_quadrature(method, estimate.family, levels)
 
 
 def fit_as_needed(fit: Fit, method: Method, family: Family, levels: Structure | None) -> Found:

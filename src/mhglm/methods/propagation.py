@@ -362,7 +362,7 @@ class Propagation(Scheme):
             self, solver=solver, stepper=replace(self.stepper, options=replace(self.stepper.options, is_probed=True))
         )
 
-    def taking_over(self, cheap: Self, kept: tuple[Local, Array | None]) -> tuple[Self, tuple[Local, Array | None]]:
+    def taking_over(self, cheap: Any, kept: tuple[Local, Array | None]) -> tuple[Self, tuple[Local, Array | None]]:
         return self, (kept[0], self.solver.cold())
 
 

@@ -155,7 +155,7 @@ class Integration(Scheme):
         rough = replace(self.stepper, max_steps=min(self.stepper.max_steps, _PASSES_ON_A_SAMPLE), is_rough=True)
         return replace(self, solver=replace(self.solver, rows=rows), stepper=rough)
 
-    def taking_over(self, cheap: Self, kept: Local) -> tuple[Self, Local]:
+    def taking_over(self, cheap: Any, kept: Local) -> tuple[Self, Local]:
         groups, _ = self.engine.map(no_groups, [self.solver.rows], self.stepper.levels, self.model.linear)
         return replace(self, stepper=replace(self.stepper, origin=cheap.stepper.origin)), groups
 

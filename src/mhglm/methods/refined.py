@@ -96,13 +96,11 @@ class Refined(Method):
         if family._is_joint:
             _require_quadrature(self, levels)
             return Exact(levels, self.tolerance, self.max_steps)
-        if family.is_linear or self.exact not in (None, True):
+        if family.is_linear:
             return self
-        reason = obstacle(self, family, levels)
-        if self.exact and reason:
+        if self.exact and (reason := obstacle(self, family, levels)):
             raise InputError(f"`exact=True` {reason}. Leave it out.")
-        is_exact = not reason and (self.exact or levels.sizes == (1,))
-        return Exact(levels, self.tolerance, self.max_steps) if is_exact else self
+        return Exact(levels, self.tolerance, self.max_steps) if takes_quadrature(self, family, levels) else self
 
     def _for_shapes(self, family: Family, structure: Structure) -> Method:
         """Sites know a row only near its posterior, so they miss a second mode or a heavy tail. And a group of one
@@ -154,6 +152,12 @@ def refined_like(fitted: Method) -> Refined:
     if not isinstance(fitted, Refined):
         return Refined()
     return Refined(nodes=fitted.nodes, exact=False if fitted.reml else fitted.exact)
+
+
+def takes_quadrature(method: Refined, family: Family, levels: Structure) -> bool:
+    """For one η, in a model that is not linear."""
+    is_wanted = levels.sizes == (1,) if method.exact is None else method.exact
+    return is_wanted and not obstacle(method, family, levels)
 
 
 def obstacle(method: Refined, family: Family, levels: Structure) -> str | None:
