@@ -297,3 +297,18 @@ def test_other_platforms_get_no_trick_and_no_unordered_sum(family, rows):
 
     assert long_sums(on_cpu) and not long_sums(on_gpu)
     assert "complex" not in on_gpu and "optimization_barrier" not in on_gpu
+
+
+@slow
+def test_a_nonlinear_mean(device):
+    data = draw()
+
+    def fit(data):
+        x = {"level": data.x[:, :1], "log_slope": data.x[:, :1]}
+        grouped = mhglm.group(x, dict.fromkeys(x, (0,)), data.y, data.groups, 20, columns={"t": data.x[:, 1]})
+        start = {"level": 0.0, "log_slope": 0.0}
+        return mhglm.estimate(grouped, mean=lambda t, level, log_slope: level + jax.lax.exp(log_slope) * t, start=start)
+
+    found = fit(there(data, device))
+    assert places(found) == {device}
+    assert_same(found, fit(data), 1e-5)

@@ -92,7 +92,7 @@ def test_all_that_follows_a_fit_is_the_built_in_familys(sleepstudy, tmp_path):
     assert row["std_error"] == pytest.approx((2 * (180 - 18)) ** -0.5, rel=0.01)
 
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(found)).predict(new), found.predict(new))
-    with pytest.raises(InputError, match="pickle"):
+    with pytest.raises(InputError, match="Pickle"):
         found.save(tmp_path / "model.mhglm")
     assert not list(tmp_path.iterdir())
 
@@ -129,8 +129,9 @@ def test_a_function_in_the_formula_is_the_expression():
 
 def test_without_random_terms_it_is_least_squares():
     table, model = wider.table("orange"), fit_trees(predictors=dict.fromkeys(TREES[0], "~ 1"))
+    start = np.array(list(TREES[1].values()), float)
     expected, _ = optimize.curve_fit(
-        growth, table["age"].to_numpy(float), table["circumference"], list(TREES[1].values())
+        growth, table["age"].to_numpy(float), table["circumference"].to_numpy(float), start
     )
     np.testing.assert_allclose(model.fixef(), expected, rtol=1e-4)
     assert model.loglik == pytest.approx(stats.norm.logpdf(model.residuals(), 0, model.dispersion**0.5).sum())
