@@ -189,7 +189,7 @@ def test_the_short_cuts_for_many_groups_change_little():
     options = {"predictors": dict.fromkeys("abc", "~ (1 | g)"), "start": {"a": 2, "b": 0.5, "c": 0}}
     found, expected = (
         mhglm.fit("y ~ a * exp(-exp(b) * t) + c", table, method=method, **options)
-        for method in ("refined", mhglm.Refined(tolerance=1e-3))
+        for method in ("refined", mhglm.Refined(tolerance=1e-2))
     )
     np.testing.assert_allclose((found.fixef() - expected.fixef()) / np.diag(expected.vcov()) ** 0.5, 0, atol=0.05)
     np.testing.assert_allclose(found.random_cov()["g"], expected.random_cov()["g"], rtol=2e-3)  # A tenth of its error.

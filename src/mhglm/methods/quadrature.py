@@ -88,8 +88,10 @@ _EIGENVALUE_ROUNDING = 16  # times ε and the trace
 _SEPARATING_DEVIATION, _LARGEST_DEVIATION = 25.0, 60.0
 _PASSES_IN_SINGLE = 25  # If a large logistic fit needs more, rounding may be at fault.
 _PASSES_ON_A_SAMPLE = 30
-# With a nonlinear mean, many groups begin with three nodes. Five are then some thirty times closer.
-_ACCURACY_OF_THREE, _FROM_THREE_TO_FIVE = 2.0, 20
+# Large fits begin with three nodes. Five are final if they move the estimate by under so many standard errors, and are
+# then within a tenth of one. They are some thirty times closer than three for a curve, but less for a few binary rows.
+_ACCURACY_OF_THREE, _ERROR_OF_FIVE = {1: 0.3, 2: 0.3, 3: 2.0, 4: 2.0}, 0.1
+_THINNING_FOR_THREE = 16  # in one or two dimensions, where finer rules cost less
 
 
 class Rule(NamedTuple):
@@ -333,7 +335,9 @@ class Newton(Stepper):
 
         tolerance, accuracy = self.tolerance_and_accuracy(sums)
         if self.levels.from_three:  # Over so many groups, Newton's last step leaves next to nothing.
-            tolerance = accuracy = jnp.where(rule.number <= 1, _ACCURACY_OF_THREE, jnp.full_like(accuracy, _COARSEST))
+            tolerance = accuracy = jnp.where(
+                rule.number <= 1, _ACCURACY_OF_THREE[self.dimensions], jnp.full_like(accuracy, _COARSEST)
+            )
         is_finest, is_measured = (
             rule.number == rules_for(self.levels.sizes, self.levels.from_three).finest,
             (search.height == -np.inf) & (rule.number > 0),
@@ -341,7 +345,7 @@ class Newton(Stepper):
         is_final = rule.is_final | (is_measured & ((length < accuracy) | is_finest))
         error = jnp.where(is_measured & is_finest & (length >= accuracy), length, rule.error)
         if self.levels.from_three:
-            error = jnp.where(is_measured & is_final & (rule.number == 1), length / _FROM_THREE_TO_FIVE, error)
+            error = jnp.where(is_measured & is_final & (rule.number == 1), _ERROR_OF_FIVE * length / accuracy, error)
         rule = Rule(rule.number, is_final, rule.short_steps + (length < 1).astype(np.int32), rule.waits, error)
 
         # If the likelihood and its scores disagree, the rule's error is as large as the step.
@@ -351,8 +355,8 @@ class Newton(Stepper):
             length < search.shortest
         )
         # Newton's step leaves an error of about its square over √M.
-        caution = 1 if self.levels.from_three else _CAUTION ** (self.dimensions - 1)
-        left = length**2 * jax.lax.rsqrt(model.num_groups[0]) * caution
+        left = length**2 * jax.lax.rsqrt(model.num_groups[0])
+        left *= 1 / _CAUTION if self.levels.from_three else _CAUTION ** (self.dimensions - 1)
         is_outgrown = ~is_final & (disagree | ((left < accuracy) & (curvature > -flat)))
         limit = jnp.where(sums.misclassified == 0, _SEPARATING_DEVIATION, _LARGEST_DEVIATION)
         runs_away = (jnp.linalg.norm(point.root) > limit) & model.traits.can_separate
@@ -491,8 +495,9 @@ def without_effects(engine: Engine, model: WorkingModel, outcome: Outcome) -> Fi
 
 
 def maximize(engine: Engine, model: WorkingModel, levels: Structure, tolerance: float | None, max_steps: int) -> Fitted:
-    is_large = model.family._is_joint and _thinning(model) > 1 and tolerance is None
-    levels = replace(levels, from_three=is_large and 2 < len(levels.free) <= MOST_PRODUCTS)
+    dimensions, thinning = len(levels.free), _thinning(model)
+    is_large = thinning > 1 and model.family._is_joint if dimensions > 2 else thinning >= _THINNING_FOR_THREE
+    levels = replace(levels, from_three=is_large and dimensions <= MOST_PRODUCTS and tolerance is None)
     stepper, solver = (
         Newton(model.outline, max_steps, levels, tolerance),
         NestedSolver(engine, whitened_shards(engine, model), model),
