@@ -139,11 +139,12 @@ def test_groups_likelihoods_and_predictive_moments_match_a_grid(family):
     assert -logliks.sum() == approx(head.negative_loglik(context))
 
     posterior, query = joint / joint.sum(0), (np.ones((20, 1, 3)), (0,), context)
-    first, tolerance = mean @ posterior, 1e-6 if family == "gaussian" else 0.08  # A few counts leave it skewed.
-    spread = (noise + mean**2) @ posterior - first**2
-    np.testing.assert_allclose(head.predict(*query, integrate=True)[:, 0], first, rtol=tolerance / 4, atol=1e-9)
-    np.testing.assert_allclose(head.predictive_variance(*query)[:, 0], spread, rtol=tolerance)
-    of_eta = u**2 @ posterior - (u @ posterior) ** 2
-    np.testing.assert_allclose(head.predictive_variance(*query, kind="link")[:, 0], of_eta, rtol=1e-5)
+    centre = u @ posterior
+    variance = u**2 @ posterior - centre**2
+    normal = stats.norm.pdf(u[:, None], centre, variance**0.5) * (u[1] - u[0])
+    first = mean @ normal
+    np.testing.assert_allclose(head.predictive_variance(*query, kind="link")[:, 0], variance, rtol=1e-5)
+    np.testing.assert_allclose(head.predict(*query, integrate=True)[:, 0], first, rtol=1e-5, atol=1e-9)
+    np.testing.assert_allclose(head.predictive_variance(*query)[:, 0], (noise + mean**2) @ normal - first**2, rtol=1e-5)
     slopes = jax.grad(lambda head: head.predictive_variance(*query, mask=np.arange(20)[:, None] > 2).sum())(head)
     assert np.isfinite(ravel_pytree(slopes)[0]).all() and slopes.cov_root[0, 0] > 0

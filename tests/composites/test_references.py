@@ -24,17 +24,17 @@ def no_warning():
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in PEERS])
 def test_the_maximum_of_the_likelihood(name):
     """Crossed factors have no brute force, but with a Gaussian response glmmTMB is exact."""
-    model, exact = fitted(name), EXACT.get(name, PEERS[name]["fit"])
+    model, exact = fitted(name), EXACT.get(name) or PEERS[name]["fit"]
     errors = pd.Series(exact["se"])
     assert gap(model.fixef(), exact) < 5e-3 and model.loglik == pytest.approx(exact["loglik"], abs=5e-3)
     np.testing.assert_allclose(np.sqrt(np.diag(model.vcov())), errors[model.fixef().index], rtol=5e-3)
     assert model.parameters == pytest.approx(exact["parameters"], rel=2e-3)
     deviations = np.concatenate([np.sqrt(np.diag(cov)) for cov in model.random_cov().values()])
     np.testing.assert_allclose(np.sort(deviations), np.sort(exact["sd"]), rtol=2e-3, atol=2e-3)
-    if "start" not in PEERS[name]:
-        assert gap(model.fixef(), PEERS[name]["fit"]) < 0.05
-    else:
+    if "start" in PEERS[name]:
         assert gap(model.fixef(), exact) < gap(PEERS[name]["fit"]["fixed"], exact)
+    elif "fit" in PEERS[name]:  # glmmTMB has no censoring.
+        assert gap(model.fixef(), PEERS[name]["fit"]) < 0.05
 
 
 @pytest.mark.parametrize("name", CURVES)

@@ -181,6 +181,8 @@ def in_python(data: Grouped, specification: Specification) -> Iterator[tuple[InP
             yield Stepwise(padded.shards), specification.padded_to(padded.structure), padded.used
         return
     values, crossing = len(data.stacks) * data.stacks[0].columns.size, data.structure.crossing
+    if isinstance(specification.family, Composite):
+        values *= specification.family.cost
     with compilation.outside_any_trace(values * max(crossing.size / _EFFECTS_A_COLUMN if crossing else 1, 1)):
         yield Threads(data.stacks), specification, None
 

@@ -193,6 +193,7 @@ def choose_shape(
     """
     if crossing is not None:
         return _crossed_shape(census, length, parts, crossing)
+    fewest = _FEWEST_SLOTS if length == 1 else _FEWEST_ROWS  # Single rows are asked for where each costs much.
     length = length or tile_length_for(census.counts.sum(), len(census.counts))
     boundaries = _boundaries(census, length)
     *all_slots, all_tiles = boundaries[:, -1]
@@ -200,7 +201,7 @@ def choose_shape(
 
     rows = max(int(all_tiles), 1) * length
     stack_rows = _stack_rows(rows, width, parts)
-    tiles = _round_up(max(_shard_rows(stack_rows, width) / length, most_tiles), max(_FEWEST_ROWS // length, 1))
+    tiles = _round_up(max(_shard_rows(stack_rows, width) / length, most_tiles), max(fewest // length, 1))
     share = min(1, _SPARE_SLOTS * tiles * length / rows)
     slots = (_round_up(max(share * n, most), _FEWEST_SLOTS) for n, most in zip(all_slots, most_slots, strict=True))
     return Shape(length, tiles, tuple(slots), depth=max(round(stack_rows / (tiles * length)), 1))

@@ -152,6 +152,13 @@ class Composite(Family, has_leaves=True):
         free = self.base._free_parameters
         return bool(free) if self.base.name == "likelihood" else "dispersion" in free
 
+    @property
+    def cost(self) -> float:
+        """Roughly that of a row, over an ordinary family's. A rule has five nodes or more for each effect."""
+        functions = filter(None, [self.mean, getattr(self.base, "_traced", None)])
+        effects = sum(map(len, self.predictors.random)) * self._is_joint
+        return math.inf if any(own.has_loop for own in functions) else 5 ** max(effects - 2, 0)
+
     def constants_at(self, point: Array) -> dict[str, Array]:
         """On their own scales."""
         known = self.base._parameters

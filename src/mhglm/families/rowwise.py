@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from mhglm.errors import InputError
-from mhglm.families.calculus import Jet, jet_of
+from mhglm.families.calculus import Jet, jet_of, with_partials
 from mhglm.linalg.dense import dot, epsilon
 from mhglm.runtime.hoisting import Hoisted, hoisted
 
@@ -30,9 +30,13 @@ class RowFunction(eqx.Module):
     def __call__(self, arguments: Mapping[str, Any]) -> Array:
         return self._over_rows(self.function, arguments)
 
+    @property
+    def has_loop(self) -> bool:
+        return not self.function.trace.primitives.isdisjoint(("while", "custom_vjp_call"))
+
     def jet(self, arguments: Mapping[str, Any], by: Sequence[str]) -> Jet:
         """With its derivatives by these arguments, which are numbers."""
-        if self.function.trace.primitives.isdisjoint(("while", "custom_vjp_call")):
+        if not self.has_loop:
             return jet_of(
                 lambda *own: self({**arguments, **dict(zip(by, own, strict=True))}), [arguments[k] for k in by]
             )
@@ -89,8 +93,8 @@ def with_its_keywords(function: Callable[..., Any], *arguments: Any, keywords: M
     return function(*arguments, **{name: value for name, value in keywords.items() if takes_all or name in known})
 
 
-# A loop, such as a solver of differential equations, has derivatives in one mode only, and often no second ones. So its
-# gradient is JAX's, and all that is beyond is by central differences of that.
+# A loop, such as a solver of differential equations, has derivatives in one mode only, and in reverse mode no second
+# ones. What JAX cannot give is by central differences of the gradient.
 
 
 def _gradient(function: Hoisted, inputs: Sequence[Array], by: Sequence[int]) -> tuple[Array, ...]:
@@ -124,10 +128,19 @@ def _jet_of_a_loop(function: Hoisted, by: tuple[int, ...], *arguments: Array) ->
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _differenced(function: Hoisted, by: tuple[int, ...], *inputs: Array) -> tuple[Array, Array, Array]:
     count, unit = len(inputs) - len(function.constants), np.eye(len(by))
+    whole = Hoisted(function.trace, list(inputs[count:]))
+    if forward := whole.for_forward_mode():
+
+        def at(point: Array) -> Array:
+            moved = dict(zip(by, point, strict=True))
+            return forward(*(moved.get(k, own) for k, own in enumerate(inputs[:count])))
+
+        (value, first), (_, second) = with_partials(partial(with_partials, at), jnp.stack([inputs[k] for k in by]))
+        return value, first, second
     gradients, steps = _gradients_around(function, inputs, by, np.vstack([0 * unit[0], unit, -unit]), by)
     at_the_point, above, below = jnp.split(jnp.stack(gradients, axis=1), [1, 1 + len(by)])
     second = (above - below) / (2 * steps[:, None])
-    return Hoisted(function.trace, list(inputs[count:]))(*inputs[:count]), at_the_point[0], (second + second.T) / 2
+    return whole(*inputs[:count]), at_the_point[0], (second + second.T) / 2
 
 
 @partial(_differenced.defjvp, symbolic_zeros=True)

@@ -13,7 +13,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
+from jax.extend.core.primitives import closed_call_p
 from jaxtyping import Array
 
 from mhglm.pickling import stable_pickle
@@ -38,6 +39,13 @@ class Hoisted(eqx.Module):
     def __call__(self, *arguments: Array) -> Array:
         return evaluate(self.trace.jaxpr, self.constants, *arguments)[0]
 
+    def for_forward_mode(self) -> Callable[..., Array] | None:
+        """The same function; or None if it has a rule for reverse mode that it needs."""
+        plain = _with_plain_loops(self.trace.jaxpr)
+        if "custom_vjp_call" in _primitives(plain):
+            return None
+        return lambda *arguments: evaluate(plain, self.constants, *arguments)[0]
+
 
 def hoisted(function: Callable[..., Array], arguments: Sequence[Any], sources: Sequence[Any]) -> Hoisted:
     """`sources` are the user's own functions that it calls."""
@@ -48,6 +56,25 @@ def hoisted(function: Callable[..., Array], arguments: Sequence[Any], sources: S
     text = re.sub(r"0x[0-9a-f]+", "", repr([str(closed.jaxpr), inner_constants(closed)]))
     trace = _Trace(code, hashlib.sha256(text.encode()).hexdigest(), closed.jaxpr, primitives)
     return Hoisted(trace, list(map(jnp.asarray, closed.consts)))
+
+
+def _with_plain_loops(value: Any) -> Any:
+    """Equinox's loops, and so Diffrax's, have a rule that only stores checkpoints. Forward mode is far quicker."""
+    if isinstance(value, ClosedJaxpr):
+        return value.replace(jaxpr=_with_plain_loops(value.jaxpr))
+    if type(value) is tuple:  # the branches of a condition
+        return tuple(map(_with_plain_loops, value))
+    if not isinstance(value, Jaxpr) or "custom_vjp_call" not in _primitives(value):
+        return value
+
+    def plain(equation: Any) -> Any:
+        params = {name: _with_plain_loops(own) for name, own in equation.params.items()}
+        inner = params["call_jaxpr"].eqns if equation.primitive.name == "custom_vjp_call" else ()
+        if any("checkpointed-no-vjp" in str(own.source_info.name_stack) for own in inner):
+            return equation.replace(primitive=closed_call_p, params={"call_jaxpr": params["call_jaxpr"]})
+        return equation.replace(params=params)
+
+    return value.replace(eqns=list(map(plain, value.eqns)))
 
 
 def _primitives(jaxpr: Any) -> set[str]:
