@@ -60,7 +60,7 @@ def hoisted(function: Callable[..., Array], arguments: Sequence[Any], sources: S
 
 def _with_plain_loops(value: Any) -> Any:
     """Equinox's loops, and so Diffrax's, have a rule that only stores checkpoints. Forward mode is far quicker."""
-    if isinstance(value, ClosedJaxpr):
+    if isinstance(value, ClosedJaxpr) and value.jaxpr is not value:  # Newer JAX has one type for both.
         return value.replace(jaxpr=_with_plain_loops(value.jaxpr))
     if type(value) is tuple:  # the branches of a condition
         return tuple(map(_with_plain_loops, value))
