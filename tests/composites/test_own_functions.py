@@ -180,6 +180,15 @@ def test_five_effects_are_integrated_by_sampling():
     np.testing.assert_allclose(found.random_cov()["g"], expected.random_cov()["g"], rtol=5e-3)
 
 
+def test_the_rows_that_place_the_start_are_not_all_of_one_visit():
+    rng, groups = np.random.default_rng(0), np.arange(40_000) // 4
+    table = pd.DataFrame({"t": np.tile([0.0, 1, 2, 4], 10_000), "g": groups})
+    table["y"] = rng.normal(rng.normal(5, 1, 10_000)[groups] * -np.expm1(-0.5 * table["t"]), 0.3)
+    options = {"predictors": {"top": "~ (1 | g)", "rate": "~ 1"}, "start": {"top": 3, "rate": 1}}
+    model = mhglm.fit("y ~ top * (1 - exp(-rate * t))", table, **options)
+    np.testing.assert_allclose((model.fixef() - [5, 0.5]) / np.diag(model.vcov()) ** 0.5, 0, atol=3)
+
+
 @pytest.mark.slow
 def test_the_short_cuts_for_many_groups_change_little():
     rng, groups = np.random.default_rng(0), np.arange(40_000) // 10

@@ -39,6 +39,7 @@ _LOGLIK_ROUNDING = 16  # times ε and the size of its terms
 _DEPENDENT = 1e3  # times ε: scores whose correlations have so small an eigenvalue are linearly dependent
 _QUADRATIC = 0.25  # A unit is halved until that changes the curvature that it measures by under this share.
 _MOST_HALVINGS = 40
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill an interval evenly, with no period.
 
 
 def working_model(
@@ -100,8 +101,12 @@ def _along(family: Composite, fixed_back: Array) -> Composite:
 
 def _on(shard: Shard, family: Composite) -> tuple[Composite, Array]:
     """On the tiles that the pooled fit takes; and their weights."""
-    shard = jax.tree.map(lambda own: own[..., :: family.stride, :], shard._replace(fill=shard.fill[:, None], tree=None))
-    rows = rows_of(shard._replace(fill=shard.fill[:, 0]), None, family)
+    if family.stride > 1:  # Even steps could meet the same visit of every subject.
+        count = len(shard.fill)
+        taken = np.sort(np.arange(-(-count // family.stride)) * _GOLDEN % 1 * count).astype(np.int32)
+        parts = jax.tree.map(lambda own: own[..., taken, :], shard[:4])
+        shard = Shard._make([*parts, shard.fill[taken], None])
+    rows = rows_of(shard, None, family)
     return family._on(rows.covariates), rows.weights
 
 
