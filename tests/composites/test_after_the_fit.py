@@ -163,6 +163,12 @@ def test_the_command_line(name, tmp_path, capsys):
     )
 
 
+def test_open_ends_among_decimal_commas(tmp_path):
+    text = table("censored_gaussian").to_csv(index=False, sep=";", decimal=",").replace("inf", "Inf")
+    (path := tmp_path / "rows.csv").write_text(text)
+    assert fit("censored_gaussian", table=path).loglik == pytest.approx(fitted("censored_gaussian").loglik)
+
+
 @pytest.mark.parametrize(
     ("name", "change", "options", "message"),
     [

@@ -23,7 +23,7 @@ pc: Any = pyarrow.compute  # Its functions are generated, so a type checker cann
 
 _MISSING = ["", "NA", "N/A", "n/a", "#N/A", "#NA", "NaN", "nan", "NULL", "null", "<NA>", "\\N"]
 _MISSING_NUMBER = ["na", "n.a.", "nan", "null", "none", "nil", "missing", ".", "-", "--", "–", "—", "?"]
-_WITH_COMMA = r"^[-+]?(\d+|\d*,\d+)([eE][-+]?\d+)?$"
+_WITH_COMMA = r"^[-+]?((\d+|\d*,\d+)([eE][-+]?\d+)?|(?i:inf|infinity))$"  # An open end of an interval is infinite.
 # Thousands separators, each with the decimal mark that goes with it.
 _GROUPINGS = ((",", "."), (".", ","), (" \u00a0\u202f'’", "."), (" \u00a0\u202f'’", ","))
 _AS_THOUSANDS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
@@ -94,7 +94,7 @@ def _with_thousands(column: Any) -> tuple[Any, str] | None:
     """As `_as_numbers`, if some cell, such as `1,234.5` or `1 234`, leaves no doubt which mark is which."""
     for separators, mark in _GROUPINGS:
         separator, point = f"[{separators}]", re.escape(mark)
-        whole = rf"^[-+]?(0|[1-9]\d{{0,2}}({separator}\d{{3}})*)({point}\d+)?$"
+        whole = rf"^[-+]?((0|[1-9]\d{{0,2}}({separator}\d{{3}})*)({point}\d+)?|(?i:inf|infinity))$"
         telling = rf"{separator}\d{{3}}[.,]" if separators in ".," else separator
         if _all_match(column, whole) and pc.any(pc.match_substring_regex(column, telling)).as_py():
             digits = pc.replace_substring_regex(column, separator, "")
