@@ -308,7 +308,8 @@ class Newton(Stepper):
         curvatures = jnp.sign(values) * jnp.maximum(jnp.abs(values), 1 / (self.model.num_groups[-1] * sizes**2 + 1))
         along = dot(axes, found.score)
         on_a_saddle = (curvatures < -_FLAT[along.dtype.name]) & (jnp.abs(along) < _OFF_A_SADDLE)
-        along = jnp.where(on_a_saddle, jnp.where(along < 0, -1, 1) * jnp.full_like(along, _OFF_A_SADDLE), along)
+        side = jnp.where(along > epsilon(along) ** 0.5, 1, -1)  # At S = 0 the score is rounding, which must not choose.
+        along = jnp.where(on_a_saddle, side * jnp.full_like(along, _OFF_A_SADDLE), along)
         step = dot(along / jnp.maximum(jnp.abs(along) * sizes, 1), axes)
         least = jnp.min(curvatures)
         if self.model.traits.own_parameters.faint_prior:  # That holds all but S, however flat.
