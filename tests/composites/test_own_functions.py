@@ -11,6 +11,7 @@ import numpyro.distributions as distributions
 import pandas as pd
 import pytest
 import wider
+from equinox.internal import while_loop
 from jax.scipy.stats import norm
 from scipy import optimize, stats
 from support import TIGHT, approx, draw, errors, padded
@@ -272,6 +273,24 @@ def test_a_differential_equation_gives_the_fit_of_its_solution(adjoint):
         found, expected = fit_decay(decays(), solved), fit_decay(decays())
     np.testing.assert_allclose((found.fixed - expected.fixed) / errors(expected), 0, atol=2e-3)
     np.testing.assert_allclose(errors(found), errors(expected), rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_fit_has_a_gradient_through_a_solvers_loop():
+    """Diffrax's loop, which JAX differentiates in reverse only. The gradient is by an inflow and by the responses."""
+
+    def of_the_fit(values):
+        def stepped(t, height, log_rate):
+            step = lambda state: (state[0] + 1, decay(t / 2, state[1], log_rate) + values[0])  # noqa: E731
+            return while_loop(lambda state: state[0] < 2, step, (0, height), max_steps=4, kind="checkpointed")[1]
+
+        found = fit_decay(decays() + values[1] * TIMES, stepped, method=TIGHT)
+        return found.fixed[1] + 10 * found.random_cov[0, 0]
+
+    both, at = jax.jit(jax.value_and_grad(of_the_fit)), np.array([0.02, 0.01])
+    differences = [(both(at + step)[0] - both(at - step)[0]) / 2e-4 for step in 1e-4 * np.eye(2)]
+    np.testing.assert_allclose(both(at)[1], differences, rtol=1e-4)
+    assert np.all(np.abs(differences) > 0.1)
 
 
 def test_conditioning_and_integrating_match_a_grid():

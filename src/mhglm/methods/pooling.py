@@ -56,7 +56,8 @@ def working_model(
     model = standardize(engine, structure, family, status, dtype)
     if not family.free:
         return at_its_point(engine, model)
-    shards, pooled = engine.constant(engine.shards), _along(engine.constant(family), model.basis.fixed_back)
+    # The maximum does not move with its start, and a user's loop may have no forward derivative.
+    shards, pooled = engine.constant(engine.shards), engine.constant(_along(family, model.basis.fixed_back))
     first = _first(engine.map(_first_sums, [shards], pooled)[1], pooled, model.status)
     found = _maximize(engine, pooled, first, _Goal(_NEAR, 0, True))
     units, dependence = _units(engine, pooled, found), _dependence(found.first_products, found.sums.products)
